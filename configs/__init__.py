@@ -1,0 +1,1 @@
+"""Hydra config groups and LightningCLI presets, shipped as ``torchhawkes.configs``."""

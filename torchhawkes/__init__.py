@@ -1,0 +1,54 @@
+"""Exact, fast Hawkes processes for PyTorch."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchhawkes import kernels, losses, ops, trainers
+    from torchhawkes.data import Events, read_events
+    from torchhawkes.models import Hawkes, adjacency, baselines, load
+    from torchhawkes.trainers import FitResult, fit
+
+__all__ = [
+    "Events",
+    "FitResult",
+    "Hawkes",
+    "adjacency",
+    "baselines",
+    "fit",
+    "kernels",
+    "load",
+    "losses",
+    "ops",
+    "read_events",
+    "trainers",
+]
+
+# Names load on first use, so that ``torchhawkes --help`` does not wait for torch.
+_MODULES = {
+    "adjacency": "models.adjacency",
+    "baselines": "models.baselines",
+    **{name: name for name in ("kernels", "losses", "ops", "trainers")},
+}
+_HOMES = {
+    "Events": "data",
+    "read_events": "data",
+    "Hawkes": "models",
+    "load": "models",
+    "FitResult": "trainers",
+    "fit": "trainers",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,73 @@
+"""Checks of arguments, with errors that name the argument, the value and the fix."""
+
+import math
+import numbers
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+
+def as_numpy(values: Any) -> NDArray[Any]:
+    """An array from a tensor on any device, a data frame's column, a list or an array."""
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu()
+        return (values.double() if values.is_floating_point() else values).numpy()
+    if isinstance(values, list | tuple) and values and isinstance(values[0], torch.Tensor):
+        return np.asarray([as_numpy(value) for value in values])
+    return np.asarray(values)
+
+
+def finite_array(name: str, values: Any) -> NDArray[np.float64]:
+    """A float64 copy of ``values``, all of which must be finite numbers."""
+    try:
+        array = as_numpy(values)
+        if array.dtype.kind in "mMc":
+            raise TypeError(f"it has type {array.dtype}")
+        array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers, but {error}.") from None
+    require(name, array, np.isfinite(array), "It must be a finite number.")
+    return array
+
+
+def finite_number(name: str, value: Any) -> float:
+    """``value`` as one finite float."""
+    array = finite_array(name, value)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, but has shape {list(array.shape)}.")
+    return array.item()
+
+
+def require(name: str, values: NDArray[Any], valid: NDArray[np.bool_], fix: str) -> None:
+    """Raise for the first entry of ``values`` that is not ``valid``, with its position."""
+    if valid.all():
+        return
+    position = [int(i) for i in np.unravel_index(np.argmin(valid), valid.shape)]
+    place = ""
+    if position:
+        place = f" in row {position[0]}" if len(position) == 1 else f" at {position}"
+    raise ValueError(f"{name} has the value {values[tuple(position)]}{place}. {fix}")
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """``value`` as an int of at least ``least``. Floats such as ``1e6`` are welcome."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and math.isfinite(value) and value == int(value) and value >= least):
+        raise ValueError(f"{name}={value!r} must be a whole number of at least {least}.")
+    return int(value)
+
+
+def require_memory(what: str, num_bytes: float, fix: str) -> None:
+    """Refuse at once what this machine's memory could never hold."""
+    try:
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        return
+    if num_bytes > available:
+        raise ValueError(
+            f"{what} needs about {num_bytes / 2**30:.0f} GiB, and this machine has "
+            f"{available / 2**30:.0f} GiB. {fix}"
+        )

@@ -1,0 +1,6 @@
+"""Event data and its readers."""
+
+from torchhawkes.data.events import Events
+from torchhawkes.data.reading import read_events
+
+__all__ = ["Events", "read_events"]

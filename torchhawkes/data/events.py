@@ -1,0 +1,350 @@
+"""Sequences of events, each with its own window of observation."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchhawkes.checks import finite_array
+from torchhawkes.data.columns import default_names, encode_types, label_column, number_column
+
+
+@dataclasses.dataclass(init=False, repr=False, eq=False)
+class Events:
+    """One or more independent sequences of events, stored flat and sorted by time.
+
+    Events in ``[start, end]`` are scored. Earlier ones are history: they excite and are not
+    scored. Treat the object as immutable; its methods return new ones.
+
+    Args:
+        times: One number per event, in any order.
+        types: Indices from 0, or strings. None means one type.
+        start: Where the window opens: one number, or one per sequence. None means at each
+            sequence's first event.
+        end: Where it closes, likewise. None means at each sequence's last event.
+        num_types: How many types there are, if some have no events.
+        marks: Named columns of numbers that go with the events.
+        sequences: The label of each event's sequence. Sequences are kept in sorted order.
+        type_names: The names of the types, in order. String types are sorted by default.
+
+    Attributes:
+        offsets: ``[S + 1]``. Sequence ``s`` is ``times[offsets[s]:offsets[s + 1]]``.
+        starts, ends: ``[S]``, the windows.
+        unit, origin: For times read from dates, their unit and the date of time zero.
+
+    Example:
+        >>> events = Events([2.5, 0.0, 1.0], types=["sell", "buy", "buy"], end=4.0)
+        >>> events.types.tolist(), events.type_names
+        ([0, 0, 1], ['buy', 'sell'])
+        >>> events.window(2.0, 4.0).num_scored
+        1
+    """
+
+    times: Tensor
+    types: Tensor
+    marks: dict[str, Tensor]
+    offsets: Tensor
+    starts: Tensor
+    ends: Tensor
+    type_names: list[str]
+    unit: str | None
+    origin: datetime | None
+    end_was_given: bool
+
+    def __init__(
+        self,
+        times: Any,
+        types: Any = None,
+        start: Any = 0.0,
+        end: Any = None,
+        num_types: int | None = None,
+        marks: Mapping[str, Any] | None = None,
+        *,
+        sequences: Any = None,
+        type_names: Sequence[str] | None = None,
+    ) -> None:
+        device = times.device if isinstance(times, Tensor) else torch.device("cpu")
+        times = number_column("times", times)
+        types, self.type_names = encode_types(types, len(times), num_types, type_names)
+        marks = {
+            name: number_column(f"marks[{name!r}]", values, len(times))
+            for name, values in (marks or {}).items()
+        }
+        order, offsets = _sort(times, sequences)
+        times, types = times[order], types[order]
+        starts, ends = _windows(times, offsets, start, end, order)
+        self.times, self.types, self.offsets, self.starts, self.ends = (
+            torch.from_numpy(array).to(device) for array in (times, types, offsets, starts, ends)
+        )
+        self.marks = {name: torch.from_numpy(v[order]).to(device) for name, v in marks.items()}
+        self.unit, self.origin, self.end_was_given = None, None, end is not None
+
+    @classmethod
+    def from_lists(cls, times: Iterable[Any], start: Any = 0.0, end: Any = None) -> "Events":
+        """One sequence from a list of times for each type."""
+        columns = [number_column(f"times[{i}]", values) for i, values in enumerate(times)]
+        if not columns:
+            raise ValueError("times is empty. Give one list of times for each type.")
+        types = np.repeat(np.arange(len(columns)), [len(values) for values in columns])
+        return cls(np.concatenate(columns), types, start, end, num_types=len(columns))
+
+    @classmethod
+    def concat(cls, parts: Iterable["Events"]) -> "Events":
+        """Independent sequences, each with its own window. Types are matched by name."""
+        parts = list(parts)
+        if not parts or not all(isinstance(part, Events) for part in parts):
+            raise ValueError("Events.concat needs a list of at least one Events.")
+        for what, values in {
+            "marks": {tuple(sorted(part.marks)) for part in parts},
+            "units of time": {part.unit for part in parts if part.unit},
+        }.items():
+            if len(values) > 1:
+                raise ValueError(f"The sequences differ in their {what}: {sorted(values)}.")
+        names = _merged_names([part.type_names for part in parts])
+        parts = [part.with_types(names) for part in parts]
+        lengths = torch.cat([part.offsets.diff() for part in parts])
+        origins = {part.origin for part in parts}
+        return parts[0].replace(
+            **{
+                field: torch.cat([getattr(part, field) for part in parts])
+                for field in ("times", "types", "starts", "ends")
+            },
+            marks={name: torch.cat([p.marks[name] for p in parts]) for name in parts[0].marks},
+            offsets=_offsets(lengths),
+            origin=origins.pop() if len(origins) == 1 else None,
+        )
+
+    def window(self, start: float, end: float) -> "Events":
+        """Score only ``[start, end]``. Earlier events stay as history; later ones go.
+
+        No window grows past what was observed, except that a lone sequence whose ``end`` was
+        left out takes this one.
+        """
+        if not start <= end:
+            raise ValueError(f"start={start} and end={end} must be numbers with start <= end.")
+        ends = self.ends.clamp(max=end)
+        if not self.end_was_given and self.num_sequences == 1 and np.isfinite(end):
+            ends = torch.full_like(ends, end)
+        starts = self.starts.clamp(min=start)
+        if (starts > ends).all():
+            raise ValueError(
+                f"start={start} and end={end} lie outside the observed [{self.start}, {self.end}]."
+            )
+        # A sequence that the window misses keeps its place, with no events and no duration.
+        keep = (self.times <= end) & (starts <= ends)[self.sequence_ids]
+        return self._take(keep).replace(
+            offsets=_offsets(keep)[self.offsets],
+            starts=starts.minimum(ends),
+            ends=ends,
+            end_was_given=True,
+        )
+
+    def select(self, sequences: Any) -> "Events":
+        """The sequences with these indices, in this order."""
+        chosen = torch.as_tensor(sequences, device=self.device).reshape(-1)
+        if not len(chosen) or chosen.min() < 0 or chosen.max() >= self.num_sequences:
+            raise ValueError(
+                f"sequences={sequences} must be indices in 0..{self.num_sequences - 1}."
+            )
+        lengths = self.offsets[chosen + 1] - self.offsets[chosen]
+        offsets = _offsets(lengths)
+        shifts = (self.offsets[chosen] - offsets[:-1]).repeat_interleave(lengths)
+        return self._take(shifts + torch.arange(len(shifts), device=self.device)).replace(
+            offsets=offsets, starts=self.starts[chosen], ends=self.ends[chosen]
+        )
+
+    def with_types(self, type_names: Sequence[str]) -> "Events":
+        """The same events with their types numbered as in ``type_names``."""
+        if list(type_names) == self.type_names:
+            return self
+        indices, names = encode_types(self.type_names, self.num_types, None, type_names)
+        return self.replace(
+            types=torch.from_numpy(indices).to(self.device)[self.types], type_names=names
+        )
+
+    def to(self, device: torch.device | str) -> "Events":
+        """The same events on ``device``. Totals are counted first, so no GPU is asked later."""
+        if self.times.new_empty(0, device=device).device == self.device:
+            return self
+        moved = self.replace(marks={name: v.to(device) for name, v in self.marks.items()})
+        for total in ("duration", "num_scored"):
+            vars(moved)[total] = getattr(self, total)
+        vars(moved).update({k: v.to(device) for k, v in vars(self).items() if torch.is_tensor(v)})
+        return moved
+
+    def replace(self, **changes: Any) -> "Events":
+        """A copy with some attributes changed, unchecked. The caller keeps them consistent."""
+        copy = object.__new__(type(self))
+        vars(copy).update({f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
+        vars(copy).update(changes)
+        return copy
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        return (
+            f"Events({len(self)} events, {self.num_types} types, {self.num_sequences} sequences, "
+            f"on [{self.start:.10g}, {self.end:.10g}])"
+        )
+
+    @property
+    def device(self) -> torch.device:
+        return self.times.device
+
+    @property
+    def num_types(self) -> int:
+        return len(self.type_names)
+
+    @property
+    def num_sequences(self) -> int:
+        return len(self.starts)
+
+    @property
+    def start(self) -> float:
+        """The earliest start of any sequence."""
+        return self.starts.min().item()
+
+    @property
+    def end(self) -> float:
+        """The latest end of any sequence."""
+        return self.ends.max().item()
+
+    @cached_property
+    def duration(self) -> float:
+        """The observed time, summed over sequences."""
+        return (self.ends - self.starts).sum().item()
+
+    @cached_property
+    def num_scored(self) -> int:
+        """How many events are not history."""
+        return int(self.counts.sum())
+
+    @cached_property
+    def sequence_ids(self) -> Tensor:
+        """``[N]``, the sequence of each event."""
+        if self.num_sequences == 1:
+            return self.offsets.new_zeros(1).expand(len(self))
+        return torch.repeat_interleave(self.offsets.diff(), output_size=len(self))
+
+    @cached_property
+    def scored(self) -> Tensor:
+        """``[N]``, False for history."""
+        return self.times >= self.per_event(self.starts)
+
+    @cached_property
+    def first_scored(self) -> Tensor:
+        """``[S]``, the index at which each sequence's history is over."""
+        if self.num_sequences == 1:
+            return torch.searchsorted(self.times, self.starts)
+        return self.offsets[:-1] + _offsets(~self.scored)[self.offsets].diff()
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """``[D]``, the number of scored events of each type."""
+        return self.types.new_zeros(self.num_types).index_add_(0, self.types, self.scored.long())
+
+    @cached_property
+    def first_tied(self) -> Tensor:
+        """``[N]``, the first event of the same sequence and time. Only earlier ones excite."""
+        is_first = self.scored.new_ones(len(self) + 1)
+        is_first[1:-1] = self.times[1:] != self.times[:-1]
+        is_first.index_fill_(0, self.offsets, True)
+        return (torch.arange(len(self), device=self.device) * is_first[:-1]).cummax(0).values
+
+    @cached_property
+    def tied_pairs(self) -> Tensor:
+        """``[D, D]``, ordered pairs of scored events at one time, each with itself included."""
+        from scipy.sparse import csr_array
+
+        scored = self.scored.cpu()
+        instants, types = (x.cpu()[scored].numpy() for x in (self.first_tied, self.types))
+        table = csr_array((np.ones(len(types)), (instants, types)), (len(self), self.num_types))
+        return torch.from_numpy((table.T @ table).toarray()).to(self.device)
+
+    def per_event(self, values: Tensor) -> Tensor:
+        """Spread one value per sequence, ``[S]``, over the events, ``[N]``."""
+        return values.expand(len(self)) if self.num_sequences == 1 else values[self.sequence_ids]
+
+    def _take(self, index: Tensor) -> "Events":
+        return self.replace(
+            times=self.times[index],
+            types=self.types[index],
+            marks={name: values[index] for name, values in self.marks.items()},
+        )
+
+
+def _offsets(lengths: Tensor) -> Tensor:
+    return torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+
+
+def _merged_names(lists: list[list[str]]) -> list[str]:
+    longest = max(lists, key=len)
+    if all(names == longest[: len(names)] for names in lists):
+        return longest
+    if any(names == default_names(len(names)) and not longest[0].isdigit() for names in lists):
+        raise ValueError("Some sequences name their types and some do not. Give all type_names.")
+    names = {name for names in lists for name in names}
+    return sorted(names, key=int if all(name.isdecimal() for name in names) else str)
+
+
+def _sort(times: NDArray[np.float64], sequences: Any) -> tuple[Any, NDArray[np.int64]]:
+    """The index that sorts by sequence and time, and the offsets of the sequences."""
+    if sequences is None or not len(times):
+        is_sorted = (times[1:] >= times[:-1]).all()
+        order = slice(None) if is_sorted else np.argsort(times, kind="stable")
+        return order, np.array([0, len(times)], np.int64)
+    labels = label_column("sequences", sequences, len(times))
+    _, ids, lengths = np.unique(labels, return_inverse=True, return_counts=True)
+    return np.lexsort((times, ids)), np.concatenate([[0], lengths.cumsum()])
+
+
+def _windows(
+    times: NDArray[np.float64], offsets: NDArray[np.int64], start: Any, end: Any, order: Any
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Each sequence's checked start and end. ``order`` leads back to the user's rows."""
+    if not len(times) and (start is None or end is None):
+        raise ValueError("There are no events to take the window from. Pass start and end.")
+    first, last = (times[offsets[:-1]], times[offsets[1:] - 1]) if len(times) else (None, None)
+    starts, ends = (
+        _per_sequence(name, default if value is None else value, len(offsets) - 1)
+        for name, value, default in (("start", start, first), ("end", end, last))
+    )
+    if last is not None and (last > ends).any():
+        s = np.argmax(last > ends)
+        row = np.arange(len(times))[order][offsets[s + 1] - 1]
+        raise ValueError(
+            f"end={ends[s]} is before the last event ({last[s]}, in row {row}). Pass a later "
+            f"end, or leave it out and cut the data with events.window({starts[s]}, {ends[s]})."
+        )
+    if (starts > ends).any():
+        s = np.argmax(starts > ends)
+        raise ValueError(f"start={starts[s]} is after end={ends[s]}. Pass an earlier start.")
+    if first is not None and last is not None:
+        _warn_of_distant_start(len(times), (first - starts).min(), last.max() - first.min())
+    return starts, ends
+
+
+def _per_sequence(name: str, value: Any, num_sequences: int) -> NDArray[np.float64]:
+    array = finite_array(name, value).reshape(-1)
+    if len(array) not in (1, num_sequences):
+        raise ValueError(f"{name} has {len(array)} entries. Give one, or one per sequence.")
+    return np.broadcast_to(array, num_sequences).copy()
+
+
+def _warn_of_distant_start(num_events: int, wait: float, span: float) -> None:
+    # A handful of events can come late by chance, so they need a far longer wait.
+    if span > 0 and wait > span * (1 if num_events >= 10 else 1000):
+        warnings.warn(
+            f"The first event comes {wait:.6g} after start, but all events span only {span:.6g}. "
+            "That silence counts as observed. If the times are timestamps, pass start=None to "
+            "begin at the first event, or the true start.",
+            stacklevel=4,
+        )
