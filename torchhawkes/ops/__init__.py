@@ -1,0 +1,27 @@
+"""Fused sums over pairs of events.
+
+Each is registered under ``torch.ops.torchhawkes``, with its backward pass as an op of its own,
+and has three implementations: ``reference`` (plain torch), ``cpu`` (numba) and ``gpu`` (Triton).
+The ops check the shapes of their arguments, and trust the indices that ``Events`` has checked.
+"""
+
+from torchhawkes.ops.backends import backend_name
+from torchhawkes.ops.draw import PairIndex, draw_pairs
+from torchhawkes.ops.formulas import Formula, formula
+from torchhawkes.ops.pairs import Pairs, Queries, Terms, sampled_sum, window_sum
+from torchhawkes.ops.scan import exp_scan, exp_scan_log_sum
+
+__all__ = [
+    "Formula",
+    "PairIndex",
+    "Pairs",
+    "Queries",
+    "Terms",
+    "backend_name",
+    "draw_pairs",
+    "exp_scan",
+    "exp_scan_log_sum",
+    "formula",
+    "sampled_sum",
+    "window_sum",
+]

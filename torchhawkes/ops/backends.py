@@ -1,0 +1,43 @@
+"""Which implementation of the ops serves a device."""
+
+import importlib
+import importlib.util
+import os
+import warnings
+from types import ModuleType
+
+import torch
+
+VARIABLE = "TORCHHAWKES_BACKEND"
+_MODULES = {"reference": "reference", "cpu": "cpu", "triton": "gpu"}
+
+
+def backend_name(device: torch.device) -> str:
+    """``"triton"`` on a GPU and ``"cpu"`` elsewhere, unless ``TORCHHAWKES_BACKEND`` is set."""
+    name = os.environ.get(VARIABLE)
+    if not name:
+        if device.type == "cuda" and importlib.util.find_spec("triton"):
+            return "triton"
+        if device.type not in ("cpu", "meta"):
+            warnings.warn(f"Triton does not serve {device} here; using the CPU.", stacklevel=2)
+        return "cpu"
+    if name not in _MODULES:
+        raise ValueError(f"{VARIABLE}={name!r} is not known. Use one of {', '.join(_MODULES)}.")
+    if name == "triton" and not importlib.util.find_spec("triton"):
+        raise ValueError(f"{VARIABLE}=triton, but triton is not installed. Install or unset it.")
+    if name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
+        raise ValueError(
+            f"{VARIABLE}=triton, but the tensors are on the CPU. Move them to a GPU, or set "
+            "TRITON_INTERPRET=1."
+        )
+    return name
+
+
+def backend(device: torch.device) -> ModuleType:
+    """The module that implements every op for ``device``, imported on first use."""
+    return importlib.import_module(f"torchhawkes.ops.{_MODULES[backend_name(device)]}")
+
+
+def wants_reference() -> bool:
+    """The reference is plain torch under autograd, so it bypasses the registered ops."""
+    return os.environ.get(VARIABLE) == "reference"

@@ -1,0 +1,24 @@
+"""The ops for a CPU: serial numba functions that release the GIL, run on a pool of threads.
+
+They compute in float64 whatever the parameters' type.
+"""
+
+from torchhawkes.ops.cpu.draw import draw_pairs
+from torchhawkes.ops.cpu.pairs import (
+    sampled_sum,
+    sampled_sum_backward,
+    window_sum,
+    window_sum_backward,
+)
+from torchhawkes.ops.cpu.scan import exp_scan, exp_scan_backward, exp_scan_log_sum
+
+__all__ = [
+    "draw_pairs",
+    "exp_scan",
+    "exp_scan_backward",
+    "exp_scan_log_sum",
+    "sampled_sum",
+    "sampled_sum_backward",
+    "window_sum",
+    "window_sum_backward",
+]

@@ -1,0 +1,74 @@
+"""Compiling with numba, and running the result on several threads.
+
+numba's own threading resets torch's thread count and does not survive a fork, so it is not used.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+Result = TypeVar("Result")
+
+# Work, in rough nanoseconds, below which another thread costs more than it saves.
+GRAIN = 150_000
+# Sums may be reordered and fused, which lets loops vectorise. NaN and infinity keep their meaning.
+FAST = {"contract", "reassoc", "nsz", "arcp"}
+
+
+def cached(compile: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
+    """Compile with a cache on disk, or without one where no folder is writable.
+
+    numba does not notice edits to a callee in another file. After changing ``special.py``,
+    delete the ``__pycache__`` beside it.
+    """
+    try:
+        return compile(cache=True, error_model="numpy", **options)(function)
+    except RuntimeError:
+        return compile(error_model="numpy", **options)(function)
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile ``function`` to run without the GIL."""
+    return cached(numba.njit, function, nogil=True, fastmath=FAST)
+
+
+def in_parallel(task: Callable[[int, int], Result], size: int, cost: float) -> list[Result]:
+    """``task(begin, end)`` over even parts of ``range(size)``; one item takes ``cost`` ns."""
+    parts = max(1, min(torch.get_num_threads(), int(size * cost / GRAIN), size))
+    cuts = [size * part // parts for part in range(parts + 1)]
+    others = [_pool().submit(task, *cuts[part : part + 2]) for part in range(1, parts)]
+    try:
+        return [task(cuts[0], cuts[1]), *(other.result() for other in others)]
+    finally:
+        wait(others)
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchhawkes")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def array(tensor: Tensor) -> Array:
+    """A contiguous float64 or int64 array, sharing the tensor's memory where it can."""
+    dtype = torch.float64 if tensor.is_floating_point() else torch.int64
+    return np.ascontiguousarray(tensor.detach().to("cpu", dtype).numpy())
+
+
+def like(values: Any, model: Tensor) -> Tensor:
+    """``values`` as a contiguous tensor of the same type and device as ``model``."""
+    return torch.as_tensor(values, dtype=model.dtype, device=model.device).clone(
+        memory_format=torch.contiguous_format
+    )

@@ -1,0 +1,74 @@
+"""``exp``, ``erf`` and sums of logarithms without branches or calls, so that loops vectorise."""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from torchhawkes.ops.cpu.runtime import Array, jit
+
+# These rely on the order of their operations, so they may fuse but not reorder.
+_ordered = numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)
+
+_TAYLOR = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_MANTISSA, _ONE = (1 << 52) - 1, 1023 << 52
+_ERF_IS_ONE = 6.0
+
+
+@_ordered
+def exp(x: float) -> float:
+    """To 2 ulp for x < 709. Zero below -708, so that no subnormal slows later arithmetic."""
+    clipped = max(x, -708.0)
+    power = np.floor(clipped * (1 / math.log(2)) + 0.5)
+    rest = (clipped - power * _LN2_HIGH) - power * _LN2_LOW
+    series = 0.0
+    for coefficient in _TAYLOR:
+        series = series * rest + coefficient
+    # Adding 2^52 leaves the biased exponent in the low bits, whence it is shifted into place.
+    bits = np.float64(power + (2.0**52 + 1023)).view(np.int64) << 52
+    return 0.0 if x < -708.0 else series * np.int64(bits).view(np.float64)
+
+
+def _fit_scaled_erfc() -> tuple[float, ...]:
+    """exp(z²) erfc(z) on [0, 6] as a polynomial in u = (5z - 9) / (2z + 9), highest power first."""
+
+    def scaled_erfc(u: Any) -> list[float]:
+        return [math.exp(z * z) * math.erfc(z) for z in 9 * (1 + u) / (5 - 2 * u)]
+
+    fit = Chebyshev.interpolate(scaled_erfc, 21).convert(kind=Polynomial)
+    return tuple(float(coefficient) for coefficient in fit.coef[::-1])
+
+
+_SCALED_ERFC = _fit_scaled_erfc()
+
+
+@_ordered
+def erf(x: float) -> float:
+    """To an absolute error of 1e-14."""
+    z = min(abs(x), _ERF_IS_ONE)
+    u = (5 * z - 9) / (2 * z + 9)
+    series = 0.0
+    for coefficient in _SCALED_ERFC:
+        series = series * u + coefficient
+    return math.copysign(1 - series * exp(-x * x), x)
+
+
+@jit
+def log_sum(values: Array) -> float:
+    """Σ log(values) with one logarithm, for at most 1,000 values."""
+    product, exponent, unusual = 1.0, 0, 0
+    for n in range(len(values)):
+        bits = np.float64(values[n]).view(np.int64)
+        biased = bits >> 52
+        exponent += biased - 1023
+        product *= np.int64(bits & _MANTISSA | _ONE).view(np.float64)
+        unusual += (biased <= 0) | (biased == 2047)  # zero, negative, subnormal or not finite
+    if not unusual:
+        return math.log(product) + exponent * math.log(2)
+    total = 0.0
+    for value in values:
+        total += np.log(value)
+    return total

@@ -1,0 +1,133 @@
+"""A formula evaluated on a tile of pairs, for the windowed and the sampled sums alike.
+
+A tile is one array with a row for each input and output, so the loop over pairs vectorises. Only
+that loop is compiled per formula; the code around it calls it through its address.
+"""
+
+import functools
+import hashlib
+import inspect
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import uint64
+from numba.extending import intrinsic
+
+from torchhawkes.ops.cpu import special
+from torchhawkes.ops.cpu.runtime import FAST, Array, cached, jit
+from torchhawkes.ops.formulas import MAX_PARAMETERS, lookup, with_globals
+
+TILE = 248  # not a power of two, so that the rows fall into different cache sets
+LAG, LOW, HIGH, PARAMETERS = range(4)
+VALUE = PARAMETERS + MAX_PARAMETERS
+SLOPES = VALUE + 1
+ROWS = SLOPES + MAX_PARAMETERS
+CELL, TARGET = range(2)  # rows of the places: the index in the weights, and in the output
+
+
+def address(formula: str) -> int:
+    """Where the compiled loop for ``formula`` lies."""
+    return int(_compile(formula).address)
+
+
+@functools.cache
+def _compile(name: str) -> Any:
+    formula = lookup(name)
+    inlined = numba.njit(fastmath=FAST, error_model="numpy", forceinline=True)
+    body = inlined(formula.rebind(exp=special.exp, erf=special.erf))
+    loop = with_globals(_evaluate, {**globals(), "_formula": body})
+    # numba files its cache under this name, so an edited formula is compiled anew.
+    source = inspect.getsource(formula.function) + inspect.getsource(special)
+    loop.__qualname__ = f"evaluate_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
+    signature = numba.void(numba.types.CPointer(numba.float64), numba.int64, numba.int64)
+    return cached(functools.partial(numba.cfunc, signature), loop, fastmath=FAST)
+
+
+_formula: Any = None  # bound by _compile
+
+
+def _evaluate(pointer: Any, size: int, with_slopes: int) -> None:
+    tile = numba.carray(pointer, ROWS * TILE)
+    for q in range(size):
+        at = PARAMETERS * TILE + q
+        parameters = (
+            tile[at],
+            tile[at + TILE],
+            tile[at + 2 * TILE],
+            tile[at + 3 * TILE],
+            tile[at + 4 * TILE],
+            tile[at + 5 * TILE],
+        )
+        lag, low, high = tile[LAG * TILE + q], tile[LOW * TILE + q], tile[HIGH * TILE + q]
+        value, slopes = _formula(lag, low, high, parameters)
+        tile[VALUE * TILE + q] = value
+        if with_slopes:
+            for p in range(len(slopes)):
+                tile[(SLOPES + p) * TILE + q] = slopes[p]
+
+
+@intrinsic
+def _call(context: Any, function: Any, tile: Any, size: Any, with_slopes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        word = ir.IntType(64)
+        pointer = ir.FunctionType(ir.VoidType(), [word] * 3).as_pointer()
+        builder.call(builder.inttoptr(arguments[0], pointer), arguments[1:])
+
+    return numba.void(numba.int64, numba.uint64, numba.int64, numba.int64), generate
+
+
+@jit
+def new_tile() -> tuple[Array, Array]:
+    """Room for the numbers and the places of `TILE` pairs."""
+    return np.zeros((ROWS, TILE)), np.zeros((2, TILE), np.uint64)
+
+
+@jit
+def flush(job: tuple, tile: Array, places: Array, size: int, by_channel: bool) -> None:
+    """Add the first ``size`` pairs to the output or, in a backward pass, to the gradients."""
+    function, backward, weights, parameters, flat, for_weights, for_parameters = job
+    num_cells, channels, count = parameters.shape
+    cells, targets, values = places[CELL], places[TARGET], tile[VALUE]
+    for c in range(channels):
+        for p in range(count):
+            if num_cells == 1:
+                tile[PARAMETERS + p, :size] = parameters[0, c, p]
+            else:
+                for q in range(size):
+                    tile[PARAMETERS + p, q] = parameters[cells[q], c, p]
+        _call(function, tile.ctypes.data, size, np.int64(backward))
+        shift = uint64(c if by_channel else 0)
+        if not backward:
+            for q in range(size):
+                values[q] *= weights[cells[q], c]
+            _add_runs(size, targets, values, flat[shift:])
+            continue
+        pulls = tile[PARAMETERS]  # free until the next channel
+        for q in range(size):
+            pull = flat[targets[q] + shift]
+            values[q] *= pull
+            pulls[q] = pull * weights[cells[q], c]
+        _add_runs(size, cells, values, for_weights[c])
+        for p in range(count):
+            slopes, total = tile[SLOPES + p], 0.0
+            if num_cells == 1:
+                for q in range(size):
+                    total += pulls[q] * slopes[q]
+                for_parameters[0, c, p] += total
+            else:
+                for q in range(size):
+                    for_parameters[cells[q], c, p] += pulls[q] * slopes[q]
+
+
+@jit
+def _add_runs(size: int, places: Array, values: Array, totals: Array) -> None:
+    """``totals[places] += values``. A run of one place adds up in a register, not in memory."""
+    running, place = 0.0, places[0]
+    for q in range(size):
+        if places[q] != place:
+            totals[place] += running
+            running, place = 0.0, places[q]
+        running += values[q]
+    totals[place] += running

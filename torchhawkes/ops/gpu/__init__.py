@@ -1,0 +1,26 @@
+"""The ops for a GPU, in Triton.
+
+Every launch is sized from shapes alone, so nothing waits for the device. Lags are formed in
+float64, the arithmetic is in the parameters' type, and gradients add up in float64. Sums use
+atomic additions, so their last bits can differ between runs.
+"""
+
+from torchhawkes.ops.gpu.draw import draw_pairs
+from torchhawkes.ops.gpu.pairs import (
+    sampled_sum,
+    sampled_sum_backward,
+    window_sum,
+    window_sum_backward,
+)
+from torchhawkes.ops.gpu.scan import exp_scan, exp_scan_backward, exp_scan_log_sum
+
+__all__ = [
+    "draw_pairs",
+    "exp_scan",
+    "exp_scan_backward",
+    "exp_scan_log_sum",
+    "sampled_sum",
+    "sampled_sum_backward",
+    "window_sum",
+    "window_sum_backward",
+]

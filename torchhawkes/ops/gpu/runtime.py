@@ -1,0 +1,26 @@
+"""Launching Triton programs, and the buffers that they add gradients into."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+MAX_COPIES = 2**14
+MAX_COPIED_ENTRIES = 2**20
+
+
+def launch(program: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+    """Run ``program`` on the device of its first argument. An empty grid runs nothing."""
+    if 0 in grid:
+        return
+    with torch.cuda.device_of(arguments[0]):
+        program[grid](*arguments, **constants)
+
+
+def copies(parameter: Tensor, num_items: int) -> Tensor:
+    """Zeros ``[copies, *parameter.shape]`` for a gradient.
+
+    Atomic additions to one address run one at a time, so a small gradient is spread over copies.
+    """
+    count = max(1, min(MAX_COPIES, MAX_COPIED_ENTRIES // parameter.numel(), num_items))
+    return parameter.new_zeros((count, *parameter.shape), dtype=torch.float64)

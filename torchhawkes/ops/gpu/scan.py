@@ -1,0 +1,261 @@
+"""The exponential scan in Triton.
+
+Time is cut into at most `MAX_SPANS` spans. A first launch sums each span's own events into a
+state at its last event. In a second, each program combines the states before its span, then walks
+the span in tiles of events by source types, with a parallel scan down each tile. States live in
+registers; only one per span is ever stored.
+
+The state at an event has three parts for each source type: ``level``, the decayed sum over
+strictly earlier events; ``moment``, that sum weighted by their lags, for the decay's gradient; and
+``tied``, the count of events at the same time, which join ``level`` once time moves on.
+"""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchhawkes.ops import reference
+from torchhawkes.ops.gpu.runtime import copies, launch
+
+MAX_SPANS = 1024
+TILE = 512  # events by source types
+MAX_SOURCES = 32
+FORGOTTEN = tl.constexpr(reference.FORGOTTEN)
+
+
+def exp_scan(
+    times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
+) -> Tensor:
+    return _Scan(times, types, offsets, weights, decay).values()
+
+
+def exp_scan_backward(grad: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    return _Scan(*inputs).gradients(grad)
+
+
+def exp_scan_log_sum(
+    times: Tensor,
+    types: Tensor,
+    offsets: Tensor,
+    first_scored: Tensor,
+    baseline: Tensor,
+    weights: Tensor,
+    decay: Tensor,
+    with_gradients: bool,
+) -> tuple[Tensor, ...]:
+    scan = _Scan(times, types, offsets, weights, decay)
+    scored = reference.is_scored(len(times), offsets, first_scored)
+    intensity = torch.where(scored, baseline[types] + scan.values(), 1.0)
+    total = intensity.log().sum(dtype=torch.float64).to(weights.dtype)
+    if not with_gradients:
+        return total, *(p.new_zeros(p.shape) for p in (baseline, weights, decay))
+    pulls = scored / intensity
+    for_baseline = copies(baseline, len(times))
+    copy = torch.arange(len(times), device=times.device) % len(for_baseline)
+    for_baseline.view(-1).index_add_(0, copy * len(baseline) + types, pulls.double())
+    return total, for_baseline.sum(0).to(baseline.dtype), *scan.gradients(pulls)
+
+
+class _Scan:
+    """The launch geometry and the spans' states, shared by the sweeps."""
+
+    def __init__(
+        self, times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
+    ) -> None:
+        size, num_types = len(times), len(weights)
+        # Channels first and sources last, so that a tile's rows are contiguous.
+        self.weights, self.decay = (p.permute(2, 0, 1).contiguous() for p in (weights, decay))
+        sources = min(triton.next_power_of_2(num_types), MAX_SOURCES)
+        block = min(TILE // sources, max(32, triton.next_power_of_2(size)))
+        span = block * max(1, triton.cdiv(size, block * MAX_SPANS))
+        spans, (channels, rows, columns) = triton.cdiv(size, span), self.decay.shape
+        self.grid = (spans, channels, rows * triton.cdiv(num_types, sources))
+        self.constants = {"BLOCK": block, "SOURCES": sources, "BY_SOURCE": columns > 1}
+
+        lasts = (torch.arange(1, spans + 1, device=times.device) * span).clamp(max=size) - 1
+        begins = offsets[torch.searchsorted(offsets.contiguous(), lasts, right=True) - 1]
+        self.is_first = times.new_zeros(size + 1, dtype=torch.int8).index_fill_(0, offsets, 1)
+        states = weights.new_empty((channels, rows, spans, 3, num_types))
+        data = (times.contiguous(), types.contiguous(), begins, self.decay, states)
+        self.arguments = (*data, size, span, num_types, rows)
+        launch(summarise_spans, self.grid, *self.arguments, **self.constants)
+
+    def values(self) -> Tensor:
+        values = self.weights.new_zeros(len(self.is_first) - 1)
+        self._sweep(values, None, None, 1)
+        return values
+
+    def gradients(self, grad: Tensor) -> tuple[Tensor, Tensor]:
+        for_weights, for_decay = copies(self.weights, len(grad)), copies(self.decay, 1)
+        self._sweep(grad.contiguous(), for_weights, for_decay, len(for_weights))
+        first, second = (
+            total.sum(0).permute(1, 2, 0).to(self.weights.dtype).contiguous()
+            for total in (for_weights, for_decay)
+        )
+        return first, second
+
+    def _sweep(self, per_event: Tensor, for_weights: Any, for_decay: Any, num_copies: int) -> None:
+        extra = (self.is_first, self.weights, per_event, for_weights, for_decay, num_copies)
+        backward = for_weights is not None
+        launch(sweep_spans, self.grid, *self.arguments, *extra, BACKWARD=backward, **self.constants)
+
+
+@triton.jit
+def _locate(decay, states, num_types, rows, SOURCES: tl.constexpr, BY_SOURCE: tl.constexpr):
+    """This program's row of decays, its source types, their rates, and their spans' states."""
+    row = tl.program_id(2) % rows
+    line = (tl.program_id(1) * rows + row).to(tl.int64)
+    sources = (tl.program_id(2) // rows * SOURCES + tl.arange(0, SOURCES))[None, :]
+    if BY_SOURCE:
+        place = line * num_types + tl.minimum(sources, num_types - 1)
+    else:
+        place = line + tl.zeros([1, 1], tl.int64)
+    own_states = states + line * tl.num_programs(0) * 3 * num_types + sources
+    return row, sources, place, tl.load(decay + place), own_states
+
+
+@triton.jit
+def _carry(level, moment, tied, lag, rate):
+    """The sum of several states, each moved forward by its ``lag``."""
+    moved = lag > 0
+    lag = lag.to(rate.dtype)
+    factor = tl.exp(-rate * lag)
+    level += tl.where(moved, tied, 0.0)
+    return (
+        tl.sum(level * factor, 0, keep_dims=True),
+        tl.sum((moment + lag * level) * factor, 0, keep_dims=True),
+        tl.sum(tl.where(moved, 0.0, tied), 0, keep_dims=True),
+    )
+
+
+@triton.jit
+def summarise_spans(
+    times, types, begins, decay, states, size, span, num_types, rows,
+    BLOCK: tl.constexpr, SOURCES: tl.constexpr, BY_SOURCE: tl.constexpr,
+):  # fmt: skip
+    _, sources, _, rate, own_states = _locate(decay, states, num_types, rows, SOURCES, BY_SOURCE)
+    index = tl.program_id(0).to(tl.int64)
+    first = tl.maximum(index * span, tl.load(begins + index))
+    top = tl.minimum((index + 1) * span, size) - 1
+    now = tl.load(times + top)
+    zeros = tl.zeros([1, SOURCES], rate.dtype)
+    level, moment, tied = zeros, zeros, zeros
+    while top >= first:
+        m = top - tl.arange(0, BLOCK)[:, None]
+        lag = now - tl.load(times + m, m >= first, other=now)
+        is_source = (tl.load(types + m, m >= first, other=-1) == sources).to(rate.dtype)
+        more = _carry(zeros, zeros, is_source, lag, rate)
+        level, moment, tied = level + more[0], moment + more[1], tied + more[2]
+        top = tl.where(tl.max(lag) * tl.min(rate) > FORGOTTEN, -1, top - BLOCK)
+    own_states += index * 3 * num_types
+    tl.store(own_states, level, sources < num_types)
+    tl.store(own_states + num_types, moment, sources < num_types)
+    tl.store(own_states + 2 * num_types, tied, sources < num_types)
+
+
+@triton.jit
+def _state_before(times, begins, own_states, rate, is_type, span, num_types, BLOCK: tl.constexpr):
+    """The state at the last event before this program's span, from the spans before it."""
+    top = tl.program_id(0).to(tl.int64) - 1
+    now = tl.load(times + (top + 1) * span - 1, top >= 0, other=0.0)
+    first = tl.load(begins + top, top >= 0, other=0) // span  # where that event's sequence begins
+    zeros = tl.zeros(own_states.shape, rate.dtype)
+    level, moment, tied = zeros, zeros, zeros
+    while top >= first:
+        earlier = top - tl.arange(0, BLOCK)[:, None]
+        lag = now - tl.load(times + (earlier + 1) * span - 1, earlier >= first, other=now)
+        at, valid = own_states + earlier * 3 * num_types, (earlier >= first) & is_type
+        more = _carry(
+            tl.load(at, valid, other=0.0),
+            tl.load(at + num_types, valid, other=0.0),
+            tl.load(at + 2 * num_types, valid, other=0.0),
+            lag,
+            rate,
+        )
+        level, moment, tied = level + more[0], moment + more[1], tied + more[2]
+        top = tl.where(tl.max(lag) * tl.min(rate) > FORGOTTEN, -1, top - BLOCK)
+    return level, moment, tied
+
+
+@triton.jit
+def _compose(first_factor, first_term, second_factor, second_term):
+    return first_factor * second_factor, first_term * second_factor + second_term
+
+
+@triton.jit
+def _recur(factors, terms, carried, is_top):
+    """``x[n] = factors[n] * x[n - 1] + terms[n]`` down a tile, from ``carried`` above it."""
+    terms += tl.where(is_top, factors * carried, 0.0)
+    return tl.associative_scan((tl.broadcast_to(factors, terms.shape), terms), 0, _compose)[1]
+
+
+@triton.jit
+def _bottom(values, is_bottom):
+    return tl.sum(tl.where(is_bottom, values, 0.0), 0, keep_dims=True)
+
+
+@triton.jit
+def sweep_spans(
+    times, types, begins, decay, states, size, span, num_types, rows,
+    is_first, weights, per_event, for_weights, for_decay, num_copies,
+    BACKWARD: tl.constexpr, BLOCK: tl.constexpr, SOURCES: tl.constexpr, BY_SOURCE: tl.constexpr,
+):  # fmt: skip
+    row, sources, place, rate, own_states = _locate(
+        decay, states, num_types, rows, SOURCES, BY_SOURCE
+    )
+    is_type = sources < num_types
+    level, moment, tied = _state_before(
+        times, begins, own_states, rate, is_type, span, num_types, BLOCK
+    )
+    top = tl.program_id(0).to(tl.int64) * span
+    end = tl.minimum(top + span, size)
+    down = tl.arange(0, BLOCK)[:, None]
+    is_top, is_bottom = down == 0, down == BLOCK - 1
+    table = tl.program_id(1).to(tl.int64) * num_types * num_types
+    slope = tl.zeros([1, SOURCES], tl.float64)
+    while top < end:
+        n = top + down
+        valid = n < end
+        follows = valid & (tl.load(is_first + n, valid, other=1) == 0)
+        gap = tl.load(times + n, follows, other=0.0) - tl.load(times + n - 1, follows, other=0.0)
+        target = tl.load(types + n, valid, other=-1)
+        stays = follows & (gap == 0)
+        gap = gap.to(rate.dtype)
+        factor = tl.where(follows, tl.exp(-rate * gap), 0.0)
+
+        # What is waiting just before each event: the previous event, and those tied with it.
+        inner = follows & (down > 0)
+        waiting = (tl.load(types + n - 1, inner, other=-1) == sources).to(rate.dtype)
+        waiting += tl.where(is_top, tied, 0.0)
+        if tl.max(stays.to(tl.int32)) > 0:
+            chained = inner & (tl.load(is_first + n - 1, inner, other=1) == 0)
+            before = tl.load(times + n - 1, chained, other=0.0)
+            chained &= before == tl.load(times + n - 2, chained, other=0.0)
+            waiting = _recur(chained.to(rate.dtype), waiting, 0.0, is_top)
+        tied = _bottom(tl.where(stays, waiting, 0.0) + (target == sources), is_bottom)
+        levels = _recur(factor, tl.where(stays, 0.0, factor * waiting), level, is_top)
+        level = _bottom(levels, is_bottom)
+
+        reads = valid & (tl.minimum(target, rows - 1) == row)  # with one row, every event reads it
+        cells = table + target * num_types + sources
+        weight = tl.load(weights + cells, reads & is_type, other=0.0)
+        if BACKWARD:
+            moments = _recur(factor, gap * levels, moment, is_top)
+            moment = _bottom(moments, is_bottom)
+            pull = tl.load(per_event + n, reads, other=0.0)
+            slope -= tl.sum(pull * weight * moments, 0, keep_dims=True)
+            copy = n % num_copies * tl.num_programs(1) * num_types * num_types
+            update = (pull * levels).to(tl.float64)
+            tl.atomic_add(for_weights + copy + cells, update, reads & is_type, sem="relaxed")
+        else:
+            value = tl.sum(weight * levels, 1, keep_dims=True)
+            tl.atomic_add(per_event + n, value, reads, sem="relaxed")
+        top += BLOCK
+    if BACKWARD:
+        if BY_SOURCE:
+            tl.atomic_add(for_decay + place, slope, is_type, sem="relaxed")
+        else:
+            tl.atomic_add(for_decay + place, tl.sum(slope, 1, keep_dims=True), sem="relaxed")

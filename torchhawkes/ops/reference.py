@@ -1,0 +1,126 @@
+"""Every op in plain torch. These list their pairs in memory, and autograd differentiates them."""
+
+import torch
+from torch import Tensor
+
+from torchhawkes.checks import require_memory
+from torchhawkes.ops.formulas import lookup
+
+# An event this many decay times back weighs under 1e-26 of a fresh one. The scans may skip it.
+FORGOTTEN = 60.0
+# Scrambles an event's rank into a turn of its lags, so that evenly spaced slots mix the lags.
+SCRAMBLE = 2654435761
+
+
+def exp_scan(
+    times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
+) -> Tensor:
+    index = torch.arange(len(times), device=times.device)
+    begins = offsets[torch.searchsorted(offsets, index, right=True) - 1]
+    later, earlier = _pairs(times, times, begins, index, FORGOTTEN / decay.detach().min())
+    lags = (times[later] - times[earlier]).to(weights.dtype)
+    cells = (types[later], types[earlier])
+    terms = weights[cells] * torch.exp(-decay.expand_as(weights)[cells] * lags[:, None])
+    return weights.new_zeros(len(times)).index_add(0, later, terms.sum(1) * (lags > 0))
+
+
+def exp_scan_log_sum(
+    times: Tensor,
+    types: Tensor,
+    offsets: Tensor,
+    first_scored: Tensor,
+    baseline: Tensor,
+    weights: Tensor,
+    decay: Tensor,
+) -> Tensor:
+    intensity = baseline[types] + exp_scan(times, types, offsets, weights, decay)
+    return intensity[is_scored(len(times), offsets, first_scored)].log().sum()
+
+
+def is_scored(num_events: int, offsets: Tensor, first_scored: Tensor) -> Tensor:
+    """``[N]``, False for history."""
+    index = torch.arange(num_events, device=offsets.device)
+    return index >= first_scored[torch.searchsorted(offsets, index, right=True) - 1]
+
+
+def window_sum(
+    formula: str,
+    weights: Tensor,
+    parameters: Tensor,
+    times: Tensor,
+    types: Tensor,
+    offsets: Tensor,
+    starts: Tensor,
+    ends: Tensor,
+    at: Tensor,
+    rows: Tensor,
+    sequences: Tensor,
+    stops: Tensor,
+    window: Tensor,
+    by_source: bool,
+) -> Tensor:
+    query, event = _pairs(times, at, offsets[sequences], stops, window)
+    lows, highs = (starts[sequences] - at).clamp(min=0), ends[sequences] - at
+    geometry = (at[query] - times[event], lows[query], highs[query])
+    terms = _terms(formula, weights, parameters, *geometry, rows[query], types[event])
+    if by_source:
+        parts = weights.new_zeros(len(at), *weights.shape[1:])
+        return parts.index_put((query, types[event]), terms, accumulate=True)
+    return weights.new_zeros(len(at)).index_add(0, query, terms.sum(1))
+
+
+def sampled_sum(formula: str, weights: Tensor, parameters: Tensor, *pairs: Tensor) -> Tensor:
+    return _terms(formula, weights, parameters, *pairs).sum(1)
+
+
+def draw_pairs(
+    order: Tensor,
+    offsets: Tensor,
+    ranks: Tensor,
+    edges: Tensor,
+    bounds: Tensor,
+    noise: Tensor,
+    size: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    num_groups, num_strata = len(offsets) - 1, len(bounds) - 1
+    points = torch.arange(size, device=order.device) + noise[-1]
+    strata = torch.searchsorted(bounds, points, right=True) - 1
+    used = strata < num_strata
+    s, points = strata[used], points[used]
+    target, source, bucket = torch.unravel_index(s, (num_groups, num_groups, len(edges) - 1))
+    width = edges.diff()[bucket]
+    slots = offsets.diff()[target] * width
+    along = ((points - bounds[s]) / bounds.diff()[s] * slots).long()
+    slot = (along + (noise[s] * slots).long()) % slots
+    member = slot // width
+    lag = edges[bucket] + (slot + (member * SCRAMBLE >> 16)) % width
+
+    later, earlier = torch.zeros_like(strata), torch.full_like(strata, -1)
+    later[used] = order[offsets[target] + member]
+    keys = torch.repeat_interleave(offsets.diff()) * len(order) + order
+    place = torch.searchsorted(keys, source * len(order) + later[used]) - lag
+    earlier[used] = torch.where(place >= offsets[source], order[place.clamp(min=0)], -1)
+    return later, earlier, strata
+
+
+def _pairs(
+    times: Tensor, at: Tensor, begins: Tensor, stops: Tensor, window: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each query with each event in ``[begin, stop)`` that is at most ``window`` before it."""
+    low, high = begins, stops
+    for _ in range(len(times).bit_length()):  # bisect for the first event within the window
+        middle = (low + high) // 2
+        too_old = (low < high) & (at - times[middle.clamp(max=len(times) - 1)] > window)
+        low, high = torch.where(too_old, middle + 1, low), torch.where(too_old, high, middle)
+    counts = (stops - low).clamp(min=0)
+    require_memory("The reference backend", 200 * int(counts.sum()), "Unset TORCHHAWKES_BACKEND.")
+    query = torch.repeat_interleave(counts)
+    return query, (stops - counts.cumsum(0))[query] + torch.arange(len(query), device=at.device)
+
+
+def _terms(formula: str, weights: Tensor, parameters: Tensor, *pairs: Tensor) -> Tensor:
+    """``[Q, C]``, each pair's term in each channel."""
+    *geometry, rows, sources = pairs
+    lags, lows, highs = (x.to(weights.dtype)[:, None] for x in geometry)
+    chosen = parameters.expand(*weights.shape, -1)[rows, sources]
+    return weights[rows, sources] * lookup(formula)(lags, lows, highs, chosen)

@@ -1,0 +1,124 @@
+"""The exponential scan: sums over all earlier events, in one pass."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.library import custom_op
+
+from torchhawkes.data import Events
+from torchhawkes.ops import reference
+from torchhawkes.ops.backends import backend, wants_reference
+
+
+def exp_scan(events: Events, weights: Tensor, decay: Tensor) -> Tensor:
+    r"""What each event, history included, receives from the strictly earlier ones: ``[N]``.
+
+    .. math:: x_n = \sum_{m: t_m < t_n} \sum_c w[i_n, i_m, c] \, e^{-b[i_n, i_m, c] (t_n - t_m)}
+
+    Args:
+        weights: :math:`w`, ``[D, D, C]``.
+        decay: :math:`b`, ``[1, 1, C]``, ``[1, D, C]`` or ``[D, D, C]``.
+    """
+    _check(events, weights, decay)
+    op = reference.exp_scan if wants_reference() else _exp_scan
+    return op(events.times, events.types, events.offsets, weights, decay)
+
+
+def exp_scan_log_sum(events: Events, baseline: Tensor, weights: Tensor, decay: Tensor) -> Tensor:
+    r""":math:`\sum_n \log(\mu[i_n] + x_n)` over the scored events, with ``x`` as in `exp_scan`.
+
+    On a CPU the value and the gradients come from one pass, with no array per event.
+    """
+    _check(events, weights, decay)
+    if baseline.shape != (events.num_types,):
+        raise ValueError(f"baseline has shape {list(baseline.shape)}, not [{events.num_types}].")
+    data = (events.times, events.types, events.offsets, events.first_scored)
+    if wants_reference():
+        return reference.exp_scan_log_sum(*data, baseline, weights, decay)
+    parameters = (baseline, weights, decay)
+    with_gradients = torch.is_grad_enabled() and any(p.requires_grad for p in parameters)
+    return _exp_scan_log_sum(*data, *parameters, with_gradients)[0]
+
+
+def _check(events: Events, weights: Tensor, decay: Tensor) -> None:
+    d, c = events.num_types, weights.shape[-1]
+    if weights.shape != (d, d, c) or decay.shape not in [(1, 1, c), (1, d, c), (d, d, c)]:
+        raise ValueError(
+            f"weights {list(weights.shape)} and decay {list(decay.shape)} do not suit {d} types. "
+            "Give weights [D, D, C], and decay [1, 1, C], [1, D, C] or [D, D, C]."
+        )
+
+
+@custom_op("torchhawkes::exp_scan", mutates_args=())
+def _exp_scan(
+    times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
+) -> Tensor:
+    return backend(times.device).exp_scan(times, types, offsets, weights, decay)
+
+
+@custom_op("torchhawkes::exp_scan_backward", mutates_args=())
+def _exp_scan_backward(
+    grad: Tensor, times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
+) -> tuple[Tensor, Tensor]:
+    return backend(times.device).exp_scan_backward(grad, times, types, offsets, weights, decay)
+
+
+@custom_op("torchhawkes::exp_scan_log_sum", mutates_args=())
+def _exp_scan_log_sum(
+    times: Tensor,
+    types: Tensor,
+    offsets: Tensor,
+    first_scored: Tensor,
+    baseline: Tensor,
+    weights: Tensor,
+    decay: Tensor,
+    with_gradients: bool,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The value, then its gradients in the three parameters (zeros unless asked for)."""
+    return backend(times.device).exp_scan_log_sum(
+        times, types, offsets, first_scored, baseline, weights, decay, with_gradients
+    )
+
+
+@_exp_scan.register_fake
+def _(times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor) -> Tensor:
+    return weights.new_empty(times.shape)
+
+
+@_exp_scan_backward.register_fake
+def _(*inputs: Tensor) -> tuple[Tensor, ...]:
+    return tuple(p.new_empty(p.shape) for p in inputs[-2:])
+
+
+@_exp_scan_log_sum.register_fake
+def _(*inputs: Any) -> tuple[Tensor, ...]:
+    return inputs[4].new_empty(()), *(p.new_empty(p.shape) for p in inputs[4:7])
+
+
+def _save_inputs(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs)
+
+
+def _scan_gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    return None, None, None, *_exp_scan_backward(grad, *ctx.saved_tensors)
+
+
+def _save_gradients(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.with_gradients = inputs[-1]
+    ctx.save_for_backward(*output[1:])
+    ctx.mark_non_differentiable(*output[1:])
+
+
+def _log_sum_gradients(ctx: Any, grad: Tensor, *unused: Tensor) -> tuple[Tensor | None, ...]:
+    # The saved gradients are constants, so a second derivative would be silently wrong.
+    if torch.is_grad_enabled() or not ctx.with_gradients:
+        raise RuntimeError(
+            "The fused likelihood has first derivatives only. For create_graph=True, set "
+            "TORCHHAWKES_BACKEND=reference."
+        )
+    return None, None, None, None, *(grad * saved for saved in ctx.saved_tensors), None
+
+
+_exp_scan.register_autograd(_scan_gradients, setup_context=_save_inputs)
+_exp_scan_log_sum.register_autograd(_log_sum_gradients, setup_context=_save_gradients)
