@@ -1,0 +1,138 @@
+"""The Gaussian kernel."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, erf, exp
+
+from torchhawkes.checks import require
+from torchhawkes.data import Events
+from torchhawkes.kernels.base import Form, Kernel, Shape
+from torchhawkes.kernels.lags import crowded_intervals
+from torchhawkes.ops import formula
+from torchhawkes.parameters import Delay, Positive
+
+# Further below zero, the mass that is left is too small a difference of error functions.
+LEAST_MEAN_IN_STDS = -3.0
+
+
+class Gaussian(Kernel):
+    r"""A delayed response: a normal density, cut at zero and renormalised.
+
+    .. math:: g(t) = \varphi((t - m) / s) \, / \, (s \, \Phi(m / s))
+
+    Args:
+        mean: :math:`m`, a number, ``[K]`` or ``[D, D, K]``; at least ``-3 * std``.
+        std: :math:`s`, likewise. For either, None leaves it to the data.
+        learn: False holds both fixed.
+        components, per_pair: See `Kernel`.
+
+    Example:
+        >>> Gaussian(mean=0.0, std=2.0).cdf([2.0]).round(decimals=3).item()
+        0.683
+    """
+
+    family = "gaussian"
+
+    def __init__(
+        self,
+        mean: Any = None,
+        std: Any = None,
+        learn: bool = True,
+        components: int | None = None,
+        per_pair: bool = False,
+    ) -> None:
+        quantities = [Delay("mean", mean, 1.0, learn), Positive("std", std, 1.0, learn)]
+        super().__init__(quantities, components, per_pair)
+        means, stds = (value.detach().numpy() for value in self.shape)
+        fix = "It must be at least -3 * std. For a response that only falls, use Exponential."
+        require("mean", means, means >= LEAST_MEAN_IN_STDS * stds, fix)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.shape[0]
+
+    @property
+    def std(self) -> Tensor:
+        return self.shape[1]
+
+    @staticmethod
+    def density_form(shape: Shape) -> Form:
+        mean, std = shape
+        return Form(bell, 1 / (math.sqrt(2 * math.pi) * std * _kept(shape)), (mean, 1 / std))
+
+    @staticmethod
+    def survival_form(shape: Shape) -> Form:
+        mean, std = shape
+        return Form(bell_tail, 0.5 / _kept(shape), (mean, math.sqrt(0.5) / std))
+
+    @staticmethod
+    def overlap_form(later: Shape, earlier: Shape) -> Form:
+        # The product of the two densities is a bell in the lag times a normal density in u,
+        # whose centre moves with the lag.
+        (mean, std), (earlier_mean, earlier_std) = later, earlier
+        joint = torch.hypot(std, earlier_std)
+        drift = (std / joint) ** 2
+        centre = mean + drift * (earlier_mean - mean)
+        sharpness = math.sqrt(0.5) * joint / std / earlier_std
+        factor = 0.5 / (math.sqrt(2 * math.pi) * joint * _kept(later) * _kept(earlier))
+        parameters = (earlier_mean - mean, 1 / joint, centre, drift, sharpness)
+        return Form(bell_overlap, factor, parameters)
+
+    def window(self) -> Tensor:
+        return (self.mean.clamp(min=0) + 8.1 * self.std).max()
+
+    @staticmethod
+    def sample(rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
+        mean, std = map(torch.from_numpy, shape)
+        beyond = torch.from_numpy(1 - rng.random(len(mean))) * _kept((mean, std))
+        return (mean - std * torch.special.ndtri(beyond)).clamp(min=0).numpy()
+
+    def candidates(self, events: Events) -> list[tuple[float, ...]]:
+        # The interval that best shows a bell against noise is 2.8 standard deviations wide.
+        intervals = crowded_intervals(events, self.components)
+        return [(low + width / 2, width / 2.8) for low, width in intervals]
+
+    def step_sizes(self, shape: Shape) -> tuple[Tensor | None, ...]:
+        return shape[1], None
+
+
+def _kept(shape: Shape) -> Tensor:
+    """The mass above zero."""
+    return torch.special.ndtr(shape[0] / shape[1])
+
+
+@formula
+def bell(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    offset = lag - p[0]
+    z = offset * p[1]
+    value = exp(-0.5 * z * z)
+    return value, (value * z * p[1], -value * z * offset)
+
+
+@formula
+def bell_tail(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    offset = lag - p[0]
+    z = offset * p[1]
+    slope = 1.1283791670955126 * exp(-z * z)  # of erf: 2 / sqrt(pi)
+    return 1 - erf(z), (slope * p[1], -slope * offset)
+
+
+@formula
+def bell_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    offset = lag - p[0]
+    z = offset * p[1]
+    height = exp(-0.5 * z * z)
+    below = low - p[2] + p[3] * lag
+    above = high - p[2] + p[3] * lag
+    z_low = below * p[4]
+    z_high = above * p[4]
+    value = height * (erf(z_high) - erf(z_low))
+    at_low = 1.1283791670955126 * height * exp(-z_low * z_low)
+    at_high = 1.1283791670955126 * height * exp(-z_high * z_high)
+    shift = (at_high - at_low) * p[4]
+    stretch = at_high * above - at_low * below
+    return value, (value * z * p[1], -value * z * offset, -shift, shift * lag, stretch)

@@ -1,0 +1,81 @@
+"""Adjacency: how many events of each type an event triggers."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchhawkes.checks import finite_array, require, require_memory
+from torchhawkes.parameters import NonNegative
+
+COPIES_IN_A_FIT = 12  # the values, their scales, gradients and an optimiser's moments
+
+
+class Dense(nn.Module):
+    """A weight for every target, source and component.
+
+    Args:
+        values: A number, ``[D, D]`` or ``[D, D, K]``, indexed ``[target, source, component]``.
+            The first two are split evenly over the components. None leaves them to the data.
+        mask: ``[D, D]`` or ``[D, D, K]``, True where an edge is allowed. All other weights are
+            exactly zero, whatever ``values`` holds there.
+    """
+
+    mask: Tensor | None
+
+    def __init__(self, values: Any = None, mask: Any = None) -> None:
+        super().__init__()
+        self._values = NonNegative("adjacency", values, default=0.5)
+        if mask is not None:
+            mask = finite_array("mask", mask)
+            require("mask", mask, np.isin(mask, (0, 1)), "It must be True or False.")
+            mask = torch.from_numpy(mask == 1)
+        self.register_buffer("mask", mask)
+
+    @property
+    def values(self) -> Tensor:
+        """``[D, D, K]``."""
+        values = self._values()
+        return values if self.mask is None else values * self.mask
+
+    @property
+    def components(self) -> int | None:
+        """K, if the values or the mask fix it."""
+        given = (self._values.raw, self.mask)
+        return next((x.shape[2] for x in given if x is not None and x.ndim == 3), None)
+
+    def bind(self, num_types: int, components: int) -> None:
+        """Take on the shape that a model needs."""
+        size = (num_types, num_types, components)
+        require_dense_memory(num_types, components)
+        values = self._values().detach()
+        for name, given in (("adjacency", values), ("mask", self.mask)):
+            if given is not None and given.shape not in [(), size[:2], size]:
+                raise ValueError(
+                    f"{name} has shape {list(given.shape)}, but the model has {num_types} types "
+                    f"and its kernel {components} components. Give {list(size[:2])} or "
+                    f"{list(size)}."
+                )
+        if self.mask is not None and self.mask.ndim < 3:
+            self.mask = self.mask[..., None].expand(size).contiguous()
+        if values.ndim < 3:
+            parts = components if self._values.is_set else components * num_types
+            self._values.allocate((values[..., None] / parts).expand(size))
+
+    def start(self, rates: Tensor, shares: Tensor) -> None:
+        """Prepare for a fit to types with these ``rates``; component k triggers ``shares[k]``."""
+        guess = (rates / rates.sum())[:, None, None] * shares
+        # A source cannot have more children of a type than there are events of that type.
+        most = (rates[:, None] / rates).clamp(max=1)[..., None]
+        scale = 0.5 * most / (len(rates) * len(shares)) ** 0.5
+        self._values.start(guess.expand_as(self._values.raw), scale)
+
+
+def require_dense_memory(num_types: int, components: int) -> None:
+    """Refuse a dense adjacency that could not be fitted here."""
+    require_memory(
+        f"A dense adjacency for {num_types} types",
+        8 * COPIES_IN_A_FIT * num_types**2 * components,
+        "Merge or drop rare types.",
+    )
