@@ -1,0 +1,129 @@
+"""The stratified estimate of the least-squares error (Cartea, Cohen and Labyad, 2021)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes import ops
+from torchhawkes.checks import finite_number, whole_number
+from torchhawkes.data import Events
+from torchhawkes.losses.allocation import Allocation
+from torchhawkes.losses.exact import LeastSquares
+from torchhawkes.losses.strata import PairStrata, Sample, SingleStrata
+from torchhawkes.models import Hawkes
+from torchhawkes.ops import Pairs
+
+
+class Minibatch(NamedTuple):
+    """One stratified sample of the single events and one of the pairs."""
+
+    singles: Pairs
+    single_weights: Tensor
+    doubles: Sample
+
+
+class StratifiedLSE(LeastSquares):
+    """A fresh unbiased estimate of `LSE`, and so of its gradient, at every call.
+
+    The first call on some events indexes them; after that a call's cost does not grow with N.
+
+    Args:
+        seed: The same seed gives the same series of estimates.
+        samples: Pairs of events drawn in a call.
+        rounds: A call draws its pairs in this many rounds, and adapts the allocation after each.
+        max_lag: Index lags up to this share the samples adaptively. Longer ones are the
+            remainder, which has a small fixed share.
+        tail: The sums over single events take this many events nearest an edge exactly.
+        smoothing: The weight of the newest round in the allocation's moving average.
+    """
+
+    def __init__(
+        self,
+        seed: int = 0,
+        samples: int = 32_768,
+        rounds: int = 1,
+        max_lag: int = 4096,
+        tail: int = 1024,
+        smoothing: float = 0.1,
+    ) -> None:
+        super().__init__()
+        self.seed, self.rounds = whole_number("seed", seed, 0), whole_number("rounds", rounds)
+        self.samples = whole_number("samples", samples, least=self.rounds)
+        self.max_lag, self.tail = whole_number("max_lag", max_lag), whole_number("tail", tail, 0)
+        self.smoothing = finite_number("smoothing", smoothing)
+        if not 0 <= smoothing <= 1:
+            raise ValueError(f"smoothing={smoothing} must lie between 0 and 1.")
+        self._sampler: Sampler | None = None
+        self._num_calls = 0
+
+    def total(self, model: Hawkes, events: Events) -> Tensor:
+        if not len(events):
+            return self.baseline_total(model.baseline.rate, events)
+        if self._sampler is None or self._sampler.events is not events:
+            self._num_calls += 1  # other events, or the same ones again, get other draws
+            self._sampler = Sampler(self, events, stream=self._num_calls - 1)
+        return self._sampler.total(model, self._sampler.draw())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_sampler": None}  # it holds the events
+
+
+class Sampler:
+    """Draws minibatches from ``events`` with the settings of ``loss``, and evaluates them.
+
+    Args:
+        stream: Samplers with different streams, one for each process say, draw independently.
+    """
+
+    def __init__(self, loss: StratifiedLSE, events: Events, stream: int = 0) -> None:
+        self.events, self.rounds, self.key = events, loss.rounds, (loss.seed, stream)
+        self.singles, self.doubles = SingleStrata(events, loss.tail), PairStrata(events, loss.max_lag)
+        self.allocation = Allocation(self.doubles, loss.samples // loss.rounds, loss.smoothing)
+        self.num_draws = 0
+
+    def draw(self) -> Minibatch:
+        """The next minibatch. Its randomness depends on the seed and its number alone."""
+        seed = np.random.SeedSequence((*self.key, self.num_draws)).generate_state(1, np.uint64)
+        generator = torch.Generator(self.events.device).manual_seed(int(seed[0]))
+        self.num_draws += 1
+        doubles = self.doubles.draw(self.allocation.expected(), self.allocation.budget, generator)
+        return Minibatch(*self.singles.draw(generator), doubles)
+
+    def total(self, model: Hawkes, batch: Minibatch) -> Tensor:
+        """An estimate of T times the LSE, from ``batch`` and any further rounds."""
+        rate, response = model.baseline.rate, model.response()
+        overlap, density = response.overlap(), response.density()
+
+        def double_sum(sample: Sample) -> Tensor:
+            excites = (sample.pairs.lags > 0) & (sample.pairs.lows == 0)  # not tied, not history
+            terms = ops.sampled_sum(overlap, sample.pairs)
+            terms = terms - ops.sampled_sum(density, sample.pairs) * excites
+            self.allocation.update(sample, terms)
+            return terms.double() @ sample.weights
+
+        doubles = double_sum(batch.doubles)
+        for _ in range(1, self.rounds):
+            doubles = doubles + double_sum(self.draw().doubles)
+
+        singles, weights = self._with_far_events(batch, response.window)
+        both = Pairs(*(torch.cat([field, field]) for field in singles))
+        lags = torch.cat([singles.lows, singles.highs])
+        at_edges = both._replace(lags=lags, rows=torch.zeros_like(both.rows))
+        at_low, at_high = ops.sampled_sum(response.survival(rate), at_edges).view(2, -1)
+        terms = ops.sampled_sum(overlap, singles) + 2 * (at_low - at_high)
+        sampled = terms.double() @ weights + 2 * doubles / self.rounds
+        return LeastSquares.baseline_total(rate, self.events) + sampled.to(rate.dtype)
+
+    def _with_far_events(self, batch: Minibatch, window: Tensor) -> tuple[Pairs, Tensor]:
+        """The sampled events, and for each type one far from the edges that makes its count exact.
+
+        So the sample only has to estimate what the edges change.
+        """
+        singles, weights, counts = batch.singles, batch.single_weights, self.events.counts
+        missing = counts.double().index_add(0, singles.rows, -weights * (singles.lows == 0))
+        types, zeros = torch.arange(len(counts), device=counts.device), torch.zeros_like(missing)
+        far = Pairs(zeros, zeros, zeros + window, types, types)
+        joined = Pairs(*(torch.cat(fields) for fields in zip(singles, far, strict=True)))
+        return joined, torch.cat([weights, missing])
