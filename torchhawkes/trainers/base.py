@@ -1,0 +1,64 @@
+"""What every trainer provides and reports."""
+
+import dataclasses
+import warnings
+from abc import ABC, abstractmethod
+
+from torchhawkes.data import Events
+from torchhawkes.losses import Loss
+from torchhawkes.models import Hawkes
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit ended before its stopping rule was met."""
+
+
+class ExplosionWarning(UserWarning):
+    """A fitted process has a spectral radius of at least one."""
+
+
+@dataclasses.dataclass(frozen=True)
+class FitResult:
+    """How a fit ended.
+
+    Attributes:
+        model: The model that was passed in, now fitted.
+        converged: Whether the trainer's stopping rule was met.
+        message: Why it stopped.
+        history: The loss after each iteration, or its mean over each epoch.
+    """
+
+    model: Hawkes
+    converged: bool
+    message: str
+    history: list[float] = dataclasses.field(repr=False)
+
+    def warn(self) -> None:
+        """Warn of whatever makes the estimates hard to trust."""
+        if not self.converged:
+            warnings.warn(f"The fit did not converge. {self.message}", ConvergenceWarning, 3)
+        # Row and column sums bound the radius, which spares most fits an eigenvalue problem.
+        matrix = self.model.branching_matrix()
+        if min(matrix.sum(0).max(), matrix.sum(1).max()) < 1:
+            return
+        if (radius := self.model.spectral_radius()) >= 1:
+            warnings.warn(
+                f"The fitted spectral radius is {radius:.3g}, so the process explodes and has no "
+                "stationary rate. A trend in the data often causes this; try a shorter window.",
+                ExplosionWarning,
+                stacklevel=3,
+            )
+
+
+class Trainer(ABC):
+    """A way to fit a model. Pass one to `fit`."""
+
+    @abstractmethod
+    def run(self, model: Hawkes, events: Events) -> FitResult:
+        """Fit ``model`` in place, starting with ``model.initialize(events)``."""
+
+
+def checked_loss(loss: Loss | None, default: Loss) -> Loss:
+    if not isinstance(loss, Loss | None):
+        raise ValueError(f"loss={loss!r} is no loss. Pass th.losses.NLL(), say.")
+    return default if loss is None else loss

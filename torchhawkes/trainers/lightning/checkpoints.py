@@ -1,0 +1,54 @@
+"""Checkpoints: Lightning's own format, plus a versioned entry that describes the model."""
+
+import os
+import pickle
+import warnings
+from typing import Any
+
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from torchhawkes.models import Hawkes, storage
+
+FORMAT_VERSION = 1
+KEY = "torchhawkes"
+
+
+def last_checkpoint(folder: str | os.PathLike[str] | None = None) -> ModelCheckpoint:
+    """A callback that keeps ``last.ckpt`` up to date after each epoch."""
+    return ModelCheckpoint(folder, filename="last", enable_version_counter=False)
+
+
+def entry(model: Hawkes, schedule: dict[str, Any]) -> dict[str, Any]:
+    """Our part of a checkpoint: plain data and tensors only."""
+    description, tensors = storage.describe(model)
+    return {
+        "version": FORMAT_VERSION,
+        "model": description,
+        "tensors": tensors,
+        "schedule": schedule,
+    }
+
+
+def checked_entry(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    if not isinstance(checkpoint, dict) or KEY not in checkpoint:
+        raise ValueError("torchhawkes did not write this checkpoint.")
+    if checkpoint[KEY]["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"The checkpoint has format version {checkpoint[KEY]['version']}, and this release "
+            f"reads up to {FORMAT_VERSION}. Upgrade torchhawkes."
+        )
+    return dict(checkpoint[KEY])
+
+
+def load_checkpoint(path: str | os.PathLike[str]) -> Hawkes:
+    """The model in a checkpoint, on the CPU. Nothing in the file is run."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Detected pickle protocol")
+            saved = checked_entry(torch.load(path, map_location="cpu", weights_only=True))
+        return storage.rebuild(Hawkes, saved["model"], saved["tensors"])
+    except (FileNotFoundError, ValueError) as error:
+        raise ValueError(f"Cannot load {path}: {error}") from None
+    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError):
+        raise ValueError(f"Cannot load {path}: it is damaged, or is no checkpoint.") from None

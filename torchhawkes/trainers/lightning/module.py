@@ -1,0 +1,126 @@
+"""The LightningModule."""
+
+import math
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+
+from torchhawkes.checks import finite_number, whole_number
+from torchhawkes.losses import Loss, StratifiedLSE
+from torchhawkes.models import Hawkes
+from torchhawkes.parameters import learned
+from torchhawkes.trainers.base import FitResult, checked_loss
+from torchhawkes.trainers.lightning import checkpoints
+from torchhawkes.trainers.lightning.schedule import Schedule
+
+
+class HawkesModule(LightningModule):
+    """Trains ``model`` on a `HawkesDataModule`, and stops by its `Schedule`.
+
+    After each epoch it logs ``loss``, ``learning_rate`` and ``drift``. Within an epoch, nothing
+    is read back from the device. The arguments are those of the `Lightning` trainer.
+    """
+
+    def __init__(
+        self,
+        model: Hawkes,
+        loss: Loss | None = None,
+        learning_rate: float = 0.05,
+        halvings: int = 4,
+    ) -> None:
+        super().__init__()
+        if finite_number("learning_rate", learning_rate) <= 0:
+            raise ValueError(f"learning_rate={learning_rate} must be positive.")
+        self.model, self.loss = model, checked_loss(loss, StratifiedLSE())
+        self.schedule = Schedule(learning_rate, whole_number("halvings", halvings, least=0))
+        self.history: list[float] = []
+
+    def result(self) -> FitResult:
+        """How the fit stands."""
+        epochs = len(self.history)
+        if self.schedule.converged:
+            return FitResult(self.model, True, f"Settled after {epochs} epochs.", self.history)
+        message = (
+            f"Training stopped after {epochs} epochs, before the parameters had settled. Raise "
+            "max_epochs, or whichever limit ended it."
+        )
+        return FitResult(self.model, False, message, self.history)
+
+    def setup(self, stage: str) -> None:
+        trainer: Any = self.trainer
+        if trainer.precision in ("16-true", "bf16-true", "16-mixed", "bf16-mixed"):
+            raise ValueError(
+                f"precision={trainer.precision!r} is too coarse for these sums. Leave it out; "
+                "for speed on a GPU, use model.float()."
+            )
+        events = trainer.datamodule.events
+        self.model.initialize(events.to(self.model.device))
+        self._size, self._scale = self.loss.size(events), self.loss.scale(events)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        parts = learned(self.model).values()
+        self._raws, self._bounds = [p.raw for p in parts], [p.lower_bound() for p in parts]
+        self._project()
+        rate = self.schedule.learning_rate
+        return torch.optim.Adam(self._raws, rate, betas=(0.9, 0.99), eps=1e-12)
+
+    def on_train_epoch_start(self) -> None:
+        self._sums = [torch.zeros_like(raw, dtype=torch.float64) for raw in self._raws]
+        self._num_steps, self._losses = 0, []
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.schedule.learning_rate
+
+    def training_step(self, batch: Any) -> Tensor:
+        loss = batch.total(self.model) / self._size
+        self._losses.append(loss.detach())
+        return loss / self._scale
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        self._project()
+        for total, raw in zip(self._sums, self._raws, strict=True):
+            total.add_(raw.detach())
+        self._num_steps += 1
+
+    def on_train_epoch_end(self) -> None:
+        if not self._num_steps:
+            return
+        loss = float(self.trainer.strategy.reduce(torch.stack(self._losses).mean()))
+        means = [total / self._num_steps for total in self._sums]
+        if not (math.isfinite(loss) and all(mean.isfinite().all() for mean in means)):
+            self._assign(self.schedule.previous or self._first)
+            raise ValueError(
+                f"The loss stopped being finite in epoch {len(self.history) + 1}; the model holds "
+                "its earlier values. Lower learning_rate, or leave the start to the data."
+            )
+        self.history.append(loss)
+        self.log_dict({"loss": loss, "learning_rate": self.schedule.learning_rate}, prog_bar=True)
+        self.schedule.observe(means, self._num_steps)
+        self.log("drift", self.schedule.drift)
+        if self.schedule.converged:
+            self._assign(self.schedule.estimate())
+            self.trainer.should_stop = True
+
+    def on_train_start(self) -> None:
+        self._first = [raw.detach().clone() for raw in self._raws]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        progress = {**vars(self.schedule), "history": list(self.history)}
+        checkpoint[checkpoints.KEY] = checkpoints.entry(self.model, progress)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        progress = dict(checkpoints.checked_entry(checkpoint)["schedule"])
+        self.history = list(progress.pop("history"))
+        self.schedule = Schedule(**progress)
+
+    @torch.no_grad()
+    def _project(self) -> None:
+        for raw, bound in zip(self._raws, self._bounds, strict=True):
+            raw.clamp_(min=bound)
+
+    @torch.no_grad()
+    def _assign(self, values: list[Tensor]) -> None:
+        for raw, value in zip(self._raws, values, strict=True):
+            raw.copy_(value)

@@ -1,0 +1,143 @@
+"""The Lightning trainer behind `fit`. Lightning itself is slow to import, so it loads on use."""
+
+import contextlib
+import inspect
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchhawkes.data import Events
+from torchhawkes.losses import Loss, StratifiedLSE
+from torchhawkes.models import Hawkes
+from torchhawkes.trainers.base import FitResult, Trainer, checked_loss
+
+MAX_EPOCHS = 200
+
+
+class Lightning(Trainer):
+    """Adam on minibatches, with a step size that falls as the fit settles.
+
+    The stratified LSE trains on stratified samples of pairs; the exact losses train on
+    minibatches of whole sequences. See `schedule.Schedule` for the stopping rule.
+
+    Args:
+        loss: By default `StratifiedLSE`.
+        learning_rate: The first step size, as a share of each parameter's natural size.
+        halvings: How often it halves. More give a more precise fit.
+        batch_size: Sequences in a minibatch, for the exact losses.
+        steps_per_epoch: Steps between two looks at the stopping rule, logs and checkpoints.
+        seed: For the order of the sequences.
+        resume: A checkpoint to continue from.
+        **options: For ``lightning.Trainer``. With ``default_root_dir``, that folder receives
+            ``metrics.csv`` and ``checkpoints/last.ckpt``; without it, no file is written.
+    """
+
+    def __init__(
+        self,
+        loss: Loss | None = None,
+        learning_rate: float = 0.05,
+        halvings: int = 4,
+        batch_size: int = 64,
+        steps_per_epoch: int = 100,
+        seed: int = 0,
+        resume: str | os.PathLike[str] | None = None,
+        **options: Any,
+    ) -> None:
+        self.loss = checked_loss(loss, StratifiedLSE())
+        self.learning_rate, self.halvings = learning_rate, halvings
+        self.batch_size, self.steps_per_epoch, self.seed = batch_size, steps_per_epoch, seed
+        self.resume, self.options = resume, options
+
+    def run(self, model: Hawkes, events: Events) -> FitResult:
+        from torchhawkes.trainers.lightning.checkpoints import load_checkpoint
+        from torchhawkes.trainers.lightning.data import HawkesDataModule
+        from torchhawkes.trainers.lightning.module import HawkesModule
+
+        model.check(events)
+        if self.resume is not None:
+            _require_same_structure(load_checkpoint(self.resume), model, self.resume)
+        device = model.device
+        module = HawkesModule(model, self.loss, self.learning_rate, self.halvings)
+        data = HawkesDataModule(events, self.batch_size, self.steps_per_epoch, self.seed)
+        with quiet_lightning():
+            try:
+                trainer = self._build(device)
+                trainer.fit(module, datamodule=data, ckpt_path=self.resume, weights_only=True)
+            finally:
+                model.to(device)
+        return module.result()
+
+    def _build(self, device: torch.device) -> Any:
+        from lightning.pytorch import Trainer as LightningTrainer
+        from lightning.pytorch.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
+        from lightning.pytorch.loggers import CSVLogger
+        from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+        from torchhawkes.trainers.lightning.checkpoints import last_checkpoint
+
+        known = inspect.signature(LightningTrainer).parameters
+        if unknown := [name for name in self.options if name not in known]:
+            raise ValueError(f"Neither this trainer nor lightning.Trainer takes {unknown}.")
+        root = self.options.get("default_root_dir")
+        options = {
+            **trainer_defaults(),
+            "logger": root is not None and CSVLogger(root, name="", version=""),
+            **({"devices": [device.index]} if device.type == "cuda" else {}),
+            **({"max_epochs": -1} if {"max_steps", "max_time"} & set(self.options) else {}),
+            **self.options,
+        }
+        if options["accelerator"] == "cpu" and "devices" not in self.options:
+            options["devices"] = 1
+        given = options.pop("callbacks", None) or []
+        callbacks = list(given) if isinstance(given, list | tuple) else [given]
+        saves = any(isinstance(callback, Checkpoint) for callback in callbacks)
+        if options.setdefault("enable_checkpointing", saves or root is not None) and not saves:
+            callbacks.append(last_checkpoint(Path(root or ".") / "checkpoints"))
+        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+        if options.get("enable_progress_bar", True) and not has_bar:
+            callbacks.append(TQDMProgressBar(refresh_rate=25))
+        try:
+            return LightningTrainer(callbacks=callbacks, **options)
+        except MisconfigurationException as error:
+            raise ValueError(f"Lightning refuses these options: {error}") from None
+
+
+def trainer_defaults() -> dict[str, Any]:
+    """Where our defaults for ``lightning.Trainer`` differ from its own."""
+    return {
+        "accelerator": "gpu" if torch.cuda.is_available() else "cpu",  # Apple's has no float64
+        "devices": 1,
+        "max_epochs": MAX_EPOCHS,
+        "enable_model_summary": False,
+    }
+
+
+@contextlib.contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hold back Lightning's banners and the warnings that do not apply to this training loop."""
+    loggers = [logging.getLogger(f"lightning.{p}.utilities.rank_zero") for p in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for message in (".*LeafSpec", ".*logging interval", "Experiment logs directory"):
+            warnings.filterwarnings("ignore", message)
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def _require_same_structure(saved: Hawkes, model: Hawkes, path: object) -> None:
+    theirs, ours = ({k: v.shape for k, v in m.state_dict().items()} for m in (saved, model))
+    if theirs != ours:
+        raise ValueError(
+            f"resume={path} holds a model with {saved.num_types} types and {saved.kernel._get_name()}"
+            f"({saved.kernel.extra_repr()}). Build the same model, with the same mask, to resume."
+        )
