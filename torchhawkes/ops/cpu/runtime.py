@@ -27,8 +27,8 @@ FAST = {"contract", "reassoc", "nsz", "arcp"}
 def cached(compile: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     """Compile with a cache on disk, or without one where no folder is writable.
 
-    numba does not notice edits to a callee in another file. After changing ``special.py``,
-    delete the ``__pycache__`` beside it.
+    numba does not notice edits to a callee in another file. After changing one in this folder,
+    delete its ``__pycache__``.
     """
     try:
         return compile(cache=True, error_model="numpy", **options)(function)
@@ -39,6 +39,10 @@ def cached(compile: Callable[..., Any], function: Callable[..., Any], **options:
 def jit(function: Callable[..., Any]) -> Any:
     """Compile ``function`` to run without the GIL."""
     return cached(numba.njit, function, nogil=True, fastmath=FAST)
+
+
+# For small functions inside loops, which must melt into the loop for it to be fast.
+inline = numba.njit(fastmath=FAST, error_model="numpy", forceinline=True)
 
 
 def in_parallel(task: Callable[[int, int], Result], size: int, cost: float) -> list[Result]:

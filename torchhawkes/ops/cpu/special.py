@@ -5,6 +5,8 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.cgutils import unpack_tuple
+from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
 from torchhawkes.ops.cpu.runtime import Array, jit
@@ -18,15 +20,34 @@ _MANTISSA, _ONE = (1 << 52) - 1, 1023 << 52
 _ERF_IS_ONE = 6.0
 
 
+@intrinsic
+def _polynomial(context: Any, coefficients: Any, x: Any) -> Any:
+    """Horner's rule in x² on the odd and the even powers, which halves the wait for each result.
+
+    The coefficients run from the highest power down, and their number is even.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def multiply_add(first: Any, second: Any, addend: Any) -> Any:
+            product = builder.fmul(first, second, flags=["contract"])
+            return builder.fadd(product, addend, flags=["contract"])
+
+        odd, even, *lower = unpack_tuple(builder, arguments[0])
+        square = builder.fmul(arguments[1], arguments[1])
+        for next_odd, next_even in zip(lower[::2], lower[1::2], strict=True):
+            odd, even = multiply_add(odd, square, next_odd), multiply_add(even, square, next_even)
+        return multiply_add(odd, arguments[1], even)
+
+    return numba.float64(coefficients, numba.float64), generate
+
+
 @_ordered
 def exp(x: float) -> float:
     """To 2 ulp for x < 709. Zero below -708, so that no subnormal slows later arithmetic."""
     clipped = max(x, -708.0)
     power = np.floor(clipped * (1 / math.log(2)) + 0.5)
     rest = (clipped - power * _LN2_HIGH) - power * _LN2_LOW
-    series = 0.0
-    for coefficient in _TAYLOR:
-        series = series * rest + coefficient
+    series = _polynomial(_TAYLOR, rest)
     # Adding 2^52 leaves the biased exponent in the low bits, whence it is shifted into place.
     bits = np.float64(power + (2.0**52 + 1023)).view(np.int64) << 52
     return 0.0 if x < -708.0 else series * np.int64(bits).view(np.float64)
@@ -49,10 +70,7 @@ _SCALED_ERFC = _fit_scaled_erfc()
 def erf(x: float) -> float:
     """To an absolute error of 1e-14."""
     z = min(abs(x), _ERF_IS_ONE)
-    u = (5 * z - 9) / (2 * z + 9)
-    series = 0.0
-    for coefficient in _SCALED_ERFC:
-        series = series * u + coefficient
+    series = _polynomial(_SCALED_ERFC, (5 * z - 9) / (2 * z + 9))
     return math.copysign(1 - series * exp(-x * x), x)
 
 

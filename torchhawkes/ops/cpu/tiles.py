@@ -16,7 +16,7 @@ from numba import uint64
 from numba.extending import intrinsic
 
 from torchhawkes.ops.cpu import special
-from torchhawkes.ops.cpu.runtime import FAST, Array, cached, jit
+from torchhawkes.ops.cpu.runtime import FAST, Array, cached, inline, jit
 from torchhawkes.ops.formulas import MAX_PARAMETERS, lookup, with_globals
 
 TILE = 248  # not a power of two, so that the rows fall into different cache sets
@@ -35,8 +35,7 @@ def address(formula: str) -> int:
 @functools.cache
 def _compile(name: str) -> Any:
     formula = lookup(name)
-    inlined = numba.njit(fastmath=FAST, error_model="numpy", forceinline=True)
-    body = inlined(formula.rebind(exp=special.exp, erf=special.erf))
+    body = inline(formula.rebind(exp=special.exp, erf=special.erf))
     loop = with_globals(_evaluate, {**globals(), "_formula": body})
     # numba files its cache under this name, so an edited formula is compiled anew.
     source = inspect.getsource(formula.function) + inspect.getsource(special)
@@ -48,24 +47,24 @@ def _compile(name: str) -> Any:
 _formula: Any = None  # bound by _compile
 
 
+@inline
+def _inputs(tile: Array, q: int) -> tuple:
+    p = PARAMETERS  # all MAX_PARAMETERS of them, spelled out: a slice would not vectorise
+    first = (tile[p, q], tile[p + 1, q], tile[p + 2, q])
+    second = (tile[p + 3, q], tile[p + 4, q], tile[p + 5, q])
+    return tile[LAG, q], tile[LOW, q], tile[HIGH, q], first + second
+
+
 def _evaluate(pointer: Any, size: int, with_slopes: int) -> None:
-    tile = numba.carray(pointer, ROWS * TILE)
-    for q in range(size):
-        at = PARAMETERS * TILE + q
-        parameters = (
-            tile[at],
-            tile[at + TILE],
-            tile[at + 2 * TILE],
-            tile[at + 3 * TILE],
-            tile[at + 4 * TILE],
-            tile[at + 5 * TILE],
-        )
-        lag, low, high = tile[LAG * TILE + q], tile[LOW * TILE + q], tile[HIGH * TILE + q]
-        value, slopes = _formula(lag, low, high, parameters)
-        tile[VALUE * TILE + q] = value
-        if with_slopes:
+    tile = numba.carray(pointer, (ROWS, TILE))
+    if with_slopes:
+        for q in range(uint64(size)):
+            tile[VALUE, q], slopes = _formula(*_inputs(tile, q))
             for p in range(len(slopes)):
-                tile[(SLOPES + p) * TILE + q] = slopes[p]
+                tile[SLOPES + p, q] = slopes[p]
+    else:  # a loop of its own, from which the compiler drops the slopes
+        for q in range(uint64(size)):
+            tile[VALUE, q] = _formula(*_inputs(tile, q))[0]
 
 
 @intrinsic

@@ -1,0 +1,155 @@
+"""The inner loops of the exponential scan: one block of events against the state.
+
+A block carries a plan. For each event, ``ages`` is its time after the reference time, ``shifts``
+is how far the reference moved just before it, and ``ties`` is how many events join the state after
+it: none while more are to come at the same time, and then the whole tie.
+"""
+
+import numpy as np
+from numba import uint64
+
+from torchhawkes.ops.cpu.lanes import WIDTH, add_lanes, load, multiply_add, spread, store
+from torchhawkes.ops.cpu.runtime import Array, inline, jit
+from torchhawkes.ops.cpu.special import exp
+
+NEW_SEQUENCE = -1.0  # in place of a shift
+_ONE_HOT = np.eye(WIDTH)
+
+
+@jit
+def shared_values(block: tuple, factors: Array, states: Array, values: Array) -> None:
+    first, size, types, _, shifts, ties, weights, decay = block
+    num_types, channels, width = weights.shape
+    for c in range(channels):
+        state, rising, falling, rate = states[0, c], factors[0, c], factors[1, c], decay[0, c, 0]
+        if num_types == 1:  # the state fits in a register
+            level, weight = state[0], weights[0, c, 0]
+            for b in range(size):
+                if shifts[b] != 0:
+                    level *= _carried(rate, shifts[b])
+                values[b] += weight * (level * falling[b])
+                level += ties[b] * rising[b]
+            state[0] = level
+            continue
+        for b in range(size):
+            if shifts[b] != 0:
+                carried = _carried(rate, shifts[b])
+                for j in range(width):
+                    state[j] *= carried
+            row, total = (types[uint64(first + b)] * channels + c) * width, spread(0.0)
+            for j in range(0, width, WIDTH):
+                total = multiply_add(load(weights, row + j), load(state, j), total)
+            values[b] += add_lanes(total) * falling[b]
+            for back in range(ties[b]):
+                _add_to(state, types[uint64(first + b - back)], rising[b])
+
+
+@jit
+def shared_gradients(
+    block: tuple,
+    factors: Array,
+    states: Array,
+    moments: Array,
+    pulls: Array,
+    for_weights: Array,
+    for_decay: Array,
+) -> None:
+    first, size, types, ages, shifts, ties, weights, decay = block
+    num_types, channels, width = weights.shape
+    for c in range(channels):
+        state, moment, rising, falling = states[0, c], moments[0, c], factors[0, c], factors[1, c]
+        rate = decay[0, c, 0]
+        if num_types == 1:
+            level, aged, total, slope = state[0], moment[0], 0.0, 0.0
+            for b in range(size):
+                if shifts[b] != 0:
+                    carried = _carried(rate, shifts[b])
+                    level, aged = level * carried, (aged - shifts[b] * level) * carried
+                pull, jump = pulls[b] * falling[b], ties[b] * rising[b]
+                total += pull * level
+                slope += pull * (aged - ages[b] * level)
+                level, aged = level + jump, aged + jump * ages[b]
+            state[0], moment[0] = level, aged
+            for_weights[0, c, 0] += total
+            for_decay[0, c, 0] += slope * weights[0, c, 0]
+            continue
+        slopes = spread(0.0)
+        for b in range(size):
+            if shifts[b] != 0:
+                carried = _carried(rate, shifts[b])
+                for j in range(width):
+                    moment[j] = (moment[j] - shifts[b] * state[j]) * carried
+                    state[j] *= carried
+            row, inner = (types[uint64(first + b)] * channels + c) * width, spread(0.0)
+            pulled, back_to_event = spread(pulls[b] * falling[b]), spread(-ages[b])
+            for j in range(0, width, WIDTH):
+                levels, at = load(state, j), row + j
+                lagged = multiply_add(back_to_event, levels, load(moment, j))
+                inner = multiply_add(load(weights, at), lagged, inner)
+                store(for_weights, at, multiply_add(pulled, levels, load(for_weights, at)))
+            slopes = multiply_add(pulled, inner, slopes)
+            for back in range(ties[b]):
+                source = types[uint64(first + b - back)]
+                _add_to(state, source, rising[b])
+                _add_to(moment, source, rising[b] * ages[b])
+        for_decay[0, c, 0] += add_lanes(slopes)
+
+
+@inline
+def _add_to(state: Array, j: int, amount: float) -> None:
+    """``state[j] += amount`` on whole lanes. After a lone store, their next load would stall."""
+    lane = j & (WIDTH - 1)
+    hot = load(_ONE_HOT, lane * WIDTH)
+    store(state, j - lane, multiply_add(spread(amount), hot, load(state, j - lane)))
+
+
+@jit
+def by_pair(
+    block: tuple,
+    state: Array,
+    moment: Array | None,
+    per_event: Array,
+    for_weights: Array,
+    for_decay: Array,
+) -> None:
+    """A sweep with decays by source or by pair: for values, or given a moment, for gradients."""
+    first, size, types, ages, shifts, ties, weights, decay = block
+    rows, channels, num_types = decay.shape
+    for b in range(size):
+        if shifts[b] != 0:
+            for row in range(rows):
+                for c in range(channels):
+                    for j in range(num_types):
+                        carried = _carried(decay[row, c, j], shifts[b])
+                        if moment is not None:
+                            moment[row, c, j] -= shifts[b] * state[row, c, j]
+                            moment[row, c, j] *= carried
+                        state[row, c, j] *= carried
+        i, age, value = uint64(types[first + b]), ages[b], 0.0
+        own = i if rows > 1 else uint64(0)
+        for c in range(channels):
+            for j in range(num_types):
+                falling = exp(-decay[own, c, j] * age)
+                if moment is None:
+                    value += weights[i, c, j] * state[own, c, j] * falling
+                else:
+                    pull, level = per_event[b] * falling, state[own, c, j]
+                    for_weights[i, c, j] += pull * level
+                    aged = moment[own, c, j] - age * level
+                    for_decay[own, c, j] += pull * weights[i, c, j] * aged
+        if moment is None:
+            per_event[b] = value
+        for back in range(ties[b]):
+            source = uint64(types[first + b - back])
+            for row in range(rows):
+                for c in range(channels):
+                    rising = exp(decay[row, c, source] * age)
+                    state[row, c, source] += rising
+                    if moment is not None:
+                        moment[row, c, source] += rising * age
+
+
+@inline
+def _carried(decay: float, shift: float) -> float:
+    """What is left of the state when the reference time moves by ``shift``."""
+    return 0.0 if shift == NEW_SEQUENCE else exp(-decay * shift)
