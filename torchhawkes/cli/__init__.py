@@ -1,1 +1,51 @@
+"""The ``torchhawkes`` command."""
 
+import importlib
+import os
+import sys
+import warnings
+from typing import Any
+
+from torchhawkes import __version__
+
+COMMANDS = {
+    "fit": "fit a model, with Hydra overrides: torchhawkes fit data.path=events.csv out=run",
+    "lightning": "train through LightningCLI: torchhawkes lightning fit --config my.yaml",
+}
+USAGE = "\n".join(
+    [
+        "usage: torchhawkes COMMAND [--help] ...\n",
+        *(f"  {name:<11}{summary}" for name, summary in COMMANDS.items()),
+    ]
+)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run a command. A user's mistake ends in one line on stderr and status 1."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        print(f"torchhawkes {__version__}" if command == "--version" else USAGE)
+        return 0
+    try:
+        if command not in COMMANDS:
+            raise ValueError(f"{command!r} is not a command. Use one of {', '.join(COMMANDS)}.")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            importlib.import_module(f"{__name__}.{command}").main(rest)
+    except (ValueError, OSError) as error:
+        if os.environ.get("TORCHHAWKES_TRACEBACK"):
+            raise
+        print(f"error: {_one_line(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    print(f"warning: {_one_line(message)}", file=sys.stderr)
+
+
+def _one_line(message: object) -> str:
+    return " ".join(str(message).split())

@@ -40,7 +40,9 @@ def _draw_span(
         turn = int(noise[s] * slots)
         while q < end and q + noise[-1] < bounds[s + 1]:
             along = int((q + noise[-1] - bounds[s]) / (bounds[s + 1] - bounds[s]) * slots)
-            slot = (along + turn) % slots
+            slot = along + turn
+            while slot >= slots:  # cheaper than a division
+                slot -= slots
             member = slot // width
             strata[q], sources[q - begin], later[q] = s, source, offsets[target] + member
             earlier[q] = least + (slot + (member * SCRAMBLE >> 16)) % width  # the lag, for now

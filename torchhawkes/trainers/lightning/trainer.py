@@ -87,12 +87,13 @@ class Lightning(Trainer):
         options = {
             **trainer_defaults(),
             "logger": root is not None and CSVLogger(root, name="", version=""),
-            **({"devices": [device.index]} if device.type == "cuda" else {}),
             **({"max_epochs": -1} if {"max_steps", "max_time"} & set(self.options) else {}),
             **self.options,
         }
-        if options["accelerator"] == "cpu" and "devices" not in self.options:
-            options["devices"] = 1
+        if options["accelerator"] == "auto":
+            options["accelerator"] = trainer_defaults()["accelerator"]
+        if device.type == "cuda" and not {"accelerator", "devices"} & set(self.options):
+            options["devices"] = [device.index]
         given = options.pop("callbacks", None) or []
         callbacks = list(given) if isinstance(given, list | tuple) else [given]
         saves = any(isinstance(callback, Checkpoint) for callback in callbacks)
@@ -138,6 +139,6 @@ def _require_same_structure(saved: Hawkes, model: Hawkes, path: object) -> None:
     theirs, ours = ({k: v.shape for k, v in m.state_dict().items()} for m in (saved, model))
     if theirs != ours:
         raise ValueError(
-            f"resume={path} holds a model with {saved.num_types} types and {saved.kernel._get_name()}"
+            f"resume={path} holds {saved.num_types} types and a {saved.kernel.family} kernel "
             f"({saved.kernel.extra_repr()}). Build the same model, with the same mask, to resume."
         )

@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /data: exp2d
+  - override /kernel: exponential
+
+kernel:
+  per_pair: true

@@ -1,0 +1,5 @@
+_target_: torchhawkes.kernels.Exponential
+decay: null
+learn: true
+components: null
+per_pair: false

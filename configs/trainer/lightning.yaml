@@ -1,0 +1,12 @@
+# Add any other argument of lightning.Trainer with a plus: +trainer.max_time=00:01:00:00
+_target_: torchhawkes.trainers.Lightning
+learning_rate: 0.05
+halvings: 4
+batch_size: 64
+steps_per_epoch: 100
+seed: ${seed}
+resume: null
+max_epochs: 200
+accelerator: auto
+devices: 1
+enable_progress_bar: true

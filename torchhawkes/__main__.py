@@ -1,0 +1,6 @@
+"""``python -m torchhawkes``."""
+
+from torchhawkes.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,131 @@
+"""``torchhawkes lightning``, on LightningCLI."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from torchhawkes.cli import models, results
+from torchhawkes.data import read_events
+from torchhawkes.kernels import Kernel
+from torchhawkes.losses import Loss
+from torchhawkes.models import Hawkes
+from torchhawkes.trainers.lightning.data import HawkesDataModule
+from torchhawkes.trainers.lightning.module import HawkesModule
+from torchhawkes.trainers.lightning.trainer import quiet_lightning, trainer_defaults
+
+
+class Model(HawkesModule):
+    """A Hawkes model and how it is trained.
+
+    Args:
+        num_types: Taken from the data.
+        kernel: By default one learned exponential.
+        baseline: Starting rates. By default from the data.
+        adjacency: Starting weights, by target and source. By default from the data.
+        mask: True where an edge is allowed.
+        loss: By default the stratified LSE.
+        learning_rate: The first step size, as a share of each parameter's natural size.
+        halvings: How often the step size halves before the fit ends.
+    """
+
+    def __init__(
+        self,
+        num_types: int,
+        kernel: Kernel | None = None,
+        baseline: Any = None,
+        adjacency: Any = None,
+        mask: Any = None,
+        loss: Loss | None = None,
+        learning_rate: float = 0.05,
+        halvings: int = 4,
+    ) -> None:
+        model = models.hawkes(num_types, kernel, baseline, adjacency, mask)
+        super().__init__(model, loss, learning_rate, halvings)
+
+
+class Data(HawkesDataModule):
+    """Events from a file, or else simulated.
+
+    Args:
+        path: A CSV, TSV or Parquet file.
+        time: The column of times, by name or by position from 0.
+        type: The column of types.
+        sequence: The column that tells independent sequences apart.
+        unit: The unit of time, for dates.
+        start: Where the window opens. By default at the first event.
+        end: Where it closes. By default at the last event.
+        header: Whether the first row holds names. By default this is detected.
+        truth: The model to simulate, if there is no path.
+        simulate_end: The length of that simulation.
+        batch_size: Sequences in a minibatch, for the exact losses.
+        steps_per_epoch: Minibatches in an epoch.
+        seed: For the simulation and the order of the sequences.
+    """
+
+    def __init__(
+        self,
+        path: str | None = None,
+        time: int | str = "time",
+        type: int | str | None = None,
+        sequence: int | str | None = None,
+        unit: str = "day",
+        start: float | str | None = None,
+        end: float | str | None = None,
+        header: bool | None = None,
+        truth: Hawkes | None = None,
+        simulate_end: float = 10_000,
+        batch_size: int = 64,
+        steps_per_epoch: int = 100,
+        seed: int = 0,
+    ) -> None:
+        if path is not None:
+            events = read_events(
+                path, time, type, sequence, unit=unit, start=start, end=end, header=header
+            )
+        elif truth is not None:
+            events = truth.simulate(simulate_end, seed)
+        else:
+            raise ValueError("There is nothing to fit. Pass --data.path events.csv.")
+        super().__init__(events, batch_size, steps_per_epoch, seed)
+        self.num_types, self.truth = events.num_types, truth if path is None else None
+
+
+class CommandLine(LightningCLI):
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        return {"fit": LightningCLI.subcommands()["fit"]}
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.link_arguments("data.num_types", "model.num_types", apply_on="instantiate")
+
+    def before_fit(self) -> None:
+        self.config_init["fit"]["weights_only"] = True  # a checkpoint never runs its own code
+
+    def after_fit(self) -> None:
+        folder = Path(self.trainer.log_dir or ".")  # all processes take part in finding this
+        if self.trainer.is_global_zero:
+            result = self.model.result()
+            result.warn()
+            results.report(result, self.datamodule.events, self.datamodule.truth, folder)
+
+
+def main(arguments: list[str]) -> None:
+    with quiet_lightning():
+        # sys.argv stays whole, because Lightning starts further processes by running it again.
+        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+        warnings.filterwarnings("ignore", "Starting from v1.9.0, `tensorboardX`")
+        try:
+            CommandLine(
+                Model,
+                Data,
+                args=arguments,
+                trainer_defaults=trainer_defaults(),
+                seed_everything_default=False,
+                auto_configure_optimizers=False,
+                parser_kwargs={"prog": "torchhawkes lightning"},
+            )
+        except MisconfigurationException as error:
+            raise ValueError(str(error)) from error
