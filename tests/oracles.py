@@ -1,4 +1,4 @@
-"""The definitions, written out directly with SciPy. Nothing here calls the package's mathematics."""
+"""The definitions, written out with SciPy. Nothing here calls the package's mathematics."""
 
 import itertools
 

@@ -41,6 +41,13 @@ def finite_number(name: str, value: Any) -> float:
     return array.item()
 
 
+def positive_number(name: str, value: Any) -> float:
+    """``value`` as one finite float above zero."""
+    if (number := finite_number(name, value)) <= 0:
+        raise ValueError(f"{name}={value} must be positive.")
+    return number
+
+
 def require(name: str, values: NDArray[Any], valid: NDArray[np.bool_], fix: str) -> None:
     """Raise for the first entry of ``values`` that is not ``valid``, with its position."""
     if valid.all():

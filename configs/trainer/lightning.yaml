@@ -2,6 +2,7 @@
 _target_: torchhawkes.trainers.Lightning
 learning_rate: 0.05
 halvings: 4
+tolerance: 5.0e-4
 batch_size: 64
 steps_per_epoch: 100
 seed: ${seed}

@@ -12,6 +12,7 @@ from torchhawkes.data import read_events
 from torchhawkes.kernels import Kernel
 from torchhawkes.losses import Loss
 from torchhawkes.models import Hawkes
+from torchhawkes.trainers.lightning.checkpoints import load_checkpoint
 from torchhawkes.trainers.lightning.data import HawkesDataModule
 from torchhawkes.trainers.lightning.module import HawkesModule
 from torchhawkes.trainers.lightning.trainer import quiet_lightning, trainer_defaults
@@ -28,7 +29,8 @@ class Model(HawkesModule):
         mask: True where an edge is allowed.
         loss: By default the stratified LSE.
         learning_rate: The first step size, as a share of each parameter's natural size.
-        halvings: How often the step size halves before the fit ends.
+        halvings: How often the step size halves at least.
+        tolerance: It halves further until the steps' noise costs less than this.
     """
 
     def __init__(
@@ -41,9 +43,10 @@ class Model(HawkesModule):
         loss: Loss | None = None,
         learning_rate: float = 0.05,
         halvings: int = 4,
+        tolerance: float = 5e-4,
     ) -> None:
         model = models.hawkes(num_types, kernel, baseline, adjacency, mask)
-        super().__init__(model, loss, learning_rate, halvings)
+        super().__init__(model, loss, learning_rate, halvings, tolerance)
 
 
 class Data(HawkesDataModule):
@@ -103,6 +106,11 @@ class CommandLine(LightningCLI):
 
     def before_fit(self) -> None:
         self.config_init["fit"]["weights_only"] = True  # a checkpoint never runs its own code
+
+    def _parse_ckpt_path(self) -> None:
+        """Check the file. Ours hold no hyperparameters for the base class to read."""
+        if path := self.config["fit"].get("ckpt_path"):
+            load_checkpoint(path)
 
     def after_fit(self) -> None:
         folder = Path(self.trainer.log_dir or ".")  # all processes take part in finding this

@@ -41,7 +41,7 @@ def nanoseconds(series: pl.Series) -> pl.Series:
         series = series.cast(pl.Datetime("ms"))
     if isinstance(series.dtype, pl.Datetime):
         factor = {"ns": 1, "us": 10**3, "ms": 10**6}[series.dtype.time_unit]
-        return series.to_physical().cast(pl.Int128) * factor
+        return series.to_physical().cast(pl.Int128) * pl.Series([factor], dtype=pl.Int128)
 
     def part(name: str) -> pl.Expr:
         return pl.col(name).cast(pl.Int64).fill_null(0)
@@ -67,7 +67,8 @@ def instant(name: str, value: str | date) -> int:
 def elapsed(counts: pl.Series, origin: int, unit: str) -> pl.Series:
     """Units since ``origin``. The subtraction is in integers, so small gaps survive."""
     since = counts - pl.Series([origin], dtype=pl.Int128)
-    return since.cast(pl.Float64) / round(SECONDS[unit] * 1e9)
+    # polars would multiply by the reciprocal, which makes whole units inexact.
+    return pl.Series(since.cast(pl.Float64).to_numpy() / round(SECONDS[unit] * 1e9))
 
 
 def as_datetime(count: int) -> datetime:

@@ -101,10 +101,9 @@ class Events:
         parts = list(parts)
         if not parts or not all(isinstance(part, Events) for part in parts):
             raise ValueError("Events.concat needs a list of at least one Events.")
-        for what, values in {
-            "marks": {tuple(sorted(part.marks)) for part in parts},
-            "units of time": {part.unit for part in parts if part.unit},
-        }.items():
+        marks = {str(sorted(part.marks)) for part in parts}
+        units = {part.unit for part in parts if part.unit}
+        for what, values in (("marks", marks), ("units of time", units)):
             if len(values) > 1:
                 raise ValueError(f"The sequences differ in their {what}: {sorted(values)}.")
         names = _merged_names([part.type_names for part in parts])
@@ -118,6 +117,7 @@ class Events:
             },
             marks={name: torch.cat([p.marks[name] for p in parts]) for name in parts[0].marks},
             offsets=_offsets(lengths),
+            unit=units.pop() if units else None,
             origin=origins.pop() if len(origins) == 1 else None,
         )
 

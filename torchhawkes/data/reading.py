@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from torchhawkes.checks import finite_number
 from torchhawkes.data.events import Events
@@ -57,11 +57,12 @@ def read_events(
     unit = dates.unit_name(unit)
     table = tables.read_table(Path(path).expanduser(), time, header)
     cells = table.column("time", time)
-    origin = None
+    origin: int | None = None
     if _holds_dates(cells):
         counts = dates.nanoseconds(cells)
         table.require(cells, counts.is_not_null(), "Write each time like 2024-03-01T12:00:00.")
-        origin = dates.instant("start", start) if isinstance(start, str | date) else counts.min()
+        first = cast(int, counts.min())
+        origin = dates.instant("start", start) if isinstance(start, str | date) else first
         times = dates.elapsed(counts, origin, unit)
     else:
         times = _numbers(table, cells, "Times must be all finite numbers or all ISO dates.")

@@ -1,5 +1,6 @@
 """Stratified samples of the events, and of the pairs of events."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -37,7 +38,9 @@ class SingleStrata:
         self.events, size = events, len(events)
         self.order = None  # one sequence with no history is in order already, backwards
         if events.num_sequences > 1 or events.num_scored < size:
-            edge = torch.where(events.scored, *map(events.per_event, (events.ends, events.starts)))
+            edge = events.per_event(events.ends).where(
+                events.scored, events.per_event(events.starts)
+            )
             self.order = (edge - events.times).argsort()
         cuts = [min(tail, size)]
         while cuts[-1] < size:
@@ -45,7 +48,7 @@ class SingleStrata:
         # Each stratum is cut into even slices, and one event is drawn from each slice.
         slices = [torch.arange(cuts[0] + 1)] + [
             low + (high - low) * torch.arange(1, PER_SINGLE_STRATUM + 1) // PER_SINGLE_STRATUM
-            for low, high in zip(cuts, cuts[1:], strict=False)
+            for low, high in itertools.pairwise(cuts)
         ]
         bounds = torch.cat(slices).unique().to(events.device)
         self.firsts, self.sizes = bounds[:-1], bounds.diff().double()

@@ -79,7 +79,10 @@ class Sampler:
 
     def __init__(self, loss: StratifiedLSE, events: Events, stream: int = 0) -> None:
         self.events, self.rounds, self.key = events, loss.rounds, (loss.seed, stream)
-        self.singles, self.doubles = SingleStrata(events, loss.tail), PairStrata(events, loss.max_lag)
+        self.singles, self.doubles = (
+            SingleStrata(events, loss.tail),
+            PairStrata(events, loss.max_lag),
+        )
         self.allocation = Allocation(self.doubles, loss.samples // loss.rounds, loss.smoothing)
         self.num_draws = 0
 

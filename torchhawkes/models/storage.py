@@ -17,7 +17,7 @@ from torchhawkes.parameters import quantities
 
 FORMAT_VERSION = 1
 _KEY = "torchhawkes"
-_KERNELS = {kernel.family: kernel for kernel in (Exponential, Gaussian)}
+_KERNELS: dict[str, Any] = {kernel.family: kernel for kernel in (Exponential, Gaussian)}
 
 Model = TypeVar("Model")
 

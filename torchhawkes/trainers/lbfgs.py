@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchhawkes.checks import finite_number, whole_number
+from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.losses import NLL, Loss, StratifiedLSE
 from torchhawkes.models import Hawkes
@@ -47,9 +47,7 @@ class LBFGS(Trainer):
                 "LSE with it, or the Lightning trainer."
             )
         self.max_iterations = whole_number("max_iterations", max_iterations)
-        self.tolerance, self.progress = finite_number("tolerance", tolerance), progress
-        if self.tolerance <= 0:
-            raise ValueError(f"tolerance={tolerance} must be positive.")
+        self.tolerance, self.progress = positive_number("tolerance", tolerance), progress
 
     def run(self, model: Hawkes, events: Events) -> FitResult:
         from tqdm.auto import tqdm

@@ -8,7 +8,7 @@ import torch
 from numba import uint64
 from torch import Tensor
 
-from torchhawkes.ops.cpu.runtime import Array, array, in_parallel, jit, like
+from torchhawkes.ops.cpu.runtime import Array, add_up, array, in_parallel, jit, like
 from torchhawkes.ops.cpu.tiles import CELL, HIGH, LAG, LOW, TARGET, TILE, address, flush, new_tile
 
 
@@ -54,16 +54,17 @@ def _run(
     pairs_per_item: int,
     *data: Any,
 ) -> tuple[Tensor, Tensor]:
-    terms = (address(formula), backward, *(array(x.flatten(0, 1)) for x in (weights, parameters)))
+    tables = array(weights.flatten(0, 1)), array(parameters.flatten(0, 1))
+    terms = (address(formula), backward, *tables)
     _, num_types, channels = weights.shape
 
     def task(begin: int, end: int) -> tuple[Array, Array]:
-        gradients = np.zeros(terms[2].shape[::-1]), np.zeros(terms[3].shape)
+        gradients = np.zeros(tables[0].shape[::-1]), np.zeros(tables[1].shape)
         span((*terms, output.reshape(-1), *gradients), num_types, begin, end, *data)
         return gradients
 
     parts = in_parallel(task, len(output), cost=8 * channels * pairs_per_item)
-    for_weights, for_parameters = (sum(part) for part in zip(*parts, strict=True))
+    for_weights, for_parameters = add_up(parts)
     return (
         like(for_weights.T.reshape(weights.shape), weights),
         like(for_parameters.reshape(parameters.shape), parameters),

@@ -4,6 +4,7 @@ numba's own threading resets torch's thread count and does not survive a fork, s
 """
 
 import functools
+import operator
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -54,6 +55,11 @@ def in_parallel(task: Callable[[int, int], Result], size: int, cost: float) -> l
         return [task(cuts[0], cuts[1]), *(other.result() for other in others)]
     finally:
         wait(others)
+
+
+def add_up(parts: list[tuple[Any, ...]]) -> list[Any]:
+    """The sum over the threads of each thing that they returned."""
+    return [functools.reduce(operator.add, column) for column in zip(*parts, strict=True)]
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchhawkes.ops.cpu import sweeps
 from torchhawkes.ops.cpu.lanes import WIDTH
-from torchhawkes.ops.cpu.runtime import Array, array, in_parallel, jit, like
+from torchhawkes.ops.cpu.runtime import Array, add_up, array, in_parallel, jit, like
 from torchhawkes.ops.cpu.special import exp, log_sum
 from torchhawkes.ops.reference import FORGOTTEN
 
@@ -53,7 +53,7 @@ def _run(mode: int, per_event: Array, *tensors: Tensor) -> tuple[Tensor, ...]:
         len(data[0]),
         cost=weights.shape[2] * (8 + weights.shape[1] / 2),
     )
-    total, for_baseline, for_weights, for_decay = (sum(part) for part in zip(*parts, strict=True))
+    total, for_baseline, for_weights, for_decay = add_up(parts)
     return (
         like(total, weights),
         like(for_baseline, baseline),

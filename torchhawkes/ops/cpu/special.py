@@ -56,7 +56,7 @@ def exp(x: float) -> float:
 def _fit_scaled_erfc() -> tuple[float, ...]:
     """exp(z²) erfc(z) on [0, 6] as a polynomial in u = (5z - 9) / (2z + 9), highest power first."""
 
-    def scaled_erfc(u: Any) -> list[float]:
+    def scaled_erfc(u: Any) -> Any:
         return [math.exp(z * z) * math.erfc(z) for z in 9 * (1 + u) / (5 - 2 * u)]
 
     fit = Chebyshev.interpolate(scaled_erfc, 21).convert(kind=Polynomial)
@@ -80,7 +80,7 @@ def log_sum(values: Array) -> float:
     product, exponent, unusual = 1.0, 0, 0
     for n in range(len(values)):
         bits = np.float64(values[n]).view(np.int64)
-        biased = bits >> 52
+        biased = int(bits >> 52)
         exponent += biased - 1023
         product *= np.int64(bits & _MANTISSA | _ONE).view(np.float64)
         unusual += (biased <= 0) | (biased == 2047)  # zero, negative, subnormal or not finite

@@ -87,7 +87,8 @@ def _run(
 
 @functools.cache
 def _compile(formula: str) -> Any:
-    return triton.jit(lookup(formula).rebind(tl=tl, exp=_exp, erf=_erf))
+    # Triton evaluates the annotations in the source, so Any must be something that it accepts.
+    return triton.jit(lookup(formula).rebind(tl=tl, exp=_exp, erf=_erf, Any=tl.tensor))
 
 
 @triton.jit

@@ -3,6 +3,7 @@
 import os
 import pickle
 import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ FORMAT_VERSION = 1
 KEY = "torchhawkes"
 
 
-def last_checkpoint(folder: str | os.PathLike[str] | None = None) -> ModelCheckpoint:
+def last_checkpoint(folder: Path) -> ModelCheckpoint:
     """A callback that keeps ``last.ckpt`` up to date after each epoch."""
     return ModelCheckpoint(folder, filename="last", enable_version_counter=False)
 

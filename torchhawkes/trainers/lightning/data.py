@@ -70,7 +70,9 @@ class HawkesDataModule(LightningDataModule):
         loss = trainer.lightning_module.loss
         return self.batches(loss, trainer.strategy.root_device, trainer.global_rank)
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
         return batch
 
     def state_dict(self) -> dict[str, Any]:

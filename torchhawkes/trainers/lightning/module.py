@@ -7,13 +7,15 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from torchhawkes.checks import finite_number, whole_number
+from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.losses import Loss, StratifiedLSE
 from torchhawkes.models import Hawkes
 from torchhawkes.parameters import learned
 from torchhawkes.trainers.base import FitResult, checked_loss
 from torchhawkes.trainers.lightning import checkpoints
 from torchhawkes.trainers.lightning.schedule import Schedule
+
+BETAS = (0.9, 0.99)
 
 
 class HawkesModule(LightningModule):
@@ -29,12 +31,15 @@ class HawkesModule(LightningModule):
         loss: Loss | None = None,
         learning_rate: float = 0.05,
         halvings: int = 4,
+        tolerance: float = 5e-4,
     ) -> None:
         super().__init__()
-        if finite_number("learning_rate", learning_rate) <= 0:
-            raise ValueError(f"learning_rate={learning_rate} must be positive.")
         self.model, self.loss = model, checked_loss(loss, StratifiedLSE())
-        self.schedule = Schedule(learning_rate, whole_number("halvings", halvings, least=0))
+        self.schedule = Schedule(
+            positive_number("learning_rate", learning_rate),
+            whole_number("halvings", halvings, least=0),
+            positive_number("tolerance", tolerance),
+        )
         self.history: list[float] = []
 
     def result(self) -> FitResult:
@@ -62,15 +67,19 @@ class HawkesModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         parts = learned(self.model).values()
         self._raws, self._bounds = [p.raw for p in parts], [p.lower_bound() for p in parts]
-        self._project()
+        self._project(self._bounds)
         rate = self.schedule.learning_rate
-        return torch.optim.Adam(self._raws, rate, betas=(0.9, 0.99), eps=1e-12)
+        return torch.optim.Adam(self._raws, rate, betas=BETAS, eps=1e-12)
 
     def on_train_epoch_start(self) -> None:
         self._sums = [torch.zeros_like(raw, dtype=torch.float64) for raw in self._raws]
-        self._num_steps, self._losses = 0, []
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.schedule.learning_rate
+        self._losses: list[Tensor] = []
+        self._num_steps = 0
+        optimizer = self.trainer.optimizers[0]
+        optimizer.param_groups[0]["lr"] = self.schedule.learning_rate
+        if not self.schedule.num_settled:
+            # One huge gradient would stall its parameter for long, and so pass for settling.
+            optimizer.state.clear()
 
     def training_step(self, batch: Any) -> Tensor:
         loss = batch.total(self.model) / self._size
@@ -78,8 +87,13 @@ class HawkesModule(LightningModule):
         return loss / self._scale
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        # Near zero a baseline's gradient is unbounded, so it may at most halve in a step.
+        bounds = [
+            torch.where(bound > 0, bound.maximum(raw.detach() / 2), bound)
+            for raw, bound in zip(self._raws, self._bounds, strict=True)
+        ]
         super().optimizer_step(*args, **kwargs)
-        self._project()
+        self._project(bounds)
         for total, raw in zip(self._sums, self._raws, strict=True):
             total.add_(raw.detach())
         self._num_steps += 1
@@ -97,7 +111,7 @@ class HawkesModule(LightningModule):
             )
         self.history.append(loss)
         self.log_dict({"loss": loss, "learning_rate": self.schedule.learning_rate}, prog_bar=True)
-        self.schedule.observe(means, self._num_steps)
+        self.schedule.observe(means, self._num_steps, self._gradient_noise())
         self.log("drift", self.schedule.drift)
         if self.schedule.converged:
             self._assign(self.schedule.estimate())
@@ -115,9 +129,18 @@ class HawkesModule(LightningModule):
         self.history = list(progress.pop("history"))
         self.schedule = Schedule(**progress)
 
+    def _gradient_noise(self) -> float:
+        """The sum of the gradients' standard deviations, from Adam's moving averages."""
+        total = 0.0
+        for state in self.trainer.optimizers[0].state.values():
+            mean = state["exp_avg"] / (1 - BETAS[0] ** state["step"].item())
+            square = state["exp_avg_sq"] / (1 - BETAS[1] ** state["step"].item())
+            total += (square - mean.square()).clamp(min=0).sqrt().sum().item()
+        return total
+
     @torch.no_grad()
-    def _project(self) -> None:
-        for raw, bound in zip(self._raws, self._bounds, strict=True):
+    def _project(self, bounds: list[Tensor]) -> None:
+        for raw, bound in zip(self._raws, bounds, strict=True):
             raw.clamp_(min=bound)
 
     @torch.no_grad()

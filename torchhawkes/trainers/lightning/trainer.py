@@ -28,7 +28,9 @@ class Lightning(Trainer):
     Args:
         loss: By default `StratifiedLSE`.
         learning_rate: The first step size, as a share of each parameter's natural size.
-        halvings: How often it halves. More give a more precise fit.
+        halvings: How often it halves at least. More give a more precise fit.
+        tolerance: It halves further until the steps' noise costs less than this: in nats per
+            event for the NLL, and relative to a Poisson fit's error for the LSE.
         batch_size: Sequences in a minibatch, for the exact losses.
         steps_per_epoch: Steps between two looks at the stopping rule, logs and checkpoints.
         seed: For the order of the sequences.
@@ -42,6 +44,7 @@ class Lightning(Trainer):
         loss: Loss | None = None,
         learning_rate: float = 0.05,
         halvings: int = 4,
+        tolerance: float = 5e-4,
         batch_size: int = 64,
         steps_per_epoch: int = 100,
         seed: int = 0,
@@ -49,7 +52,7 @@ class Lightning(Trainer):
         **options: Any,
     ) -> None:
         self.loss = checked_loss(loss, StratifiedLSE())
-        self.learning_rate, self.halvings = learning_rate, halvings
+        self.learning_rate, self.halvings, self.tolerance = learning_rate, halvings, tolerance
         self.batch_size, self.steps_per_epoch, self.seed = batch_size, steps_per_epoch, seed
         self.resume, self.options = resume, options
 
@@ -62,7 +65,7 @@ class Lightning(Trainer):
         if self.resume is not None:
             _require_same_structure(load_checkpoint(self.resume), model, self.resume)
         device = model.device
-        module = HawkesModule(model, self.loss, self.learning_rate, self.halvings)
+        module = HawkesModule(model, self.loss, self.learning_rate, self.halvings, self.tolerance)
         data = HawkesDataModule(events, self.batch_size, self.steps_per_epoch, self.seed)
         with quiet_lightning():
             try:
@@ -121,7 +124,9 @@ def trainer_defaults() -> dict[str, Any]:
 @contextlib.contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Hold back Lightning's banners and the warnings that do not apply to this training loop."""
-    loggers = [logging.getLogger(f"lightning.{p}.utilities.rank_zero") for p in ("pytorch", "fabric")]
+    loggers = [
+        logging.getLogger(f"lightning.{p}.utilities.rank_zero") for p in ("pytorch", "fabric")
+    ]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
         for message in (".*LeafSpec", ".*logging interval", "Experiment logs directory"):

@@ -1,0 +1,150 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchhawkes as th
+from torchhawkes.cli import main
+
+SHORT = "data.simulate.end=500"
+PUBLISHED = {
+    "mtgox_times.csv": (1, "second", [0.07022, 0.6582, 1.796], -6891.195),
+    "quakes_m5.csv": ("time", "day", [3.2896, 0.28961, 11.914], 11665.754),
+    "ridgecrest.csv": ("time", "day", [20.930, 0.94870, 31.395], 69275.083),
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def fit(*overrides, out="run"):
+    assert main(["fit", f"out={out}", *overrides]) == 0
+    return json.loads(Path(out, "summary.json").read_text()), th.load(f"{out}/model.safetensors")
+
+
+def test_the_installed_command_fits_the_example_beside_its_truth():
+    command = Path(sys.executable).with_name("torchhawkes")
+    run = subprocess.run([command, "fit"], capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
+    rows = [
+        line.split()[-2:]
+        for line in run.stdout.splitlines()
+        if line.startswith(("bas", "adj", "ker"))
+    ]
+    assert [float(truth) for _, truth in rows] == [0.5, 0.3, 0.3, 0.1, 0.4, 0.2, 2]
+    assert all(float(found) == pytest.approx(float(truth), rel=0.1) for found, truth in rows)
+    written = {path.name for path in Path("runs").glob("*/**/*.*")}
+    assert written == {
+        "model.safetensors",
+        "summary.json",
+        "config.yaml",
+        "metrics.csv",
+        "last.ckpt",
+    }
+
+
+def test_a_file_with_named_types():
+    events = th.Hawkes(2).simulate(100)
+    rows = [f"{t!r}\t{'ab'[i]}" for t, i in zip(events.times.tolist(), events.types, strict=True)]
+    Path("my events.tsv").write_text("\n".join(["t\tside", *rows]))
+    summary, model = fit(
+        "data.path=my events.tsv", "data.time=t", "data.type=side", "trainer=lbfgs"
+    )
+    assert (summary["num_events"], summary["num_types"]) == (len(events), 2)
+    assert summary["type_names"] == model.type_names == ["a", "b"]
+    assert summary["log_likelihood"] == pytest.approx(
+        model(th.read_events("my events.tsv", 0, 1)).item()
+    )
+    assert summary["spectral_radius"] == pytest.approx(model.spectral_radius())
+    assert summary["converged"] is True
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_real_files(name, real_data):
+    time, unit, parameters, log_likelihood = PUBLISHED[name]
+    data = [f"data.path='{real_data / name}'", f"data.time={time}", f"data.unit={unit}"]
+    summary, model = fit(*data, "trainer=lbfgs", "loss=nll")
+    found = [x.item() for x in (model.baseline.rate, model.adjacency.values, model.kernel.decay)]
+    assert found == pytest.approx(parameters, rel=1e-3)
+    assert summary["log_likelihood"] == pytest.approx(log_likelihood, abs=1e-3)
+
+    events = th.read_events(real_data / name, time, unit=unit)
+    best = th.losses.LSE()(fit(*data, "trainer=lbfgs", "loss=lse", out="exact")[1], events).item()
+    reached = th.losses.LSE()(fit(*data, out="default")[1], events).item()
+    assert reached == pytest.approx(best, rel=1e-4)
+
+
+def test_a_sweep_keeps_each_run_and_survives_a_bad_one(capsys):
+    sweep = ["kernel=exponential,gaussian", "kernel.components=0,1"]
+    assert main(["fit", "-m", *sweep, "trainer=lbfgs", SHORT, "out=sweep"]) == 1
+    assert "components=0" in capsys.readouterr().err
+    summaries = [
+        json.loads(path.read_text()) for path in sorted(Path().glob("sweep/*/summary.json"))
+    ]
+    assert [summary["kernel"] for summary in summaries] == ["exponential", "gaussian"]
+    assert summaries[0]["log_likelihood"] > summaries[1]["log_likelihood"]
+
+
+def test_starting_values_masks_and_experiments():
+    _, model = fit(
+        SHORT, "trainer=lbfgs", "model.mask=[[1,0],[1,1]]", "kernel.decay=3", "kernel.learn=false"
+    )
+    assert (model.branching_matrix()[0, 1], model.kernel.decay) == (0, 3)
+    assert fit("experiment=exp2d", SHORT, "trainer=lbfgs", out="a")[1].kernel.per_pair
+    assert fit("experiment=gauss1d", SHORT, "trainer=lbfgs", out="b")[0]["kernel"] == "gaussian"
+
+
+def test_an_earlier_fit_is_kept_unless_asked(capsys):
+    first = fit(SHORT, "trainer=lbfgs")[0]
+    assert main(["fit", SHORT, "trainer=lbfgs", "seed=1", "out=run"]) == 1
+    assert "overwrite=true" in capsys.readouterr().err
+    assert json.loads(Path("run/summary.json").read_text()) == first
+    assert fit(SHORT, "trainer=lbfgs", "seed=1", "overwrite=true")[0] != first
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fitt"], "not a command"),
+        (["fit", "data.path=absent.csv"], "absent.csv"),
+        (["fit", "data.pth=a.csv"], "data.pth"),
+        (["fit", "data.time=t"], "data.path"),
+        (["fit", "data=file"], "nothing to fit"),
+        (["fit", "data.path=a (1).csv"], "quotes"),
+        (["fit", "kernel=cubic"], "exponential gaussian"),
+        (["fit", "kernel=exponential,gaussian"], "multirun"),
+        (["fit", "kernel.decay=-1"], "decay has the value -1"),
+        (["fit", "+kernel.width=1"], "width"),
+        (["fit", "seed=x"], "seed='x'"),
+        (["fit", "trainer=lbfgs", "loss=stratified_lse"], "exact loss"),
+        (["fit", SHORT, "trainer.accelerator=tpu"], "Lightning refuses"),
+        (["fit", SHORT, "trainer.max_epochs=many"], "many"),
+        (["lightning", "fit"], "nothing to fit"),
+        (["lightning", "fit", "--data.path", "absent.csv"], "absent.csv"),
+    ],
+)
+def test_a_mistake_ends_in_one_line(arguments, message, capsys):
+    assert main(arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("error: ")
+    assert message in line
+    assert not list(Path().glob("runs/*"))
+
+
+def test_help_does_not_import_torch():
+    code = """
+import sys
+from torchhawkes.cli import main
+main(["--help"])
+try:
+    main(["fit", "--help"])
+finally:
+    assert "torch" not in sys.modules
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "trainer: lbfgs, lightning" in run.stdout

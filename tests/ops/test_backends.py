@@ -1,0 +1,112 @@
+import importlib.util
+import multiprocessing
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchhawkes as th
+from tests.examples import KERNELS, awkward_events, random_model
+from torchhawkes.ops import backend_name
+from torchhawkes.ops.cpu import runtime
+
+CPU, GPU = torch.device("cpu"), torch.device("cuda")
+
+
+def test_the_device_chooses_and_the_variable_overrides(monkeypatch):
+    pytest.importorskip("triton")
+    assert (backend_name(CPU), backend_name(GPU)) == ("cpu", "triton")
+    monkeypatch.setenv("TORCHHAWKES_BACKEND", "reference")
+    assert backend_name(GPU) == "reference"
+    monkeypatch.setenv("TORCHHAWKES_BACKEND", "fast")
+    with pytest.raises(ValueError, match="'fast' is not known"):
+        backend_name(CPU)
+    monkeypatch.setenv("TORCHHAWKES_BACKEND", "triton")
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(ValueError, match="TRITON_INTERPRET=1"):
+        backend_name(CPU)
+
+
+def test_a_gpu_without_triton_falls_back_aloud(monkeypatch):
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.warns(UserWarning, match="using the CPU"):
+        assert backend_name(GPU) == "cpu"
+
+
+def test_a_fit_needs_neither_triton_nor_lightning_nor_hydra():
+    code = """
+import sys
+sys.modules["triton"] = None
+import torchhawkes as th
+assert "torch" not in sys.modules
+assert th.fit(th.Hawkes(1), th.Hawkes(1).simulate(200)).converged
+assert not {"lightning", "hydra", "polars"} & set(sys.modules)
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
+def on_two_threads():
+    return runtime.in_parallel(lambda begin, end: end - begin, 10, cost=1e9)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_the_thread_pool_survives_a_fork(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    assert on_two_threads() == [5, 5]
+    child = multiprocessing.get_context("fork").Process(target=on_two_threads, daemon=True)
+    child.start()
+    child.join(30)
+    assert child.exitcode == 0
+
+
+class Watcher(TorchDispatchMode):
+    """Notes the largest tensor made, and looks inside our ops as a GPU would run them."""
+
+    largest = 0
+
+    def __torch_dispatch__(self, op, types, arguments=(), options=None):
+        with self if op.namespace == "torchhawkes" else torch.no_grad():
+            if op.namespace == "torchhawkes":
+                from torchhawkes.ops import gpu
+
+                return getattr(gpu, op.__name__.split(".")[0])(*arguments)
+            result = op(*arguments, **(options or {}))
+        if torch.is_tensor(result):
+            self.largest = max(self.largest, result.numel())
+        return result
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("loss", [th.losses.NLL, th.losses.LSE, th.losses.StratifiedLSE])
+def test_a_gpu_step_reads_nothing_back_and_makes_no_events_by_types(kernel, loss, monkeypatch):
+    """Meta tensors have no values, so a step that waited for one would raise."""
+    pytest.importorskip("triton")
+    from torchhawkes.losses import strata
+    from torchhawkes.losses.stratified import Sampler
+
+    size, num_types = 400_000, 12
+    model, events = random_model(kernel, num_types, 1), awkward_events(num_types, size)
+    loss, sampler = loss(), None
+    if isinstance(loss, th.losses.StratifiedLSE):
+        sampler = Sampler(loss, events)
+    events.tied_pairs  # noqa: B018 - counted once, before the first step
+    model, events = model.to("meta"), events.to("meta")
+    for module in ("scan", "pairs", "draw"):
+        monkeypatch.setattr(f"torchhawkes.ops.gpu.{module}.launch", lambda *a, **k: None)
+    if sampler is not None:
+        for part in (sampler, sampler.singles, sampler.doubles, sampler.allocation):
+            for name, value in vars(part).items():
+                if isinstance(value, torch.Tensor | th.Events):
+                    setattr(part, name, value.to("meta"))
+        index = sampler.doubles.index
+        sampler.doubles.index = index._make(tensor.to("meta") for tensor in index)
+        monkeypatch.setattr(torch, "Generator", lambda device, real=torch.Generator: real())
+        monkeypatch.setattr(strata, "_uniform", lambda n, _: events.times.new_empty(n))
+    with Watcher() as watcher:
+        value = loss(model, events) if sampler is None else sampler.total(model, sampler.draw())
+        value.backward()
+    assert all(parameter.grad.is_meta for parameter in model.parameters())
+    assert 0 < watcher.largest < 2 * len(events)
