@@ -125,8 +125,11 @@ def test_an_earlier_fit_is_kept_unless_asked(capsys):
         (["fit", SHORT, "trainer.max_epochs=many"], "many"),
         (["lightning", "fit"], "nothing to fit"),
         (["lightning", "fit", "--data.path", "absent.csv"], "absent.csv"),
+        (["lightning", "fit", "--data.pth", "a.csv"], "data.pth"),
+        (["lightning", "fit", "--model.kernel.learn", "perhaps"], "perhaps"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")
 def test_a_mistake_ends_in_one_line(arguments, message, capsys):
     assert main(arguments) == 1
     (line,) = capsys.readouterr().err.splitlines()

@@ -29,6 +29,16 @@ def test_saved_pickled_and_copied_models_score_the_same(kernel, dtype, tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["model.safetensors"]
 
 
+def test_whatever_an_optimiser_reaches_loads_or_is_refused_at_saving(tmp_path):
+    model, events = th.Hawkes(1, th.kernels.Gaussian(1.0, 1.0)), th.Events([0, 0.1, 0.3])
+    model.kernel.quantities["mean"].raw.data.fill_(-50)
+    model.save(tmp_path / "model")
+    assert th.load(tmp_path / "model")(events) == model(events)
+    model.kernel.quantities["std"].raw.data.fill_(torch.nan)
+    with pytest.raises(ValueError, match=r"kernel\.std has the value nan"):
+        model.save(tmp_path / "model")
+
+
 def score(model, events):
     return model(events).item()
 

@@ -1,6 +1,7 @@
 """The ``torchhawkes`` command."""
 
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -26,6 +27,8 @@ def main(arguments: list[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(f"torchhawkes {__version__}" if command == "--version" else USAGE)
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # type names can be any text
     try:
         if command not in COMMANDS:
             raise ValueError(f"{command!r} is not a command. Use one of {', '.join(COMMANDS)}.")

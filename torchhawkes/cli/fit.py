@@ -18,6 +18,7 @@ import torchhawkes as th
 
 def main(arguments: list[str]) -> None:
     original = list(sys.argv)
+    failures: list[tuple[Path, BaseException]] = []
 
     @hydra.main(config_path="pkg://torchhawkes.configs", config_name="fit", version_base="1.3")
     def task(config: DictConfig) -> None:
@@ -26,7 +27,10 @@ def main(arguments: list[str]) -> None:
             # Lightning starts further processes by running the whole command again.
             with mock.patch.object(sys, "argv", original):
                 run(config, folder)
-        finally:
+        except (ValueError, OSError, InstantiationException) as error:
+            # Kept from Hydra, which would add lines of its own. A sweep goes on to its next run.
+            is_wrapped = isinstance(error, InstantiationException)
+            failures.append((folder, (is_wrapped and error.__cause__) or error))
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if a mistake left it empty
 
@@ -40,11 +44,15 @@ def main(arguments: list[str]) -> None:
             f"Cannot parse {error.override!r}. Write key=value, and put a value with commas, "
             "brackets or other signs in quotes: \"data.path='a (1).csv'\"."
         ) from error
-    except InstantiationException as error:
-        raise ValueError(str(error.__cause__ or error)) from error
     except (HydraException, OmegaConfBaseException) as error:
         reason = str(error).split("Config search path")[0].split("full_key")[0]
         raise ValueError(f"{reason} (See torchhawkes fit --help.)") from error
+    if failures:
+        is_sweep = {"-m", "--multirun"} & set(arguments)
+        reasons = [
+            f"Run {folder.name}: {why}" if is_sweep else str(why) for folder, why in failures
+        ]
+        raise ValueError(" ".join(reasons)) from failures[0][1]
 
 
 def run(config: DictConfig, folder: Path) -> None:

@@ -1,6 +1,7 @@
 """``torchhawkes lightning``, on LightningCLI."""
 
 import warnings
+from argparse import ArgumentError
 from pathlib import Path
 from typing import Any
 
@@ -103,6 +104,12 @@ class CommandLine(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.link_arguments("data.num_types", "model.num_types", apply_on="instantiate")
+        parser.set_defaults(
+            {
+                "model.kernel": {"class_path": "torchhawkes.kernels.Exponential"},
+                "model.loss": {"class_path": "torchhawkes.losses.StratifiedLSE"},
+            }
+        )
 
     def before_fit(self) -> None:
         self.config_init["fit"]["weights_only"] = True  # a checkpoint never runs its own code
@@ -133,7 +140,7 @@ def main(arguments: list[str]) -> None:
                 trainer_defaults=trainer_defaults(),
                 seed_everything_default=False,
                 auto_configure_optimizers=False,
-                parser_kwargs={"prog": "torchhawkes lightning"},
+                parser_kwargs={"prog": "torchhawkes lightning", "exit_on_error": False},
             )
-        except MisconfigurationException as error:
+        except (MisconfigurationException, ArgumentError) as error:
             raise ValueError(str(error)) from error

@@ -86,7 +86,7 @@ def _values(model: Hawkes) -> dict[str, Any]:
     return {
         "baseline.rate": as_numpy(model.baseline.rate),
         "adjacency.values": as_numpy(model.adjacency.values),
-        **{f"kernel.{part.name}": as_numpy(part()) for part in model.kernel.parts()},
+        **{f"kernel.{n}": as_numpy(getattr(model.kernel, n)) for n in model.kernel.quantities},
     }
 
 

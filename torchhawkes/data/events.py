@@ -176,7 +176,9 @@ class Events:
         moved = self.replace(marks={name: v.to(device) for name, v in self.marks.items()})
         for total in ("duration", "num_scored"):
             vars(moved)[total] = getattr(self, total)
-        vars(moved).update({k: v.to(device) for k, v in vars(self).items() if torch.is_tensor(v)})
+        for name, value in vars(self).items():
+            if torch.is_tensor(value):
+                vars(moved)[name] = value.to(device, non_blocking=self.device.type == "cpu")
         return moved
 
     def replace(self, **changes: Any) -> "Events":

@@ -49,7 +49,7 @@ def read_events(
             give dates, or numbers in ``unit``s since the first event (since ``start``, if that
             is a date).
         header: Whether the first row holds names. By default it does, unless its time looks
-            like a number or a date.
+            like a number or a date. A doubtful row is an error.
         type_names: Every type, in the order wanted, such as ``model.type_names``.
     """
     from torchhawkes.data import dates, tables

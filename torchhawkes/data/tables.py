@@ -4,7 +4,6 @@ import codecs
 import csv
 import dataclasses
 import io
-import itertools
 import re
 from pathlib import Path
 
@@ -39,6 +38,8 @@ class Table:
         series = self.frame.to_series(self._position(argument, key)).alias(str(key))
         if series.dtype in (pl.String, pl.Categorical, pl.Enum):
             series = series.cast(pl.String).str.strip_chars().replace("", None)
+        if series.dtype.is_float():
+            series = series.fill_nan(None)
         self.require(series, series.is_not_null(), "Fill it in or remove the row.")
         return series
 
@@ -57,7 +58,8 @@ class Table:
         if isinstance(key, int):
             if not 0 <= key < width:
                 raise ValueError(
-                    f"{argument}={key}, but the columns of {self.path} are 0..{width - 1}."
+                    f"{argument}={key}, but the columns of {self.path} are 0..{width - 1}. Count "
+                    "from 0, and remove any title above the table."
                 )
             return key
         if self.names is None and width == 1 and key == "time":
@@ -76,7 +78,7 @@ class Table:
                 )
         raise ValueError(
             f"{argument}={key!r} is not among the columns in the first row of {self.path}: "
-            f"{self.names[:30]}. Give one of those, or a position from 0."
+            f"{self.names[:30]}. Give one of those or a position from 0, and remove any title."
         )
 
 
@@ -112,14 +114,15 @@ def _read_text(path: Path, data: bytes, time: Column, header: bool | None) -> Ta
     try:
         frame = pl.read_csv(body, has_header=False, separator=separator, infer_schema=False)
     except pl.exceptions.PolarsError:
-        _explain_ragged_rows(path, body, separator, first_line)
+        _explain_bad_line(path, body, separator, first_line)
         raise
     is_filled = frame.select(pl.any_horizontal(pl.all().str.contains(r"\S"))).to_series()
-    lines = pl.int_range(first_line, first_line + frame.height, eager=True).filter(is_filled)
-    frame = frame.filter(is_filled)
+    breaks = pl.sum_horizontal(pl.all().str.count_matches("\n", literal=True))  # inside quotes
+    lines = frame.select(first_line + (breaks + 1).cum_sum() - breaks - 1).to_series()
+    frame, lines = frame.filter(is_filled), lines.filter(is_filled)
     names = [(cell or "").strip() for cell in frame.row(0)] if frame.height else []
     if header is None:
-        header = _has_header(names, time)
+        header = _has_header(path, names, time)
     if header:
         return Table(path, frame.slice(1), names, lines.slice(1), "line")
     return Table(path, frame, None, lines, "line")
@@ -155,22 +158,37 @@ def _separator(data: bytes) -> str:
     return max(_SEPARATORS, key=lambda s: (widths[s][0] > 1, len(set(widths[s])) == 1, s != ","))
 
 
-def _explain_ragged_rows(path: Path, data: bytes, separator: str, first_line: int) -> None:
+def _explain_bad_line(path: Path, data: bytes, separator: str, first_line: int) -> None:
+    """Raise for the line that made polars fail, which it does not name."""
     reader = csv.reader(io.StringIO(data.decode()), delimiter=separator)
     width = len(next(reader))
-    for row in itertools.dropwhile(lambda row: len(row) <= width, reader):
+    if row := next((row for row in reader if len(row) > width), None):
         raise ValueError(
             f"{path}, line {first_line - 1 + reader.line_num}: {len(row)} fields, where the "
             f"first line has {width}. Remove any title above the table, and quote fields that "
             f"contain {separator!r}."
         )
+    for number, line in enumerate(data.split(b"\n"), first_line):
+        if line.count(b'"') % 2:
+            raise ValueError(f"{path}, line {number}: a quote is never closed. Close or remove it.")
 
 
-def _has_header(cells: list[str], time: Column) -> bool:
-    if isinstance(time, str):
-        is_named = _plain(time) in map(_plain, cells)
-        return is_named or not any(cell and _DATA_CELL.fullmatch(cell) for cell in cells)
-    return 0 <= time < len(cells) and not _DATA_CELL.fullmatch(cells[time])
+def _has_header(path: Path, cells: list[str], time: Column) -> bool:
+    has_data = any(cell and _DATA_CELL.fullmatch(cell) for cell in cells)
+    if isinstance(time, str) and _plain(time) in map(_plain, cells):
+        return True
+    position = 0 if isinstance(time, str) and len(cells) == 1 else time
+    if isinstance(position, str) or not 0 <= position < len(cells):
+        return not has_data  # the column is missing either way, and the error will say so
+    if _DATA_CELL.fullmatch(cells[position]):
+        return False
+    # Taking a row with a damaged time for the header would lose an event in silence.
+    if has_data or re.search(r"^#|\s[-+]?\d", cells[position]):
+        raise ValueError(
+            f"{path} begins with {cells[:30]}, which may be names or an event with a bad time. "
+            "Pass header=True or header=False."
+        )
+    return True
 
 
 def _plain(name: str) -> str:

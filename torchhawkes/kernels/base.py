@@ -131,7 +131,8 @@ class Kernel(nn.Module, ABC):
         return values.masked_fill((lags <= 0).reshape(*lags.shape, *[1] * form.factor.ndim), before)
 
     def _broadcast(self, least: tuple[int, ...]) -> None:
-        values = [v.detach()[..., None] if v.ndim == 2 else v.detach() for v in self.shape]
+        values = [part().detach() for part in self.parts()]
+        values = [value[..., None] if value.ndim == 2 else value for value in values]
         try:
             size = np.broadcast_shapes(least, *(value.shape for value in values))
         except ValueError:

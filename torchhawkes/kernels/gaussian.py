@@ -47,9 +47,15 @@ class Gaussian(Kernel):
     ) -> None:
         quantities = [Delay("mean", mean, 1.0, learn), Positive("std", std, 1.0, learn)]
         super().__init__(quantities, components, per_pair)
-        means, stds = (value.detach().numpy() for value in self.shape)
+        means, stds = (part().detach().numpy() for part in self.parts())
         fix = "It must be at least -3 * std. For a response that only falls, use Exponential."
-        require("mean", means, means >= LEAST_MEAN_IN_STDS * stds, fix)
+        require("mean", means, means >= (LEAST_MEAN_IN_STDS - 1e-6) * stds, fix)
+
+    @property
+    def shape(self) -> Shape:
+        mean, std = super().shape
+        least = LEAST_MEAN_IN_STDS * std  # holds under any optimiser
+        return torch.where(mean < least, least, mean), std
 
     @property
     def mean(self) -> Tensor:

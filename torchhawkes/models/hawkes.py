@@ -177,7 +177,7 @@ class Hawkes(nn.Module):
         Args:
             end: The events lie on ``[0, end]``, or from the history's end to ``end``.
             seed: The same seed gives the same events.
-            history: Events to continue from. They stay in the result, as history.
+            history: Events to continue from. They stay in the result as history, without marks.
             sequences: How many independent sequences to draw (for each one in ``history``).
             max_events: A simulation that would pass this many events raises an error.
             return_parents: Also return each event's parent, as an index in the result; -1 for

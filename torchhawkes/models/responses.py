@@ -69,7 +69,7 @@ class Response:
 
     def log_sum(self, events: Events, baseline: Tensor) -> Tensor:
         """Σ log(baseline + x) over the scored events."""
-        intensity = baseline[events.types] + self.at_events(events)
+        intensity = baseline.index_select(0, events.types) + self.at_events(events)
         return torch.where(events.scored, intensity, 1.0).log().sum()
 
     def integral(self, events: Events, targets: Tensor) -> Tensor:

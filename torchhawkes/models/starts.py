@@ -38,8 +38,8 @@ def initialize(kernel: Kernel, baseline: Constant, adjacency: Dense, events: Eve
 
 
 def _pooled_sample(events: Events) -> Events:
-    """About `SAMPLE_SIZE` events from the beginning of the data, as one type, on the CPU."""
-    scored = (events.offsets[1:] - events.first_scored) * (events.ends > events.starts)
+    """About `SAMPLE_SIZE` events and at most as much history, as one type, on the CPU."""
+    scored = (events.offsets[1:] - events.first_scored + 1) * (events.ends > events.starts)
     order = scored.argsort(descending=True, stable=True)
     count = max(1, int((scored[order].cumsum(0) <= SAMPLE_SIZE).sum()))
     if events.num_sequences > 1:
@@ -49,7 +49,11 @@ def _pooled_sample(events: Events) -> Events:
         end = events.times[min(first + SAMPLE_SIZE, len(events) - 1)].item()
         events = events.window(events.start, end if end > events.start else events.end)
     events = events.to("cpu")
-    return events.replace(types=torch.zeros_like(events.types), type_names=["0"])
+    oldest = (events.first_scored - SAMPLE_SIZE // count).maximum(events.offsets[:-1])
+    times = events.times[torch.arange(len(events)) >= events.per_event(oldest)]
+    offsets = torch.nn.functional.pad((events.offsets[1:] - oldest).cumsum(0), (1, 0))
+    types = torch.zeros(len(times), dtype=torch.int64)
+    return events.replace(times=times, types=types, marks={}, offsets=offsets, type_names=["0"])
 
 
 def _choose_components(kernel: Kernel, events: Events) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
+from torchhawkes.checks import finite_array
 from torchhawkes.kernels import Exponential, Gaussian
 from torchhawkes.models.adjacency import Dense
 from torchhawkes.parameters import quantities
@@ -31,8 +32,11 @@ def describe(model: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
         )
     parts = quantities(model)
     tensors = {name: part() for name, part in parts.items()}
+    # What the model really uses, after the kernel's limits and the mask.
+    shape = zip(model.kernel.parts(), model.kernel.shape, strict=True)
+    tensors.update({f"kernel.{part.name}": value for part, value in shape})
+    tensors["adjacency.values"] = model.adjacency.values
     if model.adjacency.mask is not None:
-        tensors["adjacency.values"] = model.adjacency.values
         tensors["adjacency.mask"] = model.adjacency.mask
     description = {
         "version": FORMAT_VERSION,
@@ -69,6 +73,8 @@ def rebuild(
 
 def write(path: str | os.PathLike[str], model: Any) -> None:
     description, tensors = describe(model)
+    for name, tensor in tensors.items():
+        finite_array(name, tensor)  # or else the file would not load
     write_whole(path, safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
 
 

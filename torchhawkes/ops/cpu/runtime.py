@@ -6,8 +6,10 @@ numba's own threading resets torch's thread count and does not survive a fork, s
 import functools
 import operator
 import os
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -26,11 +28,10 @@ FAST = {"contract", "reassoc", "nsz", "arcp"}
 
 
 def cached(compile: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    """Compile with a cache on disk, or without one where no folder is writable.
-
-    numba does not notice edits to a callee in another file. After changing one in this folder,
-    delete its ``__pycache__``.
-    """
+    """Compile with a cache on disk, or without one where no folder is writable."""
+    # numba files its cache by name, and does not notice edits to a callee in another file.
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     try:
         return compile(cache=True, error_model="numpy", **options)(function)
     except RuntimeError:

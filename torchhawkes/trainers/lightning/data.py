@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchhawkes.checks import whole_number
 from torchhawkes.data import Events
-from torchhawkes.losses import Loss, StratifiedLSE
+from torchhawkes.losses import LSE, Loss, StratifiedLSE
 from torchhawkes.losses.stratified import Minibatch, Sampler
 from torchhawkes.models import Hawkes
 
@@ -137,4 +137,7 @@ class SequenceBatches:
             order = rng.permutation(self.events.num_sequences)
             self.shuffled = (number, np.array_split(order, self.parts))
         self.position += 1
-        return self.events.select(self.shuffled[1][part]).to(self.device)
+        batch = self.events.select(self.shuffled[1][part])
+        if isinstance(self.loss, LSE) and self.device.type != "cpu":
+            _ = batch.tied_pairs  # counted on the CPU, so before the move
+        return batch.to(self.device)

@@ -13,9 +13,9 @@ from torchhawkes.models import Hawkes
 from torchhawkes.parameters import learned
 from torchhawkes.trainers.base import FitResult, checked_loss
 from torchhawkes.trainers.lightning import checkpoints
-from torchhawkes.trainers.lightning.schedule import Schedule
+from torchhawkes.trainers.lightning.schedule import DRIFT_LIMIT, Schedule
 
-BETAS = (0.9, 0.99)
+BETAS = (0.9, 0.999)
 
 
 class HawkesModule(LightningModule):
@@ -119,6 +119,11 @@ class HawkesModule(LightningModule):
 
     def on_train_start(self) -> None:
         self._first = [raw.detach().clone() for raw in self._raws]
+
+    def on_train_end(self) -> None:
+        # A run that was cut short also gains from averaging. Its checkpoint keeps the last step.
+        if not self.schedule.converged and self.schedule.drift < DRIFT_LIMIT:
+            self._assign(self.schedule.previous)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         progress = {**vars(self.schedule), "history": list(self.history)}

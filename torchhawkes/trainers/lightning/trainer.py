@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from torchhawkes.checks import whole_number
 from torchhawkes.data import Events
 from torchhawkes.losses import Loss, StratifiedLSE
 from torchhawkes.models import Hawkes
@@ -93,6 +94,9 @@ class Lightning(Trainer):
             **({"max_epochs": -1} if {"max_steps", "max_time"} & set(self.options) else {}),
             **self.options,
         }
+        for limit in ("max_epochs", "max_steps"):
+            if options.get(limit) is not None:
+                options[limit] = whole_number(limit, options[limit], least=-1)
         if options["accelerator"] == "auto":
             options["accelerator"] = trainer_defaults()["accelerator"]
         if device.type == "cuda" and not {"accelerator", "devices"} & set(self.options):
@@ -107,7 +111,7 @@ class Lightning(Trainer):
             callbacks.append(TQDMProgressBar(refresh_rate=25))
         try:
             return LightningTrainer(callbacks=callbacks, **options)
-        except MisconfigurationException as error:
+        except (MisconfigurationException, ImportError, TypeError) as error:
             raise ValueError(f"Lightning refuses these options: {error}") from None
 
 
@@ -129,7 +133,12 @@ def quiet_lightning() -> Iterator[None]:
     ]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
-        for message in (".*LeafSpec", ".*logging interval", "Experiment logs directory"):
+        for message in (
+            ".*LeafSpec",
+            ".*logging interval",
+            "Experiment logs directory",
+            ".*callbacks used to create",
+        ):
             warnings.filterwarnings("ignore", message)
         try:
             for logger in loggers:

@@ -1,0 +1,1 @@
+"""The cases behind ``scripts/benchmark``. They are not part of the installed package."""

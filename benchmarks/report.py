@@ -1,0 +1,65 @@
+"""Which cases run, and the tables that they make."""
+
+import argparse
+import multiprocessing
+import platform
+from concurrent.futures import ProcessPoolExecutor
+from importlib import metadata
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from benchmarks import peers, sampling
+
+TRUTHS = ("Gauss1D", "Exp2D")
+
+
+def sections(size: float) -> dict[str, list[tuple[Any, ...]]]:
+    fits = [("intensify", 1), ("hawkes-rs", 1), ("tick", 10), ("tick", 100)]
+    return {
+        "likelihood": [(peers.likelihood, d, size) for d in (1, 10, 100)],
+        "fit": [(peers.whole_fit, peer, d, size) for peer, d in fits],
+        "simulation": [(peers.simulation, d, size) for d in (1, 10, 100)],
+        "pass": [(sampling.pass_cost, name, size) for name in TRUTHS],
+        "step": [(sampling.step_cost, name) for name in TRUTHS],
+        "variance": [(sampling.variance, name, size) for name in TRUTHS],
+        "recovery": [(sampling.recovery, name, seed) for name in TRUTHS for seed in range(5)],
+    }
+
+
+def main() -> None:
+    known = list(sections(0))
+    parser = argparse.ArgumentParser(description="Time torchhawkes beside its peers.")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(known)}; by default all")
+    parser.add_argument("--events", type=float, default=1e6, help="events in a case (1e6)")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(known):
+        parser.error(f"no section is called {', '.join(unknown)}")
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, {arguments.events:.0e} events")
+    print(", ".join(f"{n} {_version(n)}" for n in ("torch", "hawkes-rs", "intensify", "tick")))
+    for name in arguments.sections or known:
+        cases = tqdm(sections(arguments.events)[name], desc=name, leave=False, disable=None)
+        print(f"\n## {name}\n\n{_table([_run(*case) for case in cases])}", flush=True)
+
+
+def _run(function: Any, *arguments: Any) -> dict[str, object] | str:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        try:
+            return process.submit(function, *arguments).result()
+        except ModuleNotFoundError as error:
+            return f"Not run with {arguments}: {error.name} is absent."
+
+
+def _table(results: list[dict[str, object] | str]) -> str:
+    rows = [result for result in results if isinstance(result, dict)]
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)] if rows else []
+    notes = [result for result in results if isinstance(result, str)]
+    return "\n".join([*(f"| {' | '.join(map(str, line))} |" for line in lines), *notes])
+
+
+def _version(name: str) -> str:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return "absent"

@@ -1,0 +1,49 @@
+"""Measuring time and memory."""
+
+import ctypes
+import gc
+import re
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+
+def seconds(function: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def race(*functions: Callable[[], object], rounds: int, budget: float = 0.3) -> list[float]:
+    """Each function's median time. They take turns, so a busy spell of the machine hits all.
+
+    In each round a function runs for ``budget`` seconds, and at least once.
+    """
+    times: list[list[float]] = [[] for _ in functions]
+    for _ in range(rounds):
+        for function, own in zip(functions, times, strict=True):
+            spent = 0.0
+            while spent < budget:
+                own.append(seconds(function))
+                spent += own[-1]
+    return [statistics.median(own) for own in times]
+
+
+def peak_megabytes(function: Callable[[], object]) -> float:
+    """How far ``function`` raises resident memory. Linux with glibc only."""
+
+    def read(field: str) -> float:
+        status = Path("/proc/self/status").read_text()
+        return int(re.findall(rf"{field}:\s+(\d+)", status)[0]) * 1024 / 1e6
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # freed memory could otherwise be reused unseen
+    Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
+    before = read("VmRSS")
+    function()
+    return max(0.0, read("VmHWM") - before)
+
+
+def duration(value: float) -> str:
+    return f"{value:.2f} s" if value >= 1 else f"{value * 1e3:.1f} ms"
