@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+PATIENCE = 30
+
 
 def seconds(function: Callable[[], object]) -> float:
     start = time.perf_counter()
@@ -18,13 +20,14 @@ def seconds(function: Callable[[], object]) -> float:
 def race(*functions: Callable[[], object], rounds: int, budget: float = 0.3) -> list[float]:
     """Each function's median time. They take turns, so a busy spell of the machine hits all.
 
-    In each round a function runs for ``budget`` seconds, and at least once.
+    In each round a function runs for ``budget`` seconds, and at least once, until it has had
+    `PATIENCE` seconds in all.
     """
     times: list[list[float]] = [[] for _ in functions]
     for _ in range(rounds):
         for function, own in zip(functions, times, strict=True):
             spent = 0.0
-            while spent < budget:
+            while spent < budget and sum(own) < PATIENCE:
                 own.append(seconds(function))
                 spent += own[-1]
     return [statistics.median(own) for own in times]
