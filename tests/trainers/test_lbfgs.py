@@ -69,6 +69,23 @@ def test_a_width_that_collapses_onto_a_grid_is_reported():
         assert not th.fit(th.Hawkes(1, Gaussian()), th.Events([0, 1], end=3)).converged
 
 
+def test_a_search_that_is_stuck_on_a_slope_does_not_claim_convergence():
+    class Misleading(th.losses.NLL):
+        def total(self, model, events):
+            value = super().total(model, events)
+            return 2 * value.detach() - value  # the same value, with its gradient reversed
+
+    with pytest.warns(ConvergenceWarning, match="No step lowers"):
+        th.fit(th.Hawkes(1, baseline=5), th.Hawkes(1).simulate(100), LBFGS(Misleading()))
+
+
+def test_float32_converges_to_the_same_fit():
+    events = th.Hawkes(2).simulate(2000)
+    exact, coarse = (th.fit(model, events) for model in (th.Hawkes(2), th.Hawkes(2).float()))
+    assert coarse.converged
+    assert exact.model(events) - coarse.model.double()(events) < 0.05
+
+
 def test_a_whole_fit_on_the_triton_path(use_backend):
     events = th.Hawkes(1, Exponential(2.0), 1, 0.5).simulate(30)
     expected = th.fit(th.Hawkes(1, Exponential(2.0)), events).model

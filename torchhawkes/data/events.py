@@ -117,6 +117,7 @@ class Events:
             },
             marks={name: torch.cat([p.marks[name] for p in parts]) for name in parts[0].marks},
             offsets=_offsets(lengths),
+            end_was_given=any(part.end_was_given for part in parts),
             unit=units.pop() if units else None,
             origin=origins.pop() if len(origins) == 1 else None,
         )

@@ -18,6 +18,8 @@ from torchhawkes.trainers.objective import Objective, Vector
 TRUST = math.log(10)
 RUNAWAY = math.log(1e12)
 ROUND_LENGTH = 200
+# Where no step helps, a slope up to this is put down to rounding, which float32 makes coarse.
+ROUNDED_SLOPE = 2e-3
 
 
 class LBFGS(Trainer):
@@ -79,11 +81,17 @@ class LBFGS(Trainer):
             if (runaway := objective.is_log & (np.abs(point) > RUNAWAY)).any():
                 name = objective.name_of(int(runaway.argmax()))
                 return point, False, f"{name} ran off without limit. Hold it with learn=False."
-            if search.is_stationary or (before - value < self.tolerance and search.was_finite):
+            is_stuck = before - value < self.tolerance
+            if search.slope <= (ROUNDED_SLOPE if is_stuck else 0) + _flat_slope(self.tolerance):
                 return point, True, f"Converged in {len(history) - 1} iterations."
-            if before - value < self.tolerance:
-                return point, False, "The loss stopped being finite. Try other starting values."
+            if is_stuck and len(history) <= self.max_iterations:
+                return point, False, "No step lowers the loss. Try other starting values."
         return point, False, f"It reached max_iterations={self.max_iterations}. Raise that."
+
+
+def _flat_slope(tolerance: float) -> float:
+    """At unit curvature a slope s leaves s² / 2 to gain. The margin allows for flat valleys."""
+    return math.sqrt(tolerance) / 30
 
 
 class _Round:
@@ -102,14 +110,13 @@ class _Round:
         self.steps = objective.natural_steps(origin, gradient)
         self.reach = np.where(objective.is_log, TRUST, np.inf) / self.steps
         self.lower = np.maximum((objective.lower - origin) / self.steps, -self.reach)
-        self.was_finite, self.is_stationary = True, False
+        self.slope = math.inf  # the steepest way down that is left, at unit curvature
 
     def run(self, max_iterations: int, tolerance: float) -> tuple[Vector, float, Vector]:
         """The best point that was found, its value and its gradient."""
         from scipy.optimize import Bounds, minimize
 
-        # At unit curvature a slope s leaves s² / 2 to gain. The margin allows for flat valleys.
-        slope = math.sqrt(tolerance) / 30
+        slope = _flat_slope(tolerance)
         options = {"maxiter": max_iterations, "maxcor": 20, "ftol": tolerance / 100, "gtol": slope}
         minimize(
             self._evaluate,
@@ -122,7 +129,7 @@ class _Round:
         )
         point, _, gradient = self.best
         is_held = (point <= self.objective.lower) & (gradient > 0)
-        self.is_stationary = bool((np.abs(gradient * self.steps * ~is_held) <= slope).all())
+        self.slope = np.abs(gradient * self.steps * ~is_held).max()
         return self.best
 
     def _evaluate(self, offsets: Vector) -> tuple[float, Vector]:
@@ -134,7 +141,6 @@ class _Round:
         point = np.where(offsets <= (floor - self.origin) / self.steps, floor, point).clip(floor)
         value, gradient = self.objective(point)
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
-            self.was_finite = False
             return 1e3, np.zeros_like(offsets)  # far uphill, so the line search steps back
         if value <= self.best[1]:
             self.best = (point, value, gradient)

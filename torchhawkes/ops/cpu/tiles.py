@@ -92,7 +92,9 @@ def flush(job: tuple, tile: Array, places: Array, size: int, by_channel: bool) -
     for c in range(channels):
         for p in range(count):
             if num_cells == 1:
-                tile[PARAMETERS + p, :size] = parameters[0, c, p]
+                shared = parameters[0, c, p]
+                for q in range(size):
+                    tile[PARAMETERS + p, q] = shared
             else:
                 for q in range(size):
                     tile[PARAMETERS + p, q] = parameters[cells[q], c, p]

@@ -110,9 +110,10 @@ class HawkesModule(LightningModule):
                 "its earlier values. Lower learning_rate, or leave the start to the data."
             )
         self.history.append(loss)
-        self.log_dict({"loss": loss, "learning_rate": self.schedule.learning_rate}, prog_bar=True)
+        shown = {"loss": loss, "learning_rate": self.schedule.learning_rate}
+        self.log_dict(shown, prog_bar=True, sync_dist=True)
         self.schedule.observe(means, self._num_steps, self._gradient_noise())
-        self.log("drift", self.schedule.drift)
+        self.log("drift", self.schedule.drift, sync_dist=True)
         if self.schedule.converged:
             self._assign(self.schedule.estimate())
             self.trainer.should_stop = True
