@@ -2,22 +2,75 @@
 
 import numpy as np
 import torch
+from torch import nn
 
 import torchhawkes as th
+from torchhawkes import kernels
 
 KERNELS = ["exponential", "exponential-pairs", "gaussian", "gaussian-pairs"]
+EVERY_KERNEL = [
+    *KERNELS,
+    *(
+        f"{name}{pairs}"
+        for name in ("delayed", "rayleigh", "gamma", "power")
+        for pairs in ("", "-pairs")
+    ),
+    *("triangular", "cutoff", "cutoff-pairs", "histogram", "custom"),
+    *("exponential+gaussian", "gaussian+exponential-pairs", "cutoff+rayleigh", "gamma+histogram"),
+]
 
 
-def random_model(kernel, num_types=3, components=2, seed=0):
+def network(components=1, seed=0):
+    """A small neural network from a lag to positive values."""
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        layers = [nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, components), nn.Softplus()]
+    return nn.Sequential(*layers)
+
+
+def random_kernel(name, num_types, components, rng):
+    size = (num_types, num_types, components) if name.endswith("pairs") else components
+
+    def uniform(low, high):
+        return rng.uniform(low, high, size)
+
+    return {
+        "exponential": lambda: kernels.Exponential(uniform(0.3, 4)),
+        "gaussian": lambda: kernels.Gaussian(uniform(-0.2, 2), uniform(0.2, 0.8)),
+        "delayed": lambda: kernels.DelayedExponential(uniform(1, 4), uniform(0, 1.5)),
+        "rayleigh": lambda: kernels.Rayleigh(uniform(0.2, 1), uniform(0, 1.5)),
+        "triangular": lambda: kernels.Triangular(uniform(0, 1), uniform(0.2, 1), uniform(0.2, 2)),
+        "gamma": lambda: kernels.Gamma(uniform(0.95, 5), uniform(1, 4)),
+        "power": lambda: kernels.PowerLaw(uniform(0.1, 1), uniform(1.1, 3)),
+        "cutoff": lambda: kernels.PowerLaw(uniform(0.1, 1), uniform(0.2, 2), cutoff=2.7),
+        "histogram": lambda: kernels.Histogram(np.cumsum(rng.uniform(0.1, 1, components + 1))),
+        "custom": lambda: kernels.Custom(network(components), window=2.7),
+    }[name.removesuffix("-pairs")]()
+
+
+def random_model(kernel, num_types=3, components=2, seed=0, baseline=None, impact=None, link=None):
+    """``baseline`` and ``impact`` are family names."""
     rng = np.random.default_rng(seed)
-    full = (num_types, num_types, components)
-    size = full if kernel.endswith("pairs") else components
-    if kernel.startswith("exponential"):
-        shape = th.kernels.Exponential(rng.uniform(0.3, 4, size))
-    else:
-        shape = th.kernels.Gaussian(rng.uniform(-0.2, 2, size), rng.uniform(0.2, 0.8, size))
-    adjacency = rng.uniform(0, 1.2 / num_types / components, full)
-    return th.Hawkes(num_types, shape, rng.uniform(0.2, 1, num_types), adjacency)
+    parts = [random_kernel(name, num_types, components, rng) for name in kernel.split("+")]
+    shape = parts[0] if len(parts) == 1 else kernels.Sum(*parts)
+    full = (num_types, num_types, shape.components)
+    adjacency = rng.uniform(0, 1.2 / num_types / shape.components, full)
+    rate, rates = rng.uniform(0.2, 1, num_types), rng.uniform(0.2, 1, (3, num_types))
+    table = (np.arange(-4, 400, 1.3), rng.normal(size=(311, 2)))
+    baseline = {
+        None: rate,
+        "piecewise": th.baselines.Piecewise([1.0, 4.2], rate=rates),
+        "periodic": th.baselines.Periodic(2.3, 3, phase=0.4, rate=rates),
+        "covariates": th.baselines.Covariates(*table, rate, rng.normal(0, 0.4, (num_types, 2))),
+    }[baseline]
+    impact = {
+        None: None,
+        "exponential": th.marks.Exponential("size", 1.5, slope=0.4, rate=3.0),
+        "power": th.marks.Power("size", 1.5, slope=-0.7, rate=3.0),
+    }[impact]
+    if link:
+        adjacency = adjacency * rng.choice([-3, 1], full)
+    return th.Hawkes(num_types, shape, baseline, adjacency, impact, link)
 
 
 def awkward_events(num_types=3, size=30, seed=0):
@@ -26,7 +79,11 @@ def awkward_events(num_types=3, size=30, seed=0):
     span = size / 3
 
     def sequence(times, start, end):
-        return th.Events(times, rng.integers(num_types, size=len(times)), start, end, num_types)
+        types, marks = (
+            rng.integers(num_types, size=len(times)),
+            {"size": 2 + np.sin(np.arange(len(times)))},
+        )
+        return th.Events(times, types, start, end, num_types, marks)
 
     tied = np.round(rng.uniform(0, span, size) * 2) / 2
     return th.Events.concat(

@@ -7,8 +7,10 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchhawkes import kernels, losses, ops, trainers
+    from torchhawkes.analysis import goodness_of_fit, metrics, residuals, select
     from torchhawkes.data import Events, read_events
-    from torchhawkes.models import Hawkes, adjacency, baselines, load
+    from torchhawkes.losses import penalties
+    from torchhawkes.models import Hawkes, adjacency, baselines, load, marks, space
     from torchhawkes.trainers import FitResult, fit
 
 __all__ = [
@@ -18,18 +20,26 @@ __all__ = [
     "adjacency",
     "baselines",
     "fit",
+    "goodness_of_fit",
     "kernels",
     "load",
     "losses",
+    "marks",
+    "metrics",
     "ops",
+    "penalties",
     "read_events",
+    "residuals",
+    "select",
+    "space",
     "trainers",
 ]
 
 # Names load on first use, so that ``torchhawkes --help`` does not wait for torch.
 _MODULES = {
-    "adjacency": "models.adjacency",
-    "baselines": "models.baselines",
+    "metrics": "analysis.metrics",
+    "penalties": "losses.penalties",
+    **{name: f"models.{name}" for name in ("adjacency", "baselines", "marks", "space")},
     **{name: name for name in ("kernels", "losses", "ops", "trainers")},
 }
 _HOMES = {
@@ -39,6 +49,7 @@ _HOMES = {
     "load": "models",
     "FitResult": "trainers",
     "fit": "trainers",
+    **dict.fromkeys(("goodness_of_fit", "residuals", "select"), "analysis"),
 }
 
 

@@ -10,6 +10,10 @@ import torch
 from numpy.typing import NDArray
 
 
+class OutOfRange(ValueError):
+    """A loss does not exist at the model's present values. A line search steps back from it."""
+
+
 def as_numpy(values: Any) -> NDArray[Any]:
     """An array from a tensor on any device, a data frame's column, a list or an array."""
     if isinstance(values, torch.Tensor):

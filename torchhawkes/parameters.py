@@ -1,5 +1,6 @@
 """Parameters that are stored free of units and read in natural units."""
 
+import math
 from typing import Any
 
 import torch
@@ -65,23 +66,55 @@ class Quantity(nn.Module):
         """The least ``raw`` that a fit may reach."""
         return torch.full_like(self.raw, -torch.inf)
 
+    def upper_bound(self) -> Tensor:
+        """The greatest ``raw`` that a fit may reach."""
+        return torch.full_like(self.raw, torch.inf)
+
     def _check(self, array: Any) -> None:
         """Raise unless every entry is in range."""
 
 
 class Positive(Quantity):
-    """``scale * exp(raw)``, for rates and widths that can span orders of magnitude."""
+    """``above + scale * exp(raw)``, for rates and widths that can span orders of magnitude.
+
+    Args:
+        limits: The range that is accepted, and that a fit keeps to.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        value: Any,
+        default: float,
+        learn: bool = True,
+        above: float = 0.0,
+        limits: tuple[float, float] = (0.0, math.inf),
+    ) -> None:
+        self.above, self.limits = above, limits
+        super().__init__(name, value, default, learn)
 
     def forward(self) -> Tensor:
-        return self.scale * self.raw.exp()
+        value = self.scale * self.raw.exp()
+        return value + self.above if self.above else value
 
     @torch.no_grad()
     def assign(self, value: Tensor, scale: Tensor | None = None) -> None:
-        self.scale.copy_(value)
+        self.scale.copy_(value - self.above)
         self.raw.zero_()
 
+    def lower_bound(self) -> Tensor:
+        return (max(0.0, self.limits[0] - self.above) / self.scale).log()
+
+    def upper_bound(self) -> Tensor:
+        return ((self.limits[1] - self.above) / self.scale).log()
+
     def _check(self, array: Any) -> None:
-        require(self.name, array, array > 0, "It must be positive.")
+        low, high = self.limits
+        fix = f"It must be above {self.above:g}." if self.above else "It must be positive."
+        require(self.name, array, array > self.above, fix)
+        inside = (array >= low * (1 - 1e-6)) & (array <= high * (1 + 1e-6))  # a fit's rounding
+        fix = f"It must lie between {max(low, self.above):g} and {high:g}."
+        require(self.name, array, inside, fix)
 
 
 class NonNegative(Quantity):
@@ -91,8 +124,10 @@ class NonNegative(Quantity):
     ``raw`` at ``floor``; under any other optimiser it reflects off zero and stays valid.
     """
 
-    def __init__(self, name: str, value: Any, default: float, floor: float = 0.0) -> None:
-        super().__init__(name, value, default)
+    def __init__(
+        self, name: str, value: Any, default: float, learn: bool = True, floor: float = 0.0
+    ) -> None:
+        super().__init__(name, value, default, learn)
         self.floor = floor
 
     def forward(self) -> Tensor:
@@ -113,6 +148,31 @@ class Delay(Quantity):
         return self.raw.detach().clamp(max=0)
 
 
+class Onset(NonNegative):
+    """A lag at which a response jumps. The loss jumps with it, so it has no gradient to follow.
+
+    Attributes:
+        is_searched: Whether a fit looks for it by trying values.
+    """
+
+    def __init__(self, name: str, value: Any, default: float, learn: bool = True) -> None:
+        super().__init__(name, value, default, learn=False)
+        self.is_searched = learn
+
+
+class Free:
+    """A parameter of a user's own module, presented to the trainers like a `Quantity`."""
+
+    def __init__(self, raw: Tensor) -> None:
+        self.raw = raw
+
+    def lower_bound(self) -> Tensor:
+        return torch.full_like(self.raw, -torch.inf)
+
+    def upper_bound(self) -> Tensor:
+        return torch.full_like(self.raw, torch.inf)
+
+
 def quantities(module: nn.Module) -> dict[str, Quantity]:
     """Every quantity in ``module``, by its public name, such as ``"kernel.decay"``."""
     return {
@@ -122,6 +182,19 @@ def quantities(module: nn.Module) -> dict[str, Quantity]:
     }
 
 
-def learned(module: nn.Module) -> dict[str, Quantity]:
-    """Those of `quantities` that a fit moves."""
-    return {name: part for name, part in quantities(module).items() if part.raw.requires_grad}
+def learned(module: nn.Module) -> dict[str, Quantity | Free]:
+    """Everything in ``module`` that follows a gradient in a fit."""
+    own = {name: part for name, part in quantities(module).items() if part.raw.requires_grad}
+    known = {id(part.raw) for part in own.values()}
+    others = {
+        name: Free(raw)
+        for name, raw in module.named_parameters()
+        if raw.requires_grad and id(raw) not in known
+    }
+    return {**own, **others}
+
+
+def searched(module: nn.Module) -> dict[str, Onset]:
+    """Those of `quantities` that a fit finds by trying values."""
+    parts = quantities(module).items()
+    return {name: part for name, part in parts if isinstance(part, Onset) and part.is_searched}

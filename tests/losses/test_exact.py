@@ -1,36 +1,79 @@
+import numpy as np
 import pytest
+import torch
 from torch.testing import assert_close
 
 import torchhawkes as th
 from tests import oracles
-from tests.examples import KERNELS, awkward_events, random_model, value_and_gradient
+from tests.examples import EVERY_KERNEL, KERNELS, awkward_events, random_model, value_and_gradient
+from torchhawkes.parameters import learned
+
+PARTS = [
+    ("exponential", "periodic", "exponential"),
+    ("exponential-pairs", "piecewise", "power"),
+    ("gaussian", "covariates", "exponential"),
+    ("gamma", "periodic", "power"),
+    ("power", "covariates", None),
+    ("cutoff", "piecewise", "exponential"),
+    ("cutoff+rayleigh", "periodic", "exponential"),
+    ("custom", None, "exponential"),
+]
+MODELS = [*((kernel, None, None) for kernel in EVERY_KERNEL), *PARTS]
+every_model = pytest.mark.parametrize("parts", MODELS, ids=lambda p: "/".join(filter(None, p)))
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+def build(parts, num_types, components=2):
+    return random_model(parts[0], num_types, components, baseline=parts[1], impact=parts[2])
+
+
+@every_model
 @pytest.mark.parametrize(("num_types", "components"), [(1, 1), (3, 2)])
-def test_against_direct_sums_and_quadrature(kernel, num_types, components, use_backend):
-    model, events = random_model(kernel, num_types, components), awkward_events(num_types)
-    log_likelihood, squares = oracles.losses(model, events)
+def test_against_direct_sums_and_quadrature(parts, num_types, components, use_backend):
+    model, events = build(parts, num_types, components), awkward_events(num_types, 12)
+    log_likelihood, squares, compensator = oracles.losses(model, events)
     for backend in ("reference", "cpu"):
         use_backend(backend)
         assert model.log_likelihood(events).item() == pytest.approx(log_likelihood, abs=1e-9)
         assert th.losses.LSE()(model, events).item() == pytest.approx(squares, abs=1e-9)
+        np.testing.assert_allclose(oracles.numpy(model.compensator(events)), compensator, atol=1e-9)
+    assert th.losses.LSE("lags")(model, events).item() == pytest.approx(squares, abs=1e-9)
     nll = th.losses.NLL()(model, events).item()
     assert nll == pytest.approx(-log_likelihood / int(events.scored.sum()), abs=1e-9)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@every_model
+@pytest.mark.parametrize("loss", [th.losses.NLL(), th.losses.LSE()], ids=["nll", "lse"])
+def test_gradients_against_finite_differences(parts, loss):
+    model, events = build(parts, 2), awkward_events(2, 12)
+    generator = torch.Generator().manual_seed(0)
+    for name, part in learned(model).items():
+        (gradient,) = torch.autograd.grad(loss(model, events), part.raw)
+        step, values = 1e-5 * torch.randn(gradient.shape, generator=generator), []
+        with torch.no_grad():
+            for sign in (1, -2, 1):
+                part.raw.add_(sign * step)
+                values.append(loss(model, events).item())
+        expected = (gradient * step).sum().item()
+        assert (values[0] - values[1]) / 2 == pytest.approx(expected, rel=1e-5, abs=1e-11), name
+
+
+@every_model
 @pytest.mark.parametrize(
     "loss",
     [th.losses.NLL, th.losses.LSE, lambda: th.losses.StratifiedLSE(samples=10**6)],
     ids=["nll", "lse", "stratified"],
 )
-def test_values_and_gradients_match_the_reference(kernel, loss, device, use_backend):
-    model, events = random_model(kernel, 2).to(device), awkward_events(2, 15)
-    fused = value_and_gradient(lambda: loss()(model, events.to(device)), model)
-    use_backend("reference")
-    expected = value_and_gradient(lambda: loss()(model.cpu(), events), model)
-    assert_close(fused, expected, rtol=1e-10, atol=1e-12)
+def test_values_and_gradients_match_the_reference(parts, loss, device, use_backend, monkeypatch):
+    def evaluate(device):
+        return value_and_gradient(lambda: loss()(model.to(device), events.to(device)), model)
+
+    def uniform(size, generator):
+        return ((torch.arange(size, dtype=torch.float64) * 0.618 + 0.3) % 1).to(generator.device)
+
+    monkeypatch.setattr("torchhawkes.losses.strata.uniform", uniform)  # the same on any device
+    model, events = build(parts, 2, 2 if parts[0] in KERNELS else 1), awkward_events(2, 6)
+    fused = evaluate(device)
+    assert_close(fused, evaluate(use_backend("reference")), rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

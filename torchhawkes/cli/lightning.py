@@ -13,7 +13,7 @@ from torchhawkes.data import read_events
 from torchhawkes.kernels import Kernel
 from torchhawkes.losses import Loss
 from torchhawkes.models import Hawkes
-from torchhawkes.trainers.lightning.checkpoints import load_checkpoint
+from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
 from torchhawkes.trainers.lightning.data import HawkesDataModule
 from torchhawkes.trainers.lightning.module import HawkesModule
 from torchhawkes.trainers.lightning.trainer import quiet_lightning, trainer_defaults
@@ -117,7 +117,7 @@ class CommandLine(LightningCLI):
     def _parse_ckpt_path(self) -> None:
         """Check the file. Ours hold no hyperparameters for the base class to read."""
         if path := self.config["fit"].get("ckpt_path"):
-            load_checkpoint(path)
+            read_checkpoint(path)
 
     def after_fit(self) -> None:
         folder = Path(self.trainer.log_dir or ".")  # all processes take part in finding this

@@ -2,10 +2,10 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +14,8 @@ from torch import Tensor
 
 from torchhawkes.checks import finite_array
 from torchhawkes.data.columns import default_names, encode_types, label_column, number_column
+
+Kept = TypeVar("Kept")
 
 
 @dataclasses.dataclass(init=False, repr=False, eq=False)
@@ -175,7 +177,7 @@ class Events:
         if self.times.new_empty(0, device=device).device == self.device:
             return self
         moved = self.replace(marks={name: v.to(device) for name, v in self.marks.items()})
-        for total in ("duration", "num_scored"):
+        for total in ("duration", "span", "num_scored"):
             vars(moved)[total] = getattr(self, total)
         for name, value in vars(self).items():
             if torch.is_tensor(value):
@@ -224,6 +226,15 @@ class Events:
     def duration(self) -> float:
         """The observed time, summed over sequences."""
         return (self.ends - self.starts).sum().item()
+
+    @cached_property
+    def span(self) -> float:
+        """The longest lag that can occur: from a sequence's start or history to its end."""
+        firsts = self.starts
+        if len(self):
+            earliest = self.times[self.offsets[:-1].clamp(max=len(self) - 1)]
+            firsts = torch.where(self.offsets.diff() > 0, earliest.minimum(firsts), firsts)
+        return (self.ends - firsts).max().item()
 
     @cached_property
     def num_scored(self) -> int:
@@ -275,6 +286,27 @@ class Events:
     def per_event(self, values: Tensor) -> Tensor:
         """Spread one value per sequence, ``[S]``, over the events, ``[N]``."""
         return values.expand(len(self)) if self.num_sequences == 1 else values[self.sequence_ids]
+
+    def remember(self, name: str, key: object, build: Callable[[], Kept]) -> Kept:
+        """``build()``, kept under ``name`` for as long as ``key`` stays the same."""
+        kept = vars(self).setdefault("_kept", {})
+        if name not in kept or kept[name][0] != key:
+            kept[name] = (key, build())
+        return kept[name][1]
+
+    def locate(self, times: Tensor, sequences: Tensor) -> Tensor:
+        """For each time, the index of the first event at or after it in its sequence."""
+        if self.num_sequences == 1:
+            return torch.searchsorted(self.times, times.contiguous())
+        pooled, keys = self._search_keys
+        ranks = torch.searchsorted(pooled, times.contiguous())
+        return torch.searchsorted(keys, sequences * (len(self) + 1) + ranks)
+
+    @cached_property
+    def _search_keys(self) -> tuple[Tensor, Tensor]:
+        """All times in order, and an integer for each event that sorts by sequence and time."""
+        pooled = self.times.sort().values
+        return pooled, self.sequence_ids * (len(self) + 1) + torch.searchsorted(pooled, self.times)
 
     def _take(self, index: Tensor) -> "Events":
         return self.replace(

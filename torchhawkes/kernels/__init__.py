@@ -1,7 +1,30 @@
 """Triggering kernels: the shapes of an event's effect over time."""
 
 from torchhawkes.kernels.base import Kernel
+from torchhawkes.kernels.custom import Custom, Tabulated
+from torchhawkes.kernels.delayed_exponential import DelayedExponential
 from torchhawkes.kernels.exponential import Exponential
+from torchhawkes.kernels.gamma import Gamma
 from torchhawkes.kernels.gaussian import Gaussian
+from torchhawkes.kernels.histogram import Histogram
+from torchhawkes.kernels.parametric import Parametric
+from torchhawkes.kernels.power_law import PowerLaw
+from torchhawkes.kernels.rayleigh import Rayleigh
+from torchhawkes.kernels.sums import Sum
+from torchhawkes.kernels.triangular import Triangular
 
-__all__ = ["Exponential", "Gaussian", "Kernel"]
+__all__ = [
+    "Custom",
+    "DelayedExponential",
+    "Exponential",
+    "Gamma",
+    "Gaussian",
+    "Histogram",
+    "Kernel",
+    "Parametric",
+    "PowerLaw",
+    "Rayleigh",
+    "Sum",
+    "Tabulated",
+    "Triangular",
+]

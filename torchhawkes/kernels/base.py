@@ -8,144 +8,119 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torchhawkes.checks import whole_number
-from torchhawkes.data import Events
-from torchhawkes.ops import Formula
-from torchhawkes.parameters import Quantity
+from torchhawkes import ops
+from torchhawkes.kernels.forms import Form, Table
 
-Shape = tuple[Tensor, ...]  # a kernel's parameters in natural units, in the constructor's order
+Indices = NDArray[np.int64]
 
 
-class Form(NamedTuple):
-    """A function of the lag as the fused ops take it: ``factor * formula(..., parameters)``."""
+class Block(NamedTuple):
+    """Part of the closed form of the overlaps between two runs of components.
 
-    formula: Formula
-    factor: Tensor
-    parameters: tuple[Tensor, ...]
+    The form's entries are ``[later type, earlier type, target, later component, earlier
+    component]``, with size one wherever the shape is shared.
+    """
 
-    def stacked(self) -> Tensor:
-        """The parameters along a last dimension, after the factor's shape."""
-        return torch.stack([p.expand_as(self.factor) for p in self.parameters], -1)
-
-    def at(self, lags: Tensor) -> Tensor:
-        """The function in plain torch, ``[*lags.shape, *factor.shape]``."""
-        lags = lags.reshape(*lags.shape, *[1] * self.factor.ndim)
-        return self.factor * self.formula(lags, None, None, self.stacked())
+    later: slice
+    earlier: slice
+    form: Form
 
 
 class Kernel(nn.Module, ABC):
     """K probability densities on ``t > 0``, shared by all pairs of types or given per pair.
 
-    Every parameter is ``[K]`` when shared, and ``[D, D, K]`` (target, source, component) when not.
+    Write a family with named parameters as a `Parametric`, or wrap any module in `Custom`. Kernels
+    add: ``a + b`` has the components of both.
 
-    Args:
-        quantities: The family's parameters.
-        components: K. By default the parameters' last dimension, or else the adjacency's.
-        per_pair: Give each pair of types its own parameters, even if they start out equal.
+    Inside, a function of the lag has entries ``[T, S, K]``: target, source and component, with
+    ``T = S = 1`` when the shape is shared.
     """
 
     family: ClassVar[str]  # its name in saved files
-
-    def __init__(self, quantities: list[Quantity], components: int | None, per_pair: bool) -> None:
-        super().__init__()
-        self.quantities = nn.ModuleDict({quantity.name: quantity for quantity in quantities})
-        self.per_pair = per_pair
-        self._components_are_open = components is None and all(q().ndim == 0 for q in quantities)
-        self._broadcast((whole_number("components", 1 if components is None else components),))
-        if components is not None and self.components != components:
-            raise ValueError(f"components={components}, but the values have {self.components}.")
+    per_pair: bool = False
 
     @property
-    def shape(self) -> Shape:
-        return tuple(quantity() for quantity in self.quantities.values())
-
-    @property
+    @abstractmethod
     def components(self) -> int:
-        return self.parts()[0].raw.shape[-1]
-
-    @property
-    def learn(self) -> bool:
-        return self.parts()[0].learn
-
-    def parts(self) -> list[Quantity]:
-        return [part for part in self.quantities.values() if isinstance(part, Quantity)]
+        """K."""
 
     def bind(self, num_types: int, components: int | None) -> None:
         """Take on the shape that a model needs. ``components`` is its adjacency's, if any."""
-        given = self.parts()[0].raw.shape
-        if len(given) == 3 and given[:2] != (num_types, num_types):
-            raise ValueError(
-                f"The kernel's parameters have shape {list(given)}, but num_types={num_types}. "
-                f"Give [K] or [{num_types}, {num_types}, K]."
-            )
-        count = components if components and self._components_are_open else self.components
-        self._broadcast((num_types, num_types, count) if self.per_pair else (count,))
-        self._components_are_open = False
 
     def density(self, lags: Any) -> Tensor:
         """Each component's density at ``lags``: ``[*lags.shape, K]`` or ``[..., D, D, K]``."""
-        return self._after_zero(self.density_form(self.shape), lags, before=0.0)
+        return self._after_zero(self.densities(), lags, before=0.0)
 
     def cdf(self, lags: Any) -> Tensor:
         """Each component's mass up to ``lags``, shaped like `density`."""
-        return 1 - self._after_zero(self.survival_form(self.shape), lags, before=1.0)
+        return 1 - self._after_zero(self.survivals(), lags, before=1.0)
 
-    @staticmethod
     @abstractmethod
-    def density_form(shape: Shape) -> Form:
-        """g(lag)."""
+    def densities(self) -> Form | Table:
+        """g(lag), for the fused ops."""
 
-    @staticmethod
     @abstractmethod
-    def survival_form(shape: Shape) -> Form:
+    def survivals(self) -> Form | Table:
         """The mass beyond the lag."""
 
-    @staticmethod
-    @abstractmethod
-    def overlap_form(later: Shape, earlier: Shape) -> Form:
-        """∫ g_later(u) g_earlier(u + lag) du over [low, high]. The two shapes broadcast."""
+    def overlaps(self) -> list[Block] | None:
+        """∫ g_later(u) g_earlier(u + lag) du over [low, high], if that has a closed form."""
+        return None
+
+    def emitted(self, lags: Tensor, sources: Tensor) -> Tensor:
+        """``[Q, J, T, K]``, the densities at ``lags``, ``[Q, J]``, after events of these types."""
+        terms, count = self.densities().unmixed(), self.components
+        size = (*lags.shape, len(terms.weights), count)
+        rows = torch.arange(size[2], device=lags.device)[:, None]
+        columns = torch.arange(count, device=lags.device)
+        if self.per_pair:
+            columns = columns + count * sources[:, None, None, None]
+        flat, rows, columns = (
+            x.expand(size).flatten() for x in (lags[..., None, None], rows, columns)
+        )
+        return ops.sampled_sum(terms, ops.Pairs(flat, flat, flat, rows, columns)).view(size)
 
     @abstractmethod
     def window(self) -> Tensor:
         """A lag beyond which no component has more than 1e-15 of its mass."""
 
-    @staticmethod
-    @abstractmethod
-    def sample(rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
-        """One lag for each entry of the flat parameter arrays in ``shape``."""
+    def knots(self, reach: float) -> Tensor:
+        """Panels from 0 to ``reach`` or the window, on each of which 8 Gauss nodes suffice."""
+        end = flat(self.window()).clamp(max=reach)
+        return torch.cat([0 * end, self.inner_knots(end.item()).clamp(0 * end, end), end]).unique()
 
     @abstractmethod
-    def candidates(self, events: Events) -> list[tuple[float, ...]]:
-        """Shapes of one component that might suit ``events``, to choose a start among."""
+    def inner_knots(self, end: float) -> Tensor:
+        """`knots`, `corners` among them, in any order. Those outside ``[0, end]`` are dropped."""
 
-    def step_sizes(self, shape: Shape) -> tuple[Tensor | None, ...]:
-        """For each parameter, the size of a unit step at ``shape``. None means its own size."""
-        return (None,) * len(shape)
+    def corners(self) -> Tensor:
+        """The lags at which a density jumps or has a kink."""
+        return flat(self.window())[:0]
 
-    def extra_repr(self) -> str:
-        return f"components={self.components}, per_pair={self.per_pair}, learn={self.learn}"
+    def landmarks(self) -> Tensor:
+        """`corners`, and the middle of any narrow peak. Overlaps change at their differences."""
+        return self.corners()
 
-    def _after_zero(self, form: Form, lags: Any, before: float) -> Tensor:
-        lags = torch.as_tensor(lags, dtype=form.factor.dtype, device=form.factor.device)
-        values = form.at(lags.clamp(min=0))
-        return values.masked_fill((lags <= 0).reshape(*lags.shape, *[1] * form.factor.ndim), before)
+    def check_squares(self) -> None:
+        """Raise unless ∫ g² is finite, as the least-squares error needs."""
 
-    def _broadcast(self, least: tuple[int, ...]) -> None:
-        values = [part().detach() for part in self.parts()]
-        values = [value[..., None] if value.ndim == 2 else value for value in values]
-        try:
-            size = np.broadcast_shapes(least, *(value.shape for value in values))
-        except ValueError:
-            size = ()
-        if len(size) not in (1, 3) or 0 in size:
-            shapes = {part.name: list(part.raw.shape) for part in self.parts()}
-            raise ValueError(
-                f"The kernel's shapes {shapes} do not fit together, or do not fit "
-                f"components={least[-1]}. Give each as a number, [K], [D, D] or [D, D, K]."
-            )
-        self.per_pair = self.per_pair or len(size) == 3
-        for part, value in zip(self.parts(), values, strict=True):
-            if part.raw.shape != size:
-                part.allocate(value.expand(size))
-        for part, step in zip(self.parts(), self.step_sizes(self.shape), strict=True):
-            part.assign(part(), step)
+    @abstractmethod
+    def draw(
+        self, rng: np.random.Generator, targets: Indices, sources: Indices, components: Indices
+    ) -> NDArray[np.float64]:
+        """One lag from each of these densities."""
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        from torchhawkes.kernels.sums import Sum
+
+        return Sum(self, other)
+
+    def _after_zero(self, form: Form | Table, lags: Any, before: float) -> Tensor:
+        lags = torch.as_tensor(lags, dtype=torch.float64, device=form[1].device)
+        values = form.at(lags.clamp(min=0)).masked_fill((lags <= 0)[..., None, None, None], before)
+        return values if self.per_pair else values[..., 0, 0, :]
+
+
+def flat(*lags: Tensor) -> Tensor:
+    """All of ``lags`` as one flat float64 tensor, with no gradient."""
+    return torch.cat([values.detach().double().flatten() for values in lags])

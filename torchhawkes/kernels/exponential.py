@@ -1,6 +1,5 @@
 """The exponential kernel."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,22 +7,23 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, exp
 
-from torchhawkes.data import Events
-from torchhawkes.kernels.base import Form, Kernel, Shape
-from torchhawkes.kernels.lags import lag_range
+from torchhawkes.kernels.forms import Form
+from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.parametric import Learn, Parametric, Shape
 from torchhawkes.ops import formula
 from torchhawkes.parameters import Positive
 
+KNOTS = (0, 1.5, 3.5, 6, 9, 13, 18, 24, 31, 40)  # in decay times
 
-class Exponential(Kernel):
+
+class Exponential(Parametric):
     r"""A response that starts at once and fades at the rate ``decay``.
 
     .. math:: g(t) = \beta e^{-\beta t}
 
     Args:
         decay: :math:`\beta`, a number, ``[K]`` or ``[D, D, K]``. None leaves it to the data.
-        learn: False holds it fixed.
-        components, per_pair: See `Kernel`.
+        learn, components, per_pair: See `Parametric`.
 
     Example:
         >>> Exponential(decay=2.0).cdf([0.5]).round(decimals=3).item()
@@ -35,40 +35,38 @@ class Exponential(Kernel):
     def __init__(
         self,
         decay: Any = None,
-        learn: bool = True,
+        learn: Learn = True,
         components: int | None = None,
         per_pair: bool = False,
     ) -> None:
-        super().__init__([Positive("decay", decay, 1.0, learn)], components, per_pair)
+        super().__init__(learn, components, per_pair, decay=(Positive, decay, 1.0))
 
     @property
     def decay(self) -> Tensor:
         return self.shape[0]
 
-    @staticmethod
-    def density_form(shape: Shape) -> Form:
+    def density_form(self, shape: Shape) -> Form:
         return Form(fading, shape[0], shape)
 
-    @staticmethod
-    def survival_form(shape: Shape) -> Form:
+    def survival_form(self, shape: Shape) -> Form:
         return Form(fading, torch.ones_like(shape[0]), shape)
 
     @staticmethod
-    def overlap_form(later: Shape, earlier: Shape) -> Form:
+    def overlap_forms(later: Shape, earlier: Shape) -> list[Form]:
         joint = later[0] + earlier[0]
-        return Form(fading_overlap, later[0] / joint * earlier[0], (earlier[0], joint))
+        return [Form(fading_overlap, later[0] / joint * earlier[0], (earlier[0], joint))]
+
+    def component_knots(self, shape: Shape) -> Tensor:
+        return shape[0].new_tensor(KNOTS) / shape[0]
 
     def window(self) -> Tensor:
-        return 40 / self.decay.min()
+        return KNOTS[-1] / self.decay.min()
 
-    @staticmethod
-    def sample(rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
+    def sample(self, rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
         return rng.standard_exponential(len(shape[0])) / shape[0]
 
-    def candidates(self, events: Events) -> list[tuple[float, ...]]:
-        shortest, longest = lag_range(events)
-        count = max(math.ceil(math.log(longest / shortest, 3)), self.components) + 1
-        return [(1 / lag,) for lag in np.geomspace(shortest, longest, count)]
+    def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
+        return [(1 / lag,) for lag in hints.scales(self.components)]
 
 
 @formula

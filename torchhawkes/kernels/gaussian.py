@@ -9,17 +9,19 @@ from numpy.typing import NDArray
 from torch import Tensor, erf, exp
 
 from torchhawkes.checks import require
-from torchhawkes.data import Events
-from torchhawkes.kernels.base import Form, Kernel, Shape
-from torchhawkes.kernels.lags import crowded_intervals
+from torchhawkes.kernels.base import flat
+from torchhawkes.kernels.forms import Form
+from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.parametric import Learn, Parametric, Shape
 from torchhawkes.ops import formula
 from torchhawkes.parameters import Delay, Positive
 
 # Further below zero, the mass that is left is too small a difference of error functions.
 LEAST_MEAN_IN_STDS = -3.0
+KNOTS = (-8.1, -6, -4.3, -2.8, -1.4, 0, 1.4, 2.8, 4.3, 6, 8.1)  # in standard deviations
 
 
-class Gaussian(Kernel):
+class Gaussian(Parametric):
     r"""A delayed response: a normal density, cut at zero and renormalised.
 
     .. math:: g(t) = \varphi((t - m) / s) \, / \, (s \, \Phi(m / s))
@@ -27,8 +29,7 @@ class Gaussian(Kernel):
     Args:
         mean: :math:`m`, a number, ``[K]`` or ``[D, D, K]``; at least ``-3 * std``.
         std: :math:`s`, likewise. For either, None leaves it to the data.
-        learn: False holds both fixed.
-        components, per_pair: See `Kernel`.
+        learn, components, per_pair: See `Parametric`.
 
     Example:
         >>> Gaussian(mean=0.0, std=2.0).cdf([2.0]).round(decimals=3).item()
@@ -41,12 +42,13 @@ class Gaussian(Kernel):
         self,
         mean: Any = None,
         std: Any = None,
-        learn: bool = True,
+        learn: Learn = True,
         components: int | None = None,
         per_pair: bool = False,
     ) -> None:
-        quantities = [Delay("mean", mean, 1.0, learn), Positive("std", std, 1.0, learn)]
-        super().__init__(quantities, components, per_pair)
+        super().__init__(
+            learn, components, per_pair, mean=(Delay, mean, 1.0), std=(Positive, std, 1.0)
+        )
         means, stds = (part().detach().numpy() for part in self.parts())
         fix = "It must be at least -3 * std. For a response that only falls, use Exponential."
         require("mean", means, means >= (LEAST_MEAN_IN_STDS - 1e-6) * stds, fix)
@@ -65,18 +67,16 @@ class Gaussian(Kernel):
     def std(self) -> Tensor:
         return self.shape[1]
 
-    @staticmethod
-    def density_form(shape: Shape) -> Form:
+    def density_form(self, shape: Shape) -> Form:
         mean, std = shape
         return Form(bell, 1 / (math.sqrt(2 * math.pi) * std * _kept(shape)), (mean, 1 / std))
 
-    @staticmethod
-    def survival_form(shape: Shape) -> Form:
+    def survival_form(self, shape: Shape) -> Form:
         mean, std = shape
         return Form(bell_tail, 0.5 / _kept(shape), (mean, math.sqrt(0.5) / std))
 
     @staticmethod
-    def overlap_form(later: Shape, earlier: Shape) -> Form:
+    def overlap_forms(later: Shape, earlier: Shape) -> list[Form]:
         # The product of the two densities is a bell in the lag times a normal density in u,
         # whose centre moves with the lag.
         (mean, std), (earlier_mean, earlier_std) = later, earlier
@@ -86,21 +86,24 @@ class Gaussian(Kernel):
         sharpness = math.sqrt(0.5) * joint / std / earlier_std
         factor = 0.5 / (math.sqrt(2 * math.pi) * joint * _kept(later) * _kept(earlier))
         parameters = (earlier_mean - mean, 1 / joint, centre, drift, sharpness)
-        return Form(bell_overlap, factor, parameters)
+        return [Form(bell_overlap, factor, parameters)]
+
+    def component_knots(self, shape: Shape) -> Tensor:
+        return shape[0].clamp(min=0) + shape[1] * shape[1].new_tensor(KNOTS)
+
+    def landmarks(self) -> Tensor:
+        return flat(self.mean)
 
     def window(self) -> Tensor:
-        return (self.mean.clamp(min=0) + 8.1 * self.std).max()
+        return (self.mean.clamp(min=0) + KNOTS[-1] * self.std).max()
 
-    @staticmethod
-    def sample(rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
+    def sample(self, rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
         mean, std = map(torch.from_numpy, shape)
         beyond = torch.from_numpy(1 - rng.random(len(mean))) * _kept((mean, std))
         return (mean - std * torch.special.ndtri(beyond)).clamp(min=0).numpy()
 
-    def candidates(self, events: Events) -> list[tuple[float, ...]]:
-        # The interval that best shows a bell against noise is 2.8 standard deviations wide.
-        intervals = crowded_intervals(events, self.components)
-        return [(low + width / 2, width / 2.8) for low, width in intervals]
+    def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
+        return list(hints.bumps(self.components))
 
     def step_sizes(self, shape: Shape) -> tuple[Tensor | None, ...]:
         return shape[1], None

@@ -1,6 +1,7 @@
 """What the lags between events suggest about a kernel's shape."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,45 +12,81 @@ REACH = 512  # how many events back the lags are taken
 BINS = 2048
 
 
-def lag_range(events: Events) -> tuple[float, float]:
-    """The shortest and the longest time scale worth trying. The second is the longer."""
-    gaps = _lags(events, 1)
-    span = (events.ends - events.starts).max().item()
-    if not len(gaps):
-        return span / 10, span
-    shortest = min(float(np.quantile(gaps, 0.01)), span / 10)
-    longest = min(span / 2, 10 * REACH * float(gaps.mean()))
-    return shortest, max(longest, 3 * shortest)
+class Hints:
+    """Places on the axis of lags at which to try a component.
 
-
-def crowded_intervals(events: Events, count: int) -> list[tuple[float, float]]:
-    """Intervals of lags, as ``(low, width)``, that hold more pairs than chance would put there.
-
-    For each width on a doubling ladder, these are the best ``count`` that do not overlap.
+    Args:
+        signed: Look for too few pairs as well as too many, in each pair of types.
     """
-    shortest, longest = lag_range(events)
-    longest = max(min(longest, REACH * events.duration / max(1, len(events))), 3 * shortest)
-    edges = np.geomspace(shortest, 2 * longest, BINS)
-    per_log = (BINS - 1) / math.log(edges[-1] / edges[0])
-    histogram = np.zeros(BINS + 1)
-    for back in range(1, min(REACH, int(events.offsets.diff().max()) - 1) + 1):
-        bins = np.ceil(np.log(_lags(events, back) / shortest) * per_log)
-        histogram += np.bincount(bins.clip(0, BINS).astype(np.intp), minlength=BINS + 1)
-    edges, below = np.append(0, edges), np.append(0, histogram[:-1].cumsum())
 
-    intervals = []
-    for width in shortest * 2.0 ** np.arange(math.ceil(math.log2(longest / shortest))):
-        lows = edges[np.append(np.diff(edges) <= width, False)]
-        pairs = np.interp(lows + width, edges, below) - np.interp(lows, edges, below)
-        for _ in range(count):
-            best = np.argmax(pairs)
-            intervals.append((float(lows[best]), float(width)))
-            pairs[np.abs(lows - lows[best]) < width] = -1
-    return list(dict.fromkeys(intervals))
+    def __init__(self, events: Events, signed: bool = False) -> None:
+        self.events, self.signed = events, signed
+        gaps, span = self._lags(1)[0], (events.ends - events.starts).max().item()
+        self.shortest, self.longest = span / 10, span
+        if len(gaps):
+            self.shortest = min(float(np.quantile(gaps, 0.01)), span / 10)
+            self.longest = max(min(span / 2, 10 * REACH * float(gaps.mean())), 3 * self.shortest)
 
+    def scales(self, count: int) -> list[float]:
+        """Time scales at most a factor of three apart, and more than ``count`` of them."""
+        size = max(math.ceil(math.log(self.longest / self.shortest, 3)), count) + 1
+        return np.geomspace(self.shortest, self.longest, size).tolist()
 
-def _lags(events: Events, back: int) -> NDArray[np.float64]:
-    """The positive lags between events that are ``back`` places apart in one sequence."""
-    times, sequences = events.times.cpu().numpy(), events.sequence_ids.cpu().numpy()
-    lags = times[back:] - times[:-back]
-    return lags[(lags > 0) & (sequences[back:] == sequences[:-back])]
+    def intervals(self, count: int) -> list[tuple[float, float]]:
+        """Intervals of lags, as ``(low, width)``, whose number of pairs is furthest from chance.
+
+        For each width on a doubling ladder, these are the best ``count`` that do not overlap.
+        """
+        (edges, below), intervals = self._running_counts, []
+        counts = self.events.counts.double().cpu().numpy()
+        chance = np.outer(counts, counts).reshape(-1, 1) / self.events.duration
+        widths = self.shortest * 2.0 ** np.arange(
+            math.ceil(math.log2(edges[-1] / 2 / self.shortest))
+        )
+        for width in widths:
+            lows = edges[np.append(np.diff(edges) <= width, False)]
+            pairs = np.array(
+                [np.diff(np.interp([lows, lows + width], edges, own), axis=0)[0] for own in below]
+            )
+            scores = (
+                (pairs - chance * width) ** 2 / (chance * width + 1) if self.signed else pairs
+            ).sum(0)
+            for _ in range(count):
+                best = np.argmax(scores)
+                intervals.append((float(lows[best]), float(width)))
+                scores[np.abs(lows - lows[best]) < width] = -1
+        return list(dict.fromkeys(intervals))
+
+    def bumps(self, count: int) -> list[tuple[float, float]]:
+        """`intervals` as the centres and standard deviations of bumps."""
+        # The interval that best shows a bell against noise is 2.8 standard deviations wide.
+        return [(low + width / 2, width / 2.8) for low, width in self.intervals(count)]
+
+    @cached_property
+    def _running_counts(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Rising lags, and for each pair of types the number of pairs up to each."""
+        events, shortest = self.events, self.shortest
+        longest = max(
+            min(self.longest, REACH * events.duration / max(1, len(events))), 3 * shortest
+        )
+        edges = np.geomspace(shortest, 2 * longest, BINS)
+        per_log = (BINS - 1) / math.log(edges[-1] / edges[0])
+        histogram = np.zeros(events.num_types**2 * (BINS + 1))
+        for back in range(1, min(REACH, int(events.offsets.diff().max()) - 1) + 1):
+            lags, cells = self._lags(back)
+            bins = np.ceil(np.log(lags / shortest) * per_log).clip(0, BINS).astype(np.intp)
+            histogram += np.bincount(cells * (BINS + 1) + bins, minlength=len(histogram))
+        running = histogram.reshape(-1, BINS + 1)[:, :-1].cumsum(1)
+        return np.append(0, edges), np.pad(running, ((0, 0), (1, 0)))
+
+    def _lags(self, back: int) -> tuple[NDArray[np.float64], NDArray[np.int64] | int]:
+        """The positive lags between events ``back`` places apart in a sequence, and their types."""
+        events = self.events
+        times, types, ids = (
+            x.cpu().numpy() for x in (events.times, events.types, events.sequence_ids)
+        )
+        lags = times[back:] - times[:-back]
+        keep = (lags > 0) & (ids[back:] == ids[:-back])
+        if events.num_types == 1:
+            return lags[keep], 0
+        return lags[keep], (types[back:] * events.num_types + types[:-back])[keep]

@@ -1,11 +1,18 @@
 """The negative log-likelihood and the least-squares error, computed exactly."""
 
+import copy
 from abc import ABC, abstractmethod
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from torchhawkes.checks import positive_number
 from torchhawkes.data import Events
-from torchhawkes.models import Hawkes
+from torchhawkes.losses.lag_statistics import LagStatistics, LagSum
+from torchhawkes.models import Hawkes, intensities
+from torchhawkes.models.baselines import Baseline, Constant
+from torchhawkes.models.responses import Response, every_type
 
 
 class Loss(nn.Module, ABC):
@@ -13,6 +20,7 @@ class Loss(nn.Module, ABC):
 
     def forward(self, model: Hawkes, events: Events) -> Tensor:
         model.check(events)
+        self.check(model)
         return self.total(model, events) / self.size(events)
 
     @abstractmethod
@@ -27,6 +35,13 @@ class Loss(nn.Module, ABC):
         """The loss's natural size. Divided by it, its changes do not depend on the unit of time."""
         return 1.0
 
+    def check(self, model: Hawkes) -> None:
+        """Raise unless this loss serves all of the model's parts."""
+
+    def for_training(self, full_batch: bool) -> "Loss":
+        """A loss with the same minimum, in the form that suits an optimiser best."""
+        return self
+
 
 class NLL(Loss):
     """``-log_likelihood / N``, in nats per scored event. With no events, N counts as one."""
@@ -36,6 +51,20 @@ class NLL(Loss):
 
     def size(self, events: Events) -> float:
         return max(1, events.num_scored)
+
+    def for_training(self, full_batch: bool) -> Loss:
+        return _FiniteNLL() if type(self) is NLL else self
+
+
+class _FiniteNLL(NLL):
+    """Finite even where inhibition makes an event impossible.
+
+    At the maximum likelihood Σ 1/λ is at most the observed time T, so no event has an intensity
+    below 1/T. Only far below that is the logarithm changed.
+    """
+
+    def total(self, model: Hawkes, events: Events) -> Tensor:
+        return -intensities.log_likelihood(model, events, 0.01 / (events.duration or 1))
 
 
 class LeastSquares(Loss):
@@ -50,16 +79,52 @@ class LeastSquares(Loss):
         """How far the best Poisson process lowers the error."""
         return (events.counts.double() / events.duration).square().sum().item()
 
+    def check(self, model: Hawkes) -> None:
+        for name in ("link", "space"):
+            if getattr(model, name) is not None:
+                raise ValueError(
+                    f"The least-squares error does not serve a model with {name}=. Use the NLL: "
+                    "th.losses.NLL(), or loss=nll."
+                )
+        model.kernel.check_squares()
+
     @staticmethod
-    def baseline_total(rate: Tensor, events: Events) -> Tensor:
+    def baseline_total(baseline: Baseline, levels: Tensor, events: Events) -> Tensor:
         """The terms that hold the baseline alone."""
-        return (rate * (rate * events.duration - 2 * events.counts)).sum()
+        if isinstance(baseline, Constant):
+            return (levels * (levels * events.duration - 2 * events.counts)).sum()
+        steps = baseline.steps(events)
+        return (levels * (levels * steps.exposure.to(levels)[:, None] - 2 * steps.counts)).sum()
+
+    @staticmethod
+    def mixed_total(baseline: Baseline, levels: Tensor, response: Response) -> Tensor:
+        """2 Σ_i ∫ μ_i x_i."""
+        if isinstance(baseline, Constant):
+            return 2 * response.integral(levels[0])
+        events, steps = response.events, baseline.steps(response.events)
+        lasts = steps.firsts[1:] - 1
+        cuts = (
+            torch.cat([steps.lefts, events.ends]),
+            torch.cat([steps.sequences, steps.sequences[lasts]]),
+        )
+        totals = response.accumulated(every_type(events, *cuts)).view(-1, events.num_types)
+        at_lefts, at_ends = totals.split([len(steps.lefts), len(lasts)])
+        at_rights = at_lefts.roll(-1, 0).index_put((lasts,), at_ends)
+        return 2 * (levels[steps.levels] * (at_rights - at_lefts)).sum()
 
 
 class LSE(LeastSquares):
     r"""The least-squares error, over the total observed time :math:`T`.
 
     .. math:: \Big(\sum_i \int \lambda_i^2 - 2 \sum_n \lambda_{\mathrm{type}_n}(t_n)\Big) / T
+
+    Args:
+        method: ``"pairs"`` visits the pairs of events at every call, or scans where it can.
+            ``"lags"`` summarises their lags once, after which a call's cost does not depend on N.
+            ``"auto"`` takes the lags if the kernel's overlaps have no closed form, and in a
+            full-batch fit wherever they are cheaper.
+        tolerance: For the lags, the relative error allowed in any pair's term; see `error_bound`.
+            By default 1e-9, or 1e-5 with a `Custom` kernel.
 
     Example:
         >>> from torchhawkes.kernels import Exponential
@@ -68,7 +133,56 @@ class LSE(LeastSquares):
         -0.02344311
     """
 
+    def __init__(self, method: str = "auto", tolerance: float | None = None) -> None:
+        super().__init__()
+        if method not in ("auto", "pairs", "lags"):
+            raise ValueError(f"method={method!r} is not known. Use 'auto', 'pairs' or 'lags'.")
+        self.method, self._is_repeated = method, False
+        self.tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
+        self._statistics: LagStatistics | None = None
+
     def total(self, model: Hawkes, events: Events) -> Tensor:
-        rate, response = model.baseline.rate, model.response()
-        mixed = 2 * response.integral(events, rate)
-        return self.baseline_total(rate, events) + mixed + response.least_squares(events)
+        return self.total_at(model.baseline, model.baseline.levels(), model.response(events))
+
+    def total_at(self, baseline: Baseline, levels: Tensor, response: Response) -> Tensor:
+        """`total`, for any rates ``levels`` and any response."""
+        from_lags = self._from_lags(response)
+        squares = response.least_squares() if from_lags is None else from_lags.total()
+        own = self.baseline_total(baseline, levels, response.events)
+        return own + self.mixed_total(baseline, levels, response) + squares
+
+    @torch.no_grad()
+    def error_bound(self, model: Hawkes, events: Events) -> float:
+        """How far ``self(model, events)`` may lie from the sum over all pairs, rounding aside.
+
+        For each panel of lags it takes the number of pairs, times twice the largest error of
+        interpolation at the panel's check points. It is zero where the lags are not used.
+        """
+        model.check(events)
+        self.check(model)
+        from_lags = self._from_lags(model.response(events))
+        return 0.0 if from_lags is None else from_lags.error_bound() / self.size(events)
+
+    def for_training(self, full_batch: bool) -> "LSE":
+        own = copy.copy(self)  # with statistics of its own, which go when the fit is over
+        own._is_repeated = full_batch
+        return own
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_statistics": None}  # they hold the events
+
+    def _from_lags(self, response: Response) -> LagSum | None:
+        """The sum by lag statistics, or None to go by pairs."""
+        has_pairs = response.is_linear_in_time or response.kernel.overlaps() is not None
+        if self.method == "pairs" and not has_pairs:
+            raise ValueError(
+                f"method='pairs' needs closed-form overlaps, which this {response.kernel.family} "
+                "kernel lacks. Leave method out."
+            )
+        is_optional = has_pairs and self.method != "lags"
+        is_wanted = self.method == "auto" and self._is_repeated and not response.is_linear_in_time
+        if is_optional and not is_wanted:
+            return None
+        found = LagSum.find(response, self._statistics, self.tolerance, is_optional)
+        self._statistics = self._statistics if found is None else found.statistics
+        return found

@@ -24,6 +24,8 @@ class Sample(NamedTuple):
     pairs: Pairs
     weights: Tensor
     strata: Tensor
+    later: Tensor  # the events' indices
+    earlier: Tensor
 
 
 class SingleStrata:
@@ -53,11 +55,11 @@ class SingleStrata:
         bounds = torch.cat(slices).unique().to(events.device)
         self.firsts, self.sizes = bounds[:-1], bounds.diff().double()
 
-    def draw(self, generator: torch.Generator) -> tuple[Pairs, Tensor]:
-        """Each sampled event paired with itself, and how many events it stands for."""
-        places = self.firsts + (_uniform(len(self.sizes), generator) * self.sizes).long()
+    def draw(self, generator: torch.Generator) -> Sample:
+        """Each sampled event paired with itself."""
+        places = self.firsts + (uniform(len(self.sizes), generator) * self.sizes).long()
         index = len(self.events) - 1 - places if self.order is None else self.order[places]
-        return pairs_of(self.events, index, index), self.sizes
+        return Sample(pairs_of(self.events, index, index), self.sizes, places, index, index)
 
 
 class PairStrata:
@@ -97,15 +99,18 @@ class PairStrata:
 
     def draw(self, expected: Tensor, size: int, generator: torch.Generator) -> Sample:
         """``size`` pairs, of which each stratum gets ``expected`` on average."""
-        noise = _uniform(expected.numel() + 1, generator)
+        noise = uniform(expected.numel() + 1, generator)
         later, earlier, strata = ops.draw_pairs(self.index, self.edges, expected, noise, size)
         is_pair = earlier >= 0
         if self.events.num_sequences > 1:
             is_pair = earlier >= self.events.offsets[self.events.sequence_ids[later]]
         each = torch.nn.functional.pad((self.sizes / expected).nan_to_num().flatten(), (0, 1))
-        pairs = pairs_of(self.events, later, torch.where(is_pair, earlier, later))
-        return Sample(pairs, each.index_select(0, strata) * is_pair, strata)
+        earlier, weights = (
+            torch.where(is_pair, earlier, later),
+            each.index_select(0, strata) * is_pair,
+        )
+        return Sample(pairs_of(self.events, later, earlier), weights, strata, later, earlier)
 
 
-def _uniform(size: int, generator: torch.Generator) -> Tensor:
+def uniform(size: int, generator: torch.Generator) -> Tensor:
     return torch.rand(size, generator=generator, dtype=torch.float64, device=generator.device)

@@ -6,28 +6,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes import ops
 from torchhawkes.checks import finite_number, whole_number
 from torchhawkes.data import Events
+from torchhawkes.kernels.overlaps import Rule
+from torchhawkes.losses import strata
 from torchhawkes.losses.allocation import Allocation
 from torchhawkes.losses.exact import LeastSquares
 from torchhawkes.losses.strata import PairStrata, Sample, SingleStrata
 from torchhawkes.models import Hawkes
+from torchhawkes.models.baselines import Constant
+from torchhawkes.models.responses import Response, between, sampled_sum
 from torchhawkes.ops import Pairs
+
+# An overlap with no closed form, or one with too many terms, is sampled at a few points too.
+POINTS_PER_PAIR = 4
+MAX_CLOSED_COMPONENTS = 12
 
 
 class Minibatch(NamedTuple):
     """One stratified sample of the single events and one of the pairs."""
 
-    singles: Pairs
-    single_weights: Tensor
+    singles: Sample
     doubles: Sample
+    generator: torch.Generator  # for whatever else the model needs drawn
 
 
 class StratifiedLSE(LeastSquares):
     """A fresh unbiased estimate of `LSE`, and so of its gradient, at every call.
 
     The first call on some events indexes them; after that a call's cost does not grow with N.
+    Marks or a changing baseline add one cheap pass over the events.
 
     Args:
         seed: The same seed gives the same series of estimates.
@@ -60,7 +68,7 @@ class StratifiedLSE(LeastSquares):
 
     def total(self, model: Hawkes, events: Events) -> Tensor:
         if not len(events):
-            return self.baseline_total(model.baseline.rate, events)
+            return self.baseline_total(model.baseline, model.baseline.levels(), events)
         if self._sampler is None or self._sampler.events is not events:
             self._num_calls += 1  # other events, or the same ones again, get other draws
             self._sampler = Sampler(self, events, stream=self._num_calls - 1)
@@ -92,41 +100,56 @@ class Sampler:
         generator = torch.Generator(self.events.device).manual_seed(int(seed[0]))
         self.num_draws += 1
         doubles = self.doubles.draw(self.allocation.expected(), self.allocation.budget, generator)
-        return Minibatch(*self.singles.draw(generator), doubles)
+        return Minibatch(self.singles.draw(generator), doubles, generator)
 
     def total(self, model: Hawkes, batch: Minibatch) -> Tensor:
         """An estimate of T times the LSE, from ``batch`` and any further rounds."""
-        rate, response = model.baseline.rate, model.response()
-        overlap, density = response.overlap(), response.density()
-
-        def double_sum(sample: Sample) -> Tensor:
-            excites = (sample.pairs.lags > 0) & (sample.pairs.lows == 0)  # not tied, not history
-            terms = ops.sampled_sum(overlap, sample.pairs)
-            terms = terms - ops.sampled_sum(density, sample.pairs) * excites
-            self.allocation.update(sample, terms)
-            return terms.double() @ sample.weights
-
-        doubles = double_sum(batch.doubles)
+        baseline, levels, response = (
+            model.baseline,
+            model.baseline.levels(),
+            model.response(self.events),
+        )
+        doubles = self._double_sum(response, batch)
         for _ in range(1, self.rounds):
-            doubles = doubles + double_sum(self.draw().doubles)
+            doubles = doubles + self._double_sum(response, self.draw())
+        total = LeastSquares.baseline_total(baseline, levels, self.events)
 
-        singles, weights = self._with_far_events(batch, response.window)
-        both = Pairs(*(torch.cat([field, field]) for field in singles))
-        lags = torch.cat([singles.lows, singles.highs])
-        at_edges = both._replace(lags=lags, rows=torch.zeros_like(both.rows))
-        at_low, at_high = ops.sampled_sum(response.survival(rate), at_edges).view(2, -1)
-        terms = ops.sampled_sum(overlap, singles) + 2 * (at_low - at_high)
-        sampled = terms.double() @ weights + 2 * doubles / self.rounds
-        return LeastSquares.baseline_total(rate, self.events) + sampled.to(rate.dtype)
+        singles, weights = self._with_far_events(batch.singles, response)
+        terms = response.own_overlap_at(singles)
+        if isinstance(baseline, Constant) and response.strengths is None:
+            terms = terms + 2 * between(response.survival(levels[0]), singles)
+        else:
+            total = total + LeastSquares.mixed_total(baseline, levels, response)
+        return total + (terms.double() @ weights + 2 * doubles / self.rounds).to(total.dtype)
 
-    def _with_far_events(self, batch: Minibatch, window: Tensor) -> tuple[Pairs, Tensor]:
+    def _double_sum(self, response: Response, batch: Minibatch) -> Tensor:
+        sample, pairs, rule = batch.doubles, batch.doubles.pairs, None
+        if response.kernel.components > MAX_CLOSED_COMPONENTS or response.overlap is None:
+            offsets = strata.uniform(len(pairs.lags), batch.generator)[:, None]
+            noise = (
+                offsets + torch.arange(POINTS_PER_PAIR, device=offsets.device)
+            ) / POINTS_PER_PAIR
+            rule = Rule.random(pairs, response.knots, response.kernel, noise)
+        overlaps = response.overlap_at(pairs, rule)
+        excites = (pairs.lags > 0) & (pairs.lows == 0)  # not tied, not history
+        excited = sampled_sum(response.density(), pairs) * excites
+        if (strengths := response.strengths) is None:
+            terms = overlaps - excited
+        else:
+            terms = (overlaps * strengths[sample.later] - excited) * strengths[sample.earlier]
+        self.allocation.update(sample, terms)
+        return terms.double() @ sample.weights
+
+    def _with_far_events(self, sample: Sample, response: Response) -> tuple[Pairs, Tensor]:
         """The sampled events, and for each type one far from the edges that makes its count exact.
 
         So the sample only has to estimate what the edges change.
         """
-        singles, weights, counts = batch.singles, batch.single_weights, self.events.counts
+        singles, weights, counts = sample.pairs, sample.weights, response.counts(power=2)
+        if response.strengths is not None:
+            weights = weights * response.strengths[sample.later].square()
         missing = counts.double().index_add(0, singles.rows, -weights * (singles.lows == 0))
         types, zeros = torch.arange(len(counts), device=counts.device), torch.zeros_like(missing)
-        far = Pairs(zeros, zeros, zeros + window, types, types)
+        far = Pairs(zeros, zeros, zeros + response.window.clamp(max=self.events.span), types, types)
         joined = Pairs(*(torch.cat(fields) for fields in zip(singles, far, strict=True)))
         return joined, torch.cat([weights, missing])

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.checks import finite_array, require, require_memory
-from torchhawkes.parameters import NonNegative
+from torchhawkes.checks import as_numpy, finite_array, require, require_memory
+from torchhawkes.parameters import NonNegative, Quantity
 
 COPIES_IN_A_FIT = 12  # the values, their scales, gradients and an optimiser's moments
 
@@ -18,6 +18,7 @@ class Dense(nn.Module):
     Args:
         values: A number, ``[D, D]`` or ``[D, D, K]``, indexed ``[target, source, component]``.
             The first two are split evenly over the components. None leaves them to the data.
+            Only a model with a link takes negative ones.
         mask: ``[D, D]`` or ``[D, D, K]``, True where an edge is allowed. All other weights are
             exactly zero, whatever ``values`` holds there.
     """
@@ -26,7 +27,7 @@ class Dense(nn.Module):
 
     def __init__(self, values: Any = None, mask: Any = None) -> None:
         super().__init__()
-        self._values = NonNegative("adjacency", values, default=0.5)
+        self._values = Quantity("adjacency", values, default=0.5)
         if mask is not None:
             mask = finite_array("mask", mask)
             require("mask", mask, np.isin(mask, (0, 1)), "It must be True or False.")
@@ -40,13 +41,18 @@ class Dense(nn.Module):
         return values if self.mask is None else values * self.mask
 
     @property
+    def quantity(self) -> Quantity:
+        """What holds the values before the mask, for trainers."""
+        return self._values
+
+    @property
     def components(self) -> int | None:
         """K, if the values or the mask fix it."""
         given = (self._values.raw, self.mask)
         return next((x.shape[2] for x in given if x is not None and x.ndim == 3), None)
 
-    def bind(self, num_types: int, components: int) -> None:
-        """Take on the shape that a model needs."""
+    def bind(self, num_types: int, components: int, signed: bool = False) -> None:
+        """Take on the shape, and the range, that a model needs."""
         size = (num_types, num_types, components)
         require_dense_memory(num_types, components)
         values = self._values().detach()
@@ -57,18 +63,27 @@ class Dense(nn.Module):
                     f"and its kernel {components} components. Give {list(size[:2])} or "
                     f"{list(size)}."
                 )
+        if signed == isinstance(self._values, NonNegative):
+            array, is_set = as_numpy(values), self._values.is_set
+            fix = "It cannot be negative. For inhibition, pass link='relu'."
+            require("adjacency", array, (array >= 0) | signed, fix)
+            self._values = (Quantity if signed else NonNegative)("adjacency", array, default=0.5)
+            self._values.is_set = is_set
         if self.mask is not None and self.mask.ndim < 3:
             self.mask = self.mask[..., None].expand(size).contiguous()
         if values.ndim < 3:
             parts = components if self._values.is_set else components * num_types
             self._values.allocate((values[..., None] / parts).expand(size))
 
-    def start(self, rates: Tensor, shares: Tensor) -> None:
-        """Prepare for a fit to types with these ``rates``; component k triggers ``shares[k]``."""
-        guess = (rates / rates.sum())[:, None, None] * shares
+    def start(self, rates: Tensor, shares: Tensor, strength: float) -> None:
+        """Prepare for a fit to types with these ``rates``, and events of this mean ``strength``.
+
+        Component k triggers ``shares[k]`` of the events.
+        """
+        guess = (rates / rates.sum())[:, None, None] * shares / strength
         # A source cannot have more children of a type than there are events of that type.
         most = (rates[:, None] / rates).clamp(max=1)[..., None]
-        scale = 0.5 * most / (len(rates) * len(shares)) ** 0.5
+        scale = 0.5 * most / (len(rates) * len(shares)) ** 0.5 / strength
         self._values.start(guess.expand_as(self._values.raw), scale)
 
 

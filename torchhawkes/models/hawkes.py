@@ -1,6 +1,7 @@
 """The Hawkes model."""
 
 import os
+from datetime import datetime
 from typing import Any, Literal, overload
 
 import torch
@@ -9,30 +10,35 @@ from torch import Tensor, nn
 from torchhawkes.checks import finite_array, require, whole_number
 from torchhawkes.data import Events
 from torchhawkes.data.columns import default_names
-from torchhawkes.kernels import Exponential, Kernel
-from torchhawkes.models import simulation, starts, storage
+from torchhawkes.kernels import Custom, Exponential, Kernel
+from torchhawkes.models import intensities, marks, simulation, starts, storage
 from torchhawkes.models.adjacency import Dense, require_dense_memory
-from torchhawkes.models.baselines import Constant
+from torchhawkes.models.baselines import Baseline, Constant
 from torchhawkes.models.responses import Response
-from torchhawkes.models.scanned import response
+from torchhawkes.models.shortcuts import response
+from torchhawkes.models.space import Space
 
 
 class Hawkes(nn.Module):
-    r"""A linear Hawkes process with D types of event.
+    r"""A Hawkes process with D types of event.
 
-    .. math:: \lambda_i(t) = \mu_i + \sum_{t_n < t} \sum_k A[i, \mathrm{type}_n, k] g_k(t - t_n)
+    .. math:: \lambda_i(t) = \mu_i(t) + \sum_{t_n < t} \kappa_n \sum_k A[i, j_n, k] g_k(t - t_n)
 
     A fit starts from the values given, and sets those left out from the data. Until then, or
     until `initialize`, placeholders stand in for them.
 
     Args:
         num_types: D.
-        kernel: The densities :math:`g_k`. By default one learned exponential.
-        baseline: :math:`\mu`, a number, ``[D]`` or a `baselines.Constant`.
+        kernel: The densities :math:`g_k`. By default one learned exponential. A module of your own
+            with a ``window`` attribute is wrapped in `kernels.Custom`.
+        baseline: :math:`\mu`, a number, ``[D]`` or one of `baselines`.
         adjacency: :math:`A`, ``[D, D]``, ``[D, D, K]`` or an `adjacency.Dense`.
+        impact: :math:`\kappa`, one of `marks`. By default every event counts the same.
+        link: ``"relu"`` allows negative weights, and cuts the intensity off at zero.
+        space: One of `space`, to model where events happen too.
 
     Attributes:
-        type_names, unit: Those of the events that it was fitted to.
+        type_names, unit, origin: Those of the events that it was fitted to.
 
     Example:
         >>> model = Hawkes(1, Exponential(decay=2.0), baseline=0.5, adjacency=0.5)
@@ -43,39 +49,48 @@ class Hawkes(nn.Module):
     def __init__(
         self,
         num_types: int,
-        kernel: Kernel | None = None,
+        kernel: Kernel | nn.Module | None = None,
         baseline: Any = None,
         adjacency: Any = None,
+        impact: marks.Exponential | None = None,
+        link: str | None = None,
+        space: Space | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(kernel, Kernel | None):
-            raise ValueError(f"kernel={kernel!r} is no kernel. Pass th.kernels.Exponential(), say.")
+        _check_parts(impact, link, space)
         self.num_types = whole_number("num_types", num_types)
         require_dense_memory(self.num_types, 1)
-        self.kernel = Exponential() if kernel is None else kernel
-        self.baseline = baseline if isinstance(baseline, Constant) else Constant(baseline)
+        self.kernel = _as_kernel(kernel)
+        self.baseline = baseline if isinstance(baseline, Baseline) else Constant(baseline)
         self.adjacency = adjacency if isinstance(adjacency, Dense) else Dense(adjacency)
+        self.impact, self.link, self.space = impact, link, space
         self.kernel.bind(self.num_types, self.adjacency.components)
         self.baseline.bind(self.num_types)
-        self.adjacency.bind(self.num_types, self.kernel.components)
+        self.adjacency.bind(self.num_types, self.kernel.components, signed=link is not None)
+        if space is not None:
+            space.bind(has_impact=impact is not None)
         self.type_names = default_names(self.num_types)
         self.unit: str | None = None
+        self.origin: datetime | None = None
 
     def forward(self, events: Events) -> Tensor:
         """The same as `log_likelihood`."""
         return self.log_likelihood(events)
 
     def log_likelihood(self, events: Events) -> Tensor:
-        """Σ log λ − Σ_i ∫ λ_i in nats, summed over the sequences."""
+        """Σ log λ − Σ_i ∫ λ_i in nats, summed over the sequences. With `space`, λ is per area."""
         self.check(events)
-        rate, response = self.baseline.rate, self.response()
-        triggered = response.integral(events, torch.ones_like(rate))
-        return response.log_sum(events, rate) - rate.sum() * events.duration - triggered
+        return intensities.log_likelihood(self, events)
 
-    def intensity(self, events: Events, at: Any, sequence: int | None = None) -> Tensor:
+    def intensity(
+        self, events: Events, at: Any, sequence: int | None = None, places: Any = None
+    ) -> Tensor:
         """``[len(at), D]``, λ just before each time in ``at``, given the events before it.
 
-        If ``events`` holds several sequences, ``sequence`` says which one.
+        Args:
+            sequence: Which one, if ``events`` holds several.
+            places: With `space`, ``[len(at), 2]``, for λ per area. Without them, λ is that of the
+                whole region.
         """
         self.check(events)
         if sequence is not None:
@@ -85,28 +100,63 @@ class Hawkes(nn.Module):
                 f"events holds {events.num_sequences} sequences. Say which with sequence=0, say."
             )
         times = torch.from_numpy(finite_array("at", at).reshape(-1)).to(events.device)
-        return self.baseline.rate + self.response().at_times(events, times)
+        if places is not None:
+            places = torch.from_numpy(finite_array("places", places)).to(events.device)
+            if self.space is None or places.shape != (len(times), 2):
+                raise ValueError(f"places needs a model with space, and shape [{len(times)}, 2].")
+        return intensities.at_times(self, events, times, places)
+
+    def compensator(self, events: Events) -> Tensor:
+        """``[N]``, ∫ λ of each event's own type, from its window's start. Zero for history."""
+        self.check(events)
+        return intensities.compensator(self, events)
+
+    def expected_counts(self, events: Events) -> Tensor:
+        """``[S, D]``, ∫ λ over each sequence's window, to set beside its numbers of events."""
+        self.check(events)
+        return intensities.expected_counts(self, events)
 
     def triggering(self, lags: Any) -> Tensor:
-        """``[len(lags), D, D]``, what an event adds to each intensity, by target and source."""
+        """``[len(lags), D, D]``, what an event with κ = 1 adds, by target and source."""
         array = finite_array("lags", lags).reshape(-1)
         density = self.kernel.density(lags.reshape(-1) if torch.is_tensor(lags) else array)
-        density = density if self.kernel.per_pair else density[:, None, None]
-        return (self.adjacency.values * density).sum(-1)
+        if self.kernel.per_pair:
+            return (self.adjacency.values * density).sum(-1)
+        return torch.einsum("ijk,nk->nij", self.adjacency.values, density)
 
     def branching_matrix(self) -> Tensor:
-        """``[D, D]``, the expected number of direct children, by target and source."""
-        return self.adjacency.values.sum(-1)
+        """``[D, D]``, the expected number of direct children, by target and source.
+
+        With an impact, that is the mean over the marks. With a link, it is the signed weights' sum.
+        """
+        return self.adjacency.values.sum(-1) * (1 if self.impact is None else self.impact.mean())
+
+    def excitation(self) -> Tensor:
+        """`branching_matrix` from the positive weights alone."""
+        mean = 1 if self.impact is None else self.impact.mean()
+        return self.adjacency.values.clamp(min=0).sum(-1) * mean
 
     def spectral_radius(self) -> float:
-        """The branching matrix's largest eigenvalue. From 1 on, the process explodes."""
-        matrix = self.branching_matrix().detach().cpu().double()
+        """The largest eigenvalue of `excitation`. From 1 on, a process with no link explodes."""
+        matrix = self.excitation().detach().cpu().double()
         require("adjacency", matrix.numpy(), matrix.isfinite().numpy(), "Fit it again.")
         return torch.linalg.eigvals(matrix).abs().max().item()
 
-    def response(self) -> Response:
-        """The triggered part of the intensity, at the current parameters."""
-        return response(self.kernel, self.adjacency.values)
+    @property
+    def mark_names(self) -> list[str]:
+        """The marks that events need: the impact's, then the two coordinates."""
+        names = [] if self.impact is None else [self.impact.name]
+        return names + ([] if self.space is None else [self.space.x, self.space.y])
+
+    def excess(self, marks: Tensor) -> Tensor:
+        """How far each mark lies above the impact's reference. Without an impact, zero."""
+        return torch.zeros_like(marks) if self.impact is None else self.impact.excess(marks)
+
+    def response(self, events: Events) -> Response:
+        """The triggered part of the intensity, at the current parameters, over the whole region."""
+        return response(
+            self.kernel, self.adjacency.values, events, intensities.strengths(self, events)
+        )
 
     def initialize(self, events: Events) -> "Hawkes":
         """Set what was left out, and every step size, from ``events``. Every trainer calls this."""
@@ -116,10 +166,10 @@ class Hawkes(nn.Module):
                 f"events has {events.num_scored} events in a window of length {events.duration}. "
                 "A fit needs at least one event, and an end after the start."
             )
-        starts.initialize(self.kernel, self.baseline, self.adjacency, events)
+        starts.initialize(self, events)
         if events.type_names != default_names(self.num_types):
             self.type_names = list(events.type_names)
-        self.unit = events.unit or self.unit
+        self.unit, self.origin = events.unit or self.unit, events.origin or self.origin
         return self
 
     def check(self, events: Events) -> None:
@@ -142,6 +192,14 @@ class Hawkes(nn.Module):
                 f"The events have unit={events.unit!r}, but the model counts in {self.unit}s. "
                 f"Read them with unit={self.unit!r}."
             )
+        origins = {events.origin, self.origin} - {None}
+        if len(origins) > 1 and not isinstance(self.baseline, Constant):
+            raise ValueError(
+                f"The events count time from {events.origin}, but the model's baseline from "
+                f"{self.origin}. Read them with start=model.origin, then cut with events.window."
+            )
+        for name in self.mark_names:
+            marks.mark_column(events, name)
         if events.device != self.device:
             raise ValueError(
                 f"The events are on {events.device}, but the model is on {self.device}. "
@@ -172,23 +230,26 @@ class Hawkes(nn.Module):
         max_events: int = 50_000_000,
         return_parents: bool = False,
     ) -> Events | tuple[Events, Tensor]:
-        """Draw events exactly, generation by generation.
+        """Draw events exactly, generation by generation, or with a link by thinning.
 
         Args:
             end: The events lie on ``[0, end]``, or from the history's end to ``end``.
             seed: The same seed gives the same events.
-            history: Events to continue from. They stay in the result as history, without marks.
+            history: Events to continue from. They stay in the result as history, with the marks
+                that the model uses.
             sequences: How many independent sequences to draw (for each one in ``history``).
             max_events: A simulation that would pass this many events raises an error.
             return_parents: Also return each event's parent, as an index in the result; -1 for
                 background events and history.
         """
         if history is None:
-            history = Events([], end=0.0, type_names=self.type_names).replace(unit=self.unit)
+            history = Events([], end=0.0, type_names=self.type_names)
+            history = history.replace(unit=self.unit, origin=self.origin)
+        if return_parents and self.link:
+            raise ValueError("With a link, events have no parents. Leave out return_parents.")
         self.check(history.to(self.device) if isinstance(history, Events) else history)
         with torch.no_grad():
-            parts = (self.kernel, self.baseline.rate, self.adjacency.values)
-            events, parents = simulation.simulate(*parts, history, end, seed, sequences, max_events)
+            events, parents = simulation.simulate(self, history, end, seed, sequences, max_events)
         events = events.to(self.device)
         return (events, parents.to(self.device)) if return_parents else events
 
@@ -197,9 +258,38 @@ class Hawkes(nn.Module):
         storage.write(path, self)
 
     def extra_repr(self) -> str:
-        return f"num_types={self.num_types}"
+        return f"num_types={self.num_types}" + (f", link={self.link!r}" if self.link else "")
 
 
-def load(path: str | os.PathLike[str]) -> Hawkes:
-    """The model that `Hawkes.save` wrote, on the CPU. Nothing in the file is run."""
-    return storage.read(path, Hawkes)
+def load(
+    path: str | os.PathLike[str], modules: nn.Module | list[nn.Module] | None = None
+) -> Hawkes:
+    """The model that `Hawkes.save` wrote, on the CPU. Nothing in the file is run.
+
+    Args:
+        modules: For each `kernels.Custom`, a module built like the original, to load its weights
+            into. Without them, such a kernel comes back as a fixed table with the same values.
+    """
+    return storage.read(path, Hawkes, [modules] if isinstance(modules, nn.Module) else modules)
+
+
+def _as_kernel(kernel: Any) -> Kernel:
+    if kernel is None or isinstance(kernel, Kernel):
+        return Exponential() if kernel is None else kernel
+    if isinstance(kernel, nn.Module) and hasattr(kernel, "window"):
+        return Custom(kernel, getattr(kernel, "window"))  # noqa: B009 - of no known type
+    raise ValueError(
+        f"kernel={type(kernel).__name__} is no kernel. Pass th.kernels.Exponential(), say, or "
+        "th.kernels.Custom(module, window) for a module of your own."
+    )
+
+
+def _check_parts(impact: Any, link: Any, space: Any) -> None:
+    if not isinstance(impact, marks.Exponential | None):
+        raise ValueError(f"impact={impact!r} is not known. Pass th.marks.Exponential('mag'), say.")
+    if not isinstance(space, Space | None):
+        raise ValueError(f"space={space!r} is not known. Pass th.space.PowerLaw('x', 'y'), say.")
+    if link not in (None, "relu"):
+        raise ValueError(f"link={link!r} is not known. Pass 'relu', or None for a linear model.")
+    if link and space is not None:
+        raise ValueError("link and space do not combine. Drop the link, or bin places into types.")

@@ -1,109 +1,194 @@
-"""Exact simulation by the branching construction: one vectorised step for each generation."""
+"""Exact simulation: by generations of children, or with a link by thinning."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy, finite_number, whole_number
+from torchhawkes.checks import as_numpy, finite_number, require_memory, whole_number
 from torchhawkes.data import Events
-from torchhawkes.kernels import Kernel
+from torchhawkes.kernels import forms
+from torchhawkes.models.marks import mark_column
+from torchhawkes.models.steps import Steps
+
+if TYPE_CHECKING:
+    from torchhawkes.models.hawkes import Hawkes
 
 
-class _Generation(NamedTuple):
+class _Born(NamedTuple):
     times: NDArray[np.float64]
     types: NDArray[np.int64]
     sequences: NDArray[np.int64]
     parents: NDArray[np.int64]  # in the order of birth
+    marks: NDArray[np.float64]  # a column for each of the model's `mark_names`
+
+    def take(self, index: Any) -> "_Born":
+        return _Born(*(field[index] for field in self))
 
 
 def simulate(
-    kernel: Kernel,
-    rate: Tensor,
-    weights: Tensor,
-    history: Events,
-    end: float,
-    seed: int,
-    sequences: int,
-    max_events: int,
+    model: "Hawkes", history: Events, end: float, seed: int, sequences: int, max_events: int
 ) -> tuple[Events, Tensor]:
     """Continue each sequence of ``history`` to ``end``. See `Hawkes.simulate`."""
-    end, max_events = finite_number("end", end), whole_number("max_events", max_events)
+    end = finite_number("end", end)
     if end < history.end:
         raise ValueError(f"end={end} is before the simulation's start, {history.end}. Raise it.")
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    run = _Simulation(model, rng, whole_number("max_events", max_events))
     copies = whole_number("sequences", sequences)
-    _limit(copies * max(len(history), history.num_sequences), max_events, weights)
+    run.limit(copies * max(len(history), history.num_sequences))
     history = history.to("cpu")
     history = history.select(torch.arange(history.num_sequences).repeat_interleave(copies))
-    starts, offspring = history.ends.numpy(), _Offspring(kernel, weights)
+    ahead = history.replace(starts=history.ends, ends=torch.full_like(history.ends, end))
 
-    past = (history.times.numpy(), history.types.numpy(), history.sequence_ids.numpy())
-    born = [_Generation(*past, np.full(len(history), -1))]
-    _limit(as_numpy(rate).sum() * (end - starts).sum() / 2 - 100, max_events, weights)
-    born.append(_background(rng, as_numpy(rate), starts, end))
-    parents = _Generation(*map(np.concatenate, zip(*born, strict=True)))
-    first, total = 0, len(parents.times)
-    while len(parents.times):
-        _limit(total, max_events, weights)
-        expected = offspring.expected[parents.types]
-        _limit(expected.sum() / 2 - 100, max_events, weights)  # before memory runs out
-        mothers = np.repeat(np.arange(len(expected)), rng.poisson(expected))
-        types, lags = offspring.draw(rng, parents.types[mothers])
-        # A lag too small to change the time would tie a child with its parent.
-        times = parents.times[mothers]
-        times = np.maximum(times + lags, np.nextafter(times, np.inf))
-        ids = parents.sequences[mothers]
-        # Children of history that would have come before the start are known not to exist.
-        keep = (times <= end) & (times > starts[ids])
-        parents = _Generation(times[keep], types[keep], ids[keep], first + mothers[keep])
-        born.append(parents)
-        first, total = total, total + len(parents.times)
-    return _assemble(_Generation(*map(np.concatenate, zip(*born, strict=True))), history, end)
+    columns = [mark_column(history, name).numpy() for name in model.mark_names]
+    marks = np.reshape(columns, (len(columns), len(history))).T
+    data = (history.times.numpy(), history.types.numpy(), history.sequence_ids.numpy())
+    past, steps = _Born(*data, np.full(len(history), -1), marks), Steps(model.baseline, ahead)
+    background = run.background(steps)
+    if model.link:
+        born = [past, *run.thinned(past, background, ahead, steps)]
+    else:
+        born = run.generations(_joined([past, background]), ahead)
+    return _assemble(_joined(born), history, end, model.mark_names)
 
 
-class _Offspring:
-    """The type and the delay of a child, given its parent's type."""
+class _Simulation:
+    def __init__(self, model: "Hawkes", rng: np.random.Generator, max_events: int) -> None:
+        self.model, self.rng, self.max_events = model, rng, max_events
+        self.levels = as_numpy(model.baseline.levels())
 
-    def __init__(self, kernel: Kernel, weights: Tensor) -> None:
-        self.kernel, self.size = kernel, weights.shape
-        self.shape = [np.broadcast_to(as_numpy(value), self.size) for value in kernel.shape]
-        running = as_numpy(weights).transpose(1, 0, 2).reshape(len(weights), -1).cumsum(1)
-        self.expected = running[:, -1]
-        # Source j's cumulative shares of (target, component) lie in [j, j + 1].
-        shares = running / np.where(self.expected > 0, self.expected, 1)[:, None]
-        self.table = (shares + np.arange(len(weights))[:, None]).ravel()
+    def limit(self, count: float) -> None:
+        if not count <= self.max_events:
+            radius = self.model.spectral_radius()
+            cause = "so the process explodes. Lower the adjacency or" if radius >= 1 else "so lower"
+            raise ValueError(
+                f"The simulation passes max_events={self.max_events}. The spectral radius is "
+                f"{radius:.3g}, {cause} end, or raise max_events."
+            )
 
-    def draw(self, rng: np.random.Generator, sources: NDArray[np.int64]) -> tuple[Any, Any]:
-        points = np.minimum(sources + rng.random(len(sources)), np.nextafter(sources + 1.0, 0))
-        cells = np.searchsorted(self.table, points, side="right")
-        _, targets, components = np.unravel_index(cells, self.size)
-        shape = (value[targets, sources, components] for value in self.shape)
-        return targets, self.kernel.sample(rng, *shape)
+    def background(self, steps: Steps) -> _Born:
+        lefts, rights, levels = (x.numpy() for x in (steps.lefts, steps.rights, steps.levels))
+        rates = _Choice(self.levels)
+        expected = rates.totals[levels] * (rights - lefts)
+        self.limit(expected.sum() / 2 - 100)  # before memory runs out
+        pieces = np.repeat(np.arange(len(lefts)), self.rng.poisson(expected))
+        times = rights[pieces] - self.rng.random(len(pieces)) * (rights - lefts)[pieces]
+        types, space = rates.draw(self.rng, levels[pieces]), self.model.space
+        marks = self._marks(len(times), space and space.draw_background(self.rng, len(times)))
+        ids = steps.sequences.numpy()[pieces]
+        return _Born(np.maximum(times, lefts[pieces]), types, ids, np.full(len(ids), -1), marks)
 
+    def generations(self, parents: _Born, ahead: Events) -> list[_Born]:
+        """``parents`` and all their descendants: one vectorised step for each generation."""
+        model, rng, space = self.model, self.rng, self.model.space
+        weights = as_numpy(model.adjacency.values)
+        offspring = _Choice(weights.transpose(1, 0, 2).reshape(len(weights), -1))
+        born, first, total = [parents], 0, len(parents.times)
+        while len(parents.times):
+            self.limit(total)
+            expected = offspring.totals[parents.types] * self._strengths(parents.marks)
+            self.limit(expected.sum() / 2 - 100)
+            mothers = np.repeat(np.arange(len(expected)), rng.poisson(expected))
+            times, sources, ids, _, inherited = parents.take(mothers)
+            types, components = np.divmod(offspring.draw(rng, sources), weights.shape[2])
+            lags = model.kernel.draw(rng, types, sources, components)
+            # A lag too small to change the time would tie a child with its parent.
+            times = np.maximum(times + lags, np.nextafter(times, np.inf))
+            # Children of history that would have come before the start are known not to exist.
+            keep, places = (times <= ahead.end) & (times > ahead.starts.numpy()[ids]), None
+            if space is not None:
+                widths = space.widths(model.excess(torch.from_numpy(inherited[:, 0])))
+                places = inherited[:, -2:] + space.draw_offsets(rng, as_numpy(widths))
+                keep &= space.contains(torch.from_numpy(places)).numpy()
+            marks = self._marks(len(times), places)
+            parents = _Born(times, types, ids, first + mothers, marks).take(keep)
+            born.append(parents)
+            first, total = total, total + len(parents.times)
+        return born
 
-def _background(
-    rng: np.random.Generator, rate: NDArray[np.float64], starts: NDArray[np.float64], end: float
-) -> _Generation:
-    ids = np.repeat(np.arange(len(starts)), rng.poisson(rate.sum() * (end - starts)))
-    times = np.maximum(end - rng.random(len(ids)) * (end - starts[ids]), starts[ids])
-    types = np.searchsorted(rate.cumsum()[:-1], rng.random(len(ids)) * rate.sum(), side="right")
-    return _Generation(times, types, ids, np.full(len(ids), -1))
+    def thinned(self, past: _Born, proposals: _Born, ahead: Events, steps: Steps) -> list[_Born]:
+        """The new events of each sequence."""
+        from torchhawkes.ops.cpu.thin import thin
 
+        table, impact = self._ceilings(max(ahead.span, 1e-300)), self.model.impact
+        marks, shares = np.ones((2, 1)) if impact is None else impact.distribution().numpy()
+        law = (self._strengths(marks[:, None]), shares.cumsum())
+        cuts = np.searchsorted(proposals.sequences, np.arange(ahead.num_sequences + 1))
+        born, room = [], self.max_events
+        for s, start in enumerate(ahead.starts.tolist()):
+            own, pieces = (
+                past.take(slice(*ahead.offsets[s : s + 2])),
+                slice(*steps.firsts[s : s + 2]),
+            )
+            rates = (steps.lefts[pieces].numpy(), self.levels[steps.levels[pieces].numpy()])
+            history = (own.times, own.types, self._strengths(own.marks))
+            offered = tuple(proposals.take(slice(*cuts[s : s + 2]))[:2])
+            times, types, drawn, kept = thin(
+                self.rng, table, law, rates, history, offered, start, ahead.end, room
+            )
+            self.limit(0 if kept else np.inf)
+            room -= len(own.times) + len(times)
+            columns = marks[drawn, None][:, : past.marks.shape[1]]
+            born.append(
+                _Born(times, types, np.full_like(types, s), np.full_like(types, -1), columns)
+            )
+        return born
 
-def _limit(count: float, max_events: int, weights: Tensor) -> None:
-    if count > max_events:
-        radius = np.abs(np.linalg.eigvals(as_numpy(weights).sum(-1))).max()
-        cause = "so the process explodes. Lower the adjacency or" if radius >= 1 else "so lower"
-        raise ValueError(
-            f"The simulation passes max_events={max_events}. The spectral radius is "
-            f"{radius:.3g}, {cause} end, or raise max_events."
+    def _ceilings(self, reach: float) -> tuple[NDArray[np.float64], ...]:
+        """The response as polynomials, with a step above each, as `thin` takes them."""
+        knots, count = forms.subdivided(self.model.kernel.knots(reach)), self.model.num_types
+        require_memory(
+            f"Thinning with {count} types",
+            24 * count**2 * len(knots) * forms.ORDER * self.model.kernel.components,
+            "Merge types, or simulate without a link.",
+        )
+        values = (
+            self.model.triggering(forms.nodes(knots)).double().view(-1, forms.ORDER, count, count)
+        )
+        powers = as_numpy(forms.Table.through(knots, values).coefficients.permute(2, 3, 0, 1))
+        ceilings = (powers[..., 0] + np.abs(powers[..., 1:]).sum(-1)).clip(min=0)
+        masses = (ceilings * np.diff(as_numpy(knots))).transpose(1, 0, 2).reshape(count, -1)
+        return tuple(
+            map(np.ascontiguousarray, (as_numpy(knots), powers, ceilings, masses.cumsum(1)))
         )
 
+    def _strengths(self, marks: NDArray[np.float64]) -> NDArray[np.float64]:
+        impact = self.model.impact
+        return (
+            np.ones(len(marks))
+            if impact is None
+            else as_numpy(impact(torch.from_numpy(marks[:, 0])))
+        )
 
-def _assemble(born: _Generation, history: Events, end: float) -> tuple[Events, Tensor]:
+    def _marks(self, count: int, places: Any) -> NDArray[np.float64]:
+        impact = self.model.impact
+        drawn = np.empty((count, 0)) if impact is None else impact.draw(self.rng, count)[:, None]
+        return drawn if places is None else np.hstack([drawn, places])
+
+
+class _Choice:
+    """Draws a column of ``weights`` in proportion to them, for any of their rows."""
+
+    def __init__(self, weights: NDArray[np.float64]) -> None:
+        running = weights.cumsum(1)
+        self.totals, self.width = running[:, -1], weights.shape[1]
+        # Row j's cumulative shares lie in [j, j + 1].
+        shares = running / np.where(self.totals > 0, self.totals, 1)[:, None]
+        self.table = (shares + np.arange(len(weights))[:, None]).ravel()
+
+    def draw(self, rng: np.random.Generator, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+        points = np.minimum(rows + rng.random(len(rows)), np.nextafter(rows + 1.0, 0))
+        return np.searchsorted(self.table, points, side="right") - rows * self.width
+
+
+def _joined(parts: list[_Born]) -> _Born:
+    return _Born(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _assemble(born: _Born, history: Events, end: float, names: list[str]) -> tuple[Events, Tensor]:
     order = np.argsort(born.times)
     if history.num_sequences > 1:
         order = order[np.argsort(born.sequences[order], kind="stable")]
@@ -117,7 +202,7 @@ def _assemble(born: _Generation, history: Events, end: float) -> tuple[Events, T
     events = history.replace(
         times=torch.from_numpy(born.times[order]),
         types=torch.from_numpy(born.types[order]),
-        marks={},
+        marks={name: torch.from_numpy(born.marks[order, n]) for n, name in enumerate(names)},
         offsets=torch.from_numpy(np.append(0, lengths.cumsum())),
         starts=torch.where(on_edge, history.ends.nextafter(ends), history.ends),
         ends=ends,

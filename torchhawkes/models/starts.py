@@ -1,89 +1,70 @@
-"""Starting values from the data's own scales.
+"""Starting values from the data's own scales."""
 
-Shapes have local optima, so they are chosen among many cheap candidates: the types are pooled,
-and components are added one at a time, each the one that raises the likelihood most.
-"""
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
-from torchhawkes.kernels import Kernel
-from torchhawkes.models.adjacency import Dense
-from torchhawkes.models.baselines import Constant
-from torchhawkes.models.scanned import response
+from torchhawkes.kernels import Histogram, Kernel, Parametric, PowerLaw
+from torchhawkes.kernels.sums import summands
+from torchhawkes.models import shapes
 
-SAMPLE_SIZE = 20_000
-SHARES = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
+if TYPE_CHECKING:
+    from torchhawkes.models.hawkes import Hawkes
 
 
 @torch.no_grad()
-def initialize(kernel: Kernel, baseline: Constant, adjacency: Dense, events: Events) -> None:
+def initialize(model: "Hawkes", events: Events) -> None:
     """Set the values that were left out, and the size of a step in every parameter."""
-    weights = adjacency.values
-    shares = torch.full((kernel.components,), 0.5 / kernel.components, dtype=torch.float64)
-    shape = kernel.shape
-    if not all(part.is_set for part in kernel.parts()):
-        guesses, shares = _choose_components(kernel, _pooled_sample(events))
-        shape = tuple(
-            value if part.is_set else guess.to(value).expand_as(value)
-            for part, value, guess in zip(kernel.parts(), shape, guesses, strict=True)
+    weights, members = model.adjacency.values, summands(model.kernel)
+    signed = model.link is not None
+    for member in members:
+        if isinstance(member, PowerLaw):
+            member.start(events.span)
+        if isinstance(member, Histogram) and not member.is_set:
+            member.start(shapes.memory(events, signed))
+    shares = _start_shapes(members, events, signed)
+    if model.impact is not None:
+        model.impact.start(events)
+    if model.space is not None:
+        model.space.start(
+            events, model.excess(model.impact.column(events) if model.impact else events.times)
         )
-    for part, value, step in zip(kernel.parts(), shape, kernel.step_sizes(shape), strict=True):
-        part.start(value, step)
     # Half an event keeps the scales of a type that never occurs positive.
     rates = (events.counts.double().clamp(min=0.5) / events.duration).to(weights)
-    baseline.start(rates, 1 - shares.sum().item())
-    adjacency.start(rates, shares.to(weights))
+    model.baseline.start(events, rates, 1 - shares.sum().item())
+    strength = (
+        1.0 if model.impact is None else model.impact(model.impact.column(events)).mean().item()
+    )
+    model.adjacency.start(rates, shares.to(weights), strength)
 
 
-def _pooled_sample(events: Events) -> Events:
-    """About `SAMPLE_SIZE` events and at most as much history, as one type, on the CPU."""
-    scored = (events.offsets[1:] - events.first_scored + 1) * (events.ends > events.starts)
-    order = scored.argsort(descending=True, stable=True)
-    count = max(1, int((scored[order].cumsum(0) <= SAMPLE_SIZE).sum()))
-    if events.num_sequences > 1:
-        events = events.select(order[:count])
-    if events.num_scored > SAMPLE_SIZE:
-        first = int(events.first_scored[0])
-        end = events.times[min(first + SAMPLE_SIZE, len(events) - 1)].item()
-        events = events.window(events.start, end if end > events.start else events.end)
-    events = events.to("cpu")
-    oldest = (events.first_scored - SAMPLE_SIZE // count).maximum(events.offsets[:-1])
-    times = events.times[torch.arange(len(events)) >= events.per_event(oldest)]
-    offsets = torch.nn.functional.pad((events.offsets[1:] - oldest).cumsum(0), (1, 0))
-    types = torch.zeros(len(times), dtype=torch.int64)
-    return events.replace(times=times, types=types, marks={}, offsets=offsets, type_names=["0"])
-
-
-def _choose_components(kernel: Kernel, events: Events) -> tuple[Tensor, Tensor]:
-    """Shapes ``[P, K]`` in ascending order, and the share of events that each triggers, ``[K]``."""
-    candidates = kernel.candidates(events)
-    profiles = torch.stack([_profile(type(kernel), shape, events) for shape in candidates])
-    shares = torch.tensor(SHARES, dtype=torch.float64)
-    density = torch.ones(events.num_scored, dtype=torch.float64)
-    chosen: dict[int, float] = {}
-    for _ in range(min(kernel.components, len(candidates))):
-        gains = torch.stack([density.lerp(profiles, share).log().sum(1) for share in SHARES], 1)
-        gains[list(chosen)] = -torch.inf
-        best, step = divmod(int(gains.argmax()), len(shares))
-        density = density.lerp(profiles[best], SHARES[step])
-        chosen = {index: share * (1 - SHARES[step]) for index, share in chosen.items()}
-        chosen[best] = SHARES[step]
-    picked = sorted((candidates[index], share) for index, share in chosen.items())
-    # With more components than candidates, further ones are stretched copies.
-    for extra in range(kernel.components - len(picked)):
-        picked.append((tuple(1.5 * value for value in picked[extra][0]), 0.0))
-    shapes = torch.tensor([shape for shape, _ in picked], dtype=torch.float64)
-    shares = torch.tensor([share for _, share in picked], dtype=torch.float64)
-    shares = shares.clamp(min=0.1 / kernel.components)
-    return shapes.T, shares * (0.9 / shares.sum()).clamp(max=1)
-
-
-def _profile(family: type, shape: tuple[float, ...], events: Events) -> Tensor:
-    """One component's response at the scored events, over its mean in time."""
-    one = torch.ones(1, 1, 1, dtype=torch.float64)
-    component = response(family(*shape), one)
-    mean = component.integral(events, one[0, 0]) / events.duration
-    values = component.at_events(events)[events.scored]
-    return values / mean if mean > 1e-9 * events.num_scored / events.duration else values * 0
+def _start_shapes(members: list[Kernel], events: Events, signed: bool) -> Tensor:
+    """Set the kernels' shapes, and return the share of events that each component triggers."""
+    count = sum(member.components for member in members)
+    families = [member for member in members if isinstance(member, Parametric)]
+    unset = [member for member in families if not all(part.is_set for part in member.parts())]
+    chosen = shapes.choose(unset, events, signed)[0] if unset else []
+    shares = []
+    for member in members:
+        own = sorted((part.shape, share) for part, share in chosen if part.owner is member)
+        # With more components than candidates, further ones are slightly changed copies.
+        for extra in range(member.components - len(own) if own else 0):
+            own.append(((1.5 * own[extra][0][0], *own[extra][0][1:]), 0.0))
+        shares += [max(share, 0.1 / count) for _, share in own] or [0.5 / count] * member.components
+        if isinstance(member, Parametric):
+            guesses = (
+                torch.tensor([shape for shape, _ in own], dtype=torch.float64).T
+                if own
+                else member.shape
+            )
+            shape = tuple(
+                value if part.is_set else guess.to(value).expand_as(value)
+                for part, value, guess in zip(member.parts(), member.shape, guesses, strict=True)
+            )
+            for part, value, step in zip(
+                member.parts(), shape, member.step_sizes(shape), strict=True
+            ):
+                part.start(value, step)
+    return torch.tensor(shares, dtype=torch.float64) * min(1, 0.9 / sum(shares))

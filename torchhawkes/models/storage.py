@@ -3,54 +3,85 @@
 import json
 import os
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
 import safetensors
 import safetensors.torch
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
+from torchhawkes import kernels
 from torchhawkes.checks import finite_array
-from torchhawkes.kernels import Exponential, Gaussian
+from torchhawkes.models import baselines, marks, space
 from torchhawkes.models.adjacency import Dense
 from torchhawkes.parameters import quantities
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "torchhawkes"
-_KERNELS: dict[str, Any] = {kernel.family: kernel for kernel in (Exponential, Gaussian)}
+_KINDS: dict[str, list[Any]] = {
+    "kernel": [getattr(kernels, n) for n in kernels.__all__ if n not in ("Kernel", "Parametric")],
+    "baseline": [baselines.Constant, baselines.Piecewise, baselines.Periodic, baselines.Covariates],
+    "impact": [marks.Exponential, marks.Power],
+    "space": [space.Gaussian, space.PowerLaw],
+}
 
 Model = TypeVar("Model")
 
 
+class ForeignPart(ValueError):
+    """A part of a model is a class of the user's own."""
+
+
 def describe(model: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """``model`` as plain data and tensors, from which `rebuild` makes it again."""
-    if type(model.kernel) not in _KERNELS.values():
-        raise ValueError(
-            f"A {type(model.kernel).__name__} kernel is your own code, which a model file cannot "
-            "hold. Save model.state_dict() instead."
-        )
-    parts = quantities(model)
-    tensors = {name: part() for name, part in parts.items()}
-    # What the model really uses, after the kernel's limits and the mask.
-    shape = zip(model.kernel.parts(), model.kernel.shape, strict=True)
-    tensors.update({f"kernel.{part.name}": value for part, value in shape})
-    tensors["adjacency.values"] = model.adjacency.values
+    tensors = {"adjacency.values": model.adjacency.values}
     if model.adjacency.mask is not None:
         tensors["adjacency.mask"] = model.adjacency.mask
+    parts = {name: part for name in _KINDS if (part := getattr(model, name)) is not None}
     description = {
         "version": FORMAT_VERSION,
         "model": "hawkes",
         "type_names": model.type_names,
         "unit": model.unit,
-        "kernel": {"family": model.kernel.family, "learn": model.kernel.learn},
-        "unset": [name for name, part in parts.items() if not part.is_set],
+        "origin": model.origin and model.origin.isoformat(),
+        "link": model.link,
+        **{name: _describe_part(part, name, tensors) for name, part in parts.items()},
+        "unset": [name for name, part in quantities(model).items() if not part.is_set],
     }
-    return description, {name: t.detach().cpu().contiguous() for name, t in tensors.items()}
+    return description, {name: t.detach().cpu().contiguous().clone() for name, t in tensors.items()}
+
+
+def _describe_part(part: Any, path: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """A part's family and plain arguments. Its other arguments go into ``tensors``."""
+    if type(part) not in _KINDS[path.split(".")[0]]:
+        raise ForeignPart(
+            f"{type(part).__name__} is your own code, which a model file cannot hold. Save "
+            "model.state_dict() instead."
+        )
+    if isinstance(part, kernels.Sum):
+        members = [_describe_part(member, f"{path}.{n}", tensors) for n, member in enumerate(part)]
+        return {"family": part.family, "kernels": members}
+    if isinstance(part, kernels.Parametric):  # what it really uses, after the family's limits
+        arguments = {**dict(zip(part.quantities, part.shape, strict=True)), **part.options()}
+    else:
+        values = {name.removeprefix("_"): value() for name, value in quantities(part).items()}
+        arguments = {**values, **part.arguments()}
+    if isinstance(part, kernels.Custom):
+        arguments.update({f"module.{name}": t for name, t in part.module.state_dict().items()})
+    if getattr(part, "law", None) is not None:
+        arguments["law"] = part.law
+    tensors.update({f"{path}.{name}": t for name, t in arguments.items() if torch.is_tensor(t)})
+    return {"family": part.family, **{n: v for n, v in arguments.items() if not torch.is_tensor(v)}}
 
 
 def rebuild(
-    build: Callable[..., Model], description: dict[str, Any], tensors: dict[str, Tensor]
+    build: Callable[..., Model],
+    description: dict[str, Any],
+    tensors: dict[str, Tensor],
+    modules: list[nn.Module] | None = None,
 ) -> Model:
     """The inverse of `describe`. The constructors check every value."""
     if description["version"] > FORMAT_VERSION:
@@ -58,17 +89,53 @@ def rebuild(
             f"it has format version {description['version']}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade torchhawkes."
         )
-    shape = {name[7:]: value for name, value in tensors.items() if name.startswith("kernel.")}
-    model: Any = build(
-        len(description["type_names"]),
-        _KERNELS[description["kernel"]["family"]](**shape, learn=description["kernel"]["learn"]),
-        tensors["baseline.rate"],
-        Dense(tensors["adjacency.values"], tensors.get("adjacency.mask")),
-    )
-    model.type_names, model.unit = list(description["type_names"]), description["unit"]
+    # Version 1 lacks these, and has only the parts that they stand for.
+    description = {"baseline": {"family": "constant"}, "link": None, "origin": None, **description}
+    supply = iter(modules or [])
+    parts = {
+        name: _rebuild_part(description[name], name, tensors, supply)
+        for name in _KINDS
+        if name in description
+    }
+    if next(supply, None) is not None:
+        raise ValueError("it has fewer Custom kernels than there are modules. Pass one for each.")
+    adjacency = Dense(tensors["adjacency.values"], tensors.get("adjacency.mask"))
+    names, origin = list(description["type_names"]), description["origin"]
+    model: Any = build(len(names), adjacency=adjacency, link=description["link"], **parts)
+    model.type_names, model.unit = names, description["unit"]
+    model.origin = origin and datetime.fromisoformat(origin)
     for name, part in quantities(model).items():
         part.is_set.fill_(name not in description["unset"])
     return model.to(tensors["baseline.rate"].dtype)
+
+
+def _rebuild_part(
+    entry: dict[str, Any], path: str, tensors: dict[str, Tensor], modules: Iterator[nn.Module]
+) -> Any:
+    kind = {kind.family: kind for kind in _KINDS[path.split(".")[0]]}[entry["family"]]
+    if kind is kernels.Sum:
+        members = enumerate(entry["kernels"])
+        return kind(
+            *(_rebuild_part(member, f"{path}.{n}", tensors, modules) for n, member in members)
+        )
+    own = _under(path, tensors)
+    if kind is kernels.Custom:
+        if (module := next(modules, None)) is None:
+            return kernels.Tabulated(own["edges"], own["values"])
+        try:
+            module.double().load_state_dict(_under("module", own))
+        except RuntimeError as error:
+            raise ValueError(f"its module was built differently: {error}") from None
+        return kind(module, edges=own["edges"])
+    law = own.pop("law", None)
+    part = kind(**own, **{name: value for name, value in entry.items() if name != "family"})
+    if law is not None:
+        part.law = torch.from_numpy(finite_array("law", law).reshape(2, -1))
+    return part
+
+
+def _under(path: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name[len(path) + 1 :]: t for name, t in tensors.items() if name.startswith(f"{path}.")}
 
 
 def write(path: str | os.PathLike[str], model: Any) -> None:
@@ -78,12 +145,15 @@ def write(path: str | os.PathLike[str], model: Any) -> None:
     write_whole(path, safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
 
 
-def read(path: str | os.PathLike[str], build: Callable[..., Model]) -> Model:
+def read(
+    path: str | os.PathLike[str], build: Callable[..., Model], modules: list[nn.Module] | None
+) -> Model:
     if not Path(path).is_file():
         raise ValueError(f"Cannot load {path}: there is no such file. Check the path.")
     try:
         with safetensors.safe_open(path, "pt") as file:
-            return rebuild(build, json.loads((file.metadata() or {})[_KEY]), file.get_tensors())
+            description = json.loads((file.metadata() or {})[_KEY])
+            return rebuild(build, description, file.get_tensors(), modules)
     except (safetensors.SafetensorError, KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(
             f"Cannot load {path}: it is damaged, or was not written by model.save ({error!r})."

@@ -8,7 +8,15 @@ The ops check the shapes of their arguments, and trust the indices that ``Events
 from torchhawkes.ops.backends import backend_name
 from torchhawkes.ops.draw import PairIndex, draw_pairs
 from torchhawkes.ops.formulas import Formula, formula
-from torchhawkes.ops.pairs import Pairs, Queries, Terms, sampled_sum, window_sum
+from torchhawkes.ops.pairs import (
+    Pairs,
+    Queries,
+    Sources,
+    Terms,
+    sampled_sum,
+    window_slopes,
+    window_sum,
+)
 from torchhawkes.ops.scan import exp_scan, exp_scan_log_sum
 
 __all__ = [
@@ -16,6 +24,7 @@ __all__ = [
     "PairIndex",
     "Pairs",
     "Queries",
+    "Sources",
     "Terms",
     "backend_name",
     "draw_pairs",
@@ -23,5 +32,6 @@ __all__ = [
     "exp_scan_log_sum",
     "formula",
     "sampled_sum",
+    "window_slopes",
     "window_sum",
 ]

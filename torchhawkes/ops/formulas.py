@@ -5,7 +5,7 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-MAX_PARAMETERS = 6
+MAX_PARAMETERS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,9 +14,10 @@ class Formula:
 
     ``p[0]``, ``p[1]``, ... are its parameters, and ``slopes`` is the tuple of the value's
     derivatives in them. ``low`` and ``high`` are the edges of the observed window, counted from
-    the later event; ``low`` is never negative. The body may use arithmetic, and ``exp`` and
-    ``erf`` imported from torch. As written it is the reference; the CPU and Triton backends
-    compile the same source with their own ``exp`` and ``erf``.
+    the later event; ``low`` is never negative. The body may use arithmetic, comparisons, and
+    ``exp``, ``log``, ``erf``, ``erfcx`` (from zero up) and ``where`` imported from torch. As
+    written it is the reference; the CPU and Triton backends compile the same source with their own
+    versions of those. Both sides of a ``where`` must be finite.
     """
 
     name: str
@@ -48,3 +49,9 @@ def lookup(name: str) -> Formula:
 def with_globals(function: Callable[..., Any], names: dict[str, Any]) -> Callable[..., Any]:
     """A copy of ``function`` that finds its globals in ``names``."""
     return types.FunctionType(function.__code__, names, function.__name__)
+
+
+@formula
+def constant(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    one = 1 + 0 * lag
+    return p[0] * one, (one,)

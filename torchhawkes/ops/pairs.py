@@ -2,24 +2,44 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.library import custom_op
 
 from torchhawkes.data import Events
 from torchhawkes.ops import reference
 from torchhawkes.ops.backends import backend, wants_reference
-from torchhawkes.ops.formulas import MAX_PARAMETERS, Formula
+from torchhawkes.ops.formulas import MAX_PARAMETERS, Formula, constant
 
 
 class Terms(NamedTuple):
     """What a pair adds: ``Σ_c weights[r, j, c] * formula(lag, low, high, parameters[r, j, c])``.
 
     The row ``r`` is usually the later event's type, and ``j`` is the earlier event's.
+
+    With ``knots`` the terms are a table of B panels ``(knots[b], knots[b + 1]]``. Then ``j`` is
+    ``type * B + b``, and the formula gets the lag's place in its panel, from -1 to 1. Shorter lags
+    count as the first knot, and longer ones add nothing.
     """
 
     formula: Formula
     weights: Tensor  # [R, D, C]
     parameters: Tensor  # [1, 1, C, P] or [R, D, C, P]
+    knots: Tensor | None = None  # [B + 1], float64
+
+
+class Sources(NamedTuple):
+    """A factor on all that event ``m`` adds: ``formula(distance², 0, 0, parameters[m])``."""
+
+    formula: Formula
+    parameters: Tensor  # [N, P]
+    spots: Tensor | None = None  # [N, 2], the events' places. Without them distances are zero.
+    query_spots: Tensor | None = None  # [Q, 2]
+
+    @classmethod
+    def scaled(cls, strengths: Tensor | None) -> "Sources | None":
+        """Each event counts ``strengths`` times."""
+        return None if strengths is None else cls(constant, strengths[:, None])
 
 
 class Queries(NamedTuple):
@@ -29,6 +49,16 @@ class Queries(NamedTuple):
     rows: Tensor
     sequences: Tensor
     stops: Tensor  # a query sees the events of its sequence before this index
+
+    @classmethod
+    def at(cls, events: Events, times: Tensor, rows: Tensor, sequences: Tensor) -> "Queries":
+        """Queries that see the events strictly before ``times``."""
+        return cls(times, rows, sequences, events.locate(times, sequences))
+
+    @classmethod
+    def of(cls, events: Events) -> "Queries":
+        """The events themselves, each in its own type's row."""
+        return cls(events.times, events.types, events.sequence_ids, events.first_tied)
 
 
 class Pairs(NamedTuple):
@@ -42,25 +72,67 @@ class Pairs(NamedTuple):
 
 
 def window_sum(
-    terms: Terms, events: Events, queries: Queries, window: Tensor, by_source: bool = False
+    terms: Terms,
+    events: Events,
+    queries: Queries,
+    window: Tensor,
+    sources: Sources | None = None,
+    by_source: bool = False,
 ) -> Tensor:
     """For each query, the sum of ``terms`` over the events that it sees within ``window``.
 
     Returns ``[Q]``, or with ``by_source`` the parts of that sum, ``[Q, D, C]``.
     """
-    _check(terms, queries)
-    if terms.weights.shape[1] != events.num_types:
-        raise ValueError(f"weights {list(terms.weights.shape)} need {events.num_types} columns.")
     op = reference.window_sum if wants_reference() else _window_sum
-    data = (events.times, events.types, events.offsets, events.starts, events.ends)
-    return op(terms.formula.name, *terms[1:], *data, *queries, window.detach().double(), by_source)
+    return op(*_window_inputs(terms, events, queries, window, sources), by_source)
+
+
+def window_slopes(terms: Terms, events: Events, queries: Queries, counts: Tensor) -> Tensor:
+    """The gradient of ``counts @ window_sum(...)`` in a table's parameters, in one pass."""
+    assert terms.knots is not None
+    if wants_reference():
+        leaf = terms._replace(parameters=terms.parameters.detach().requires_grad_())
+        with torch.enable_grad():
+            values = window_sum(leaf, events, queries, terms.knots[-1])
+            return torch.autograd.grad(values, leaf.parameters, counts)[0]
+    inputs = _window_inputs(terms, events, queries, terms.knots[-1], None)
+    return torch.ops.torchhawkes.window_sum_backward(counts, *inputs, False)[1]
 
 
 def sampled_sum(terms: Terms, pairs: Pairs) -> Tensor:
     """The sum of ``terms`` over their channels, for each of ``pairs``: ``[Q]``."""
     _check(terms, pairs)
     op = reference.sampled_sum if wants_reference() else _sampled_sum
-    return op(terms.formula.name, *terms[1:], *pairs)
+    if terms.knots is None:
+        return op(terms.formula.name, *terms[1:3], *pairs)
+    panels, places = reference.find_panels(terms.knots, pairs.lags)
+    binned = pairs._replace(lags=places, sources=pairs.sources * (len(terms.knots) - 1) + panels)
+    return op(terms.formula.name, *terms[1:3], *binned) * (pairs.lags <= terms.knots[-1])
+
+
+def _window_inputs(
+    terms: Terms, events: Events, queries: Queries, window: Tensor, sources: Sources | None
+) -> tuple[Any, ...]:
+    """The op's arguments. What is not used is an empty tensor."""
+    _check(terms, queries)
+    window, knots, nothing = window.detach().double(), terms.knots, events.times.new_empty(0, 2)
+    columns = events.num_types * (1 if knots is None else len(knots) - 1)
+    if terms.weights.shape[1] != columns:
+        raise ValueError(f"weights {list(terms.weights.shape)} need {columns} columns.")
+    factor: tuple[Any, ...] = (terms.weights.new_empty(0, 1), "", nothing, nothing)
+    if sources is not None:
+        by_event, spots, query_spots = sources[1:]
+        wanted = [(len(events), 2), (len(queries.times), 2)]
+        places_fit = spots is None or [spots.shape, getattr(query_spots, "shape", 0)] == wanted
+        if len(by_event) != len(events) or by_event.shape[1] > MAX_PARAMETERS or not places_fit:
+            raise ValueError("sources needs a row for each event, and a spot for each query.")
+        places = (nothing, nothing) if spots is None else (spots, query_spots)
+        factor = (by_event, sources.formula.name, *places)
+    if knots is not None:
+        window = window.minimum(knots[-1])
+    knots = events.times.new_empty(0) if knots is None else knots
+    data = (events.times, events.types, events.offsets, events.starts, events.ends)
+    return terms.formula.name, *terms[1:3], *factor, knots, *data, *queries, window
 
 
 def _check(terms: Terms, fields: Queries | Pairs) -> None:
@@ -77,14 +149,15 @@ def _check(terms: Terms, fields: Queries | Pairs) -> None:
 
 _TERMS = "str formula, Tensor weights, Tensor parameters"
 _WINDOW = (
-    f"{_TERMS}, Tensor times, Tensor types, Tensor offsets, Tensor starts, Tensor ends, "
+    f"{_TERMS}, Tensor by_event, str factor, Tensor spots, Tensor query_spots, Tensor knots, "
+    "Tensor times, Tensor types, Tensor offsets, Tensor starts, Tensor ends, "
     "Tensor at, Tensor rows, Tensor sequences, Tensor stops, Tensor window, bool by_source"
 )
 _SAMPLED = f"{_TERMS}, Tensor lags, Tensor lows, Tensor highs, Tensor rows, Tensor sources"
 
 
-def _register(name: str, arguments: str, fake: Any) -> Any:
-    """Register an op that is differentiable in its weights and parameters, and its backward."""
+def _register(name: str, arguments: str, fake: Any, count: int) -> Any:
+    """Register an op that is differentiable in its first ``count`` tensors, and its backward."""
 
     @custom_op(f"torchhawkes::{name}", mutates_args=(), schema=f"({arguments}) -> Tensor")
     def forward(*inputs: Any) -> Tensor:
@@ -93,21 +166,22 @@ def _register(name: str, arguments: str, fake: Any) -> Any:
     @custom_op(
         f"torchhawkes::{name}_backward",
         mutates_args=(),
-        schema=f"(Tensor grad, {arguments}) -> (Tensor, Tensor)",
+        schema=f"(Tensor grad, {arguments}) -> ({', '.join(['Tensor'] * count)})",
     )
-    def backward(grad: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
+    def backward(grad: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
         return getattr(backend(grad.device), f"{name}_backward")(grad, *inputs)
 
     def save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(*(x for x in inputs if isinstance(x, Tensor)))
-        ctx.formula, *ctx.flags = (x for x in inputs if not isinstance(x, Tensor))
+        ctx.others = [None if isinstance(x, Tensor) else x for x in inputs]
 
     def gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        inputs = (ctx.formula, *ctx.saved_tensors, *ctx.flags)
-        return None, *backward(grad, *inputs), *[None] * (len(inputs) - 3)
+        saved = iter(ctx.saved_tensors)
+        inputs = [next(saved) if x is None else x for x in ctx.others]
+        return None, *backward(grad, *inputs), *[None] * (len(inputs) - 1 - count)
 
     forward.register_fake(fake)
-    backward.register_fake(lambda grad, *inputs: tuple(p.new_empty(p.shape) for p in inputs[1:3]))
+    backward.register_fake(lambda _, *x: tuple(p.new_empty(p.shape) for p in x[1 : 1 + count]))
     forward.register_autograd(gradients, setup_context=save)
     return forward
 
@@ -121,5 +195,5 @@ def _fake_sampled_sum(formula: str, weights: Tensor, *inputs: Tensor) -> Tensor:
     return weights.new_empty(inputs[-1].shape)
 
 
-_window_sum = _register("window_sum", _WINDOW, _fake_window_sum)
-_sampled_sum = _register("sampled_sum", _SAMPLED, _fake_sampled_sum)
+_window_sum = _register("window_sum", _WINDOW, _fake_window_sum, count=3)
+_sampled_sum = _register("sampled_sum", _SAMPLED, _fake_sampled_sum, count=2)

@@ -13,7 +13,7 @@ SCRAMBLE = 2654435761
 
 
 def exp_scan(
-    times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
+    times: Tensor, types: Tensor, offsets: Tensor, strengths: Tensor, weights: Tensor, decay: Tensor
 ) -> Tensor:
     index = torch.arange(len(times), device=times.device)
     begins = offsets[torch.searchsorted(offsets, index, right=True) - 1]
@@ -21,7 +21,8 @@ def exp_scan(
     lags = (times[later] - times[earlier]).to(weights.dtype)
     cells = (types[later], types[earlier])
     terms = weights[cells] * torch.exp(-decay.expand_as(weights)[cells] * lags[:, None])
-    return weights.new_zeros(len(times)).index_add(0, later, terms.sum(1) * (lags > 0))
+    counts = (lags > 0) * (strengths[earlier] if len(strengths) else 1)
+    return weights.new_zeros(len(times)).index_add(0, later, terms.sum(1) * counts)
 
 
 def exp_scan_log_sum(
@@ -33,7 +34,7 @@ def exp_scan_log_sum(
     weights: Tensor,
     decay: Tensor,
 ) -> Tensor:
-    intensity = baseline[types] + exp_scan(times, types, offsets, weights, decay)
+    intensity = baseline[types] + exp_scan(times, types, offsets, times[:0], weights, decay)
     return intensity[is_scored(len(times), offsets, first_scored)].log().sum()
 
 
@@ -47,6 +48,11 @@ def window_sum(
     formula: str,
     weights: Tensor,
     parameters: Tensor,
+    by_event: Tensor,
+    factor: str,
+    spots: Tensor,
+    query_spots: Tensor,
+    knots: Tensor,
     times: Tensor,
     types: Tensor,
     offsets: Tensor,
@@ -61,11 +67,18 @@ def window_sum(
 ) -> Tensor:
     query, event = _pairs(times, at, offsets[sequences], stops, window)
     lows, highs = (starts[sequences] - at).clamp(min=0), ends[sequences] - at
-    geometry = (at[query] - times[event], lows[query], highs[query])
-    terms = _terms(formula, weights, parameters, *geometry, rows[query], types[event])
+    lags, columns = at[query] - times[event], types[event]
+    if len(knots):
+        panels, lags = find_panels(knots, lags)
+        columns = columns * (len(knots) - 1) + panels
+    geometry = (lags, lows[query], highs[query])
+    terms = _terms(formula, weights, parameters, *geometry, rows[query], columns)
+    if factor:
+        squares = (query_spots[query] - spots[event]).square().sum(1) if len(spots) else 0 * lags
+        terms = terms * lookup(factor)(squares.to(weights.dtype), 0, 0, by_event[event])[:, None]
     if by_source:
         parts = weights.new_zeros(len(at), *weights.shape[1:])
-        return parts.index_put((query, types[event]), terms, accumulate=True)
+        return parts.index_put((query, columns), terms, accumulate=True)
     return weights.new_zeros(len(at)).index_add(0, query, terms.sum(1))
 
 
@@ -101,6 +114,12 @@ def draw_pairs(
     place = torch.searchsorted(keys, source * len(order) + later[used]) - lag
     earlier[used] = torch.where(place >= offsets[source], order[place.clamp(min=0)], -1)
     return later, earlier, strata
+
+
+def find_panels(knots: Tensor, lags: Tensor) -> tuple[Tensor, Tensor]:
+    """The panel ``(knots[b], knots[b + 1]]`` of each lag, and its place in it, from -1 to 1."""
+    panels = (torch.searchsorted(knots, lags.contiguous()) - 1).clamp(0, len(knots) - 2)
+    return panels, (2 * (lags - knots[panels]) / knots.diff()[panels] - 1).clamp(-1, 1)
 
 
 def _pairs(

@@ -11,18 +11,24 @@ from torchhawkes.ops import reference
 from torchhawkes.ops.backends import backend, wants_reference
 
 
-def exp_scan(events: Events, weights: Tensor, decay: Tensor) -> Tensor:
+def exp_scan(
+    events: Events, weights: Tensor, decay: Tensor, strengths: Tensor | None = None
+) -> Tensor:
     r"""What each event, history included, receives from the strictly earlier ones: ``[N]``.
 
-    .. math:: x_n = \sum_{m: t_m < t_n} \sum_c w[i_n, i_m, c] \, e^{-b[i_n, i_m, c] (t_n - t_m)}
+    .. math:: x_n = \sum_{t_m < t_n} s_m \sum_c w[i_n, i_m, c] \, e^{-b[i_n, i_m, c] (t_n - t_m)}
 
     Args:
         weights: :math:`w`, ``[D, D, C]``.
         decay: :math:`b`, ``[1, 1, C]``, ``[1, D, C]`` or ``[D, D, C]``.
+        strengths: :math:`s`, ``[N]``. By default ones.
     """
     _check(events, weights, decay)
+    if strengths is not None and strengths.shape != (len(events),):
+        raise ValueError(f"strengths has shape {list(strengths.shape)}, not [{len(events)}].")
+    strengths = weights.new_empty(0) if strengths is None else strengths
     op = reference.exp_scan if wants_reference() else _exp_scan
-    return op(events.times, events.types, events.offsets, weights, decay)
+    return op(events.times, events.types, events.offsets, strengths, weights, decay)
 
 
 def exp_scan_log_sum(events: Events, baseline: Tensor, weights: Tensor, decay: Tensor) -> Tensor:
@@ -52,16 +58,23 @@ def _check(events: Events, weights: Tensor, decay: Tensor) -> None:
 
 @custom_op("torchhawkes::exp_scan", mutates_args=())
 def _exp_scan(
-    times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
+    times: Tensor, types: Tensor, offsets: Tensor, strengths: Tensor, weights: Tensor, decay: Tensor
 ) -> Tensor:
-    return backend(times.device).exp_scan(times, types, offsets, weights, decay)
+    return backend(times.device).exp_scan(times, types, offsets, strengths, weights, decay)
 
 
 @custom_op("torchhawkes::exp_scan_backward", mutates_args=())
 def _exp_scan_backward(
-    grad: Tensor, times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
+    grad: Tensor,
+    times: Tensor,
+    types: Tensor,
+    offsets: Tensor,
+    strengths: Tensor,
+    weights: Tensor,
+    decay: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    return backend(times.device).exp_scan_backward(grad, times, types, offsets, weights, decay)
+    inputs = (times, types, offsets, strengths, weights, decay)
+    return backend(times.device).exp_scan_backward(grad, *inputs)
 
 
 @custom_op("torchhawkes::exp_scan_log_sum", mutates_args=())
@@ -82,8 +95,8 @@ def _exp_scan_log_sum(
 
 
 @_exp_scan.register_fake
-def _(times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor) -> Tensor:
-    return weights.new_empty(times.shape)
+def _(times: Tensor, *inputs: Tensor) -> Tensor:
+    return inputs[-1].new_empty(times.shape)
 
 
 @_exp_scan_backward.register_fake
@@ -101,7 +114,13 @@ def _save_inputs(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
 
 
 def _scan_gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    return None, None, None, *_exp_scan_backward(grad, *ctx.saved_tensors)
+    times, types, offsets, _, weights, decay = inputs = ctx.saved_tensors
+    for_strengths = None
+    if ctx.needs_input_grad[3]:  # what each event gives is the same scan, backwards in time
+        mirrored = (-times.flip(0), types.flip(0), times.shape[0] - offsets.flip(0), grad.flip(0))
+        decay = decay.expand_as(weights) if decay.shape[1] > 1 else decay
+        for_strengths = _exp_scan(*mirrored, weights.transpose(0, 1), decay.transpose(0, 1)).flip(0)
+    return None, None, None, for_strengths, *_exp_scan_backward(grad, *inputs)
 
 
 def _save_gradients(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

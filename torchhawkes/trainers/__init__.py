@@ -4,13 +4,19 @@ from torchhawkes.trainers.base import ConvergenceWarning, ExplosionWarning, FitR
 from torchhawkes.trainers.fitting import fit
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.lightning import Lightning
+from torchhawkes.trainers.proximal import Proximal
+from torchhawkes.trainers.quadratic import QP
+from torchhawkes.trainers.wiener_hopf import WienerHopf
 
 __all__ = [
     "LBFGS",
+    "QP",
     "ConvergenceWarning",
     "ExplosionWarning",
     "FitResult",
     "Lightning",
+    "Proximal",
     "Trainer",
+    "WienerHopf",
     "fit",
 ]

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 
 from torchhawkes.data import Events
 from torchhawkes.losses import Loss
+from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 
 
@@ -38,13 +39,14 @@ class FitResult:
         if not self.converged:
             warnings.warn(f"The fit did not converge. {self.message}", ConvergenceWarning, 3)
         # Row and column sums bound the radius, which spares most fits an eigenvalue problem.
-        matrix = self.model.branching_matrix()
+        matrix = self.model.excitation()
         if min(matrix.sum(0).max(), matrix.sum(1).max()) < 1:
             return
         if (radius := self.model.spectral_radius()) >= 1:
+            fate = "may explode" if self.model.link else "explodes and has no stationary rate"
             warnings.warn(
-                f"The fitted spectral radius is {radius:.3g}, so the process explodes and has no "
-                "stationary rate. A trend in the data often causes this; try a shorter window.",
+                f"The fitted spectral radius is {radius:.3g}, so the process {fate}. A trend in "
+                "the data often causes this; try a changing baseline or a shorter window.",
                 ExplosionWarning,
                 stacklevel=3,
             )
@@ -52,6 +54,9 @@ class FitResult:
 
 class Trainer(ABC):
     """A way to fit a model. Pass one to `fit`."""
+
+    def check(self, model: Hawkes) -> None:  # noqa: B027 - most of a user's own need none
+        """Raise unless this trainer, with its loss and penalty, serves all of the model's parts."""
 
     @abstractmethod
     def run(self, model: Hawkes, events: Events) -> FitResult:
@@ -62,3 +67,9 @@ def checked_loss(loss: Loss | None, default: Loss) -> Loss:
     if not isinstance(loss, Loss | None):
         raise ValueError(f"loss={loss!r} is no loss. Pass th.losses.NLL(), say.")
     return default if loss is None else loss
+
+
+def checked_penalty(penalty: Penalty | None) -> Penalty:
+    if not isinstance(penalty, Penalty | None):
+        raise ValueError(f"penalty={penalty!r} is no penalty. Pass th.penalties.L1(0.001), say.")
+    return Penalty() if penalty is None else penalty

@@ -1,18 +1,26 @@
 """The one entry point for fitting."""
 
+import copy
+
 import torch
 
 from torchhawkes.data import Events
+from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.trainers.base import FitResult, Trainer
+from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
 from torchhawkes.trainers.lbfgs import LBFGS
+from torchhawkes.trainers.proximal import Proximal
 
 
-def fit(model: Hawkes, events: Events, trainer: Trainer | None = None) -> FitResult:
+def fit(
+    model: Hawkes, events: Events, trainer: Trainer | None = None, penalty: Penalty | None = None
+) -> FitResult:
     """Fit ``model`` to ``events`` in place.
 
     Args:
-        trainer: By default maximum likelihood by `LBFGS`, which is exact and the most precise.
+        trainer: By default maximum likelihood by `LBFGS`, which is exact and the most precise,
+            or by `Proximal` if the penalty needs it.
+        penalty: One of `penalties`, in place of the trainer's own.
 
     Example:
         >>> truth = Hawkes(1, baseline=1.0, adjacency=0.5)
@@ -24,7 +32,16 @@ def fit(model: Hawkes, events: Events, trainer: Trainer | None = None) -> FitRes
         raise ValueError(f"model is a {type(model).__name__}. Call fit(th.Hawkes(...), events).")
     if not isinstance(trainer, Trainer | None):
         raise ValueError(f"trainer={trainer!r} is no trainer. Pass th.trainers.LBFGS(), say.")
+    if trainer is None:
+        trainer = (
+            LBFGS() if checked_penalty(penalty).is_smooth(model.link is not None) else Proximal()
+        )
+    if checked_penalty(penalty) and not hasattr(trainer, "penalty"):
+        raise ValueError(f"{type(trainer).__name__} takes no penalty. Use the Proximal trainer.")
+    if penalty is not None:
+        trainer = copy.copy(trainer)
+        vars(trainer)["penalty"] = penalty
     with torch.enable_grad():
-        result = (trainer or LBFGS()).run(model, events)
+        result = trainer.run(model, events)
     result.warn()
     return result

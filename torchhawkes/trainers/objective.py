@@ -1,15 +1,20 @@
 """A loss as a function of one flat vector, for full-batch optimisers."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.checks import OutOfRange, as_numpy
 from torchhawkes.data import Events
 from torchhawkes.losses import Loss
+from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.parameters import Positive, learned
+from torchhawkes.models.search import compass
+from torchhawkes.parameters import Positive, Quantity, learned, searched
 
 Vector = NDArray[np.float64]
 
@@ -18,63 +23,131 @@ LEAST_CURVATURE = 1e-8
 
 
 class Objective:
-    """The loss over its natural scale, in the model's ``raw`` parameters.
+    """The loss over its natural scale, plus the penalty, in the model's ``raw`` parameters.
 
     Attributes:
-        lower: The least value of each entry.
+        lower, upper: The range of each entry.
         is_log: Which entries are logarithms.
     """
 
-    def __init__(self, model: Hawkes, events: Events, loss: Loss) -> None:
-        self.model, self.events, self.loss = model, events, loss
+    def __init__(self, model: Hawkes, events: Events, loss: Loss, penalty: Penalty) -> None:
+        self.model, self.events, self.penalty = model, events, penalty
+        self.loss = loss.for_training(full_batch=True)
         self.parts, self.scale = learned(model), loss.scale(events)
         self.raws = [part.raw for part in self.parts.values()]
         self.sizes = [raw.numel() for raw in self.raws]
         self.lower = _flat([part.lower_bound() for part in self.parts.values()])
+        self.upper = _flat([part.upper_bound() for part in self.parts.values()])
         self.is_log = np.repeat([isinstance(p, Positive) for p in self.parts.values()], self.sizes)
 
     def read(self) -> Vector:
-        return np.maximum(_flat(self.raws), self.lower)
+        return _flat(self.raws).clip(self.lower, self.upper)
 
     @torch.no_grad()
     def write(self, point: Vector) -> None:
         for raw, piece in zip(self.raws, torch.from_numpy(point).split(self.sizes), strict=True):
             raw.copy_(piece.view_as(raw))
 
-    def __call__(self, point: Vector) -> tuple[float, Vector]:
-        """The value and the gradient at ``point``, which the model keeps."""
+    def __call__(
+        self, point: Vector, must_exist: bool = False, penalised: bool = True
+    ) -> tuple[float, Vector]:
+        """The value and the gradient at ``point``, which the model keeps.
+
+        Where either does not exist the value is infinite, or with ``must_exist`` an error.
+        """
         self.write(point)
-        value = self.loss(self.model, self.events) / self.scale
-        return value.item(), _flat(list(torch.autograd.grad(value, self.raws)))
+        try:
+            value = self.loss(self.model, self.events) / self.scale
+            if self.penalty and penalised:
+                value = value + self.penalty(self.model.adjacency.values)
+            gradient = _flat(list(torch.autograd.grad(value, self.raws, materialize_grads=True)))
+            if not (value.isfinite() and np.isfinite(gradient).all()):
+                raise OutOfRange(
+                    f"The loss is {value} at the starting values. Leave them to the data."
+                )
+        except OutOfRange:
+            if must_exist:
+                raise
+            return math.inf, np.zeros_like(point)
+        return value.item(), gradient
+
+    def unpenalised(self, point: Vector) -> tuple[float, Vector]:
+        return self(point, penalised=False)
+
+    @torch.no_grad()
+    def penalty_at(self, point: Vector) -> float:
+        self.write(point)
+        return self.penalty(self.model.adjacency.values).item()
+
+    def piece(self, name: str) -> slice:
+        """Where a parameter lies in the vector."""
+        number = list(self.parts).index(name)
+        return slice(sum(self.sizes[:number]), sum(self.sizes[: number + 1]))
 
     def name_of(self, entry: int) -> str:
         return list(self.parts)[np.searchsorted(np.cumsum(self.sizes), entry, side="right")]
 
-    def natural_steps(self, point: Vector, gradient: Vector) -> Vector:
-        """For each entry, a step that changes the loss by about one half.
+    @torch.no_grad()
+    def search(self, tick: Callable[[], object]) -> float:
+        """Move the parameters that have no gradient to better values, and return the gain."""
+        gain = 0.0
+        for part in searched(self.model).values():
+            origin, values = part.raw.clone(), []
+
+            def cost(
+                offsets: Vector,
+                raw: Tensor = part.raw,
+                origin: Tensor = origin,
+                values: list[float] = values,
+            ) -> float:
+                raw.copy_(
+                    (origin + torch.from_numpy(offsets).view_as(origin).to(origin)).clamp(min=0)
+                )
+                tick()
+                values.append(self.loss(self.model, self.events).item() / self.scale)
+                return values[-1]
+
+            cost(compass(cost, np.full(origin.numel(), 0.5 / self.events.num_scored))[0])
+            gain += values[0] - values[-1]
+        return gain
+
+    def natural_steps(
+        self,
+        point: Vector,
+        gradient: Vector,
+        function: Callable[[Vector], tuple[float, Vector]] | None = None,
+    ) -> Vector:
+        """For each entry, a step that changes the objective, or ``function``, by about one half.
 
         The losses separate by target type, so one finite difference for each tensor, along
         random signs, measures the mean curvature in all of its rows.
         """
         rng, steps = np.random.default_rng(0), np.empty_like(point)
-        ends = np.cumsum(self.sizes)
-        for (name, part), end, size in zip(self.parts.items(), ends, self.sizes, strict=True):
-            piece, shape = slice(end - size, end), self._shape_within_rows(name)
+        for name, part in self.parts.items():
+            piece, shape = self.piece(name), self._shape_within_rows(name)
             direction = np.zeros_like(point)
-            direction[piece] = shape * rng.choice([-1, 1], size)
-            direction = np.where(point + PROBE * direction < self.lower, -direction, direction)
-            change = (self(point + PROBE * direction)[1] - gradient) / PROBE
-            curvature = np.abs((direction * change)[piece].reshape(len(part.raw), -1).mean(1))
-            curvature = np.nan_to_num(curvature, nan=1.0, posinf=1.0).clip(min=LEAST_CURVATURE)
-            steps[piece] = shape * np.repeat(curvature**-0.5, size // len(curvature))
+            direction[piece] = shape * rng.choice([-1, 1], len(shape))
+            probed = point + PROBE * direction
+            direction = np.where(
+                (probed < self.lower) | (probed > self.upper), -direction, direction
+            )
+            change = ((function or self)(point + PROBE * direction)[1] - gradient) / PROBE
+            # A user's own module has no rows by type, and some of its entries have no effect.
+            rows = len(part.raw) if part.raw.ndim and isinstance(part, Quantity) else 1
+            curvature = np.abs((direction * change)[piece].reshape(rows, -1).mean(1))
+            least = LEAST_CURVATURE if isinstance(part, Quantity) else 1e-3
+            curvature = np.nan_to_num(curvature, nan=1.0, posinf=1.0).clip(min=least)
+            steps[piece] = shape * np.repeat(curvature**-0.5, len(shape) // rows)
         return steps
 
     def _shape_within_rows(self, name: str) -> Vector:
-        """Relative step sizes within a row: a weight is the stiffer, the busier its source."""
-        part = self.parts[name]
+        """Relative step sizes within a row: a weight or a rate is the stiffer, the busier its type."""
+        raw, steps = self.parts[name].raw, self.events.counts.clamp(min=1).double().rsqrt()
+        if name == "baseline.rate" and raw.ndim == 2:
+            return _flat([(steps / steps.max()).expand_as(raw)])
         if name != "adjacency.values":
-            return np.ones(part.raw.numel())
-        steps = self.events.counts.clamp(min=1).double().rsqrt()[:, None] / part.scale
+            return np.ones(raw.numel())
+        steps = steps[:, None] / self.model.adjacency.quantity.scale
         return _flat([steps / steps.amax((1, 2), keepdim=True)])
 
 

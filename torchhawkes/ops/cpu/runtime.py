@@ -30,7 +30,9 @@ FAST = {"contract", "reassoc", "nsz", "arcp"}
 def cached(compile: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     """Compile with a cache on disk, or without one where no folder is writable."""
     # numba files its cache by name, and does not notice edits to a callee in another file.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    folder = Path(__file__).parent
+    paths = [*sorted(folder.glob("*.py")), folder.parent / "series.py"]
+    sources = b"".join(path.read_bytes() for path in paths)
     function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     try:
         return compile(cache=True, error_model="numpy", **options)(function)

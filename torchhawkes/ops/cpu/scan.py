@@ -24,24 +24,22 @@ MAX_EXPONENT = 300.0
 _VALUES, _GRADIENTS, _LOG, _LOG_AND_GRADIENTS = range(4)
 
 
-def exp_scan(
-    times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
-) -> Tensor:
-    values = np.empty(len(times))
-    _run(_VALUES, values, times, types, offsets, offsets, weights[0, :, 0], weights, decay)
+def exp_scan(times: Tensor, types: Tensor, offsets: Tensor, *inputs: Tensor) -> Tensor:
+    (strengths, weights, decay), values = inputs, np.empty(len(times))
+    data = (times, types, offsets, offsets, strengths)
+    _run(_VALUES, values, *data, weights[0, :, 0], weights, decay)
     return torch.from_numpy(values).to(weights)
 
 
-def exp_scan_backward(
-    grad: Tensor, times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
-) -> tuple[Tensor, ...]:
-    data = (times, types, offsets, offsets)
+def exp_scan_backward(grad: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
+    times, types, offsets, strengths, weights, decay = inputs
+    data = (times, types, offsets, offsets, strengths)
     return _run(_GRADIENTS, array(grad), *data, weights[0, :, 0], weights, decay)[2:]
 
 
 def exp_scan_log_sum(*inputs: Tensor) -> tuple[Tensor, ...]:
-    *tensors, with_gradients = inputs
-    return _run(_LOG_AND_GRADIENTS if with_gradients else _LOG, np.empty(0), *tensors)
+    mode = _LOG_AND_GRADIENTS if inputs[-1] else _LOG
+    return _run(mode, np.empty(0), *inputs[:4], inputs[0][:0], *inputs[4:-1])
 
 
 def _run(mode: int, per_event: Array, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -72,6 +70,7 @@ def _scan_span(
     types: Array,
     offsets: Array,
     first_scored: Array,
+    strengths: Array,  # empty for ones
     baseline: Array,
     unpadded: Array,  # the weights, [D, C, D]
     decay: Array,  # [1, C, 1], [1, C, D] or [D, C, D]
@@ -87,7 +86,8 @@ def _scan_span(
         return total, for_baseline, for_weights, for_decay
 
     sequence = np.searchsorted(offsets, begin, side="right") - 1
-    state, moment = _look_back(times, types, offsets[sequence], begin, weights.shape[2], decay)
+    past = (offsets[sequence], begin, weights.shape[2])
+    state, moment = _look_back(times, types, strengths, *past, decay)
     state_for_values = state.copy()  # each sweep advances a state of its own
     cursor, longest = (sequence, times[begin], 0), MAX_EXPONENT / decay.max()
     ages, shifts, scored = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
@@ -98,7 +98,7 @@ def _scan_span(
         size = min(BLOCK, end - first)
         plan = (ages, shifts, ties, scored)
         cursor = _plan(first, size, times, offsets, first_scored, longest, cursor, plan)
-        block = (first, size, types, ages, shifts, ties, weights, decay)
+        block = (first, size, types, strengths, ages, shifts, ties, weights, decay)
         if is_shared:
             _fill_factors(size, ages, decay, factors)
         if mode != _GRADIENTS:
@@ -173,7 +173,7 @@ def _tie_start(times: Array, offsets: Array, n: int) -> int:
 
 @jit
 def _look_back(
-    times: Array, types: Array, first: int, begin: int, width: int, decay: Array
+    times: Array, types: Array, strengths: Array, first: int, begin: int, width: int, decay: Array
 ) -> tuple[Array, Array]:
     """The state at ``times[begin]``, and its moment: the same sum weighted by each event's age."""
     rows, channels, columns = decay.shape
@@ -185,7 +185,9 @@ def _look_back(
                 if times[begin - 1] - times[m] > memory:
                     break
                 j, age = types[m], times[m] - times[begin]
-                factor = exp(decay[row, c, min(j, columns - 1)] * age)
+                factor = exp(decay[row, c, min(j, columns - 1)] * age) * sweeps.strength(
+                    strengths, m
+                )
                 state[row, c, j] += factor
                 moment[row, c, j] += factor * age
     return state, moment

@@ -1,4 +1,4 @@
-"""``exp``, ``erf`` and sums of logarithms without branches or calls, so that loops vectorise."""
+"""Special functions without branches or calls, so that loops vectorise."""
 
 import math
 from typing import Any
@@ -7,9 +7,9 @@ import numba
 import numpy as np
 from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic
-from numpy.polynomial import Chebyshev, Polynomial
 
 from torchhawkes.ops.cpu.runtime import Array, jit
+from torchhawkes.ops.series import ERFCX
 
 # These rely on the order of their operations, so they may fuse but not reorder.
 _ordered = numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)
@@ -17,7 +17,8 @@ _ordered = numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=Tr
 _TAYLOR = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _MANTISSA, _ONE = (1 << 52) - 1, 1023 << 52
-_ERF_IS_ONE = 6.0
+_ATANH = tuple(2 / n for n in range(23, 0, -2))
+_ROOT_OF_HALF, _TWO_TO_52 = (int(np.float64(x).view(np.int64)) for x in (0.5**0.5, 2.0**52))
 
 
 @intrinsic
@@ -53,25 +54,33 @@ def exp(x: float) -> float:
     return 0.0 if x < -708.0 else series * np.int64(bits).view(np.float64)
 
 
-def _fit_scaled_erfc() -> tuple[float, ...]:
-    """exp(z²) erfc(z) on [0, 6] as a polynomial in u = (5z - 9) / (2z + 9), highest power first."""
+@_ordered
+def log(x: float) -> float:
+    """To 3 ulp, for normal x > 0."""
+    bits = np.float64(x).view(np.int64) + (_ONE - _ROOT_OF_HALF)
+    power = np.int64(bits >> 52 | _TWO_TO_52).view(np.float64) - (2.0**52 + 1023)
+    rest = np.int64((bits & _MANTISSA) + _ROOT_OF_HALF).view(np.float64)  # in [√½, √2)
+    ratio = (rest - 1) / (rest + 1)
+    return power * math.log(2) + ratio * _polynomial(_ATANH, ratio * ratio)
 
-    def scaled_erfc(u: Any) -> Any:
-        return [math.exp(z * z) * math.erfc(z) for z in 9 * (1 + u) / (5 - 2 * u)]
 
-    fit = Chebyshev.interpolate(scaled_erfc, 21).convert(kind=Polynomial)
-    return tuple(float(coefficient) for coefficient in fit.coef[::-1])
-
-
-_SCALED_ERFC = _fit_scaled_erfc()
+@_ordered
+def erfcx(x: float) -> float:
+    """exp(x²) erfc(x) for x ≥ 0, to a relative error of 1e-14."""
+    near, far = x + 3.75, 1 + 2 * x
+    both = 1 / (near * far)  # one division serves for two
+    return _polynomial(ERFCX, (x - 3.75) * far * both) * near * both
 
 
 @_ordered
 def erf(x: float) -> float:
     """To an absolute error of 1e-14."""
-    z = min(abs(x), _ERF_IS_ONE)
-    series = _polynomial(_SCALED_ERFC, (5 * z - 9) / (2 * z + 9))
-    return math.copysign(1 - series * exp(-x * x), x)
+    return math.copysign(1 - erfcx(min(abs(x), 6.0)) * exp(-x * x), x)
+
+
+@_ordered
+def where(condition: bool, yes: float, no: float) -> float:
+    return yes if condition else no
 
 
 @jit

@@ -18,7 +18,7 @@ _ONE_HOT = np.eye(WIDTH)
 
 @jit
 def shared_values(block: tuple, factors: Array, states: Array, values: Array) -> None:
-    first, size, types, _, shifts, ties, weights, decay = block
+    first, size, types, strengths, _, shifts, ties, weights, decay = block
     num_types, channels, width = weights.shape
     for c in range(channels):
         state, rising, falling, rate = states[0, c], factors[0, c], factors[1, c], decay[0, c, 0]
@@ -28,7 +28,7 @@ def shared_values(block: tuple, factors: Array, states: Array, values: Array) ->
                 if shifts[b] != 0:
                     level *= _carried(rate, shifts[b])
                 values[b] += weight * (level * falling[b])
-                level += ties[b] * rising[b]
+                level += _joining(strengths, first + b, ties[b]) * rising[b]
             state[0] = level
             continue
         for b in range(size):
@@ -41,7 +41,8 @@ def shared_values(block: tuple, factors: Array, states: Array, values: Array) ->
                 total = multiply_add(load(weights, row + j), load(state, j), total)
             values[b] += add_lanes(total) * falling[b]
             for back in range(ties[b]):
-                _add_to(state, types[uint64(first + b - back)], rising[b])
+                m = first + b - back
+                _add_to(state, types[uint64(m)], strength(strengths, m) * rising[b])
 
 
 @jit
@@ -54,7 +55,7 @@ def shared_gradients(
     for_weights: Array,
     for_decay: Array,
 ) -> None:
-    first, size, types, ages, shifts, ties, weights, decay = block
+    first, size, types, strengths, ages, shifts, ties, weights, decay = block
     num_types, channels, width = weights.shape
     for c in range(channels):
         state, moment, rising, falling = states[0, c], moments[0, c], factors[0, c], factors[1, c]
@@ -65,7 +66,8 @@ def shared_gradients(
                 if shifts[b] != 0:
                     carried = _carried(rate, shifts[b])
                     level, aged = level * carried, (aged - shifts[b] * level) * carried
-                pull, jump = pulls[b] * falling[b], ties[b] * rising[b]
+                pull = pulls[b] * falling[b]
+                jump = _joining(strengths, first + b, ties[b]) * rising[b]
                 total += pull * level
                 slope += pull * (aged - ages[b] * level)
                 level, aged = level + jump, aged + jump * ages[b]
@@ -89,9 +91,10 @@ def shared_gradients(
                 store(for_weights, at, multiply_add(pulled, levels, load(for_weights, at)))
             slopes = multiply_add(pulled, inner, slopes)
             for back in range(ties[b]):
-                source = types[uint64(first + b - back)]
-                _add_to(state, source, rising[b])
-                _add_to(moment, source, rising[b] * ages[b])
+                m = first + b - back
+                source, jump = types[uint64(m)], strength(strengths, m) * rising[b]
+                _add_to(state, source, jump)
+                _add_to(moment, source, jump * ages[b])
         for_decay[0, c, 0] += add_lanes(slopes)
 
 
@@ -113,7 +116,7 @@ def by_pair(
     for_decay: Array,
 ) -> None:
     """A sweep with decays by source or by pair: for values, or given a moment, for gradients."""
-    first, size, types, ages, shifts, ties, weights, decay = block
+    first, size, types, strengths, ages, shifts, ties, weights, decay = block
     rows, channels, num_types = decay.shape
     for b in range(size):
         if shifts[b] != 0:
@@ -140,10 +143,10 @@ def by_pair(
         if moment is None:
             per_event[b] = value
         for back in range(ties[b]):
-            source = uint64(types[first + b - back])
+            source, amount = uint64(types[first + b - back]), strength(strengths, first + b - back)
             for row in range(rows):
                 for c in range(channels):
-                    rising = exp(decay[row, c, source] * age)
+                    rising = amount * exp(decay[row, c, source] * age)
                     state[row, c, source] += rising
                     if moment is not None:
                         moment[row, c, source] += rising * age
@@ -153,3 +156,19 @@ def by_pair(
 def _carried(decay: float, shift: float) -> float:
     """What is left of the state when the reference time moves by ``shift``."""
     return 0.0 if shift == NEW_SEQUENCE else exp(-decay * shift)
+
+
+@inline
+def strength(strengths: Array, m: int) -> float:
+    return strengths[uint64(m)] if len(strengths) else 1.0
+
+
+@inline
+def _joining(strengths: Array, last: int, count: int) -> float:
+    """The strength of the ``count`` events up to ``last``."""
+    if not len(strengths):
+        return float(count)
+    total = 0.0
+    for back in range(count):
+        total += strengths[uint64(last - back)]
+    return total

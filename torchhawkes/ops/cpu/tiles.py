@@ -24,7 +24,7 @@ LAG, LOW, HIGH, PARAMETERS = range(4)
 VALUE = PARAMETERS + MAX_PARAMETERS
 SLOPES = VALUE + 1
 ROWS = SLOPES + MAX_PARAMETERS
-CELL, TARGET = range(2)  # rows of the places: the index in the weights, and in the output
+CELL, TARGET, EVENT = range(3)  # rows of the places: indices in the weights, output and events
 
 
 def address(formula: str) -> int:
@@ -35,7 +35,8 @@ def address(formula: str) -> int:
 @functools.cache
 def _compile(name: str) -> Any:
     formula = lookup(name)
-    body = inline(formula.rebind(exp=special.exp, erf=special.erf))
+    names = {name: getattr(special, name) for name in ("exp", "log", "erf", "erfcx", "where")}
+    body = inline(formula.rebind(**names))
     loop = with_globals(_evaluate, {**globals(), "_formula": body})
     # numba files its cache under this name, so an edited formula is compiled anew.
     source = inspect.getsource(formula.function)
@@ -50,8 +51,8 @@ _formula: Any = None  # bound by _compile
 @inline
 def _inputs(tile: Array, q: int) -> tuple:
     p = PARAMETERS  # all MAX_PARAMETERS of them, spelled out: a slice would not vectorise
-    first = (tile[p, q], tile[p + 1, q], tile[p + 2, q])
-    second = (tile[p + 3, q], tile[p + 4, q], tile[p + 5, q])
+    first = (tile[p, q], tile[p + 1, q], tile[p + 2, q], tile[p + 3, q])
+    second = (tile[p + 4, q], tile[p + 5, q], tile[p + 6, q], tile[p + 7, q])
     return tile[LAG, q], tile[LOW, q], tile[HIGH, q], first + second
 
 
@@ -78,17 +79,25 @@ def _call(context: Any, function: Any, tile: Any, size: Any, with_slopes: Any) -
 
 
 @jit
-def new_tile() -> tuple[Array, Array]:
-    """Room for the numbers and the places of `TILE` pairs."""
-    return np.zeros((ROWS, TILE)), np.zeros((2, TILE), np.uint64)
+def new_tiles() -> tuple[Array, Array, Array]:
+    """Room for `TILE` pairs: the formula's numbers, those of the sources' factor, and places."""
+    return np.zeros((ROWS, TILE)), np.zeros((ROWS, TILE)), np.zeros((3, TILE), np.uint64)
 
 
 @jit
-def flush(job: tuple, tile: Array, places: Array, size: int, by_channel: bool) -> None:
+def flush(job: tuple, tile: Array, side: Array, places: Array, size: int, by_channel: bool) -> None:
     """Add the first ``size`` pairs to the output or, in a backward pass, to the gradients."""
-    function, backward, weights, parameters, flat, for_weights, for_parameters = job
+    function, factor, backward, weights, parameters, by_event, flat = job[:7]
+    for_weights, for_parameters, for_events = job[7:]
     num_cells, channels, count = parameters.shape
-    cells, targets, values = places[CELL], places[TARGET], tile[VALUE]
+    cells, targets, events, values = places[CELL], places[TARGET], places[EVENT], tile[VALUE]
+    if factor:
+        for p in range(by_event.shape[1]):
+            for q in range(size):
+                side[PARAMETERS + p, q] = by_event[events[q], p]
+        _call(factor, side.ctypes.data, size, np.int64(backward))
+        side[PARAMETERS] = 0.0
+    factors, for_factors = side[VALUE], side[PARAMETERS]
     for c in range(channels):
         for p in range(count):
             if num_cells == 1:
@@ -103,6 +112,9 @@ def flush(job: tuple, tile: Array, places: Array, size: int, by_channel: bool) -
         if not backward:
             for q in range(size):
                 values[q] *= weights[cells[q], c]
+            if factor:
+                for q in range(size):
+                    values[q] *= factors[q]
             _add_runs(size, targets, values, flat[shift:])
             continue
         pulls = tile[PARAMETERS]  # free until the next channel
@@ -110,16 +122,38 @@ def flush(job: tuple, tile: Array, places: Array, size: int, by_channel: bool) -
             pull = flat[targets[q] + shift]
             values[q] *= pull
             pulls[q] = pull * weights[cells[q], c]
+        if factor:
+            for q in range(size):
+                for_factors[q] += values[q] * weights[cells[q], c]
+                values[q] *= factors[q]
+                pulls[q] *= factors[q]
         _add_runs(size, cells, values, for_weights[c])
-        for p in range(count):
-            slopes, total = tile[SLOPES + p], 0.0
-            if num_cells == 1:
+        if num_cells == 1:
+            for p in range(count):
+                slopes, total = tile[SLOPES + p], 0.0
                 for q in range(size):
                     total += pulls[q] * slopes[q]
                 for_parameters[0, c, p] += total
-            else:
-                for q in range(size):
-                    for_parameters[cells[q], c, p] += pulls[q] * slopes[q]
+        else:
+            for q in range(size):
+                for p in range(count):
+                    for_parameters[cells[q], c, p] += pulls[q] * tile[SLOPES + p, q]
+    if factor and backward:
+        for p in range(by_event.shape[1]):
+            for q in range(size):
+                for_events[events[q], p] += for_factors[q] * side[SLOPES + p, q]
+
+
+@inline
+def find_panel(knots: Array, lag: float) -> tuple[int, float]:
+    """The panel ``(knots[b], knots[b + 1]]`` of ``lag``, and its place in it, from -1 to 1."""
+    panel, count = 0, len(knots) - 1
+    while count > 1:
+        half = count >> 1
+        panel += half * (knots[uint64(panel + half)] < lag)
+        count -= half
+    left, right = knots[uint64(panel)], knots[uint64(panel + 1)]
+    return panel, 2 * max(lag - left, 0.0) / (right - left) - 1
 
 
 @jit

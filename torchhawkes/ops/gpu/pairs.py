@@ -7,11 +7,13 @@ each pair's share into copies of the gradients, so no pair is ever stored.
 import functools
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from torchhawkes.ops.formulas import lookup
+from torchhawkes.ops.gpu import special
 from torchhawkes.ops.gpu.runtime import copies, launch
 
 TILE = 256  # pairs
@@ -41,12 +43,30 @@ def sampled_sum_backward(grad: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
 
 
 def _run_window(output: Tensor, backward: bool, *inputs: Any) -> tuple[Tensor, ...]:
-    *inputs_, by_source = inputs
+    by_event, factor, spots, query_spots, knots, *data, by_source = inputs[3:]
     queries = min(MAX_QUERIES, triton.next_power_of_2(max(1, len(output))))
     tiles, lags = triton.cdiv(len(output), queries), TILE // queries
-    shares = max(1, min(BUSY // max(1, tiles), len(inputs[3]) // (16 * lags)))
-    constants = {"QUERIES": queries, "LAGS": lags, "BY_SOURCE": by_source}
-    return _run(sum_window, (tiles, shares), output, backward, *inputs_, **constants)
+    shares = max(1, min(BUSY // max(1, tiles), len(data[0]) // (16 * lags)))
+    for_events = torch.zeros(
+        by_event.shape if backward else 0, dtype=torch.float64, device=knots.device
+    )
+    optional = (x if len(x) else None for x in (by_event, for_events, spots, query_spots, knots))
+    gradients = _run(
+        sum_window,
+        (tiles, shares),
+        output,
+        backward,
+        *inputs[:3],
+        *optional,
+        len(knots) - 1,
+        *data,
+        QUERIES=queries,
+        LAGS=lags,
+        BY_SOURCE=by_source,
+        FACTOR=_compile(factor) if len(by_event) else None,
+        FACTOR_COUNT=by_event.shape[1],
+    )
+    return *gradients, for_events.to(by_event.dtype)
 
 
 def _run_sampled(output: Tensor, backward: bool, *inputs: Any) -> tuple[Tensor, ...]:
@@ -62,7 +82,7 @@ def _run(
     formula: str,
     weights: Tensor,
     parameters: Tensor,
-    *data: Tensor,
+    *data: Any,
     **constants: Any,
 ) -> tuple[Tensor, ...]:
     num_items = len(output) * grid[1]
@@ -70,7 +90,10 @@ def _run(
     launch(
         program,
         (grid[0], weights.shape[2], grid[1]),
-        *(tensor.contiguous() for tensor in (output, weights, parameters, *data)),
+        *(
+            x.contiguous() if torch.is_tensor(x) else x
+            for x in (output, weights, parameters, *data)
+        ),
         *(gradients or (None, None)),
         *([len(gradient) for gradient in gradients] or (1, 1)),
         len(output),
@@ -88,17 +111,39 @@ def _run(
 @functools.cache
 def _compile(formula: str) -> Any:
     # Triton evaluates the annotations in the source, so Any must be something that it accepts.
-    return triton.jit(lookup(formula).rebind(tl=tl, exp=_exp, erf=_erf, Any=tl.tensor))
+    names = {name: getattr(special, name) for name in ("exp", "log", "erf", "erfcx", "where")}
+    return triton.jit(lookup(formula).rebind(tl=tl, Any=tl.tensor, **names))
 
 
 @triton.jit
-def _exp(x):
-    return tl.exp(x)
+def _find_panel(knots, panels, lag):
+    """The panel ``(knots[b], knots[b + 1]]`` of each lag, and its place in it, from -1 to 1."""
+    panel = tl.zeros(lag.shape, tl.int32)
+    count = panels + tl.zeros([], tl.int32)
+    while count > 1:
+        half = count // 2
+        panel += tl.where(tl.load(knots + panel + half) < lag, half, 0)
+        count -= half
+    left = tl.load(knots + panel)
+    return panel, 2 * tl.maximum(lag - left, 0.0) / (tl.load(knots + panel + 1) - left) - 1
 
 
 @triton.jit
-def _erf(x):
-    return tl.erf(x)
+def _source_factor(
+    by_event, spots, query_spots, q, m, valid, FACTOR: tl.constexpr, COUNT: tl.constexpr
+):  # fmt: skip
+    """The value and the slopes of the factor on each pair."""
+    square = tl.zeros(m.shape, tl.float64)
+    if spots is not None:
+        for axis in tl.static_range(2):
+            here = tl.load(query_spots + tl.broadcast_to(q, m.shape) * 2 + axis, valid, other=0.0)
+            apart = here - tl.load(spots + m * 2 + axis, valid, other=0.0)
+            square += apart * apart
+    chosen = ()
+    for p in tl.static_range(COUNT):
+        chosen += (tl.load(by_event + m * COUNT + p, valid, other=1.0),)
+    square = square.to(by_event.dtype.element_ty)
+    return FACTOR(square, square, square, chosen)
 
 
 @triton.jit
@@ -114,7 +159,7 @@ def _evaluate(
         if SHARED:
             chosen += (tl.load(parameters + tl.program_id(1) * COUNT + p),)
         else:
-            chosen += (tl.load(parameters + place * COUNT + p, valid, other=0.0),)
+            chosen += (tl.load(parameters + place * COUNT + p, valid, other=1.0),)
     dtype = weight.dtype
     value, slopes = FORMULA(lag.to(dtype), low.to(dtype), high.to(dtype), chosen)
     return place, weight, value, slopes
@@ -147,11 +192,12 @@ def _add_gradients(
 
 @triton.jit
 def sum_window(
-    output, weights, parameters, times, types, offsets, starts, ends,
-    at, rows, sequences, stops, window,
+    output, weights, parameters, by_event, for_events, spots, query_spots, knots, panels,
+    times, types, offsets, starts, ends, at, rows, sequences, stops, window,
     for_weights, for_parameters, weight_copies, parameter_copies, size, num_types, num_cells,
     FORMULA: tl.constexpr, COUNT: tl.constexpr, SHARED: tl.constexpr, BACKWARD: tl.constexpr,
     QUERIES: tl.constexpr, LAGS: tl.constexpr, BY_SOURCE: tl.constexpr,
+    FACTOR: tl.constexpr, FACTOR_COUNT: tl.constexpr,
 ):  # fmt: skip
     q = (tl.program_id(0).to(tl.int64) * QUERIES + tl.arange(0, QUERIES))[:, None]
     now = tl.load(at + q, q < size, other=0.0)
@@ -169,19 +215,34 @@ def sum_window(
         lag = now - tl.load(times + m, m >= begin, other=0.0)
         valid = (m >= begin) & (lag <= longest)
         source = tl.load(types + m, valid, other=0)
+        lag = tl.where(valid, lag, 0.0)
+        if knots is not None:
+            panel, lag = _find_panel(knots, panels, lag)
+            source = source * panels + panel
         place, weight, value, slopes = _evaluate(
-            weights, parameters, tl.where(valid, lag, 0.0), low, high, row * num_types + source,
-            valid, FORMULA, COUNT, SHARED,
+            weights, parameters, lag, low, high, row * num_types + source, valid,
+            FORMULA, COUNT, SHARED,
         )  # fmt: skip
+        if FACTOR is not None:
+            factor, factor_slopes = _source_factor(
+                by_event, spots, query_spots, q, m, valid, FACTOR, FACTOR_COUNT
+            )
+            if not BACKWARD:
+                value *= factor
         if BY_SOURCE:
             target = output + (q * num_types + source) * tl.num_programs(1) + tl.program_id(1)
         else:
             target = output + tl.broadcast_to(q, valid.shape)
         if BACKWARD:
+            pull = tl.load(target, valid, other=0.0)
+            if FACTOR is not None:
+                for p in tl.static_range(FACTOR_COUNT):
+                    share = (pull * weight * value * factor_slopes[p]).to(tl.float64)
+                    tl.atomic_add(for_events + m * FACTOR_COUNT + p, share, valid, sem="relaxed")
+                pull *= factor
             _add_gradients(
                 for_weights, for_parameters, weight_copies, parameter_copies, num_cells,
-                q * LAGS + back, place, valid, tl.load(target, valid, other=0.0), weight, value,
-                slopes, COUNT, SHARED,
+                q * LAGS + back, place, valid, pull, weight, value, slopes, COUNT, SHARED,
             )  # fmt: skip
         elif BY_SOURCE:
             tl.atomic_add(target, weight * value, valid, sem="relaxed")

@@ -7,7 +7,7 @@ registers; only one per span is ever stored.
 
 The state at an event has three parts for each source type: ``level``, the decayed sum over
 strictly earlier events; ``moment``, that sum weighted by their lags, for the decay's gradient; and
-``tied``, the count of events at the same time, which join ``level`` once time moves on.
+``tied``, the strength of events at the same time, which join ``level`` once time moves on.
 """
 
 from typing import Any
@@ -26,10 +26,8 @@ MAX_SOURCES = 32
 FORGOTTEN = tl.constexpr(reference.FORGOTTEN)
 
 
-def exp_scan(
-    times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
-) -> Tensor:
-    return _Scan(times, types, offsets, weights, decay).values()
+def exp_scan(*inputs: Tensor) -> Tensor:
+    return _Scan(*inputs).values()
 
 
 def exp_scan_backward(grad: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,7 +44,7 @@ def exp_scan_log_sum(
     decay: Tensor,
     with_gradients: bool,
 ) -> tuple[Tensor, ...]:
-    scan = _Scan(times, types, offsets, weights, decay)
+    scan = _Scan(times, types, offsets, times[:0], weights, decay)
     scored = reference.is_scored(len(times), offsets, first_scored)
     intensity = torch.where(scored, baseline[types] + scan.values(), 1.0)
     total = intensity.log().sum(dtype=torch.float64).to(weights.dtype)
@@ -62,9 +60,8 @@ def exp_scan_log_sum(
 class _Scan:
     """The launch geometry and the spans' states, shared by the sweeps."""
 
-    def __init__(
-        self, times: Tensor, types: Tensor, offsets: Tensor, weights: Tensor, decay: Tensor
-    ) -> None:
+    def __init__(self, *inputs: Tensor) -> None:
+        times, types, offsets, strengths, weights, decay = inputs
         size, num_types = len(times), len(weights)
         # Channels first and sources last, so that a tile's rows are contiguous.
         self.weights, self.decay = (p.permute(2, 0, 1).contiguous() for p in (weights, decay))
@@ -79,7 +76,8 @@ class _Scan:
         begins = offsets[torch.searchsorted(offsets.contiguous(), lasts, right=True) - 1]
         self.is_first = times.new_zeros(size + 1, dtype=torch.int8).index_fill_(0, offsets, 1)
         states = weights.new_empty((channels, rows, spans, 3, num_types))
-        data = (times.contiguous(), types.contiguous(), begins, self.decay, states)
+        amounts = strengths.contiguous() if len(strengths) else None
+        data = (times.contiguous(), types.contiguous(), amounts, begins, self.decay, states)
         self.arguments = (*data, size, span, num_types, rows)
         launch(summarise_spans, self.grid, *self.arguments, **self.constants)
 
@@ -118,6 +116,15 @@ def _locate(decay, states, num_types, rows, SOURCES: tl.constexpr, BY_SOURCE: tl
 
 
 @triton.jit
+def _sent(types, strengths, m, valid, sources, rate):
+    """What each of the events ``m`` adds to the state: its strength, in its own type's column."""
+    sent = (tl.load(types + m, valid, other=-1) == sources).to(rate.dtype)
+    if strengths is not None:
+        sent *= tl.load(strengths + m, valid, other=0.0)
+    return sent
+
+
+@triton.jit
 def _carry(level, moment, tied, lag, rate):
     """The sum of several states, each moved forward by its ``lag``."""
     moved = lag > 0
@@ -133,7 +140,7 @@ def _carry(level, moment, tied, lag, rate):
 
 @triton.jit
 def summarise_spans(
-    times, types, begins, decay, states, size, span, num_types, rows,
+    times, types, strengths, begins, decay, states, size, span, num_types, rows,
     BLOCK: tl.constexpr, SOURCES: tl.constexpr, BY_SOURCE: tl.constexpr,
 ):  # fmt: skip
     _, sources, _, rate, own_states = _locate(decay, states, num_types, rows, SOURCES, BY_SOURCE)
@@ -146,8 +153,8 @@ def summarise_spans(
     while top >= first:
         m = top - tl.arange(0, BLOCK)[:, None]
         lag = now - tl.load(times + m, m >= first, other=now)
-        is_source = (tl.load(types + m, m >= first, other=-1) == sources).to(rate.dtype)
-        more = _carry(zeros, zeros, is_source, lag, rate)
+        sent = _sent(types, strengths, m, m >= first, sources, rate)
+        more = _carry(zeros, zeros, sent, lag, rate)
         level, moment, tied = level + more[0], moment + more[1], tied + more[2]
         top = tl.where(tl.max(lag) * tl.min(rate) > FORGOTTEN, -1, top - BLOCK)
     own_states += index * 3 * num_types
@@ -199,7 +206,7 @@ def _bottom(values, is_bottom):
 
 @triton.jit
 def sweep_spans(
-    times, types, begins, decay, states, size, span, num_types, rows,
+    times, types, strengths, begins, decay, states, size, span, num_types, rows,
     is_first, weights, per_event, for_weights, for_decay, num_copies,
     BACKWARD: tl.constexpr, BLOCK: tl.constexpr, SOURCES: tl.constexpr, BY_SOURCE: tl.constexpr,
 ):  # fmt: skip
@@ -228,14 +235,15 @@ def sweep_spans(
 
         # What is waiting just before each event: the previous event, and those tied with it.
         inner = follows & (down > 0)
-        waiting = (tl.load(types + n - 1, inner, other=-1) == sources).to(rate.dtype)
+        waiting = _sent(types, strengths, n - 1, inner, sources, rate)
         waiting += tl.where(is_top, tied, 0.0)
         if tl.max(stays.to(tl.int32)) > 0:
             chained = inner & (tl.load(is_first + n - 1, inner, other=1) == 0)
             before = tl.load(times + n - 1, chained, other=0.0)
             chained &= before == tl.load(times + n - 2, chained, other=0.0)
             waiting = _recur(chained.to(rate.dtype), waiting, 0.0, is_top)
-        tied = _bottom(tl.where(stays, waiting, 0.0) + (target == sources), is_bottom)
+        own = _sent(types, strengths, n, valid, sources, rate)
+        tied = _bottom(tl.where(stays, waiting, 0.0) + own, is_bottom)
         levels = _recur(factor, tl.where(stays, 0.0, factor * waiting), level, is_top)
         level = _bottom(levels, is_bottom)
 

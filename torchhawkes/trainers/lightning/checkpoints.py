@@ -22,7 +22,10 @@ def last_checkpoint(folder: Path) -> ModelCheckpoint:
 
 def entry(model: Hawkes, schedule: dict[str, Any]) -> dict[str, Any]:
     """Our part of a checkpoint: plain data and tensors only."""
-    description, tensors = storage.describe(model)
+    try:
+        description, tensors = storage.describe(model)
+    except storage.ForeignPart:  # it still resumes, from Lightning's own entry
+        description, tensors = {}, {}
     return {
         "version": FORMAT_VERSION,
         "model": description,
@@ -42,14 +45,26 @@ def checked_entry(checkpoint: dict[str, Any]) -> dict[str, Any]:
     return dict(checkpoint[KEY])
 
 
-def load_checkpoint(path: str | os.PathLike[str]) -> Hawkes:
-    """The model in a checkpoint, on the CPU. Nothing in the file is run."""
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """A whole checkpoint of ours, on the CPU. Nothing in the file is run."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Detected pickle protocol")
-            saved = checked_entry(torch.load(path, map_location="cpu", weights_only=True))
-        return storage.rebuild(Hawkes, saved["model"], saved["tensors"])
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        checked_entry(checkpoint)
     except (FileNotFoundError, ValueError) as error:
         raise ValueError(f"Cannot load {path}: {error}") from None
     except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError):
         raise ValueError(f"Cannot load {path}: it is damaged, or is no checkpoint.") from None
+    return dict(checkpoint)
+
+
+def load_checkpoint(path: str | os.PathLike[str]) -> Hawkes:
+    """The model in a checkpoint."""
+    saved = read_checkpoint(path)[KEY]
+    try:
+        if not saved["model"]:
+            raise ValueError("its model has parts of your own. Build it, and pass resume=path.")
+        return storage.rebuild(Hawkes, saved["model"], saved["tensors"])
+    except (ValueError, LookupError) as error:
+        raise ValueError(f"Cannot load {path}: {error}") from None

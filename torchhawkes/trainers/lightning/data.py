@@ -110,8 +110,9 @@ class SequenceBatches:
     """Whole sequences, shuffled anew for each pass. They are cut on the CPU and then sent over."""
 
     def __init__(self, data: HawkesDataModule, loss: Loss, device: torch.device, rank: int) -> None:
-        self.steps, self.loss, self.device = data.steps_per_epoch, loss, device
+        self.steps, self.device = data.steps_per_epoch, device
         self.parts = -(-data.events.num_sequences // data.batch_size)
+        self.loss = loss.for_training(full_batch=self.parts == 1 and device.type == "cpu")
         self.events = data.events.to(device if self.parts == 1 else "cpu")
         self.key, self.position = (data.seed, rank), 0
         self.shuffled: tuple[int, list[Any]] = (-1, [])

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.losses import Loss, StratifiedLSE
+from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.parameters import learned
-from torchhawkes.trainers.base import FitResult, checked_loss
+from torchhawkes.trainers.base import FitResult, checked_loss, checked_penalty
 from torchhawkes.trainers.lightning import checkpoints
 from torchhawkes.trainers.lightning.schedule import DRIFT_LIMIT, Schedule
 
@@ -32,9 +33,12 @@ class HawkesModule(LightningModule):
         learning_rate: float = 0.05,
         halvings: int = 4,
         tolerance: float = 5e-4,
+        penalty: Penalty | None = None,
     ) -> None:
         super().__init__()
         self.model, self.loss = model, checked_loss(loss, StratifiedLSE())
+        self.penalty = checked_penalty(penalty)
+        self.loss.check(model)
         self.schedule = Schedule(
             positive_number("learning_rate", learning_rate),
             whole_number("halvings", halvings, least=0),
@@ -67,6 +71,7 @@ class HawkesModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         parts = learned(self.model).values()
         self._raws, self._bounds = [p.raw for p in parts], [p.lower_bound() for p in parts]
+        self._ceilings = [part.upper_bound() for part in parts]
         self._project(self._bounds)
         rate = self.schedule.learning_rate
         return torch.optim.Adam(self._raws, rate, betas=BETAS, eps=1e-12)
@@ -83,6 +88,8 @@ class HawkesModule(LightningModule):
 
     def training_step(self, batch: Any) -> Tensor:
         loss = batch.total(self.model) / self._size
+        if self.penalty:
+            loss = loss + self._scale * self.penalty(self.model.adjacency.values)
         self._losses.append(loss.detach())
         return loss / self._scale
 
@@ -146,8 +153,8 @@ class HawkesModule(LightningModule):
 
     @torch.no_grad()
     def _project(self, bounds: list[Tensor]) -> None:
-        for raw, bound in zip(self._raws, bounds, strict=True):
-            raw.clamp_(min=bound)
+        for raw, bound, ceiling in zip(self._raws, bounds, self._ceilings, strict=True):
+            raw.clamp_(bound, ceiling)
 
     @torch.no_grad()
     def _assign(self, values: list[Tensor]) -> None:

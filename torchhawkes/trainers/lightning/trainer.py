@@ -14,8 +14,9 @@ import torch
 from torchhawkes.checks import whole_number
 from torchhawkes.data import Events
 from torchhawkes.losses import Loss, StratifiedLSE
+from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.trainers.base import FitResult, Trainer, checked_loss
+from torchhawkes.trainers.base import FitResult, Trainer, checked_loss, checked_penalty
 
 MAX_EPOCHS = 200
 
@@ -36,6 +37,7 @@ class Lightning(Trainer):
         steps_per_epoch: Steps between two looks at the stopping rule, logs and checkpoints.
         seed: For the order of the sequences.
         resume: A checkpoint to continue from.
+        penalty: One of `penalties`. Noisy steps shrink the weights, but leave no exact zeros.
         **options: For ``lightning.Trainer``. With ``default_root_dir``, that folder receives
             ``metrics.csv`` and ``checkpoints/last.ckpt``; without it, no file is written.
     """
@@ -50,23 +52,28 @@ class Lightning(Trainer):
         steps_per_epoch: int = 100,
         seed: int = 0,
         resume: str | os.PathLike[str] | None = None,
+        penalty: Penalty | None = None,
         **options: Any,
     ) -> None:
-        self.loss = checked_loss(loss, StratifiedLSE())
+        self.loss, self.penalty = checked_loss(loss, StratifiedLSE()), checked_penalty(penalty)
         self.learning_rate, self.halvings, self.tolerance = learning_rate, halvings, tolerance
         self.batch_size, self.steps_per_epoch, self.seed = batch_size, steps_per_epoch, seed
         self.resume, self.options = resume, options
 
+    def check(self, model: Hawkes) -> None:
+        self.loss.check(model)
+
     def run(self, model: Hawkes, events: Events) -> FitResult:
-        from torchhawkes.trainers.lightning.checkpoints import load_checkpoint
+        from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
         from torchhawkes.trainers.lightning.data import HawkesDataModule
         from torchhawkes.trainers.lightning.module import HawkesModule
 
         model.check(events)
         if self.resume is not None:
-            _require_same_structure(load_checkpoint(self.resume), model, self.resume)
+            _require_same_structure(read_checkpoint(self.resume), model, self.resume)
         device = model.device
-        module = HawkesModule(model, self.loss, self.learning_rate, self.halvings, self.tolerance)
+        schedule = (self.learning_rate, self.halvings, self.tolerance)
+        module = HawkesModule(model, self.loss, *schedule, self.penalty)
         data = HawkesDataModule(events, self.batch_size, self.steps_per_epoch, self.seed)
         with quiet_lightning():
             try:
@@ -149,10 +156,12 @@ def quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-def _require_same_structure(saved: Hawkes, model: Hawkes, path: object) -> None:
-    theirs, ours = ({k: v.shape for k, v in m.state_dict().items()} for m in (saved, model))
-    if theirs != ours:
+def _require_same_structure(saved: dict[str, Any], model: Hawkes, path: object) -> None:
+    theirs = {name: list(value.shape) for name, value in saved["state_dict"].items()}
+    ours = {f"model.{name}": list(value.shape) for name, value in model.state_dict().items()}
+    if differing := [name for name in {**theirs, **ours} if theirs.get(name) != ours.get(name)]:
+        name = differing[0]
         raise ValueError(
-            f"resume={path} holds {saved.num_types} types and a {saved.kernel.family} kernel "
-            f"({saved.kernel.extra_repr()}). Build the same model, with the same mask, to resume."
+            f"resume={path} holds another model: {name} is {theirs.get(name, 'absent')} there, and "
+            f"{ours.get(name, 'absent')} here. Build the same model, with the same mask, to resume."
         )

@@ -1,0 +1,81 @@
+"""How far a model lies from a truth, as Cartea, Cohen and Labyad (2021) measure it.
+
+Both measures add a term for the baseline to one for the triggering functions φ, whatever the two
+models' kernels are.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchhawkes.checks import require_memory
+from torchhawkes.kernels import forms
+from torchhawkes.models import Hawkes
+from torchhawkes.models.baselines import Constant
+
+
+@torch.no_grad()
+def relative_l2(model: Hawkes, truth: Hawkes) -> float:
+    """‖μ − μ*‖² / ‖μ*‖² + ‖φ − φ*‖² / ‖φ*‖², with squares as in the paper.
+
+    Example:
+        >>> round(relative_l2(Hawkes(1, None, 1.1, 0.6), Hawkes(1, None, 1.0, 0.5)), 6)
+        0.05
+    """
+    for each in (model, truth):
+        each.kernel.check_squares()
+    knots, (found, true) = _tabulated(model, truth)
+    sizes = truth.baseline.rate.square().sum(), _integral(knots, true.square()).sum()
+    if min(sizes) == 0:
+        raise ValueError(
+            "truth has no baseline or no triggering to be relative to. Use wasserstein."
+        )
+    errors = (
+        (model.baseline.rate - truth.baseline.rate).square(),
+        _integral(knots, (found - true).square()),
+    )
+    return sum(error.sum().item() / size.item() for error, size in zip(errors, sizes, strict=True))
+
+
+@torch.no_grad()
+def wasserstein(model: Hawkes, truth: Hawkes) -> float:
+    """Σ|μ − μ*|, plus for each pair the difference in φ's mass and the distance between its shapes.
+
+    That distance is the earth mover's between the two |φ|, scaled to unit mass, in units of time.
+    It is left out where either has no mass.
+    """
+    knots, values = _tabulated(model, truth)
+    masses = [_integral(knots, own.abs()) for own in values]
+    found, true = (
+        forms.Table.of_tail(knots, own.abs() / mass).at(forms.nodes(knots))
+        for own, mass in zip(values, masses, strict=True)
+    )
+    distances = _integral(knots, (found - true).abs())[(masses[0] > 0) & (masses[1] > 0)]
+    errors = (model.baseline.rate - truth.baseline.rate, masses[0] - masses[1], distances)
+    return sum(error.abs().sum().item() for error in errors)
+
+
+def _tabulated(*models: Hawkes) -> tuple[Tensor, list[Tensor]]:
+    """Panels that suit both models, and each one's φ at their nodes, ``[B, ORDER, D, D]``."""
+    if len({model.num_types for model in models}) > 1:
+        raise ValueError(f"The models have {[m.num_types for m in models]} types. They must agree.")
+    if not all(isinstance(model.baseline, Constant) for model in models):
+        raise ValueError(
+            "These measures need constant baselines. Compare baseline.at(times) instead."
+        )
+    knots = forms.subdivided(
+        torch.cat([model.kernel.knots(math.inf) for model in models]).unique(), 8
+    )
+    lags, count = forms.nodes(knots), models[0].num_types
+    require_memory(
+        f"Comparing {count} types", 80 * lags.numel() * count**2, "Compare branching_matrix()."
+    )
+    return knots, [
+        model.triggering(lags).double().view(*lags.shape, count, count) for model in models
+    ]
+
+
+def _integral(knots: Tensor, values: Tensor) -> Tensor:
+    weights = knots.diff()[:, None] / 2 * knots.new_tensor(forms.NODE_WEIGHTS)
+    return torch.einsum("bn,bnij->ij", weights, values)

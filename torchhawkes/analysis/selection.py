@@ -1,0 +1,165 @@
+"""Choosing among models and penalties, by held-out likelihood, AIC or BIC."""
+
+import copy
+import dataclasses
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchhawkes.checks import finite_number, whole_number
+from torchhawkes.data import Events
+from torchhawkes.kernels import Parametric, Sum
+from torchhawkes.losses.penalties import Penalty
+from torchhawkes.models import Hawkes
+from torchhawkes.parameters import learned, searched
+from torchhawkes.trainers import ConvergenceWarning, ExplosionWarning, FitResult, Trainer, fit
+
+CRITERIA = ("held_out", "aic", "bic")
+
+
+class Trial(NamedTuple):
+    """One candidate. A lower score is better: the held-out NLL per event, the AIC or the BIC."""
+
+    model: int  # its place in the list
+    penalty: Penalty | None
+    score: float
+    result: FitResult
+
+
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    """The chosen candidate, fitted to all the events, and how each one scored."""
+
+    result: FitResult
+    best: Trial
+    trials: list[Trial]
+    criterion: str
+
+    @property
+    def model(self) -> Hawkes:
+        return self.result.model
+
+    def __str__(self) -> str:
+        rows = [("", "kernel", "components", "penalty", self.criterion, "")]
+        for trial in self.trials:
+            kernel, mark = trial.result.model.kernel, "*" if trial is self.best else ""
+            note = "" if trial.result.converged else "not converged"
+            described = (kernel.family, str(kernel.components), str(trial.penalty or "none"))
+            rows.append((mark, *described, f"{trial.score:.8g}", note))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def select(
+    models: Hawkes | Sequence[Hawkes],
+    events: Events,
+    penalties: Sequence[Penalty | None] = (None,),
+    criterion: str = "held_out",
+    trainer: Trainer | None = None,
+    held_out: float = 0.2,
+    seed: int = 0,
+) -> Selection:
+    """Fit a copy of each model with each penalty, and keep the best. ``models`` stay as they are.
+
+    Args:
+        criterion: ``"held_out"``, ``"aic"`` or ``"bic"``. See `degrees_of_freedom` for the last two.
+        trainer: As in `fit`.
+        held_out: The share of events that is held out: the last of them, with all earlier ones as
+            history, or whole sequences if there are at least five. The winner is fitted again.
+        seed: For which sequences are held out.
+
+    Example:
+        >>> from torchhawkes.kernels import Exponential
+        >>> events = Hawkes(1, Exponential([0.5, 20.0]), 1.0, 0.6).simulate(2000)
+        >>> models = [Hawkes(1, Exponential(components=k)) for k in (1, 2, 3)]
+        >>> select(models, events, criterion="bic").model.kernel.components
+        2
+    """
+    from tqdm.auto import tqdm
+
+    models = [models] if isinstance(models, Hawkes) else list(models)
+    if not (models and penalties and all(isinstance(model, Hawkes) for model in models)):
+        raise ValueError("select needs at least one th.Hawkes, and one penalty or None.")
+    if criterion not in CRITERIA:
+        raise ValueError(f"criterion={criterion!r} is not known. Use one of {list(CRITERIA)}.")
+    if len({model.space is None for model in models}) > 1:
+        raise ValueError("Models with and without space score different things. Compare one kind.")
+    models[0].check(events)
+    train, test = split(events, held_out, seed) if criterion == "held_out" else (events, events)
+    trials = []
+    candidates = list(itertools.product(range(len(models)), penalties))
+    for number, penalty in tqdm(candidates, "select", delay=2, leave=False):
+        model = copy.deepcopy(models[number])
+        if model.space is not None:  # a region left to the data must hold the held-out events too
+            model.space.enclose(events)
+        with warnings.catch_warnings():  # the table shows these, and the winner's are repeated
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.simplefilter("ignore", ExplosionWarning)
+            result = fit(model, train, trainer, penalty)
+        trials.append(Trial(number, penalty, _score(model, test, criterion), result))
+    best = min(trials, key=lambda trial: trial.score)
+    if math.isinf(best.score):
+        raise ValueError("Every candidate finds some event impossible. Add one without a link.")
+    if criterion != "held_out":
+        best.result.warn()
+        return Selection(best.result, best, trials, criterion)
+    result = fit(copy.deepcopy(models[best.model]), events, trainer, best.penalty)
+    return Selection(result, best, trials, criterion)
+
+
+def split(events: Events, held_out: float = 0.2, seed: int = 0) -> tuple[Events, Events]:
+    """Events to fit and events to score, as `select` cuts them. None is scored in both."""
+    if not 0 < finite_number("held_out", held_out) < 1:
+        raise ValueError(f"held_out={held_out} must lie between 0 and 1.")
+    if (count := events.num_sequences) >= 5:
+        order = np.random.default_rng(whole_number("seed", seed, 0)).permutation(count)
+        cut = min(max(1, round(held_out * count)), count - 1)
+        parts = events.select(np.sort(order[cut:])), events.select(np.sort(order[:cut]))
+    else:
+        times = events.times[events.scored].sort().values
+        last = times[int((1 - held_out) * (len(times) - 1))].item() if len(times) else events.start
+        parts = (
+            events.window(events.start, last),
+            events.window(min(math.nextafter(last, math.inf), events.end), events.end),
+        )
+    if min(part.num_scored for part in parts) == 0 or min(part.duration for part in parts) == 0:
+        raise ValueError(f"{events} is too small to hold some out. Use criterion='bic'.")
+    return parts
+
+
+@torch.no_grad()
+def degrees_of_freedom(model: Hawkes) -> int:
+    """The number of fitted parameters.
+
+    Weights that are exactly zero do not count, nor the shapes of pairs or components that have no
+    other. If the weights have low rank, they count as the entries that fix such a matrix.
+    """
+    weights = model.adjacency.values
+    used, matrix = weights != 0, weights.flatten(1).double()
+    rank = int(torch.linalg.matrix_rank(matrix, rtol=1e-8))
+    count = min(int(used.sum()), rank * (sum(matrix.shape) - rank))
+    counted = {id(model.adjacency.quantity.raw)}
+    fitted = {
+        id(part.raw): part.raw for part in (*learned(model).values(), *searched(model).values())
+    }
+    runs = model.kernel.runs() if isinstance(model.kernel, Sum) else [(model.kernel, slice(None))]
+    for member, run in runs:
+        if isinstance(member, Parametric):
+            shapes = used[..., run] if member.per_pair else used[..., run].flatten(0, 1).any(0)
+            own = {id(part.raw) for part in member.parts()} & set(fitted)
+            count, counted = count + len(own) * int(shapes.sum()), counted | own
+    return count + sum(raw.numel() for key, raw in fitted.items() if key not in counted)
+
+
+@torch.no_grad()
+def _score(model: Hawkes, events: Events, criterion: str) -> float:
+    log_likelihood = model.log_likelihood(events).item()
+    if criterion == "held_out":
+        return -log_likelihood / events.num_scored
+    price = 2 if criterion == "aic" else math.log(events.num_scored)
+    return price * degrees_of_freedom(model) - 2 * log_likelihood

@@ -1,0 +1,160 @@
+"""Kernels that are given by their values: a user's own module, or a table of it."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from torchhawkes.checks import (
+    OutOfRange,
+    as_numpy,
+    finite_array,
+    positive_number,
+    require,
+    whole_number,
+)
+from torchhawkes.kernels import forms
+from torchhawkes.kernels.base import Indices, Kernel, flat
+from torchhawkes.kernels.forms import NODE_WEIGHTS, ORDER, Table
+
+MAX_PANELS = 512
+FIRST_PANEL_HALVINGS = 4
+
+
+class Tabulated(Kernel):
+    """A fixed kernel that is a polynomial on each panel. A saved `Custom` loads as this.
+
+    Args:
+        edges: ``[B + 1]``, the panels' edges, rising from zero.
+        values: ``[B, 8, K]``, at each panel's Gauss nodes, up to a factor for each component.
+    """
+
+    family = "tabulated"
+    edges: Tensor
+    stored: Tensor
+
+    def __init__(self, edges: Any, values: Any = None) -> None:
+        super().__init__()
+        edges = finite_array("edges", edges).reshape(-1)
+        if not 1 <= len(edges) - 1 <= MAX_PANELS:
+            raise ValueError(f"edges must make 1 to {MAX_PANELS} panels, not {len(edges) - 1}.")
+        rising = np.append(edges[0] == 0, np.diff(edges) > 0)
+        require("edges", edges, rising, "They must rise from zero.")
+        self.register_buffer("edges", torch.from_numpy(edges))
+        if type(self) is Tabulated:
+            self.register_buffer("stored", torch.from_numpy(finite_array("values", values)))
+            if self.stored.ndim != 3 or self.stored.shape[:2] != (len(edges) - 1, ORDER):
+                raise ValueError(f"values must be [{len(edges) - 1}, {ORDER}, K].")
+            self._components = self.values().shape[-1]
+
+    @property
+    def components(self) -> int:
+        return self._components
+
+    def heights(self) -> Tensor:
+        """``[B, 8, K]``, the values before they are scaled to unit mass."""
+        return self.stored
+
+    def values(self) -> Tensor:
+        """``[B, 8, K]``, the densities at the panels' nodes."""
+        heights = self.heights()
+        masses = torch.einsum(
+            "b,n,bnk->k", self.edges.diff() / 2, heights.new_tensor(NODE_WEIGHTS), heights
+        )
+        if not (heights.min() >= 0 and masses.min() > 0 and masses.max() < torch.inf):
+            raise OutOfRange(
+                f"The kernel's values range from {heights.min():.3g} to {heights.max():.3g}. They "
+                "must be finite, not negative, and not all zero: end the module with Softplus."
+            )
+        return heights / masses
+
+    def arguments(self) -> dict[str, Any]:
+        """What `Tabulated` needs to give the same densities."""
+        return {"edges": self.edges, "values": self.values()}
+
+    def densities(self) -> Table:
+        return Table.through(flat(self.edges), self.values()[:, :, None, None])
+
+    def survivals(self) -> Table:
+        knots = forms.subdivided(flat(self.edges))
+        return Table.of_tail(knots, self.densities().at(forms.nodes(knots)))
+
+    def window(self) -> Tensor:
+        return self.edges[-1]
+
+    def inner_knots(self, end: float) -> Tensor:
+        return flat(self.edges)
+
+    def corners(self) -> Tensor:
+        return flat(self.edges[-1])
+
+    def draw(
+        self, rng: np.random.Generator, targets: Indices, sources: Indices, components: Indices
+    ) -> NDArray[np.float64]:
+        """By rejection from under a step for each panel."""
+        table = Table(*(x.detach().cpu().double() for x in self.densities()))
+        powers = table.coefficients[:, :, 0, 0].numpy()
+        edges, ceilings = as_numpy(table.knots), np.abs(powers).sum(1)
+        running = np.append(0, (ceilings.T * np.diff(edges)).cumsum())
+        bounds = running[:: len(ceilings)]
+        lags, pending = np.empty(len(components)), np.arange(len(components))
+        while len(pending):
+            k, (points, places, heights) = components[pending], rng.random((3, len(pending)))
+            cells = np.searchsorted(running, bounds[k] + points * np.diff(bounds)[k], "right") - 1
+            panels = (cells - k * len(ceilings)).clip(0, len(ceilings) - 1)
+            lags[pending] = edges[panels + 1] - places * np.diff(edges)[panels]
+            values = np.polynomial.polynomial.polyval(1 - 2 * places, powers[panels, :, k].T, False)
+            pending = pending[heights * ceilings[panels, k] >= values]
+        return lags
+
+    def extra_repr(self) -> str:
+        return f"components={self.components}, window={self.edges[-1]:g}"
+
+
+class Custom(Tabulated):
+    """Any torch module as a kernel, a neural network included.
+
+    The module is read at 8 nodes in each panel, joined by polynomials, and scaled to unit mass on
+    ``(0, window]``. So it runs on a few hundred lags in a step, however many events there are.
+
+    Args:
+        module: From lags ``[n, 1]`` to values ``[n, K]`` or ``[n]`` that are never negative. It is
+            converted to float64, and its parameters are fitted in place.
+        window: The lag at which the response ends.
+        panels: How many even panels cover it. The first is halved four more times towards zero.
+        edges: Your own panels instead, to put an edge at a jump or more of them at a narrow peak.
+
+    Example:
+        >>> Custom(nn.ReLU(), window=2.0).cdf([1.0]).round(decimals=3).item()
+        0.25
+    """
+
+    family = "custom"
+
+    def __init__(
+        self, module: nn.Module, window: float | None = None, panels: int = 32, edges: Any = None
+    ) -> None:
+        if not isinstance(module, nn.Module):
+            raise ValueError(f"module is a {type(module).__name__}. Pass a torch.nn.Module.")
+        if (window is None) == (edges is None):
+            raise ValueError("Give either window, the lag at which the response ends, or edges.")
+        if edges is None:
+            count = min(whole_number("panels", panels), MAX_PANELS)
+            even = np.linspace(0, positive_number("window", window), count + 1)
+            edges = np.union1d(even, even[1] * 0.5 ** np.arange(1, FIRST_PANEL_HALVINGS + 1))
+        super().__init__(edges)
+        self.module = module.double()
+        with torch.no_grad():
+            self._components = self.values().shape[-1]
+
+    def heights(self) -> Tensor:
+        lags = forms.nodes(self.edges)
+        values = self.module(lags.view(-1, 1))
+        if not torch.is_tensor(values) or values.ndim not in (1, 2) or len(values) != lags.numel():
+            raise ValueError(
+                f"The module turns lags [{lags.numel()}, 1] into {getattr(values, 'shape', values)}. "
+                f"It must return [{lags.numel()}] or [{lags.numel()}, K]."
+            )
+        return values.to(lags.dtype).reshape(*lags.shape, -1)

@@ -1,0 +1,112 @@
+"""The delayed exponential kernel."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, exp, where
+
+from torchhawkes.kernels.base import flat
+from torchhawkes.kernels.exponential import KNOTS
+from torchhawkes.kernels.forms import Form
+from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.parametric import Learn, Parametric, Shape
+from torchhawkes.ops import formula
+from torchhawkes.parameters import Onset, Positive
+
+
+class DelayedExponential(Parametric):
+    r"""A response that starts at its height after ``delay``, and fades at the rate ``decay``.
+
+    .. math:: g(t) = \beta e^{-\beta (t - \delta)} \quad \text{for } t > \delta
+
+    The losses jump as the delay passes a lag in the data, so a fit searches for it instead of
+    following a gradient, and it is not among ``parameters()``.
+
+    Args:
+        decay, delay: Each a number, ``[K]`` or ``[D, D, K]``. None leaves it to the data.
+        learn, components, per_pair: See `Parametric`.
+
+    Example:
+        >>> DelayedExponential(decay=2.0, delay=1.0).cdf([1.5]).round(decimals=3).item()
+        0.632
+    """
+
+    family = "delayed_exponential"
+
+    def __init__(
+        self,
+        decay: Any = None,
+        delay: Any = None,
+        learn: Learn = True,
+        components: int | None = None,
+        per_pair: bool = False,
+    ) -> None:
+        super().__init__(
+            learn, components, per_pair, decay=(Positive, decay, 1.0), delay=(Onset, delay, 0.0)
+        )
+
+    @property
+    def decay(self) -> Tensor:
+        return self.shape[0]
+
+    @property
+    def delay(self) -> Tensor:
+        return self.shape[1]
+
+    def density_form(self, shape: Shape) -> Form:
+        return Form(late_fading, shape[0], (*shape, torch.zeros_like(shape[0])))
+
+    def survival_form(self, shape: Shape) -> Form:
+        one = torch.ones_like(shape[0])
+        return Form(late_fading, one, (*shape, one))
+
+    @staticmethod
+    def overlap_forms(later: Shape, earlier: Shape) -> list[Form]:
+        factor = later[0] / (later[0] + earlier[0]) * earlier[0]
+        return [Form(late_fading_overlap, factor, (*later, *earlier))]
+
+    def component_knots(self, shape: Shape) -> Tensor:
+        return shape[1] + shape[0].new_tensor(KNOTS) / shape[0]
+
+    def corners(self) -> Tensor:
+        return flat(self.delay)
+
+    def window(self) -> Tensor:
+        return (self.delay + KNOTS[-1] / self.decay).max()
+
+    def sample(self, rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
+        return shape[1] + rng.standard_exponential(len(shape[0])) / shape[0]
+
+    def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
+        return [(1.3 / width, low) for low, width in hints.intervals(self.components)]
+
+    def step_sizes(self, shape: Shape) -> tuple[Tensor | None, ...]:
+        return None, 1 / shape[0]
+
+
+@formula
+def late_fading(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    # p[2] is the value until the delay is over.
+    begun = lag > p[1]
+    since = where(begun, lag - p[1], 0.0)
+    faded = where(begun, exp(-p[0] * since), 0.0)
+    waiting = where(begun, 0.0, 1 + 0 * since)
+    return faded + p[2] * waiting, (-since * faded, p[0] * faded, waiting)
+
+
+@formula
+def late_fading_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    later_leads = p[1] < p[3] - lag
+    onset = where(later_leads, p[3] - lag, p[1])
+    first = where(onset > low, onset, low)
+    last = where(high > first, high, first)
+    at_first = exp(-p[0] * (first - p[1]) - p[2] * (first + lag - p[3]))
+    at_last = exp(-p[0] * (last - p[1]) - p[2] * (last + lag - p[3]))
+    value = at_first - at_last
+    moment = last * at_last - first * at_first
+    cut = where((onset > low) & (high > onset), (p[0] + p[2]) * at_first, 0.0)
+    later_delay = p[0] * value - where(later_leads, 0.0, cut)
+    earlier_delay = p[2] * value - where(later_leads, cut, 0.0)
+    return value, (moment + p[1] * value, later_delay, moment + (p[3] - lag) * value, earlier_delay)

@@ -1,0 +1,133 @@
+"""Functions of the lag in the two shapes that the fused ops take: closed forms and tables."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.polynomial import legendre, polynomial
+from torch import Tensor
+
+from torchhawkes import ops
+from torchhawkes.checks import require_memory
+from torchhawkes.ops import Formula, Terms, formula
+from torchhawkes.ops.formulas import constant
+from torchhawkes.ops.reference import find_panels
+
+ORDER = 8  # Gauss nodes in a panel, and coefficients of its polynomial
+NODES, NODE_WEIGHTS = legendre.leggauss(ORDER)
+_FIT = np.linalg.inv(polynomial.polyvander(NODES, ORDER - 1))
+# From values at the nodes to the integral from each node to the panel's end.
+_REST = (1 - NODES[:, None] ** np.arange(1, ORDER + 1)) / np.arange(1, ORDER + 1) @ _FIT
+
+
+class Form(NamedTuple):
+    """``factor * formula(lag, low, high, parameters)``, with an entry for each of the factor's."""
+
+    formula: Formula
+    factor: Tensor
+    parameters: tuple[Tensor, ...]
+
+    def stacked(self) -> Tensor:
+        """The parameters along a last dimension, after the factor's shape."""
+        return torch.stack([p.expand_as(self.factor) for p in self.parameters], -1)
+
+    def at(self, lags: Tensor, low: Any = None, high: Any = None) -> Tensor:
+        """The function in plain torch, ``[*lags.shape, *factor.shape]``."""
+        lags = lags.to(self.factor.dtype).reshape(*lags.shape, *[1] * self.factor.ndim)
+        return self.factor * self.formula(lags, low, high, self.stacked())
+
+    def terms(self, weights: Tensor, pooled: bool = False) -> Terms:
+        """The sum over components with ``weights``, ``[R, D, K]``; if ``pooled``, over rows too."""
+        weights, parameters = weights * self.factor, self.stacked()
+        if self.factor.shape[:2] == (1, 1):
+            return Terms(self.formula, weights.sum(0, True) if pooled else weights, parameters)
+        if pooled:
+            weights, parameters = (
+                x.transpose(0, 1).flatten(1, 2)[None] for x in (weights, parameters)
+            )
+        return Terms(self.formula, weights, parameters)
+
+    def unmixed(self) -> Terms:
+        """Each entry of ``[T, S, K]`` on its own, in row t and column ``s * K + k``."""
+        factor, parameters = (x.flatten(1, 2)[:, :, None] for x in (self.factor, self.stacked()))
+        return Terms(self.formula, factor, parameters)
+
+
+class Table(NamedTuple):
+    """Polynomials on the panels ``(knots[b], knots[b + 1]]``, and zero beyond the last."""
+
+    knots: Tensor  # [B + 1], float64
+    coefficients: Tensor  # [B, ORDER or 1, ...], of powers of the place in the panel, -1 to 1
+
+    @classmethod
+    def through(cls, knots: Tensor, values: Tensor) -> "Table":
+        """The table with ``values``, ``[B, ORDER, ...]``, at ``nodes(knots)``."""
+        return cls(knots, torch.einsum("pn,bn...->bp...", values.new_tensor(_FIT), values))
+
+    @classmethod
+    def of_tail(cls, knots: Tensor, values: Tensor) -> "Table":
+        """The integral from the lag on, of a function with ``values`` at ``nodes(knots)``."""
+        values = torch.einsum("b,bn...->bn...", (knots.diff() / 2).to(values), values)
+        masses = torch.einsum("n,bn...->b...", values.new_tensor(NODE_WEIGHTS), values)
+        beyond = masses.flip(0).cumsum(0).flip(0) - masses
+        within = torch.einsum("mn,bn...->bm...", values.new_tensor(_REST), values)
+        return cls.through(knots, within + beyond[:, None])
+
+    def at(self, lags: Tensor) -> Tensor:
+        """The function in plain torch, ``[*lags.shape, ...]``."""
+        panels, places = find_panels(self.knots, lags.double())
+        size = (*lags.shape, *[1] * (self.coefficients.ndim - 2))
+        places, total = places.to(self.coefficients.dtype).view(size), 0.0
+        for coefficient in reversed(self.coefficients.unbind(1)):
+            total = total * places + coefficient[panels]
+        return total * (lags <= self.knots[-1]).view(size)
+
+    def terms(self, weights: Tensor, pooled: bool = False) -> Terms:
+        """As `Form.terms`. The components are summed first, so their number costs nothing."""
+        require_memory(
+            f"A table of {len(self.knots)} lags for each pair of {weights.shape[1]} types",
+            48 * weights[..., 0].numel() * self.coefficients[:, :, 0, 0, 0].numel(),
+            "Use a kernel with closed forms, such as Exponential or Gaussian.",
+        )
+        rows = "" if pooled else "r"
+        mixed = torch.einsum(f"rjk,bprjk->{rows}jbp", weights, self.coefficients)
+        return table_terms(self.knots, mixed[None] if pooled else mixed)
+
+    def unmixed(self) -> Terms:
+        """As `Form.unmixed`."""
+        return table_terms(self.knots, self.coefficients.flatten(3).permute(2, 3, 0, 1))
+
+
+def table_terms(knots: Tensor, coefficients: Tensor) -> Terms:
+    """Terms from ``[R, D, B, ORDER or 1]`` coefficients."""
+    parameters = coefficients.flatten(1, 2)[:, :, None]
+    chosen = constant if parameters.shape[-1] == 1 else powers
+    return ops.Terms(chosen, parameters.new_ones(parameters.shape[:3]), parameters, knots)
+
+
+def nodes(knots: Tensor) -> Tensor:
+    """``[B, ORDER]``, the Gauss nodes of each panel."""
+    return within(knots[:-1], knots[1:], NODES)
+
+
+def within(lefts: Tensor, rights: Tensor, places: Any) -> Tensor:
+    """``[B, len(places)]``, the lags at these places, from -1 to 1, in each panel."""
+    return torch.lerp(lefts[:, None], rights[:, None], (lefts.new_tensor(places) + 1) / 2)
+
+
+def subdivided(knots: Tensor, parts: int = 4) -> Tensor:
+    """Each panel cut evenly. Interpolation needs about four times the panels of quadrature."""
+    lefts = within(knots[:-1], knots[1:], np.linspace(-1, 1, parts + 1)[:-1])
+    return torch.cat([lefts.flatten(), knots[-1:]]).unique()
+
+
+@formula
+def powers(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    one = 1 + 0 * lag
+    second = lag * lag
+    third = second * lag
+    fourth = second * second
+    lower = p[0] + p[1] * lag + p[2] * second + p[3] * third
+    upper = p[4] + p[5] * lag + p[6] * second + p[7] * third
+    slopes = (one, lag, second, third, fourth, fourth * lag, fourth * second, fourth * third)
+    return lower + fourth * upper, slopes

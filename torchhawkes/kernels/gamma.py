@@ -1,0 +1,124 @@
+"""The gamma kernel."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, exp, log, where
+
+from torchhawkes.checks import OutOfRange
+from torchhawkes.kernels import forms
+from torchhawkes.kernels.base import flat
+from torchhawkes.kernels.exponential import Exponential
+from torchhawkes.kernels.forms import Form, Table
+from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.parametric import Learn, Parametric, Shape
+from torchhawkes.ops import formula
+from torchhawkes.parameters import Positive
+
+CONCENTRATIONS = (0.05, 1000.0)
+MAX_HALVINGS = 300  # of the panels towards zero, where the density is not smooth
+
+
+class Gamma(Parametric):
+    r"""A response that is sharp at first for a concentration below one, and delayed above it.
+
+    .. math:: g(t) = \beta^a t^{a - 1} e^{-\beta t} / \Gamma(a)
+
+    Args:
+        concentration: :math:`a`, from 0.05 to 1000. The least-squares error needs it above 0.5.
+        rate: :math:`\beta`. Each is a number, ``[K]`` or ``[D, D, K]``, or None for the data.
+        learn, components, per_pair: See `Parametric`.
+
+    Example:
+        >>> Gamma(concentration=2.0, rate=1.0).cdf([1.0]).round(decimals=3).item()
+        0.264
+    """
+
+    family = "gamma"
+
+    def __init__(
+        self,
+        concentration: Any = None,
+        rate: Any = None,
+        learn: Learn = True,
+        components: int | None = None,
+        per_pair: bool = False,
+    ) -> None:
+        limited = functools.partial(Positive, limits=CONCENTRATIONS)
+        super().__init__(
+            learn,
+            components,
+            per_pair,
+            concentration=(limited, concentration, 2.0),
+            rate=(Positive, rate, 1.0),
+        )
+
+    @property
+    def concentration(self) -> Tensor:
+        return self.shape[0]
+
+    @property
+    def rate(self) -> Tensor:
+        return self.shape[1]
+
+    def like(self, *shape: float) -> Parametric:
+        return Exponential(shape[1]) if shape[0] == 1 else super().like(*shape)  # which scans
+
+    def density_form(self, shape: Shape) -> Form:
+        concentration, rate = shape
+        return Form(tapered_power, rate, (concentration - 1, rate, -concentration.lgamma()))
+
+    def survival_form(self, shape: Shape) -> Table:
+        # Torch's incomplete gamma function has no slope in the concentration.
+        knots = forms.subdivided(self.knots(math.inf)[1:])
+        exact = self.density_form(tuple(p.double() for p in shape))
+        tail = Table.of_tail(knots, exact.at(forms.nodes(knots))).coefficients
+        whole = torch.zeros_like(tail[:1])
+        whole[:, 0] = 1
+        return Table(torch.cat([0 * knots[:1], knots]), torch.cat([whole, tail]).to(shape[0]))
+
+    def component_knots(self, shape: Shape) -> Tensor:
+        """One ladder for all components, since theirs would mostly coincide."""
+        concentration, rate = shape
+        # Start where the mass below, of g and of g², is about 1e-14.
+        power = torch.where(
+            concentration > 0.5, concentration.minimum(2 * concentration - 1), concentration
+        )
+        depth = ((32 - (concentration + 1).lgamma()) / power).clamp(max=MAX_HALVINGS * math.log(2))
+        first, last = (-depth - rate.log()).min().item(), math.log(self.window().item())
+        step = min(0.6, 1.2 / concentration.max().item() ** 0.5)
+        return torch.linspace(first, last, math.ceil((last - first) / step) + 1).to(rate).exp()[:-1]
+
+    def landmarks(self) -> Tensor:
+        return flat(self.concentration / self.rate)
+
+    def window(self) -> Tensor:
+        concentration, rate = self.shape
+        return ((concentration + 8.1 * concentration.sqrt() + 30) / rate).max()
+
+    def check_squares(self) -> None:
+        if (least := self.concentration.min().item()) <= 0.5:
+            raise OutOfRange(
+                f"concentration has the value {least:.3g}, and the least-squares error is infinite "
+                "unless it is above 0.5. Raise it, or use the NLL."
+            )
+
+    def sample(self, rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
+        return rng.standard_gamma(shape[0]) / shape[1]
+
+    def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
+        peaks = [(min(500.0, (c / std) ** 2), c) for c, std in hints.bumps(self.components)]
+        slopes = [(1.0, lag) for lag in hints.scales(self.components)]
+        return [(concentration, concentration / mean) for concentration, mean in peaks + slopes]
+
+
+@formula
+def tapered_power(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    scaled = lag * p[1]
+    logged = log(where(scaled > 0, scaled, 1.0))
+    value = where(scaled > 0, exp(p[0] * logged - scaled + p[2]), 0.0)
+    return value, (value * logged, value * (p[0] / p[1] - lag), value)

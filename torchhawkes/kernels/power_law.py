@@ -1,0 +1,203 @@
+"""The power-law kernel, and its expansion in exponentials."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, exp, log, where
+
+from torchhawkes.checks import finite_array, positive_number, require
+from torchhawkes.kernels.base import flat
+from torchhawkes.kernels.forms import Form
+from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.parametric import Learn, Parametric, Shape
+from torchhawkes.ops import formula
+from torchhawkes.parameters import Positive
+
+EXPONENTS = (1e-3, 50.0)
+LONGEST = 1e30  # a window, in offsets, that stands for all time
+# The expansion's relative error is at most 1e-11, which leaves this much to each of its parts.
+PART_ERROR = 1e-12
+SLOW_DECAYS = 10
+
+
+class PowerLaw(Parametric):
+    r"""A heavy tail, such as Omori's law of aftershocks.
+
+    .. math:: g(t) \propto (t + c)^{-p} \quad \text{for } t \le \text{cutoff}
+
+    Args:
+        offset: :math:`c`, a number, ``[K]`` or ``[D, D, K]``. None leaves it to the data.
+        exponent: :math:`p`, likewise, up to 50. Without a cutoff it must be above one.
+        cutoff: The lag at which the response ends: one fixed number, None for never, or
+            ``"span"`` for the longest lag in the data of the first fit.
+        learn, components, per_pair: See `Parametric`.
+
+    Example:
+        >>> PowerLaw(offset=1.0, exponent=2.0).cdf([3.0]).round(decimals=3).item()
+        0.75
+    """
+
+    family = "power_law"
+
+    def __init__(
+        self,
+        offset: Any = None,
+        exponent: Any = None,
+        cutoff: float | str | None = None,
+        learn: Learn = True,
+        components: int | None = None,
+        per_pair: bool = False,
+    ) -> None:
+        if cutoff is None and exponent is not None:
+            given = finite_array("exponent", exponent)
+            require("exponent", given, given > 1, "Give one above 1, or else a cutoff.")
+        limited = functools.partial(Positive, above=float(cutoff is None), limits=EXPONENTS)
+        super().__init__(
+            learn,
+            components,
+            per_pair,
+            offset=(Positive, offset, 1.0),
+            exponent=(limited, exponent, 2.0),
+        )
+        self.wants_span = cutoff == "span"
+        self.cutoff = (
+            None if cutoff is None or self.wants_span else positive_number("cutoff", cutoff)
+        )
+
+    @property
+    def offset(self) -> Tensor:
+        return self.shape[0]
+
+    @property
+    def exponent(self) -> Tensor:
+        return self.shape[1]
+
+    def options(self) -> dict[str, Any]:
+        return {**super().options(), "cutoff": "span" if self.wants_span else self.cutoff}
+
+    def start(self, span: float) -> None:
+        """Settle a cutoff that was left to the data."""
+        if self.wants_span:
+            self.cutoff, self.wants_span = span, False
+
+    def density_form(self, shape: Shape) -> Form:
+        offset, exponent = shape
+        factor = 1 / (offset * self._mass(shape))
+        return Form(slow_fading, factor, (1 / offset, exponent, self._end(offset)))
+
+    def survival_form(self, shape: Shape) -> Form:
+        offset, exponent = shape
+        if self.cutoff is None:
+            parameters = (1 / offset, exponent - 1, self._end(offset))
+            return Form(slow_fading, torch.ones_like(offset), parameters)
+        mass = self._mass(shape)
+        return Form(slow_tail, 1 / mass, (1 / offset, 1 - exponent, self._end(offset), mass))
+
+    def component_knots(self, shape: Shape) -> Tensor:
+        """One ladder for all components, even in log(t + offset)."""
+        first, step = shape[0].min(), min(0.6, 2.5 / shape[1].max().item())
+        count = math.ceil(math.log1p(self.window().item() / first.item()) / step)
+        return first * (step * torch.arange(count).to(first)).expm1()
+
+    def corners(self) -> Tensor:
+        return flat(self.window())[: int(self.cutoff is not None)]
+
+    def window(self) -> Tensor:
+        offset, exponent = self.shape
+        fades = (offset * (36 / (exponent - 1).clamp(min=1e-9)).expm1().clamp(max=LONGEST)).max()
+        # In float32 the cutoff itself might round down, and lose the pairs that lie right on it.
+        return (
+            fades
+            if self.cutoff is None
+            else fades.double().clamp(max=self.cutoff).where(exponent.min() > 1, self.cutoff)
+        )
+
+    def expansion(self, reach: float) -> tuple[Tensor, Tensor]:
+        r"""Decays ``[C]`` and weights ``[T, S, K, C]`` of exponentials that add up to the density.
+
+        That holds for lags up to ``reach``, apart from the cutoff. The sum is the trapezoid rule
+        in log s for :math:`x^{-p} = \int s^{p - 1} e^{-s x} ds / \Gamma(p)`. Its infinitely many
+        terms that hardly decay within ``reach`` are interpolated by a few.
+        """
+        offset, exponent = (p.double()[..., None] for p in self.lifted())
+        most, nearest, furthest = (x.item() for x in (exponent.max(), offset.min(), offset.max()))
+        step, slowest = _trapezoid_step(math.ceil(2 * most) / 2), 1 / (reach + furthest)
+        count = math.ceil(math.log((most + 7.5 * most**0.5 + 22) / nearest / slowest) / step)
+        fast = (step * torch.arange(1, count + 1).to(offset)).exp()  # in units of the slowest
+        orders = torch.arange(SLOW_DECAYS).to(offset)
+        slow = (1 - torch.cos(math.pi * (orders + 0.5) / SLOW_DECAYS)) / 2
+        moments = -1 / (-step * (exponent + orders)).expm1()  # of the terms up to the slowest
+        lumped = torch.linalg.solve(slow ** orders[:, None], moments.flatten(0, 2).T).T
+        decays = slowest * torch.cat([slow, fast])
+        logs = (
+            exponent * (offset * slowest * torch.cat([1 + 0 * slow, fast])).log() - decays * offset
+        )
+        weights = step * (logs - exponent.lgamma()).exp()
+        weights = weights * torch.nn.functional.pad(lumped.view_as(moments), (0, count), value=1.0)
+        height = self.density_form(self.lifted()).factor[..., None]
+        return decays.to(height), weights.to(height) * height
+
+    def sample(self, rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
+        offset, exponent = shape
+        power = np.where(exponent == 1, 1e-300, 1 - exponent)
+        whole = -1 if self.cutoff is None else np.expm1(power * np.log1p(self.cutoff / offset))
+        logs = np.log1p(rng.random(len(offset)) * whole) / power
+        return offset * np.expm1(logs.clip(max=math.log(LONGEST)))
+
+    def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
+        lags = hints.scales(self.components)
+        return [(lag * (exponent - 1), exponent) for lag in lags for exponent in (1.25, 2.5)]
+
+    def _mass(self, shape: Shape) -> Tensor:
+        """∫ (1 + x)^-p dx up to the cutoff, in offsets."""
+        offset, exponent = shape
+        if self.cutoff is None:
+            if self.wants_span and not (exponent > 1).all():
+                raise ValueError("cutoff='span' is set by a fit. Call model.initialize(events).")
+            return 1 / (exponent - 1)
+        length = (self.cutoff / offset).log1p()
+        z = (1 - exponent) * length
+        near = z.abs() < 1e-3  # where the quotient's slope would be lost to rounding
+        series = 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5)))
+        return length * torch.where(near, series, z.expm1() / torch.where(near, 1.0, z))
+
+    def _end(self, like: Tensor) -> Tensor:
+        return torch.full_like(like, math.inf if self.cutoff is None else self.cutoff)
+
+
+def _trapezoid_step(exponent: float) -> float:
+    """The widest step whose relative error, 2 |Γ(p + 2πi / step)| / Γ(p), is within bounds."""
+    from scipy.special import loggamma
+
+    frequencies = np.arange(10.0, 200.0)
+    errors = 2 * np.exp(loggamma(exponent + 1j * frequencies).real - math.lgamma(exponent))
+    return 2 * math.pi / frequencies[np.argmax(errors < PART_ERROR)].item()
+
+
+@formula
+def slow_fading(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    stretched = 1 + lag * p[0]
+    logged = log(stretched)
+    value = where(lag <= p[2], exp(-p[1] * logged), 0.0)
+    return value, (-p[1] * lag / stretched * value, -logged * value, 0 * value)
+
+
+@formula
+def slow_tail(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    # p[3] less the integral L (e^z - 1) / z, with L = log(1 + lag / offset) and z = p[1] L.
+    stretched = 1 + lag * p[0]
+    logged = log(stretched)
+    z = p[1] * logged
+    grown = exp(z)
+    near = z * z < 0.0025
+    safe = where(near, 1.0, z)
+    series = 1 + z / 3 * (1 + z / 4 * (1 + z / 5 * (1 + z / 6 * (1 + z / 7 * (1 + z / 8)))))
+    second = where(near, 0.5 * series, (grown - 1 - z) / (safe * safe))
+    first = where(near, 1 + z * second, (grown - 1) / safe)
+    inside = where(lag < p[2], 1 + 0 * z, 0.0)
+    slopes = (-grown * lag / stretched * inside, logged * logged * (second - first) * inside)
+    return (p[3] - logged * first) * inside, (slopes[0], slopes[1], 0 * inside, inside)

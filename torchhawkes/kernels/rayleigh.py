@@ -1,0 +1,144 @@
+"""The Rayleigh kernel."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, erf, exp, where
+
+from torchhawkes.kernels.base import flat
+from torchhawkes.kernels.forms import Form
+from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.parametric import Learn, Parametric, Shape
+from torchhawkes.ops import formula
+from torchhawkes.parameters import NonNegative, Positive
+
+KNOTS = (0, 1, 2.2, 3.5, 5, 6.6, 8.4)  # in scales after the delay
+
+
+class Rayleigh(Parametric):
+    r"""A response that rises from zero after ``delay``, and peaks ``scale`` later.
+
+    .. math:: g(t) = (t - \delta) / s^2 \, \exp(-(t - \delta)^2 / 2 s^2) \quad \text{for } t > \delta
+
+    Args:
+        scale, delay: Each a number, ``[K]`` or ``[D, D, K]``. None leaves it to the data.
+        learn, components, per_pair: See `Parametric`. For no delay, pass ``delay=0`` and
+            ``learn=["scale"]``.
+
+    Example:
+        >>> Rayleigh(scale=2.0).cdf([2.0]).round(decimals=3).item()
+        0.393
+    """
+
+    family = "rayleigh"
+
+    def __init__(
+        self,
+        scale: Any = None,
+        delay: Any = None,
+        learn: Learn = True,
+        components: int | None = None,
+        per_pair: bool = False,
+    ) -> None:
+        super().__init__(
+            learn,
+            components,
+            per_pair,
+            scale=(Positive, scale, 1.0),
+            delay=(NonNegative, delay, 0.0),
+        )
+
+    @property
+    def scale(self) -> Tensor:
+        return self.shape[0]
+
+    @property
+    def delay(self) -> Tensor:
+        return self.shape[1]
+
+    def density_form(self, shape: Shape) -> Form:
+        return Form(hump, 1 / shape[0], (1 / shape[0], shape[1]))
+
+    def survival_form(self, shape: Shape) -> Form:
+        return Form(hump_tail, torch.ones_like(shape[0]), (1 / shape[0], shape[1]))
+
+    @staticmethod
+    def overlap_forms(later: Shape, earlier: Shape) -> list[Form]:
+        # In a unit of time that makes the product of the two bells exp(-w²).
+        joint = torch.hypot(later[0], earlier[0])
+        pace = 0.5**0.5 * joint / later[0] / earlier[0]
+        share = (earlier[0] / joint) ** 2
+        factor = 4 * share * (1 - share) * pace
+        return [Form(hump_overlap, factor, (pace, share, later[1], earlier[1]))]
+
+    def component_knots(self, shape: Shape) -> Tensor:
+        return shape[1] + shape[0] * shape[0].new_tensor(KNOTS)
+
+    def corners(self) -> Tensor:
+        return flat(self.delay)
+
+    def landmarks(self) -> Tensor:
+        return flat(self.delay, self.delay + self.scale)
+
+    def window(self) -> Tensor:
+        return (self.delay + KNOTS[-1] * self.scale).max()
+
+    def sample(self, rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
+        return shape[1] + rng.rayleigh(shape[0])
+
+    def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
+        # Its mean lies 1.25 scales after the delay, and its standard deviation is 0.655 scales.
+        found = hints.bumps(self.components)
+        return [(std / 0.655, max(0.0, centre - 1.25 * std / 0.655)) for centre, std in found]
+
+    def step_sizes(self, shape: Shape) -> tuple[Tensor | None, ...]:
+        return None, shape[0]
+
+
+@formula
+def hump(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    since = where(lag > p[1], lag - p[1], 0.0)
+    z = since * p[0]
+    bell = exp(-0.5 * z * z)
+    slope = where(lag > p[1], (1 - z * z) * bell, 0.0)
+    return z * bell, (slope * since, -slope * p[0])
+
+
+@formula
+def hump_tail(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    since = where(lag > p[1], lag - p[1], 0.0)
+    z = since * p[0]
+    value = exp(-0.5 * z * z)
+    return value, (-z * value * since, z * value * p[0])
+
+
+@formula
+def hump_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    # ∫ x y exp(-a x² - b y²), where x and y = x + gap are the scaled times since the two delays,
+    # and a + b = 1. It comes from the moments m of w = x - x0 = y - y0 under the exponential.
+    pace, a, b = p[0], p[1], 1 - p[1]
+    gap = (lag + p[2] - p[3]) * pace
+    x0, y0 = -b * gap, a * gap
+    onset = where(gap < 0, -gap, 0.0)
+    opens, closes = (low - p[2]) * pace, (high - p[2]) * pace
+    first = where(opens > onset, opens, onset) - x0
+    last = where(closes - x0 > first, closes - x0, first)
+    last = where(last > first + 12, first + 12, last)  # further powers could overflow
+    height = exp(-a * b * gap * gap)
+    at_first, at_last = height * exp(-first * first), height * exp(-last * last)
+    m0 = 0.886226925452758 * height * (erf(last) - erf(first))  # sqrt(pi) / 2
+    m1 = 0.5 * (at_first - at_last)
+    m2 = 0.5 * (m0 + first * at_first - last * at_last)
+    m3 = m1 + 0.5 * (first * first * at_first - last * last * at_last)
+    value = m2 + (x0 + y0) * m1 + x0 * y0 * m0
+    moment = m3 + (x0 + y0) * m2 + x0 * y0 * m1
+    # The slopes in the two delays, and in the scaled edges of the window.
+    later = 2 * a * (moment + x0 * value) - (m1 + y0 * m0)
+    earlier = 2 * b * (moment + y0 * value) - (m1 + x0 * m0)
+    entering = (first + x0) * (first + y0) * at_first * (first + x0)
+    leaving = (last + x0) * (last + y0) * at_last * (last + x0)
+    stretch = (leaving - entering - earlier * gap) / pace
+    tilt = gap * (2 * moment + (x0 + y0) * value)
+    return value, (stretch, tilt, later * pace, earlier * pace)

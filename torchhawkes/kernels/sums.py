@@ -1,0 +1,170 @@
+"""Sums of kernels of different families."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, exp, where
+from torch.special import erfcx
+
+from torchhawkes.kernels.base import Block, Indices, Kernel, flat
+from torchhawkes.kernels.exponential import Exponential
+from torchhawkes.kernels.forms import Form, Table
+from torchhawkes.kernels.gaussian import Gaussian
+from torchhawkes.kernels.parametric import Parametric
+from torchhawkes.ops import formula
+
+
+class Sum(Kernel):
+    """The components of several kernels, one after another. ``a + b`` makes one too.
+
+    ``kernel[n]`` is the n-th of them.
+
+    Example:
+        >>> kernel = Exponential(decay=[1.0, 5.0]) + Gaussian(mean=3.0, std=0.5)
+        >>> kernel.components, kernel[1].mean.tolist()
+        (3, [3.0])
+    """
+
+    family = "sum"
+
+    def __init__(self, *kernels: Kernel) -> None:
+        super().__init__()
+        if not kernels or not all(isinstance(kernel, Kernel) for kernel in kernels):
+            raise ValueError(f"Sum takes one or more kernels, not {kernels!r}.")
+        members = [member for kernel in kernels for member in summands(kernel)]
+        if len(set(map(id, members))) < len(members):
+            raise ValueError("Sum has the same kernel twice. Build each one separately.")
+        for number, member in enumerate(members):
+            self.add_module(str(number), member)
+        self.per_pair = any(member.per_pair for member in members)
+
+    def __iter__(self) -> Iterator[Kernel]:
+        return (child for child in self.children() if isinstance(child, Kernel))
+
+    def __getitem__(self, number: int) -> Kernel:
+        return list(self)[number]
+
+    @property
+    def components(self) -> int:
+        return sum(member.components for member in self)
+
+    def runs(self) -> list[tuple[Kernel, slice]]:
+        """Each kernel, and where its components lie among all."""
+        ends = list(itertools.accumulate(member.components for member in self))
+        return [(m, slice(end - m.components, end)) for m, end in zip(self, ends, strict=True)]
+
+    def bind(self, num_types: int, components: int | None) -> None:
+        for member in self:
+            member.bind(num_types, None)
+
+    def density(self, lags: Any) -> Tensor:
+        return _joined([self._lifted(member, member.density(lags)) for member in self])
+
+    def cdf(self, lags: Any) -> Tensor:
+        return _joined([self._lifted(member, member.cdf(lags)) for member in self])
+
+    def emitted(self, lags: Tensor, sources: Tensor) -> Tensor:
+        return _joined([member.emitted(lags, sources) for member in self])
+
+    def densities(self) -> Form | Table:
+        raise TypeError("A Sum has no form of its own. Each of its kernels has one.")
+
+    survivals = densities
+
+    def overlaps(self) -> list[Block] | None:
+        blocks = []
+        for (later, rows), (earlier, columns) in itertools.product(self.runs(), repeat=2):
+            if (forms := _overlap_forms(later, earlier)) is None:
+                return None
+            blocks += [Block(rows, columns, form) for form in forms]
+        return blocks
+
+    def window(self) -> Tensor:
+        return flat(*(member.window() for member in self)).max()
+
+    def inner_knots(self, end: float) -> Tensor:
+        return flat(*(member.knots(end) for member in self))
+
+    def corners(self) -> Tensor:
+        return flat(*(member.corners() for member in self))
+
+    def landmarks(self) -> Tensor:
+        return flat(*(member.landmarks() for member in self))
+
+    def check_squares(self) -> None:
+        for member in self:
+            member.check_squares()
+
+    def draw(
+        self, rng: np.random.Generator, targets: Indices, sources: Indices, components: Indices
+    ) -> NDArray[np.float64]:
+        lags = np.empty(len(components))
+        for member, run in self.runs():
+            own = (components >= run.start) & (components < run.stop)
+            lags[own] = member.draw(rng, targets[own], sources[own], components[own] - run.start)
+        return lags
+
+    def _lifted(self, member: Kernel, values: Tensor) -> Tensor:
+        return values[..., None, None, :] if self.per_pair and not member.per_pair else values
+
+
+def summands(kernel: Kernel) -> list[Kernel]:
+    """The kernels in a `Sum`, or else ``kernel`` alone."""
+    return list(kernel) if isinstance(kernel, Sum) else [kernel]
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    size = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return torch.cat([part.expand(*size, -1) for part in parts], -1)
+
+
+def _overlap_forms(later: Kernel, earlier: Kernel) -> list[Form] | None:
+    if later is earlier:
+        blocks = later.overlaps()
+        return None if blocks is None else [block.form for block in blocks]
+    if not (isinstance(later, Parametric) and isinstance(earlier, Parametric)):
+        return None
+    shapes = later.paired()[0], earlier.paired()[1]
+    if type(later) is type(earlier):
+        return later.overlap_forms(*shapes)
+    if {type(later), type(earlier)} != {Exponential, Gaussian}:
+        return None
+    bell_is_later = isinstance(later, Gaussian)
+    bell, ((decay,), (mean, std)) = (later, shapes[::-1]) if bell_is_later else (earlier, shapes)
+    factor = decay * bell.density_form((mean, std)).factor
+    order = torch.full_like(factor, float(bell_is_later))
+    return [Form(fading_bell_overlap, factor, (decay, mean, math.sqrt(0.5) / std, order))]
+
+
+@formula
+def fading_bell_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    # ∫ exp(-decay (v + shift) - (sharpness v)²), with v the time past the bell's mean. p[3] is one
+    # if the bell belongs to the later event. Completing the square would overflow, so each edge's
+    # tail is the integrand there times a scaled error function.
+    decay, sharpness = p[0], p[2]
+    shift = p[1] + (2 * p[3] - 1) * lag
+    first, last = low + (1 - p[3]) * lag - p[1], high + (1 - p[3]) * lag - p[1]
+    tilt = 0.5 * decay / sharpness
+    z_first, z_last = first * sharpness + tilt, last * sharpness + tilt
+    at_first = exp(-decay * (first + shift) - first * sharpness * first * sharpness)
+    at_last = exp(-decay * (last + shift) - last * sharpness * last * sharpness)
+    tail_first = at_first * erfcx(where(z_first < 0, -z_first, z_first))
+    tail_last = at_last * erfcx(where(z_last < 0, -z_last, z_last))
+    has_peak = (z_first < 0) & (z_last >= 0)
+    peak = where(has_peak, 2 * exp(where(has_peak, tilt * tilt - decay * shift, 0.0)), 0.0)
+    tails = where(z_first < 0, -tail_first, tail_first) - where(z_last < 0, -tail_last, tail_last)
+    value = 0.886226925452758 / sharpness * (tails + peak)  # sqrt(pi) / 2
+    for_mean = at_first - at_last - decay * value
+    moment = 0.5 * for_mean / (sharpness * sharpness)
+    for_sharpness = (decay * moment - value + last * at_last - first * at_first) / sharpness
+    return value, (
+        -moment - shift * value,
+        for_mean,
+        for_sharpness,
+        lag * (for_mean - decay * value),
+    )

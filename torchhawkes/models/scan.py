@@ -1,0 +1,131 @@
+"""Sums of exponentials over events, by scans: linear in N however long their memory."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhawkes import ops
+from torchhawkes.checks import require_memory
+from torchhawkes.data import Events
+from torchhawkes.kernels.exponential import KNOTS, fading
+from torchhawkes.ops import Queries, Sources, Terms
+from torchhawkes.ops.formulas import constant
+
+
+class Scan(NamedTuple):
+    r""":math:`x_i(t) = \sum_{t_n < t} s_n \sum_c J[i, j_n, c] \, e^{-b[i, j_n, c] (t - t_n)}`."""
+
+    events: Events
+    jumps: Tensor  # [D, D, C]
+    decay: Tensor  # [1, 1, C] or [D, D, C]
+    strengths: Tensor | None
+
+    def at_events(self) -> Tensor:
+        return ops.exp_scan(*self)
+
+    def at(self, queries: Queries) -> Tensor:
+        """Each query joins the events as a probe: an event of no strength."""
+        merged, own, probes = interleave(self.events, queries)
+        strengths = self.jumps.new_ones(1) if self.strengths is None else self.strengths
+        strengths = self.jumps.new_zeros(len(merged)).index_put((own,), strengths)
+        return ops.exp_scan(merged, self.jumps, self.decay, strengths)[probes]
+
+    def accumulated(self, queries: Queries) -> Tensor:
+        """The integral up to each query: every whole response, less what is left of it."""
+        masses = self.jumps / self.decay
+        jumps = torch.cat([masses.sum(-1, keepdim=True), -masses], -1)
+        decay = torch.nn.functional.pad(self.decay, (1, 0))
+        return self._replace(jumps=jumps, decay=decay).at(queries)
+
+    def least_squares(self) -> Tensor:
+        r"""Split x_i into parts u, v that each fade at one rate.
+
+        Between events ``uv`` fades at the sum of the two rates, so its integral is its value at
+        the start, plus its jumps, less its value at the end, all over that sum. An event's jump
+        is linear in the state before it, so the jumps are one scan with other weights.
+        """
+        events, jumps, decay, strengths = self
+        num_types, _, components = jumps.shape
+        states = self._edge_states()
+        signs = jumps.new_ones(2, events.num_sequences)
+        signs[1] = -1
+        signs, reads = signs.flatten(), jumps
+        if len(decay) > 1:
+            require_memory(
+                f"The least-squares error with a shape for each pair of {num_types} types",
+                64 * num_types**3 * components**2,
+                "Share the kernel's shape between pairs, or use the NLL.",
+            )
+            joint = 1 / (decay[:, :, :, None, None] + decay[:, None, None])  # [i, a, k, b, l]
+            products = torch.einsum("iak,iakbl,ibl->abil", jumps, joint, jumps).flatten(2)
+            own = torch.eye(num_types, dtype=jumps.dtype, device=jumps.device)
+            reads = torch.einsum("ai,ibl->abil", own, jumps).flatten(2)
+            decay = decay.transpose(0, 1).flatten(1)[None]
+            parts = states.view(-1, num_types, num_types, components).transpose(1, 2) * jumps
+            at_edges = torch.einsum("s,siak,sibl->iakbl", signs, parts, parts)
+        else:
+            joint = 1 / (decay.view(-1, 1) + decay.view(1, -1))  # [k, l]
+            products = torch.einsum("ial,ibl->abl", jumps @ joint, jumps)
+            parts = torch.einsum("iak,sak->sik", jumps, states)
+            at_edges = torch.einsum("s,sik,sil->kl", signs, parts, parts)
+        if strengths is None:
+            across_time = ops.exp_scan(events, products - reads, decay)
+        else:
+            across_time = strengths * ops.exp_scan(events, products, decay, strengths)
+            across_time = across_time - self.at_events()
+        within_ties = tied_sum(events, products.sum(-1), strengths)
+        return 2 * (across_time * events.scored).sum() + within_ties + (at_edges * joint).sum()
+
+    def _edge_states(self) -> Tensor:
+        """``[2S, D, C]``, Σ exp(-decay * lag) by source, at each start and then at each end."""
+        decay = self.decay.transpose(0, 1).flatten(1)[None]
+        terms = Terms(fading, decay.new_ones(1, len(self.jumps), decay.shape[2]), decay[..., None])
+        window, sources = KNOTS[-1] / decay.min(), Sources.scaled(self.strengths)
+        return ops.window_sum(terms, self.events, edges(self.events), window, sources, True)
+
+
+def edges(events: Events) -> Queries:
+    """Each sequence's start, which sees its history, then each one's end, which sees it all."""
+    sequences = torch.arange(events.num_sequences, device=events.device).repeat(2)
+    stops = torch.cat([events.first_scored, events.offsets[1:]])
+    times = torch.cat([events.starts, events.ends])
+    return Queries(times, torch.zeros_like(sequences), sequences, stops)
+
+
+def tied_sum(events: Events, table: Tensor, strengths: Tensor | None) -> Tensor:
+    """Σ s_n s_m table[i_n, i_m] over ordered pairs of scored events at one time, n = m too."""
+    if strengths is None:
+        return (table * events.tied_pairs.to(table.dtype)).sum()
+    terms = Terms(constant, (table + table.T)[..., None], table.new_ones(1, 1, 1, 1))
+    queries = Queries.of(events)._replace(stops=torch.arange(len(events), device=events.device))
+    others = ops.window_sum(terms, events, queries, table.new_zeros(()), Sources.scaled(strengths))
+    own = strengths * table.diagonal()[events.types]
+    return (strengths * (others + own) * events.scored).sum()
+
+
+def interleave(events: Events, queries: Queries) -> tuple[Events, Tensor, Tensor]:
+    """The events with the queries among them, as type ``rows``; and where each of the two went."""
+    ranks = torch.arange(len(queries.times), device=events.device)
+    later = queries.sequences.diff()
+    if not ((later > 0) | (later == 0) & (queries.times.diff() >= 0)).all():
+        order = queries.times.argsort()
+        order = order[queries.sequences[order].argsort(stable=True)]
+        merged, own, placed = interleave(events, Queries(*(field[order] for field in queries)))
+        return merged, own, torch.empty_like(placed).index_put_((order,), placed)
+    placed = queries.stops + ranks
+    before = torch.bincount(queries.stops, minlength=len(events) + 1)[:-1].cumsum(0)
+    own = before + torch.arange(len(events), device=events.device)
+
+    def joined(ours: Tensor, theirs: Tensor) -> Tensor:
+        empty = ours.new_empty(len(ours) + len(theirs))
+        return empty.index_copy_(0, own, ours).index_copy_(0, placed, theirs)
+
+    added = torch.bincount(queries.sequences + 1, minlength=len(events.offsets)).cumsum(0)
+    merged = events.replace(
+        times=joined(events.times, queries.times),
+        types=joined(events.types, queries.rows),
+        offsets=events.offsets + added,
+        marks={},
+    )
+    return merged, own, placed

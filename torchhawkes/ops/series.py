@@ -1,0 +1,18 @@
+"""Polynomials for the special functions that the CPU and Triton backends both lack."""
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import erfcx
+
+
+def _fit_erfcx() -> tuple[float, ...]:
+    def flattened(u: np.ndarray) -> np.ndarray:
+        z = 3.75 * (1 + u) / (1 - u)
+        return (1 + 2 * z) * erfcx(z)
+
+    fit = Chebyshev.interpolate(flattened, 21).convert(kind=Polynomial)
+    return tuple(float(coefficient) for coefficient in fit.coef[::-1])
+
+
+# (1 + 2z) exp(z²) erfc(z) for z ≥ 0, in u = (z - 3.75) / (z + 3.75), from the highest power down.
+ERFCX = _fit_erfcx()

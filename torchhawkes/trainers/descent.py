@@ -1,0 +1,127 @@
+"""What the full-batch trainers share: rounds of descent, searches for delays, and when to stop."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.data import Events
+from torchhawkes.losses import NLL, Loss, StratifiedLSE
+from torchhawkes.losses.penalties import Penalty
+from torchhawkes.models import Hawkes
+from torchhawkes.parameters import Free
+from torchhawkes.trainers.base import FitResult, Trainer, checked_loss, checked_penalty
+from torchhawkes.trainers.objective import Objective, Vector
+
+# In one round a decay or a width changes by at most this factor. A wild trial step could
+# otherwise open a window over all pairs of events, or leap to where the loss is flat.
+TRUST = math.log(10)
+RUNAWAY = math.log(1e12)
+ROUND_LENGTH = 200
+# Where no step helps, a slope up to this is put down to rounding, which float32 makes coarse.
+ROUNDED_SLOPE = 2e-3
+MAX_SEARCHES = 6
+# A network can go on gaining crumbs for ever. It is done when this many iterations gain less
+# than this many nats in all, which is far below the noise in any estimate.
+NETWORK_ITERATIONS, NETWORK_GAIN = 100, 0.25
+
+Record = Callable[[float], None]
+
+
+class Position(NamedTuple):
+    point: Vector
+    value: float
+    gradient: Vector
+
+
+class Descent(Trainer):
+    """Minimise an exact loss on all the data.
+
+    Args:
+        loss: `NLL` (the default) or `LSE`.
+        max_iterations: The limit over all rounds.
+        tolerance: Stop when less than this is left to gain: in nats per event for the NLL, and
+            relative to a Poisson fit's error for the LSE.
+        progress: Show a progress bar once a fit has taken two seconds.
+        penalty: One of `penalties`. The result's history includes it.
+    """
+
+    def __init__(
+        self,
+        loss: Loss | None = None,
+        max_iterations: int = 2000,
+        tolerance: float = 1e-11,
+        progress: bool = True,
+        penalty: Penalty | None = None,
+    ) -> None:
+        self.loss, self.penalty = checked_loss(loss, NLL()), checked_penalty(penalty)
+        if isinstance(self.loss, StratifiedLSE):
+            raise ValueError(
+                f"{type(self).__name__} needs an exact loss, and the stratified LSE is random. Use "
+                "the NLL or the LSE with it, or the Lightning trainer."
+            )
+        self.max_iterations = whole_number("max_iterations", max_iterations)
+        self.tolerance, self.progress = positive_number("tolerance", tolerance), progress
+
+    def check(self, model: Hawkes) -> None:
+        self.loss.check(model)
+
+    def run(self, model: Hawkes, events: Events) -> FitResult:
+        from tqdm.auto import tqdm
+
+        self.check(model)
+        objective = Objective(model.initialize(events), events, self.loss, self.penalty)
+        history: list[float] = []
+        with tqdm(desc=type(self).__name__, delay=2, leave=False, disable=not self.progress) as bar:
+
+            def record(value: float) -> None:
+                history.append(value * objective.scale)
+                bar.set_postfix(loss=f"{history[-1]:.10g}", refresh=False)
+                bar.update()
+
+            for remaining in range(MAX_SEARCHES, -1, -1):
+                point, converged, message = self._minimise(objective, history, record)
+                objective.write(point)
+                # Less than a tenth of a nat in all tells no two delays apart.
+                if not remaining or objective.search(bar.update) < 0.1 / events.num_scored:
+                    break
+        return FitResult(model, converged, message, history)
+
+    @abstractmethod
+    def descend(
+        self, objective: Objective, start: Position, iterations: int, record: Record
+    ) -> tuple[Position, float]:
+        """One round: the best position, and the steepest way down from it at unit curvature."""
+
+    @property
+    def flat_slope(self) -> float:
+        """At unit curvature a slope s leaves s² / 2 to gain. The margin allows for flat valleys."""
+        return math.sqrt(self.tolerance) / 30
+
+    def _minimise(
+        self, objective: Objective, history: list[float], record: Record
+    ) -> tuple[Vector, bool, str]:
+        point = objective.read()
+        here = Position(point, *objective(point, must_exist=True))
+        record(here.value)
+        has_network = any(isinstance(part, Free) for part in objective.parts.values())
+        length = NETWORK_ITERATIONS if has_network else ROUND_LENGTH
+        while (left := self.max_iterations - len(history) + 1) > 0:
+            before = here.value
+            here, slope = self.descend(objective, here, min(left, length), record)
+            if (runaway := objective.is_log & (np.abs(here.point) > RUNAWAY)).any():
+                name = objective.name_of(int(runaway.argmax()))
+                return here.point, False, f"{name} ran off without limit. Hold it with learn=False."
+            is_stuck = before - here.value < self.tolerance
+            is_flat = slope <= (ROUNDED_SLOPE if is_stuck else 0) + self.flat_slope
+            if has_network and len(history) > length:
+                gain = (history[-1 - length] - history[-1]) / objective.scale
+                is_flat |= is_stuck or gain * objective.events.num_scored < NETWORK_GAIN
+            if is_flat:
+                return here.point, True, f"Converged in {len(history) - 1} iterations."
+            if is_stuck and len(history) <= self.max_iterations:
+                return here.point, False, "No step lowers the loss. Try other starting values."
+        return here.point, False, f"It reached max_iterations={self.max_iterations}. Raise that."

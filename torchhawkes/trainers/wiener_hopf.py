@@ -1,0 +1,91 @@
+"""The Wiener–Hopf estimator of Bacry and Muzy, from the events' second-order statistics."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes.checks import require_memory
+from torchhawkes.data import Events
+from torchhawkes.kernels import Histogram, forms
+from torchhawkes.losses.lag_statistics import LagStatistics
+from torchhawkes.models import Hawkes
+from torchhawkes.models.baselines import FLOOR, Constant
+from torchhawkes.trainers.base import FitResult, Trainer
+
+
+class WienerHopf(Trainer):
+    """Solve ``g = φ + φ * g`` on a `Histogram`'s bins, where g is the excess rate after an event.
+
+    It minimises no loss and assumes a stationary process, so it is mainly for comparison. The
+    solution has both signs. A model with ``link="relu"`` keeps it; any other cuts it off at zero.
+    """
+
+    def check(self, model: Hawkes) -> None:
+        is_plain = isinstance(model.baseline, Constant) and not model.mark_names
+        if not (is_plain and isinstance(model.kernel, Histogram)):
+            raise ValueError(
+                "WienerHopf needs a Histogram kernel, a constant baseline, and no impact or space. "
+                "Use those, or LBFGS."
+            )
+        unknowns = model.num_types * model.kernel.components
+        require_memory(
+            f"WienerHopf with {unknowns} unknowns for a type", 100 * unknowns**2, "Use LBFGS."
+        )
+
+    @torch.no_grad()
+    def run(self, model: Hawkes, events: Events) -> FitResult:
+        self.check(model)
+        model.initialize(events)
+        rates, mask = events.counts.double().cpu() / events.duration, model.adjacency.mask
+        matrix, excess = _equations(events, model.kernel.corners(), rates)
+        if mask is None:
+            solution = np.linalg.lstsq(matrix.numpy(), excess.numpy().T)[0].T
+        else:
+            solution = np.zeros(excess.shape)
+            for target, free in enumerate(mask.flatten(1).cpu()):
+                solution[target, free] = np.linalg.lstsq(
+                    matrix[free][:, free], excess[target, free]
+                )[0]
+        weights, rate = model.adjacency.quantity, model.baseline.quantity
+        found = torch.from_numpy(solution).view(weights.scale.shape)
+        message = "Solved the Wiener–Hopf equations."  # noqa: RUF001
+        if model.link is None and (found < 0).any():
+            message += f" {int((found < 0).sum())} negative weights were set to zero."
+            found = found.clamp(min=0)
+        weights.assign(found, weights.scale)
+        rate.assign(
+            (rates - found.sum(-1) @ rates).to(rate.scale).maximum(FLOOR * rate.scale), rate.scale
+        )
+        return FitResult(model, True, message, [])
+
+
+def _equations(events: Events, edges: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
+    """The equations at the bins' middles, by ``(source, bin)``: one matrix, and each target's g."""
+    knots = forms.subdivided(torch.cat([0 * edges[:1], edges]).unique(), 2)
+    pairs = LagStatistics(events, knots).weighted(events.scored.double(), order=1)[..., 0].cpu()
+    seen, knots, edges = _sources_in_view(events, knots).cpu(), knots.cpu(), edges.cpu()
+    masses = torch.where(seen > 0, pairs / seen - rates[:, None, None] * knots.diff(), 0.0)
+    running = torch.nn.functional.pad(masses.cumsum(-1), (1, 0))
+
+    def up_to(lags: Tensor) -> Tensor:
+        """``[D, D, *lags.shape]``, ∫ g from zero. Backwards in time, the two types swap roles."""
+        panels = (torch.searchsorted(knots, lags.abs()) - 1).clamp(0, len(knots) - 2)
+        shares = (lags.abs() - knots[panels]) / knots.diff()[panels]
+        forward = running[..., panels] + masses[..., panels] * shares
+        ratios = (rates[:, None] / rates).nan_to_num(0, 0).view(len(rates), -1, *[1] * lags.ndim)
+        return forward.where(lags >= 0, -ratios * forward.transpose(0, 1))
+
+    widths = edges.diff()
+    spread = -up_to((edges[:-1] + widths / 2)[:, None] - edges).diff() * widths[:, None] / widths
+    size = len(rates) * len(widths)
+    matrix = torch.eye(size, dtype=spread.dtype) + spread.permute(1, 2, 0, 3).reshape(size, size)
+    return matrix, up_to(edges).diff().flatten(1)
+
+
+def _sources_in_view(events: Events, knots: Tensor) -> Tensor:
+    """``[D, B]``, how many events of each type have the middle of each panel in their window."""
+    middles, changes = knots[:-1] + knots.diff() / 2, knots.new_zeros(events.num_types, len(knots))
+    for edge, sign in ((events.starts, 1.0), (events.ends, -1.0)):
+        panels = torch.searchsorted(middles, events.per_event(edge) - events.times)
+        changes.index_put_((events.types, panels), changes.new_tensor(sign), accumulate=True)
+    return changes.cumsum(1)[:, :-1]
