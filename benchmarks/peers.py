@@ -56,7 +56,7 @@ def whole_fit(peer: str, num_types: int, size: float) -> Row:
 
     def ours() -> None:
         kernel = Exponential(DECAY, learn=False) if peer == "tick" else Exponential()
-        trainer = th.trainers.LBFGS(loss, progress=False)
+        trainer = (th.trainers.QP if peer == "tick" else th.trainers.LBFGS)(loss, progress=False)
         fitted["ours"] = th.fit(th.Hawkes(num_types, kernel), events.replace(), trainer).model
 
     def theirs() -> None:
@@ -67,7 +67,7 @@ def whole_fit(peer: str, num_types: int, size: float) -> Row:
     times = race(ours, theirs, rounds=3)
     excess = (loss(fitted["theirs"], events) - loss(fitted["ours"], events)) / loss.scale(events)
     return {
-        "Fit": "LSE, decay fixed" if peer == "tick" else "NLL, with the decay",
+        "Fit": "LSE, decay fixed, by QP" if peer == "tick" else "NLL, with the decay",
         "D": num_types,
         "Against": peer,
         **_versus(*times, "Peer"),

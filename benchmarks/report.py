@@ -5,17 +5,24 @@ import multiprocessing
 import platform
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
-from benchmarks import peers, sampling
+from benchmarks import kernels, peers, records, sampling
 
 TRUTHS = ("Gauss1D", "Exp2D")
+ETAS = [
+    *(("temporal", size) for size in (1226, 12_259, 1e5)),
+    ("temporal, cutoff", 12_259),
+    ("space-time, cutoff", 12_259),
+    ("space-time", 1226),
+]
 
 
-def sections(size: float) -> dict[str, list[tuple[Any, ...]]]:
+def sections(size: float, data: Path) -> dict[str, list[tuple[Any, ...]]]:
     fits = [("intensify", 1), ("hawkes-rs", 1), ("tick", 10), ("tick", 100)]
     return {
         "likelihood": [(peers.likelihood, d, size) for d in (1, 10, 100)],
@@ -25,25 +32,35 @@ def sections(size: float) -> dict[str, list[tuple[Any, ...]]]:
         "step": [(sampling.step_cost, name) for name in TRUTHS],
         "variance": [(sampling.variance, name, size) for name in TRUTHS],
         "recovery": [(sampling.recovery, name, seed) for name in TRUTHS for seed in range(5)],
+        "kernels": [(kernels.kernel_cost, name, size) for name in kernels.KERNELS],
+        "lags": [(kernels.lag_fit,)],
+        "etas": [(kernels.etas_growth, kind, count) for kind, count in ETAS],
+        "ridgecrest": [(records.ridgecrest, data, m, s) for s in (False, True) for m in (3, -9)],
+        "malaria": [(records.malaria, data, name) for name in records.MALARIA],
     }
 
 
 def main() -> None:
-    known = list(sections(0))
+    known = list(sections(0, Path()))
     parser = argparse.ArgumentParser(description="Time torchhawkes beside its peers.")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(known)}; by default all")
     parser.add_argument("--events", type=float, default=1e6, help="events in a case (1e6)")
+    parser.add_argument("--data", type=Path, default="../shared/data", help="the real records")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(known):
         parser.error(f"no section is called {', '.join(unknown)}")
     print(f"{platform.machine()}, {torch.get_num_threads()} threads, {arguments.events:.0e} events")
     print(", ".join(f"{n} {_version(n)}" for n in ("torch", "hawkes-rs", "intensify", "tick")))
     for name in arguments.sections or known:
-        cases = tqdm(sections(arguments.events)[name], desc=name, leave=False, disable=None)
+        cases = tqdm(
+            sections(arguments.events, arguments.data)[name], desc=name, leave=False, disable=None
+        )
         print(f"\n## {name}\n\n{_table([_run(*case) for case in cases])}", flush=True)
 
 
 def _run(function: Any, *arguments: Any) -> dict[str, object] | str:
+    if absent := [path for path in arguments if isinstance(path, Path) and not path.is_dir()]:
+        return f"Not run with {arguments[1:]}: {absent[0]} is absent. Pass --data."
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         try:
             return process.submit(function, *arguments).result()

@@ -82,8 +82,9 @@ def _uniform_pairs(events: th.Events, like: Sample, generator: torch.Generator) 
     size, count = len(events), len(like.weights)
     first = torch.randint(size, (count,), generator=generator)
     second = (first + torch.randint(1, size, (count,), generator=generator)) % size
-    pairs = pairs_of(events, first.maximum(second), first.minimum(second))
-    return Sample(pairs, torch.full_like(like.weights, size * (size - 1) / 2 / count), like.strata)
+    later, earlier = first.maximum(second), first.minimum(second)
+    weights = torch.full_like(like.weights, size * (size - 1) / 2 / count)
+    return Sample(pairs_of(events, later, earlier), weights, like.strata, later, earlier)
 
 
 def recovery(name: str, seed: int) -> Row:

@@ -1,16 +1,22 @@
 defaults:
   - _self_
   - data: example
-  - model: hawkes
   - kernel: exponential
+  - baseline: constant
   - loss: stratified_lse
   - trainer: lightning
+  - model: hawkes
   - experiment: null
   - override hydra/job_logging: none
 
 out: runs/${now:%Y-%m-%d_%H-%M-%S}  # in a sweep, each run gets a numbered folder in here
 overwrite: false
 seed: 0
+
+penalty: {l1: 0.0, l2: 0.0, group: 0.0, nuclear: 0.0, groups: edge}
+
+# Lists of the kernel's components, and of factors on the penalty, to choose among.
+select: {components: null, factors: null, criterion: held_out, held_out: 0.2}
 
 hydra:
   output_subdir: null

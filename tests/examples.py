@@ -69,7 +69,7 @@ def random_model(kernel, num_types=3, components=2, seed=0, baseline=None, impac
         "power": th.marks.Power("size", 1.5, slope=-0.7, rate=3.0),
     }[impact]
     if link:
-        adjacency = adjacency * rng.choice([-3, 1], full)
+        adjacency = adjacency * np.resize([-3, 1, 1, -3, -3], full)
     return th.Hawkes(num_types, shape, baseline, adjacency, impact, link)
 
 

@@ -1,1 +1,3 @@
 _target_: torchhawkes.losses.LSE
+method: auto
+tolerance: null

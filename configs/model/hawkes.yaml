@@ -3,3 +3,6 @@ _target_: torchhawkes.cli.models.hawkes
 baseline: null
 adjacency: null
 mask: null
+link: null
+impact: null
+space: null

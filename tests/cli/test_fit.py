@@ -3,11 +3,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas
 import pytest
 
 import torchhawkes as th
 from torchhawkes.cli import main
 
+CONFIGS = Path(__file__).parents[2] / "configs"
+shown_as_a_warning = pytest.mark.filterwarnings(
+    "default::torchhawkes.trainers.ConvergenceWarning",
+    "default::torchhawkes.trainers.ExplosionWarning",
+)
 SHORT = "data.simulate.end=500"
 PUBLISHED = {
     "mtgox_times.csv": (1, "second", [0.07022, 0.6582, 1.796], -6891.195),
@@ -115,7 +121,7 @@ def test_an_earlier_fit_is_kept_unless_asked(capsys):
         (["fit", "data.time=t"], "data.path"),
         (["fit", "data=file"], "nothing to fit"),
         (["fit", "data.path=a (1).csv"], "quotes"),
-        (["fit", "kernel=cubic"], "exponential gaussian"),
+        (["fit", "kernel=cubic"], "exponential gamma gaussian"),
         (["fit", "kernel=exponential,gaussian"], "multirun"),
         (["fit", "kernel.decay=-1"], "decay has the value -1"),
         (["fit", "+kernel.width=1"], "width"),
@@ -151,3 +157,98 @@ finally:
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert "trainer: lbfgs, lightning" in run.stdout
+
+
+@shown_as_a_warning
+def test_etas_on_all_of_ridgecrest(real_data):
+    summary, model = fit("model=etas", f"data.path={real_data / 'ridgecrest.csv'}")
+    assert (summary["num_events"], summary["converged"]) == (12_259, True)
+    assert summary["log_likelihood"] > PUBLISHED["ridgecrest.csv"][3] + 100
+    events = th.read_events(real_data / "ridgecrest.csv", marks=["mag"])
+    assert model.impact.reference == events.marks["mag"].min()
+    assert model(events).item() == pytest.approx(summary["log_likelihood"])
+
+
+def test_spatial_etas_on_a_file():
+    _, truth = fit("model=etas_spatial", SHORT, out="simulated")
+    events = truth.simulate(500, seed=1)
+    rows = zip(events.times.tolist(), *(v.tolist() for v in events.marks.values()), strict=True)
+    Path("q.csv").write_text(
+        "\n".join(["time,Mag,longitude,latitude", *(str(r)[1:-1] for r in rows)])
+    )
+    summary, model = fit("model=etas_spatial", "data.path=q.csv")
+    assert summary["converged"]
+    assert (
+        summary["parameters"]["space.scale"]
+        == model.space.scale.item()
+        == pytest.approx(1, rel=0.5)
+    )
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (CONFIGS / "kernel").glob("*.yaml")))
+@shown_as_a_warning
+def test_every_kernel_config(name):
+    extra = ["kernel.window=4"] * (name == "custom")
+    summary, model = fit(
+        f"kernel={name}", "trainer=lbfgs", "trainer.max_iterations=5", SHORT, *extra
+    )
+    assert summary["kernel"] == name.replace("omori", "power_law")
+    assert 0.2 < model.spectral_radius() < 1
+
+
+@pytest.mark.parametrize(
+    "name", sorted(path.stem for path in (CONFIGS / "experiment").glob("*.yaml"))
+)
+def test_every_experiment(name):
+    summary, _ = fit(f"experiment={name}", "trainer=lbfgs", "data.simulate.end=1000")
+    assert summary["num_events"] > 10
+
+
+@pytest.mark.parametrize(
+    ("overrides", "check"),
+    [
+        (
+            "trainer=qp kernel.learn=false baseline=periodic",
+            lambda m: m.baseline.rate.shape == (24, 2),
+        ),
+        ("trainer=lbfgs baseline=piecewise baseline.pieces=2", lambda m: m.baseline.changes == 250),
+        ("trainer=wiener_hopf model.link=relu", lambda m: m.adjacency.values.min() < 0),
+        (
+            "trainer=proximal penalty.nuclear=0.2",
+            lambda m: m.branching_matrix().det().abs() < 1e-12,
+        ),
+        (
+            "trainer=lbfgs select.components=[3,1] select.criterion=bic",
+            lambda m: m.kernel.components == 1,
+        ),
+        (
+            "trainer=lbfgs penalty.l1=1 select.factors=[10,0.001]",
+            lambda m: m.spectral_radius() > 0.3,
+        ),
+        (
+            "trainer=lbfgs baseline=covariates baseline.path=z.csv baseline.columns=[z]",
+            lambda m: m.baseline.coefficients.shape == (2, 1),
+        ),
+    ],
+)
+@shown_as_a_warning
+def test_other_parts(overrides, check):
+    Path("z.csv").write_text("time,z\n0,1\n200,3\n")
+    assert check(fit(SHORT, *overrides.split())[1])
+
+
+def test_curves_fall_with_the_sample(capsys):
+    small = ["data.simulate.end=10000", "curves.sizes=2", "curves.factor=30", "curves.paths=2"]
+    assert main(["curves", "experiment=gauss1d", "out=run", *small]) == 0
+    table = (
+        pandas.read_csv("run/curves.csv").groupby(["method", "end"]).relative_l2.mean().unstack()
+    )
+    assert table.iloc[:, 1].sort_values().index.tolist() == [
+        "torchhawkes",
+        "Wiener-Hopf",
+        "sum of exponentials",
+    ]
+    assert table.loc["torchhawkes"].iloc[1] < table.loc["torchhawkes"].iloc[0] / 3
+    assert Path("run/curves.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["curves", "out=run"]) == 1
+    assert "overwrite=true" in capsys.readouterr().err

@@ -48,3 +48,24 @@ def test_a_checkpoint_is_never_run(tmp_path, capsys):
     assert main([*EXAMPLE, *QUICK, "--ckpt_path", "bad.ckpt"]) == 1
     assert "no checkpoint" in capsys.readouterr().err
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_sum_of_kernels_a_cycle_marks_and_a_penalty():
+    events = th.Hawkes(1, adjacency=0.3, impact=th.marks.Exponential("mag", 3, 1)).simulate(300)
+    rows = zip(events.times.tolist(), events.marks["mag"].tolist(), strict=True)
+    Path("events.csv").write_text("\n".join(["time,mag", *(f"{t},{m}" for t, m in rows)]))
+    Path("parts.yaml").write_text("""
+model:
+  kernel: [{class_path: Exponential}, {class_path: Rayleigh}]
+  baseline: {class_path: Periodic, init_args: {period: 7, bins: 2}}
+  impact: {class_path: torchhawkes.models.marks.Exponential, init_args: {name: mag}}
+  penalty: {l2: 0.01}
+data: {path: events.csv, marks: [mag]}
+""")
+    assert main([*EXAMPLE, *QUICK, "--config", "parts.yaml", "--trainer.max_epochs=1"]) == 0
+    model = th.load("runs/lightning_logs/version_0/model.safetensors")
+    assert (model.kernel[1].family, model.baseline.bins, model.impact.name) == (
+        "rayleigh",
+        2,
+        "mag",
+    )

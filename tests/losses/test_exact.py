@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 import torch
@@ -57,13 +59,25 @@ def test_gradients_against_finite_differences(parts, loss):
         assert (values[0] - values[1]) / 2 == pytest.approx(expected, rel=1e-5, abs=1e-11), name
 
 
+LOSSES = {
+    "nll": th.losses.NLL,
+    "lse": th.losses.LSE,
+    "stratified": lambda: th.losses.StratifiedLSE(samples=10**6),
+}
+
+
 @every_model
-@pytest.mark.parametrize(
-    "loss",
-    [th.losses.NLL, th.losses.LSE, lambda: th.losses.StratifiedLSE(samples=10**6)],
-    ids=["nll", "lse", "stratified"],
-)
-def test_values_and_gradients_match_the_reference(parts, loss, device, use_backend, monkeypatch):
+@pytest.mark.parametrize("name", LOSSES)
+def test_values_and_gradients_match_the_reference(parts, name, device, use_backend, monkeypatch):
+    loss = LOSSES[name]
+    if os.environ.get("TORCHHAWKES_BACKEND") == "triton":
+        # The interpreter pays for each program, so it gets fewer: wide tiles and short expansions.
+        monkeypatch.setattr("torchhawkes.ops.gpu.pairs.TILE", 2**14 if name == "lse" else 256)
+        expansion = th.kernels.PowerLaw.expansion
+        monkeypatch.setattr(
+            th.kernels.PowerLaw, "expansion", lambda *a: tuple(x[..., 12:15] for x in expansion(*a))
+        )
+
     def evaluate(device):
         return value_and_gradient(lambda: loss()(model.to(device), events.to(device)), model)
 

@@ -44,6 +44,24 @@ def test_value_and_gradient_are_unbiased(kernel, num_types, rounds):
     assert worst_error(loss, model, events) < 4.2  # at most 134 means, so 0.4% by chance
 
 
+@pytest.mark.parametrize(
+    ("kernel", "num_types", "parts"),
+    [
+        ("gamma", 2, {"impact": "exponential"}),
+        ("power-pairs", 2, {"baseline": "periodic"}),
+        ("custom", 1, {}),
+        ("histogram", 1, {"components": 14}),
+        ("rayleigh", 2, {"impact": "power", "baseline": "covariates"}),
+    ],
+)
+def test_it_is_unbiased_for_every_kind_of_part(kernel, num_types, parts):
+    model, events = (
+        random_model(kernel, num_types, **{"components": 1, **parts}),
+        awkward_events(num_types, 100),
+    )
+    assert worst_error(StratifiedLSE(seed=1, samples=1500, tail=4), model, events, 200) < 4.2
+
+
 def test_the_remainder_is_unbiased_and_the_test_would_notice_its_loss(monkeypatch):
     model = th.Hawkes(1, Exponential(0.05), 0.5, 0.7)  # most of its mass lies past max_lag
     events, options = model.simulate(1000), {"samples": 4000, "max_lag": 4, "tail": 8}

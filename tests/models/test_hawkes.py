@@ -46,9 +46,9 @@ def test_an_impossible_event_has_no_likelihood():
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_intensity_before_at_and_after_events(kernel, device):
     model, events = random_model(kernel, 2), awkward_events(2, 12)
-    times, types, _, _ = list(oracles.sequences(events))[2]
+    times, *data, _, _ = list(oracles.sequences(model, events))[2]
     at = np.array([9, -5, 1, 1, 0.3, *times[-2:]])
-    expected = oracles.intensity(model, times, types, at)
+    expected = oracles.intensity(model, times, *data, at)
     ours = model.to(device).intensity(events.to(device), at, sequence=2)
     np.testing.assert_allclose(oracles.numpy(ours), expected, atol=1e-12)
 

@@ -15,7 +15,7 @@ def test_time_rescaled_gaps_are_exponential(kernel):
     events = model.simulate(200, seed=1)
     times, types, weights = map(oracles.numpy, (events.times, events.types, model.adjacency.values))
     grown = np.outer(times, oracles.numpy(model.baseline.rate))
-    cdf = oracles.distribution(model).cdf
+    cdf = oracles.distribution(model.kernel).cdf
     for time, source in zip(times, types, strict=True):
         mass = cdf(times[:, None, None, None] - time)
         grown += (weights * mass)[:, :, source].sum(-1)

@@ -10,7 +10,8 @@ import safetensors.torch
 import torch
 
 import torchhawkes as th
-from tests.examples import KERNELS, awkward_events, random_model
+from tests.examples import EVERY_KERNEL, KERNELS, awkward_events, random_model
+from torchhawkes.parameters import learned
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -64,6 +65,53 @@ def test_format_version_1_opens_whole():
     assert model.branching_matrix().tolist() == [[0.25, 0], [0.5, 0.125]]
     assert model.adjacency.mask[..., 1].tolist() == [[True, False], [True, True]]
     assert (model.kernel.mean.tolist(), model.kernel.std.tolist()) == ([1, 3], [0.5, 0.5])
+
+
+EVERY_PART = {
+    **{name: lambda name=name: random_model(name) for name in EVERY_KERNEL if name not in KERNELS},
+    "periodic": lambda: random_model("exponential", baseline="periodic", impact="power"),
+    "piecewise": lambda: random_model("exponential", baseline="piecewise", impact="exponential"),
+    "covariates": lambda: random_model("gaussian", baseline="covariates", link="relu"),
+    "left to the data": lambda: th.Hawkes(
+        3,
+        th.kernels.PowerLaw(cutoff="span", learn=["offset"]) + th.kernels.Histogram(bins=3),
+        th.baselines.Piecewise(pieces=2),
+        impact=th.marks.Exponential("size"),
+        space=th.space.PowerLaw("size", "size", background=[[1, 2]]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", EVERY_PART)
+def test_every_part_is_saved_before_and_after_its_start(name, tmp_path):
+    model, events, path = EVERY_PART[name](), awkward_events(), tmp_path / "model"
+    model.save(path)
+    others = [th.load(path).initialize(events)]
+    model.initialize(events).save(path)
+    others += [th.load(path), pickle.loads(pickle.dumps(model)), copy.deepcopy(model)]
+    for other in others:
+        assert torch.allclose(other.expected_counts(events), model.expected_counts(events), 1e-12)
+        assert torch.allclose(other.simulate(5).times, model.simulate(5).times, 1e-12)
+        assert name == "custom" or learned(other).keys() == learned(model).keys()
+
+
+def test_format_version_2_opens_whole():
+    model = th.load(STORED / "model-v2.safetensors")
+    assert (model.unit, model.origin.isoformat()) == ("day", "2020-01-01T00:00:00+00:00")
+    omori, bins, table = model.kernel
+    assert (omori.offset, omori.exponent, omori.cutoff, omori.learn) == (0.5, 0.75, 8, ["offset"])
+    assert (bins.edges.tolist(), table.cdf([1.0]).item()) == ([0, 1, 2], pytest.approx(0.25))
+    assert model.baseline.at([0.1, 0.3]).tolist() == [[2], [1]]
+    assert (model.impact.slope, model.impact.law.tolist()) == (0.5, [[3, 4], [0.75, 0.25]])
+    assert (model.space.scale, model.space.growth, model.space.region) == (2, 0.25, (0, 1, 40, 41))
+    assert model.space.geographic
+    assert model.adjacency.values.flatten().tolist() == [0.25, 0.125, 0, 0.0625]
+    signed = th.load(STORED / "model-v2-link.safetensors")
+    assert (signed.link, signed.branching_matrix(), signed.baseline.at([2]).item()) == (
+        "relu",
+        -0.5,
+        2,
+    )
 
 
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):

@@ -16,7 +16,7 @@ from triton.compiler import ASTSource
 from triton.runtime.jit import JITFunction, mangle_type
 
 import torchhawkes as th
-from tests.examples import awkward_events, random_model
+from tests.examples import KERNELS, awkward_events, random_model
 from torchhawkes.ops import backends, cpu, gpu
 
 TARGETS = {
@@ -32,6 +32,8 @@ MODELS = [
     ("exponential-pairs", 3, torch.float64),
     ("gaussian", 3, torch.float64),
     ("gaussian-pairs", 2, torch.float32),
+    *((kernel, 2, torch.float64) for kernel in ("delayed", "rayleigh", "triangular", "gamma")),
+    *((kernel, 2, torch.float64) for kernel in ("cutoff", "histogram", "exponential+gaussian")),
 ]
 
 
@@ -47,22 +49,27 @@ def launches():
         fixed = {name: values[name] for name, kind in signature.items() if kind == "constexpr"}
         found[repr((program, signature, fixed))] = ASTSource(program, signature, fixed)
 
-    def draw_pairs(*arguments, on_gpu=gpu.draw_pairs):
-        on_gpu(*arguments)
-        return cpu.draw_pairs(*arguments)  # later steps need real indices
+    def also_on_the_cpu(name):
+        def run(*arguments, on_gpu=getattr(gpu, name)):  # noqa: B008
+            on_gpu(*arguments)
+            return getattr(cpu, name)(*arguments)  # later steps need real values
+
+        return run
 
     with (
         mock.patch.object(JITFunction, "run", catch),
         mock.patch.object(backends, "backend_name", return_value="triton"),
-        mock.patch.object(gpu, "draw_pairs", draw_pairs),
+        mock.patch.multiple(gpu, **{name: also_on_the_cpu(name) for name in gpu.__all__}),
     ):
-        for kernel, num_types, dtype in MODELS:
-            model, events = (
-                random_model(kernel, num_types).to(dtype),
-                awkward_events(num_types, 300),
-            )
-            for loss in (th.losses.NLL(), th.losses.LSE(), th.losses.StratifiedLSE()):
+        models = [random_model(kernel, size).to(dtype) for kernel, size, dtype in MODELS]
+        models += [random_model(kernel, 2, impact="power") for kernel in ("exponential", "custom")]
+        for model in models:
+            events = awkward_events(model.num_types, 300 if model.kernel.family in KERNELS else 30)
+            for loss in (th.losses.NLL(), th.losses.LSE(), th.losses.StratifiedLSE(samples=500)):
                 loss(model, events).backward()
+        for kind in (th.space.Gaussian, th.space.PowerLaw):
+            model = th.Hawkes(1, th.kernels.PowerLaw(), space=kind(region=(0, 9, 0, 9)))
+            model(model.simulate(30)).backward()
     return found.values()
 
 
@@ -73,6 +80,8 @@ if __name__ == "__main__":
         binary = compiled.asm.get("cubin") or compiled.asm["hsaco"]
         names = source.fn.arg_names
         constants = {names[index]: value for (index,), value in source.constants.items()}
-        formula = getattr(constants.get("FORMULA"), "__name__", None)
-        report = [source.name, formula, constants.get("BACKWARD"), len(binary)]
+        formulas = [
+            getattr(constants.get(name), "__name__", None) for name in ("FORMULA", "FACTOR")
+        ]
+        report = [source.name, formulas, constants.get("BACKWARD"), len(binary)]
         print(json.dumps(report), flush=True)

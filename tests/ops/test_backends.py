@@ -104,7 +104,7 @@ def test_a_gpu_step_reads_nothing_back_and_makes_no_events_by_types(kernel, loss
         index = sampler.doubles.index
         sampler.doubles.index = index._make(tensor.to("meta") for tensor in index)
         monkeypatch.setattr(torch, "Generator", lambda device, real=torch.Generator: real())
-        monkeypatch.setattr(strata, "_uniform", lambda n, _: events.times.new_empty(n))
+        monkeypatch.setattr(strata, "uniform", lambda n, _: events.times.new_empty(n))
     with Watcher() as watcher:
         value = loss(model, events) if sampler is None else sampler.total(model, sampler.draw())
         value.backward()

@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import subprocess
@@ -6,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-FORMULAS = ["fading", "fading_overlap", "bell", "bell_tail", "bell_overlap"]
+import torchhawkes.models  # noqa: F401 - which registers every formula
+from torchhawkes.ops import formulas
 
 
 @pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
@@ -21,10 +23,13 @@ def test_every_triton_program_compiles(target):
     )
     assert run.returncode == 0, run.stderr[-3000:]
     reports = [json.loads(line) for line in run.stdout.splitlines()]
-    expected = {("summarise_spans", None, None), ("draw", None, None)}
+    programs = {("summarise_spans", None), ("draw", None)}
+    programs |= set(itertools.product(["sweep_spans", "sum_sampled", "sum_window"], [False, True]))
+    assert {(name, backward) for name, _, backward, _ in reports} == programs
+    every = {name.split(".")[-1] for name in formulas._REGISTRY if name.startswith("torchhawkes.")}
     for backward in (False, True):
-        expected.add(("sweep_spans", None, backward))
-        expected.update(("sum_sampled", formula, backward) for formula in FORMULAS)
-        expected.update(("sum_window", f, backward) for f in FORMULAS if f != "fading_overlap")
-    assert {tuple(report[:3]) for report in reports} == expected
+        assert {name for report in reports if report[2] is backward for name in report[1]} == {
+            None,
+            *every,
+        }
     assert min(report[3] for report in reports) > 1000

@@ -6,18 +6,28 @@ from torch.testing import assert_close
 
 from tests.examples import awkward_events, random_model
 from torchhawkes import ops
-from torchhawkes.models.responses import edges, pairs_of
+from torchhawkes.models.responses import pairs_of
+from torchhawkes.models.scan import edges
+from torchhawkes.models.space import round_bell, round_tail
 from torchhawkes.ops import Queries
+from torchhawkes.ops.formulas import constant
 
 FORMULAS = ["density", "survival", "overlap"]
 CASES = [
     *(f"scan/{decays}" for decays in ("shared", "source", "pair")),
+    *(f"strong/{decays}" for decays in ("shared", "source", "pair")),
     *(f"log/{decays}" for decays in ("shared", "pair")),
     *(
         f"{op}/{kernel}/{form}"
         for op, kernel, forms in [
             ("window", "gaussian", FORMULAS),
             ("window", "exponential-pairs", ["density"]),
+            ("window", "custom", ["density"]),
+            ("window", "histogram", ["density"]),
+            ("marked", "gaussian", ["density"]),
+            ("bell", "custom", ["density"]),
+            ("tail", "cutoff-pairs", ["density"]),
+            ("sampled", "histogram", ["survival"]),
             ("sources", "exponential", ["survival"]),
             ("sampled", "exponential", FORMULAS),
             ("sampled", "gaussian-pairs", FORMULAS),
@@ -36,18 +46,31 @@ def build(case, device, size=8, num_types=2):
     def leaves(*tensors):
         return tuple(t.detach().contiguous().to(device).requires_grad_() for t in tensors)
 
-    if op in ("scan", "log"):
+    def random(*size):
+        return 0.2 + torch.rand(size, generator=generator, dtype=torch.float64)
+
+    if op in ("scan", "strong", "log"):
         d = num_types
         rows = {"shared": (1, 1), "source": (1, d), "pair": (d, d)}[rest[0]]
-        shapes = [(d,), (d, d, 2), (*rows, 2)][op == "scan" :]
-        inputs = (0.2 + torch.rand(s, generator=generator, dtype=torch.float64) for s in shapes)
-        function = ops.exp_scan if op == "scan" else ops.exp_scan_log_sum
+        shapes = (
+            [(d,)] * (op == "log") + [(d, d, 2), (*rows, 2)] + [(len(events),)] * (op == "strong")
+        )
+        inputs = (random(*shape) for shape in shapes)
+        function = ops.exp_scan_log_sum if op == "log" else ops.exp_scan
         return lambda *x: function(events, *x), leaves(*inputs)
 
     model = random_model(rest[0], num_types, components=1 + ("pairs" not in rest[0]))
-    response = model.response()
-    form = getattr(response, rest[1])
-    terms = form(model.baseline.rate) if rest[1] == "survival" else form()
+    response = model.response(events.to("cpu"))
+    (terms,) = {
+        "density": response.density,
+        "survival": lambda: response.survival(model.baseline.rate),
+        "overlap": lambda: response.overlap,
+    }[rest[1]]()
+    knots = None if terms.knots is None else terms.knots.to(device)
+    factor, count = {"marked": (constant, 1), "bell": (round_bell, 2), "tail": (round_tail, 3)}.get(
+        op, (None, 0)
+    )
+    spots = [random(len(events), 2).to(device) for _ in range(2 * (count > 1))]
     index = torch.arange(len(events), device=device)
     rows = events.types * (rest[1] != "survival")
     queries = (
@@ -57,13 +80,16 @@ def build(case, device, size=8, num_types=2):
     )
     pairs = pairs_of(events, index, events.offsets[events.sequence_ids])._replace(rows=rows)
 
-    def function(*inputs):
-        chosen = ops.Terms(terms.formula, *inputs)
+    def function(weights, parameters, by_event=None):
+        chosen = ops.Terms(terms.formula, weights, parameters, knots)
         if op == "sampled":
             return ops.sampled_sum(chosen, pairs)
-        return ops.window_sum(chosen, events, queries, response.window.to(device), op == "sources")
+        sources = factor and ops.Sources(factor, by_event, *spots)
+        window = response.window.to(device)
+        return ops.window_sum(chosen, events, queries, window, sources, op == "sources")
 
-    return function, leaves(terms.weights, terms.parameters)
+    by_event = [random(len(events), count)] if count else []
+    return function, leaves(terms.weights, terms.parameters, *by_event)
 
 
 def outputs(function, inputs):
@@ -83,7 +109,8 @@ def test_values_and_gradients_match_the_reference(case, num_types, device, use_b
 
 @pytest.mark.parametrize("case", CASES)
 def test_gradcheck(case, device, request):
-    is_slow = "triton" in request.node.name  # one random direction, in the interpreter
+    # One random direction, in the interpreter or for a large table.
+    is_slow = "triton" in request.node.name or "custom" in case
     assert torch.autograd.gradcheck(*build(case, device), fast_mode=is_slow, nondet_tol=1e-12)
 
 
@@ -104,7 +131,9 @@ class Recorder(torch.utils._python_dispatch.TorchDispatchMode):
     "case",
     [
         "scan/pair",
+        "strong/source",
         "log/shared",
+        "bell/custom/density",
         "window/gaussian/overlap",
         "sources/exponential/survival",
         "sampled/gaussian-pairs/density",
@@ -113,7 +142,7 @@ class Recorder(torch.utils._python_dispatch.TorchDispatchMode):
 def test_opcheck_forward_and_backward(case, device):
     with Recorder() as recorder:
         outputs(*build(case, device, size=3))
-    assert len(recorder.calls) == (1 if case.startswith("log") else 2)
+    assert len(recorder.calls) == {"log": 1, "strong": 3}.get(case.split("/")[0], 2)
     for op, arguments in recorder.calls:
         if "backward" in op.name():
             arguments = tuple(x.detach() if torch.is_tensor(x) else x for x in arguments)

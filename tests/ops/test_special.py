@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.special import erfcx
 
 from torchhawkes.ops.cpu import special
 
@@ -16,6 +17,13 @@ def test_exp_over_its_whole_range():
 def test_erf():
     points = [*np.linspace(-7, 7, 20_001), 1e200]
     assert max(abs(special.erf(x) - math.erf(x)) for x in points) < 1e-14
+
+
+def test_log_and_erfcx():
+    points = np.concatenate([np.geomspace(1e-300, 1e300, 10_001), np.linspace(0.01, 30, 10_000)])
+    np.testing.assert_allclose([special.log(x) for x in points], np.log(points), rtol=7e-16)
+    points = points[points < 1e150]
+    np.testing.assert_allclose([special.erfcx(x) for x in points], erfcx(points), rtol=1e-14)
 
 
 def test_log_sum_neither_overflows_nor_hides_bad_values():

@@ -11,6 +11,7 @@ from torchhawkes import __version__
 
 COMMANDS = {
     "fit": "fit a model, with Hydra overrides: torchhawkes fit data.path=events.csv out=run",
+    "curves": "plot an experiment's errors against its size: torchhawkes curves experiment=gauss1d",
     "lightning": "train through LightningCLI: torchhawkes lightning fit --config my.yaml",
 }
 USAGE = "\n".join(

@@ -10,9 +10,12 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchhawkes.cli import models, results
 from torchhawkes.data import read_events
-from torchhawkes.kernels import Kernel
+from torchhawkes.kernels import Kernel, Sum
 from torchhawkes.losses import Loss
-from torchhawkes.models import Hawkes
+from torchhawkes.losses.penalties import Penalty
+from torchhawkes.models import Hawkes, marks
+from torchhawkes.models.baselines import Baseline
+from torchhawkes.models.space import Space
 from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
 from torchhawkes.trainers.lightning.data import HawkesDataModule
 from torchhawkes.trainers.lightning.module import HawkesModule
@@ -24,30 +27,40 @@ class Model(HawkesModule):
 
     Args:
         num_types: Taken from the data.
-        kernel: By default one learned exponential.
-        baseline: Starting rates. By default from the data.
+        kernel: By default one learned exponential. A list is their sum.
+        baseline: Starting rates, or a baseline that changes. By default from the data.
         adjacency: Starting weights, by target and source. By default from the data.
         mask: True where an edge is allowed.
         loss: By default the stratified LSE.
         learning_rate: The first step size, as a share of each parameter's natural size.
         halvings: How often the step size halves at least.
         tolerance: It halves further until the steps' noise costs less than this.
+        impact: How a mark scales an event's effect. Name the mark in data.marks too.
+        link: "relu" for inhibition.
+        space: A spatial response. Name its coordinates in data.marks too.
+        penalty: On the weights.
     """
 
     def __init__(
         self,
         num_types: int,
-        kernel: Kernel | None = None,
-        baseline: Any = None,
+        kernel: Kernel | list[Kernel] | None = None,
+        baseline: float | list[float] | Baseline | None = None,
         adjacency: Any = None,
         mask: Any = None,
         loss: Loss | None = None,
         learning_rate: float = 0.05,
         halvings: int = 4,
         tolerance: float = 5e-4,
+        impact: marks.Exponential | None = None,
+        link: str | None = None,
+        space: Space | None = None,
+        penalty: Penalty | None = None,
     ) -> None:
-        model = models.hawkes(num_types, kernel, baseline, adjacency, mask)
-        super().__init__(model, loss, learning_rate, halvings, tolerance)
+        kernel = Sum(*kernel) if isinstance(kernel, list) else kernel
+        parts = {"impact": impact, "link": link, "space": space}
+        model = models.hawkes(num_types, kernel, baseline, adjacency, mask, **parts)
+        super().__init__(model, loss, learning_rate, halvings, tolerance, penalty)
 
 
 class Data(HawkesDataModule):
@@ -67,6 +80,7 @@ class Data(HawkesDataModule):
         batch_size: Sequences in a minibatch, for the exact losses.
         steps_per_epoch: Minibatches in an epoch.
         seed: For the simulation and the order of the sequences.
+        marks: Columns of numbers that the model needs.
     """
 
     def __init__(
@@ -84,10 +98,11 @@ class Data(HawkesDataModule):
         batch_size: int = 64,
         steps_per_epoch: int = 100,
         seed: int = 0,
+        marks: list[int | str] | None = None,
     ) -> None:
         if path is not None:
             events = read_events(
-                path, time, type, sequence, unit=unit, start=start, end=end, header=header
+                path, time, type, sequence, marks or (), unit, start=start, end=end, header=header
             )
         elif truth is not None:
             events = truth.simulate(simulate_end, seed)

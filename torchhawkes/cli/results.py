@@ -9,8 +9,10 @@ import torch
 
 from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
+from torchhawkes.kernels import Parametric
 from torchhawkes.models import Hawkes
 from torchhawkes.models.storage import write_whole
+from torchhawkes.parameters import quantities
 from torchhawkes.trainers import FitResult
 
 MODEL = "model.safetensors"
@@ -35,10 +37,8 @@ def report(
         write_whole(folder / "config.yaml", config.encode())
     unit = f" {events.unit}s" if events.unit else ""
     print(f"\n{events.num_scored:,} events over {events.duration:.6g}{unit}. {result.message}")
-    print(
-        f"log-likelihood {summary['log_likelihood']:.3f}, "
-        f"spectral radius {summary['spectral_radius']:.4f}\n"
-    )
+    score = -np.inf if summary["log_likelihood"] is None else summary["log_likelihood"]
+    print(f"log-likelihood {score:.3f}, spectral radius {summary['spectral_radius']:.4f}\n")
     print(table(model, truth))
     print(f"\nSaved in {folder}")
 
@@ -46,6 +46,7 @@ def report(
 def summarise(result: FitResult, events: Events) -> dict[str, Any]:
     model = result.model
     listed = _values(model) if model.num_types <= MAX_TYPES_IN_SUMMARY else {}
+    log_likelihood = model.log_likelihood(events).item()  # inhibition can make it minus infinity
     return {
         "version": SUMMARY_VERSION,
         "num_events": events.num_scored,
@@ -56,7 +57,7 @@ def summarise(result: FitResult, events: Events) -> dict[str, Any]:
         "unit": events.unit,
         "origin": events.origin and events.origin.isoformat(),
         "kernel": model.kernel.family,
-        "log_likelihood": model.log_likelihood(events).item(),
+        "log_likelihood": log_likelihood if np.isfinite(log_likelihood) else None,
         "spectral_radius": model.spectral_radius(),
         "converged": result.converged,
         "message": result.message,
@@ -71,8 +72,8 @@ def table(model: Hawkes, truth: Hawkes | None) -> str:
     rows = [("parameter", "estimate", "truth" if true else "")]
     for name, values in _values(model).items():
         comparable = name in true and true[name].shape == values.shape
-        largest = np.sort(np.argsort(-values, axis=None)[:MAX_LISTED])
-        for index in zip(*np.unravel_index(largest, values.shape), strict=True):
+        for place in np.sort(np.argsort(-np.abs(values), axis=None)[:MAX_LISTED]):
+            index = np.unravel_index(place, values.shape)
             label = name + _label(name, index, values.shape, names)
             beside = f"{true[name][index]:.5g}" if comparable else ""
             rows.append((label, f"{values[index]:.5g}", beside))
@@ -83,19 +84,28 @@ def table(model: Hawkes, truth: Hawkes | None) -> str:
 
 
 def _values(model: Hawkes) -> dict[str, Any]:
-    return {
-        "baseline.rate": as_numpy(model.baseline.rate),
-        "adjacency.values": as_numpy(model.adjacency.values),
-        **{f"kernel.{n}": as_numpy(getattr(model.kernel, n)) for n in model.kernel.quantities},
+    """Every named parameter, as the model uses it."""
+    values = {name: part() for name, part in quantities(model).items()}
+    for path, member in model.named_modules():
+        if isinstance(member, Parametric):
+            values.update(
+                zip((f"{path}.{n}" for n in member.quantities), member.shape, strict=True)
+            )
+    first = {
+        "baseline.rate": values.pop("baseline.rate"),
+        "adjacency.values": model.adjacency.values,
     }
+    return {name: as_numpy(value) for name, value in {**first, **values, **first}.items()}
 
 
 def _label(name: str, index: tuple[Any, ...], shape: tuple[int, ...], names: list[str]) -> str:
     words = []
-    if len(names) > 1 and name == "baseline.rate":
-        words.append(names[index[0]])
-    if len(names) > 1 and len(shape) == 3:
-        words.append(f"{names[index[1]]} -> {names[index[0]]}")
-    if name != "baseline.rate" and shape[-1] > 1:
-        words.append(f"component {index[-1]}")
+    if name == "baseline.rate":
+        words += [f"level {level}" for level in index[:-1]] + [names[index[-1]]] * (len(names) > 1)
+    elif name == "baseline.coefficients":
+        words += [names[index[0]]] * (len(names) > 1) + [f"covariate {index[1]}"] * (shape[1] > 1)
+    elif shape:
+        if len(names) > 1 and len(shape) == 3:
+            words.append(f"{names[index[1]]} -> {names[index[0]]}")
+        words += [f"component {index[-1]}"] * (shape[-1] > 1)
     return f" [{', '.join(words)}]" if words else ""

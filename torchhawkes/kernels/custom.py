@@ -141,7 +141,8 @@ class Custom(Tabulated):
         if (window is None) == (edges is None):
             raise ValueError("Give either window, the lag at which the response ends, or edges.")
         if edges is None:
-            count = min(whole_number("panels", panels), MAX_PANELS)
+            if (count := whole_number("panels", panels)) > MAX_PANELS - FIRST_PANEL_HALVINGS:
+                raise ValueError(f"panels={panels} is too many. Give at most 500.")
             even = np.linspace(0, positive_number("window", window), count + 1)
             edges = np.union1d(even, even[1] * 0.5 ** np.arange(1, FIRST_PANEL_HALVINGS + 1))
         super().__init__(edges)

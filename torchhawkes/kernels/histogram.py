@@ -38,7 +38,9 @@ class Histogram(Kernel):
         if edges is not None and window is not None:
             raise ValueError(f"Give edges or window={window}, not both.")
         self.is_set = edges is not None or window is not None
-        bins = whole_number("bins", bins) if edges is None else np.size(edges) - 1
+        bins = (
+            whole_number("bins", bins) if edges is None else finite_array("edges", edges).size - 1
+        )
         if not 1 <= bins <= MAX_BINS:
             raise ValueError(f"A histogram has 1 to {MAX_BINS} bins, not {bins}.")
         if edges is None:

@@ -207,7 +207,13 @@ class Periodic(Baseline):
         return self.bins
 
     def piece_at(self, times: Tensor) -> Tensor:
-        pieces = ((times - self.phase) * self.bins / self.period).floor().long()
+        counted = (times - self.phase) * self.bins / self.period
+        if (counted.abs() > 2**50).any():
+            raise ValueError(
+                f"With period={self.period:g} the baseline changes too many times to count. Check "
+                "that it is in the events' unit."
+            )
+        pieces = counted.floor().long()
         # Agree with `left_edge`, whatever the rounding.
         return (
             pieces + (times >= self.left_edge(pieces + 1)) - (times < self.left_edge(pieces)).long()

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torchhawkes.checks import as_numpy, finite_number, positive_number, require
+from torchhawkes.checks import OutOfRange, as_numpy, finite_number, positive_number, require
 from torchhawkes.data import Events
 from torchhawkes.parameters import Quantity
 
@@ -62,7 +62,13 @@ class Exponential(nn.Module):
 
     def forward(self, marks: Tensor) -> Tensor:
         """κ for each mark."""
-        return (self.slope * self.excess(marks).to(self.slope)).exp()
+        strengths = (self.slope * self.excess(marks).to(self.slope)).exp()
+        if strengths.is_cpu and strengths.isinf().any():  # a GPU is not made to wait for this
+            raise OutOfRange(
+                f"slope={self.slope.item():.3g} makes the effect of marks[{self.name!r}] overflow. "
+                "Lower it, leave it to the data, or use marks.Power."
+            )
+        return strengths
 
     def excess(self, marks: Tensor) -> Tensor:
         """What the slope multiplies."""

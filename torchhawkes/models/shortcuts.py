@@ -28,9 +28,15 @@ class ScannedResponse(Response):
 
     is_linear_in_time = True
     kernel: Exponential | PowerLaw
+    _scan: Scan | None = None
 
-    @cached_property
+    @property
     def scan(self) -> Scan:
+        if self._scan is None:  # by hand, because torch.compile cannot enter cached_property
+            self._scan = self._new_scan()
+        return self._scan
+
+    def _new_scan(self) -> Scan:
         (decay,) = self.kernel.lifted()
         return Scan(self.events, self.weights * decay, decay, self.strengths)
 
@@ -71,8 +77,7 @@ class PowerLawResponse(ScannedResponse):
 
     kernel: PowerLaw
 
-    @cached_property
-    def scan(self) -> Scan:
+    def _new_scan(self) -> Scan:
         events, cutoff = self.events, self.kernel.cutoff
         decay, shares = self.kernel.expansion(min(events.span, cutoff or torch.inf))
         jumps = torch.einsum("ijk,ijkc->ijc", self.weights, shares)

@@ -45,7 +45,7 @@ class FitResult:
         if (radius := self.model.spectral_radius()) >= 1:
             fate = "may explode" if self.model.link else "explodes and has no stationary rate"
             warnings.warn(
-                f"The fitted spectral radius is {radius:.3g}, so the process {fate}. A trend in "
+                f"The fitted spectral radius is {radius:.4g}, so the process {fate}. A trend in "
                 "the data often causes this; try a changing baseline or a shorter window.",
                 ExplosionWarning,
                 stacklevel=3,

@@ -1,0 +1,63 @@
+"""Fits to real records. Each function returns one row of a table."""
+
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import torchhawkes as th
+from benchmarks.timing import duration
+from torchhawkes.kernels import Exponential, Gaussian, PowerLaw
+from torchhawkes.parameters import quantities
+
+Row = dict[str, object]
+
+# The paper gives no decays for its sum of exponentials. These span a day's tenth to a month.
+MALARIA = {
+    "Six fixed exponentials": (
+        lambda: Exponential(np.geomspace(1 / 30, 10, 6), learn=False),
+        "7.8%",
+    ),
+    "One Gaussian": (Gaussian, "14.6%"),
+    "Ten fixed Gaussians": (lambda: Gaussian(np.linspace(0, 20, 10), 1.9, learn=False), "40.5%"),
+}
+
+
+def malaria(folder: Path, name: str) -> Row:
+    """The p-value of the test of fit, after the exact LSE and after the likelihood."""
+    times = th.read_events(folder / "malaria.csv", "time_jitter").times
+    events, (kernel, published) = th.Events(times[times > 0], end=1000.15146), MALARIA[name]
+    row: Row = {"Model": name, "Paper": published}
+    for loss in (th.losses.LSE(), th.losses.NLL()):
+        result = th.fit(th.Hawkes(1, kernel()), events, th.trainers.LBFGS(loss, progress=False))
+        pvalue = th.goodness_of_fit(result.model, events).pvalue
+        row[type(loss).__name__] = f"{pvalue:.1%}" + ("" if result.converged else ", not converged")
+    return row
+
+
+def ridgecrest(folder: Path, least: float, with_space: bool) -> Row:
+    """ETAS as the command line builds it, on the events of at least this magnitude."""
+    every = th.read_events(folder / "ridgecrest.csv", marks=["mag", "longitude", "latitude"])
+    keep = every.marks["mag"] >= least
+    events = th.Events(
+        every.times[keep], start=None, marks={n: v[keep] for n, v in every.marks.items()}
+    )
+    space = th.space.PowerLaw("longitude", "latitude", geographic=True) if with_space else None
+    model = th.Hawkes(1, PowerLaw(cutoff="span"), impact=th.marks.Exponential("mag"), space=space)
+    model.initialize(events)(events).backward()  # warm up
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", th.trainers.ExplosionWarning)  # the row shows the radius
+        result = th.fit(model, events, th.trainers.LBFGS(progress=False))
+    spent, values = time.perf_counter() - start, quantities(model)
+    shown = {"c": "kernel.offset", "p": "kernel.exponent", "Slope": "impact.slope"}
+    return {
+        "Model": "space-time" if with_space else "temporal",
+        "Events": f"{len(events):,}",
+        "Log-likelihood": f"{model(events).item():.3f}"
+        + ("" if result.converged else ", not converged"),
+        **{label: f"{values[name]().item():.5g}" for label, name in shown.items()},
+        "Radius": f"{model.spectral_radius():.3f}",
+        "Descent": duration(spent),
+    }

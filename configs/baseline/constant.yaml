@@ -1,0 +1,2 @@
+_target_: torchhawkes.models.baselines.Constant
+rate: ${model.baseline}

@@ -1,0 +1,7 @@
+# A table with a time and the covariates in each row.
+_target_: torchhawkes.models.baselines.Covariates.read
+path: null
+columns: []
+time: time
+rate: ${model.baseline}
+coefficients: null

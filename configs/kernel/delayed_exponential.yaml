@@ -1,0 +1,6 @@
+_target_: torchhawkes.kernels.DelayedExponential
+decay: null
+delay: null
+learn: true
+components: null
+per_pair: false

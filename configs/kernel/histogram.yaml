@@ -1,0 +1,4 @@
+_target_: torchhawkes.kernels.Histogram
+edges: null
+window: null
+bins: 20

@@ -1,0 +1,7 @@
+_target_: torchhawkes.kernels.PowerLaw
+offset: null
+exponent: null
+cutoff: null
+learn: true
+components: null
+per_pair: false

@@ -1,0 +1,6 @@
+_target_: torchhawkes.kernels.Rayleigh
+scale: null
+delay: null
+learn: true
+components: null
+per_pair: false

@@ -1,0 +1,7 @@
+_target_: torchhawkes.kernels.Triangular
+delay: null
+rise: null
+fall: null
+learn: true
+components: null
+per_pair: false

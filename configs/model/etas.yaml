@@ -1,0 +1,14 @@
+# Temporal ETAS. The reference magnitude is the smallest in the data.
+defaults:
+  - hawkes
+  - _self_
+  - override /data@_global_.data: etas
+  - override /kernel@_global_.kernel: omori
+  - override /trainer@_global_.trainer: lbfgs
+
+impact:
+  _target_: torchhawkes.models.marks.Exponential
+  name: mag
+  reference: null
+  slope: null
+  learn: true

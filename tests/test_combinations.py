@@ -1,0 +1,94 @@
+"""The table in docs/combinations.md is true."""
+
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchhawkes as th
+from tests.examples import network
+from torchhawkes import kernels
+
+TEXT = (Path(__file__).parents[1] / "docs/combinations.md").read_text()
+HEAD, _, *ROWS = (
+    [cell.strip(" `") for cell in line.split("|")[1:-1]]
+    for line in TEXT.splitlines()
+    if line[:1] == "|"
+)
+EVENTS = th.Hawkes(
+    2, None, 0.5, 0.2, th.marks.Power("size", 1, 0.5), space=th.space.Gaussian(region=(0, 9, 0, 9))
+).simulate(40)
+
+
+def build(part, learn):
+    """The model with this part, and the penalty. All else is what every trainer takes."""
+    group, _, name = part.partition(".")
+    arguments, penalty = {"kernel": kernels.Histogram([0, 1, 2])}, None
+    if group == "kernels":
+        arguments["kernel"] = {
+            "Histogram": lambda: arguments["kernel"],
+            "Sum": lambda: kernels.Exponential(1, learn) + kernels.Rayleigh(1, 0.5, learn),
+            "Custom": lambda: kernels.Custom(network().requires_grad_(learn), 2.0, panels=4),
+            "DelayedExponential": lambda: kernels.DelayedExponential(4, learn=learn),
+            "Gamma": lambda: kernels.Gamma(rate=8, learn=learn),
+        }.get(name, lambda: getattr(kernels, name)(learn=learn))()
+    elif group == "baselines":
+        given = {"Piecewise": [[20]], "Periodic": [7, 2], "Covariates": [[0, 20], [1, 2]]}
+        arguments["baseline"] = getattr(th.baselines, name)(*given.get(name, []))
+    elif group == "marks":
+        arguments["impact"] = getattr(th.marks, name)("size", learn=learn)
+    elif group == "space":
+        arguments["space"] = getattr(th.space, name)(learn=learn)
+    elif group == "penalties":
+        penalty = getattr(th.penalties, name)(0.01)
+    else:
+        arguments["link"] = "relu"
+    return th.Hawkes(2, **arguments), penalty
+
+
+def fit(part, column, learn):
+    name, *loss = column.split()
+    short = {
+        "Lightning": {
+            "max_epochs": 1,
+            "steps_per_epoch": 5,
+            "learning_rate": 0.01,
+            "enable_progress_bar": False,
+        },
+        **{name: {"max_iterations": 3} for name in ("LBFGS", "Proximal")},
+    }
+    losses = [getattr(th.losses, kind)() for kind in loss]
+    (model, penalty), trainer = (
+        build(part, learn),
+        getattr(th.trainers, name)(*losses, **short.get(name, {})),
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", th.trainers.ConvergenceWarning)
+        warnings.simplefilter("ignore", th.trainers.ExplosionWarning)
+        th.fit(model, EVENTS, trainer, penalty)
+    return model
+
+
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0])
+def test_each_cell(row):
+    part, *cells = row
+    starts = {learn: build(part, learn)[0].initialize(EVENTS) for learn in (True, False)}
+    for column, cell in zip(HEAD[1:], cells, strict=True):
+        for learn in {"yes": [], "fixed": [True], "no": [True, False]}[cell]:
+            with pytest.raises(ValueError, match=r"[uU]se "):
+                fit(part, column, learn)
+        if cell != "no":
+            model, start = fit(part, column, learn=cell == "yes"), starts[cell == "yes"]
+            assert all(parameter.isfinite().all() for parameter in model.parameters())
+            assert not torch.equal(model.adjacency.values, start.adjacency.values), column
+            if column != "WienerHopf" and not part.startswith("penalties"):
+                loss = th.losses.NLL() if column.endswith("NLL") else th.losses.LSE()
+                assert loss(model, EVENTS) < loss(start, EVENTS), column
+
+
+def test_it_lists_every_kernel_and_trainer():
+    listed = {row[0].removeprefix("kernels.") for row in ROWS}
+    assert set(kernels.__all__) - listed == {"Kernel", "Parametric", "Tabulated"}
+    trainers = {kind for kind in th.trainers.__all__ if hasattr(getattr(th.trainers, kind), "run")}
+    assert trainers - {column.split()[0] for column in HEAD} == {"Trainer"}

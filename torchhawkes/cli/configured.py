@@ -1,0 +1,102 @@
+"""What the commands on Hydra's config groups share: running a task, and building from a config."""
+
+import contextlib
+import inspect
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, InstantiationException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+import torchhawkes as th
+
+
+def launch(command: str, run: Callable[[DictConfig, Path], None], arguments: list[str]) -> None:
+    """Call ``run`` with the config and the folder of each job that ``arguments`` ask for."""
+    original = list(sys.argv)
+    failures: list[tuple[Path, BaseException]] = []
+
+    @hydra.main(config_path="pkg://torchhawkes.configs", config_name=command, version_base="1.3")
+    def task(config: DictConfig) -> None:
+        folder = Path(HydraConfig.get().runtime.output_dir)
+        try:
+            # Lightning starts further processes by running the whole command again.
+            with mock.patch.object(sys, "argv", original):
+                run(config, folder)
+        except (ValueError, OSError, InstantiationException) as error:
+            # Kept from Hydra, which would add lines of its own. A sweep goes on to its next run.
+            is_wrapped = isinstance(error, InstantiationException)
+            failures.append((folder, (is_wrapped and error.__cause__) or error))
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # only if a mistake left it empty
+
+    # Hydra reads sys.argv itself, and prints its own tracebacks unless asked to raise.
+    argv = mock.patch.object(sys, "argv", [f"torchhawkes {command}", *arguments])
+    try:
+        with argv, mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+            task()
+    except OverrideParseException as error:
+        raise ValueError(
+            f"Cannot parse {error.override!r}. Write key=value, and put a value with commas, "
+            "brackets or other signs in quotes: \"data.path='a (1).csv'\"."
+        ) from error
+    except (HydraException, OmegaConfBaseException) as error:
+        reason = str(error).split("Config search path")[0].split("full_key")[0]
+        raise ValueError(f"{reason} (See torchhawkes {command} --help.)") from error
+    if failures:
+        is_sweep = {"-m", "--multirun"} & set(arguments)
+        reasons = [
+            f"Run {folder.name}: {why}" if is_sweep else str(why) for folder, why in failures
+        ]
+        raise ValueError(" ".join(reasons)) from failures[0][1]
+
+
+def build(node: Any, **arguments: Any) -> Any:
+    return hydra.utils.instantiate(node, _convert_="all", **arguments)
+
+
+def trainer(config: DictConfig) -> Any:
+    takes_loss = (
+        "loss" in inspect.signature(hydra.utils.get_class(config.trainer._target_)).parameters
+    )
+    return build(config.trainer, **({"loss": build(config.loss)} if takes_loss else {}))
+
+
+def model(config: DictConfig, events: "th.Events", **kernel: Any) -> "th.Hawkes":
+    """A new model for ``events``. ``kernel`` overrides arguments of the kernel."""
+    reads_file = "path" in config.baseline
+    if reads_file and config.baseline.path is None:
+        raise ValueError("The covariates need a table. Pass baseline.path=covariates.csv.")
+    # A partial, because Hydra would take the events, a dataclass, for more config.
+    baseline = build(config.baseline, _partial_=True)(**({"events": events} if reads_file else {}))
+    parts = {"kernel": build(config.kernel, **kernel), "baseline": baseline}
+    return build(config.model, num_types=events.num_types, **parts)
+
+
+def penalty(config: DictConfig) -> "th.penalties.Penalty":
+    return th.penalties.Penalty(**config.penalty)
+
+
+def data(config: DictConfig) -> tuple[str | None, dict[str, Any], dict[str, Any]]:
+    """The path, the other arguments of `read_events`, and what to simulate if there is no path."""
+    options: Any = OmegaConf.to_container(config.data, resolve=True)
+    path, simulation = options.pop("path"), options.pop("simulate", None)
+    stray = [key for key, value in options.items() if value not in (None, [], "time", "day")]
+    if path is None and (simulation is None or stray):
+        setting = f"data.{stray[0]} describes a file" if stray else "There is nothing to fit"
+        raise ValueError(f"{setting}. Pass data.path=events.csv.")
+    return None if path is None else str(path), options, simulation
+
+
+def require_new(config: DictConfig, path: Path) -> None:
+    if path.exists() and not config.overwrite:
+        raise ValueError(
+            f"{path.parent} holds an earlier fit. Pass another out, or overwrite=true."
+        )
