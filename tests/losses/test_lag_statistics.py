@@ -1,4 +1,5 @@
 import copy
+import functools
 
 import pytest
 import torch
@@ -37,10 +38,8 @@ def test_the_error_is_within_its_bound_and_the_bound_within_the_tolerance(kernel
     exact = value_and_gradient(lambda: LSE("pairs")(model, events), model)
     for tolerance in (1e-2, 1e-5, 1e-9):
         loss = LSE("lags", tolerance)
-        found, bound = (
-            value_and_gradient(lambda: loss(model, events), model),
-            loss.error_bound(model, events),
-        )  # noqa: B023
+        found = value_and_gradient(functools.partial(loss, model, events), model)
+        bound = loss.error_bound(model, events)
         assert abs(found[0] - exact[0]) <= bound + 1e-12
         assert bound < tolerance * loss.scale(events) * (1 if impact is None else 30)
     assert_close(found, exact, rtol=0, atol=1e-8)
@@ -66,7 +65,7 @@ def test_one_pass_serves_until_the_kernel_outgrows_its_panels(passes):
 
 
 def test_a_fixed_kernel_that_is_changed_by_hand_is_noticed():
-    model, loss = th.Hawkes(1, Gaussian(3.0, 0.5, learn=False), 1.5, 0.5), LSE("lags")
+    model, loss = th.Hawkes(1, Gaussian(3.0, 0.5, learn=False), 1.5, 0.5), LSE().for_training(True)
     events = model.simulate(300)
     loss(model, events)
     model.kernel.quantities["mean"].raw.sub_(0.1)
@@ -100,7 +99,7 @@ def test_edge_pairs_in_chunks(monkeypatch):
 
 def test_what_cannot_be_done_is_refused_with_a_way_out():
     model = th.Hawkes(1, Gamma(2.0, 1e-4), 1.0, 0.5)
-    with pytest.raises(ValueError, match="pairs of events lie within.*stratified LSE or the NLL"):
+    with pytest.raises(ValueError, match=r"pairs of events lie within.*stratified LSE or the NLL"):
         LSE()(model, th.Events(torch.arange(10_000)))
     with pytest.raises(ValueError, match="closed-form"):
         LSE("pairs")(model, th.Events([1.0]))

@@ -67,7 +67,7 @@ def test_covariates_from_a_file_of_dates_line_up_with_the_events(tmp_path):
     before = model(events)
     baseline.update([-36, 6], [0, 2])
     assert model(events) != before
-    with pytest.raises(ValueError, match="start=model.origin"):
+    with pytest.raises(ValueError, match=r"start=model.origin"):
         model(th.read_events(tmp_path / "events.csv", unit="hour", start="2024-03-02"))
     assert model(th.read_events(tmp_path / "events.csv", unit="hour", start=model.origin)) == model(
         events

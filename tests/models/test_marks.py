@@ -61,9 +61,9 @@ def test_marks_that_never_vary_or_lie_far_from_the_reference():
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match=r"needs the mark 'mag'.*marks=\['mag'\]"):
         etas()(th.Events([1.0]))
-    with pytest.raises(ValueError, match="has the value 0.0 in row 1.*positive"):
+    with pytest.raises(ValueError, match=r"has the value 0.0 in row 1.*positive"):
         th.Hawkes(1, impact=th.marks.Power("v"))(th.Events([1, 2], marks={"v": [1, 0]}))
-    with pytest.raises(ValueError, match="th.marks.Exponential"):
+    with pytest.raises(ValueError, match=r"th.marks.Exponential"):
         th.Hawkes(1, impact="mag")
-    with pytest.raises(ValueError, match="overflow.*marks.Power"):
+    with pytest.raises(ValueError, match=r"overflow.*marks.Power"):
         etas(reference=0, slope=1)(th.Events([1, 2], marks={"mag": [1e4, 0]}))

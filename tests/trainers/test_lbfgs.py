@@ -107,3 +107,15 @@ def test_a_whole_fit_on_the_triton_path(use_backend):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_minimum_on_a_kink_counts_as_converged():
+    events = th.Hawkes(1, th.kernels.Gamma(2, 2), 0.5, 0.5).simulate(6, sequences=100)
+    assert th.fit(th.Hawkes(1, th.kernels.Triangular()), events, LBFGS(th.losses.LSE())).converged
+
+
+def test_a_shape_at_the_end_of_its_range_is_named():
+    events = th.Hawkes(1, th.kernels.Gamma(3, 3), 0.5, 0.5).simulate(500)
+    result = th.fit(th.Hawkes(1, th.kernels.PowerLaw()), events)
+    assert "kernel.exponent is at the end of its range" in result.message
+    assert result.model.kernel.exponent.item() == pytest.approx(50)

@@ -59,5 +59,5 @@ def test_masks_empty_types_and_twin_components():
 
 def test_too_many_unknowns_are_refused():
     model = th.Hawkes(1, Exponential(learn=False), th.baselines.Periodic(1.0, 5000))
-    with pytest.raises(ValueError, match="4096 unknowns.*LBFGS"):
+    with pytest.raises(ValueError, match=r"4096 unknowns.*LBFGS"):
         th.fit(model, awkward_events(1), QP())

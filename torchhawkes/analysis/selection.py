@@ -67,7 +67,7 @@ def select(
     """Fit a copy of each model with each penalty, and keep the best. ``models`` stay as they are.
 
     Args:
-        criterion: ``"held_out"``, ``"aic"`` or ``"bic"``. See `degrees_of_freedom` for the last two.
+        criterion: ``"held_out"``, ``"aic"`` or ``"bic"``. The last two use `degrees_of_freedom`.
         trainer: As in `fit`.
         held_out: The share of events that is held out: the last of them, with all earlier ones as
             history, or whole sequences if there are at least five. The winner is fitted again.

@@ -155,7 +155,7 @@ class Custom(Tabulated):
         values = self.module(lags.view(-1, 1))
         if not torch.is_tensor(values) or values.ndim not in (1, 2) or len(values) != lags.numel():
             raise ValueError(
-                f"The module turns lags [{lags.numel()}, 1] into {getattr(values, 'shape', values)}. "
-                f"It must return [{lags.numel()}] or [{lags.numel()}, K]."
+                f"The module turns lags [n, 1] into {getattr(values, 'shape', type(values))}, with "
+                f"n = {lags.numel()}. It must return [n] or [n, K]."
             )
         return values.to(lags.dtype).reshape(*lags.shape, -1)

@@ -77,7 +77,8 @@ class Table(NamedTuple):
         """The function in plain torch, ``[*lags.shape, ...]``."""
         panels, places = find_panels(self.knots, lags.double())
         size = (*lags.shape, *[1] * (self.coefficients.ndim - 2))
-        places, total = places.to(self.coefficients.dtype).view(size), 0.0
+        places = places.to(self.coefficients.dtype).view(size)
+        total = torch.zeros_like(places)
         for coefficient in reversed(self.coefficients.unbind(1)):
             total = total * places + coefficient[panels]
         return total * (lags <= self.knots[-1]).view(size)

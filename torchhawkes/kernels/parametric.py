@@ -68,7 +68,8 @@ class Parametric(Kernel):
 
     def like(self, *shape: float) -> "Parametric":
         """A kernel with the density that this one has at another shape."""
-        return type(self)(**dict(zip(self.quantities, shape, strict=True)), **self.options())
+        values: dict[str, Any] = dict(zip(self.quantities, shape, strict=True))
+        return type(self)(**values, **self.options())
 
     def bind(self, num_types: int, components: int | None) -> None:
         given = self.parts()[0].raw.shape

@@ -20,7 +20,7 @@ KNOTS = (0, 1, 2.2, 3.5, 5, 6.6, 8.4)  # in scales after the delay
 class Rayleigh(Parametric):
     r"""A response that rises from zero after ``delay``, and peaks ``scale`` later.
 
-    .. math:: g(t) = (t - \delta) / s^2 \, \exp(-(t - \delta)^2 / 2 s^2) \quad \text{for } t > \delta
+    .. math:: g(t) = (t - \delta) / s^2 \, \exp(-(t - \delta)^2 / 2 s^2) , \quad t > \delta
 
     Args:
         scale, delay: Each a number, ``[K]`` or ``[D, D, K]``. None leaves it to the data.

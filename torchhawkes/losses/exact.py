@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchhawkes.checks import positive_number
 from torchhawkes.data import Events
+from torchhawkes.losses.gram import Gram
 from torchhawkes.losses.lag_statistics import LagStatistics, LagSum
 from torchhawkes.models import Hawkes, intensities
 from torchhawkes.models.baselines import Baseline, Constant
@@ -140,14 +141,19 @@ class LSE(LeastSquares):
         self.method, self._is_repeated = method, False
         self.tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
         self._statistics: LagStatistics | None = None
+        self._gram: Gram | None = None
 
     def total(self, model: Hawkes, events: Events) -> Tensor:
         return self.total_at(model.baseline, model.baseline.levels(), model.response(events))
 
     def total_at(self, baseline: Baseline, levels: Tensor, response: Response) -> Tensor:
         """`total`, for any rates ``levels`` and any response."""
-        from_lags = self._from_lags(response)
-        squares = response.least_squares() if from_lags is None else from_lags.total()
+        if self._is_repeated and not response.is_linear_in_time and Gram.suits(response):
+            if self._gram is None or not self._gram.serves(response):
+                self._gram = Gram(response, self._squares)
+            squares = self._gram.at(response)
+        else:
+            squares = self._squares(response)
         own = self.baseline_total(baseline, levels, response.events)
         return own + self.mixed_total(baseline, levels, response) + squares
 
@@ -169,7 +175,11 @@ class LSE(LeastSquares):
         return own
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_statistics": None}  # they hold the events
+        return {**super().__getstate__(), "_statistics": None, "_gram": None}  # they hold events
+
+    def _squares(self, response: Response) -> Tensor:
+        from_lags = self._from_lags(response)
+        return response.least_squares() if from_lags is None else from_lags.total()
 
     def _from_lags(self, response: Response) -> LagSum | None:
         """The sum by lag statistics, or None to go by pairs."""

@@ -17,7 +17,7 @@ from torch.utils.checkpoint import checkpoint
 from torchhawkes import ops
 from torchhawkes.checks import OutOfRange, require_memory
 from torchhawkes.data import Events
-from torchhawkes.kernels import Kernel, Tabulated, forms
+from torchhawkes.kernels import Tabulated, forms
 from torchhawkes.kernels.forms import ORDER, Table, table_terms
 from torchhawkes.kernels.overlaps import correlations
 from torchhawkes.kernels.sums import summands
@@ -39,22 +39,6 @@ class LagStatistics:
     def __init__(self, events: Events, knots: Tensor) -> None:
         self.events, self.knots = events, knots
         self._moments: Tensor | None = None
-        self._fixed: tuple[Kernel, list[Tensor], _Fit] | None = None
-
-    def fit(self, response: Response) -> "_Fit":
-        """The kernel on these panels. That of a kernel with nothing to learn is kept."""
-        kernel = response.kernel
-        if any(parameter.requires_grad for parameter in kernel.parameters()):
-            return _fit(response, self.knots)
-        state = [response.window, *kernel.state_dict().values()]
-        kept = self._fixed
-        if kept is None or kept[0] is not kernel or not all(map(torch.equal, kept[1], state)):
-            kept = self._fixed = (
-                kernel,
-                [value.clone() for value in state],
-                _fit(response, self.knots),
-            )
-        return kept[2]
 
     def moments(self) -> Tensor:
         """``[later type, earlier type, B, ORDER]``, sums of powers of the place in the panel."""
@@ -105,7 +89,7 @@ class LagSum(NamedTuple):
         known = known if known is not None and known.events is events else None
         if known is not None and known.knots[-1] >= reach:
             has_corners = torch.isin(corners[corners < known.knots[-1]], known.knots).all()
-            if has_corners and (fit := known.fit(response)).misfit.max() <= tolerance:
+            if has_corners and (fit := _fit(response, known.knots)).misfit.max() <= tolerance:
                 return cls(response, known, fit)
         knots = _first_knots(response, known)
         if is_optional and not _pays(response, 4 * len(knots)):
@@ -117,14 +101,13 @@ class LagSum(NamedTuple):
             if not excess.isfinite().all():
                 break
             if len(finer := _refined(knots, excess)) == len(knots):
-                statistics = LagStatistics(events, knots)
-                return cls(response, statistics, statistics.fit(response))
+                return cls(response, LagStatistics(events, knots), _fit(response, knots))
             knots = finer
         if is_optional:
             return None
         raise OutOfRange(
-            f"The kernel does not fit {MAX_PANELS} panels of lags to tolerance={tolerance:g}. Raise "
-            "that, or use the stratified LSE or the NLL."
+            f"The kernel does not fit {MAX_PANELS} panels of lags to tolerance={tolerance:g}. "
+            "Raise that, or use the stratified LSE or the NLL."
         )
 
     def total(self) -> Tensor:
@@ -282,7 +265,8 @@ def _at_edges(response: Response) -> Tensor:
     if (count := int(runs[2].sum())) > MAX_EDGE_PAIRS:
         raise OutOfRange(
             f"{count:,} pairs of events lie within the kernel's reach ({reach:.3g}) of a window's "
-            f"edge, and the lag statistics take {MAX_EDGE_PAIRS:,}. Use the stratified LSE or the NLL."
+            f"edge, and the lag statistics take {MAX_EDGE_PAIRS:,}. Use the stratified LSE or "
+            "the NLL."
         )
 
     def part(laters: Tensor, firsts: Tensor, counts: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchhawkes.checks import finite_number
 
+_NORMS = ("l1", "l2", "group", "nuclear")
 _GROUPS = {"edge": (2,), "source": (0, 2), "target": (1, 2)}
 MAX_SWEEPS = 1000
 
@@ -40,7 +41,7 @@ class Penalty:
     groups: str = "edge"
 
     def __post_init__(self) -> None:
-        for name in ("l1", "l2", "group", "nuclear"):
+        for name in _NORMS:
             if finite_number(name, getattr(self, name)) < 0:
                 raise ValueError(f"The strength {name}={getattr(self, name)} cannot be negative.")
         if self.groups not in _GROUPS:
@@ -62,16 +63,17 @@ class Penalty:
     def __add__(self, other: "Penalty") -> "Penalty":
         if self.group and other.group and self.groups != other.groups:
             raise ValueError(f"Groups by {self.groups} and by {other.groups} do not add. Pick one.")
-        sums = (a + b for a, b in zip(self._strengths(), other._strengths(), strict=True))
-        return Penalty(*sums, self.groups if self.group else other.groups)  # type: ignore[call-arg]
+        sums = {name: getattr(self, name) + getattr(other, name) for name in _NORMS}
+        return Penalty(**sums, groups=self.groups if self.group else other.groups)
 
     def __mul__(self, factor: float) -> "Penalty":
-        return Penalty(*(factor * strength for strength in self._strengths()), self.groups)  # type: ignore[call-arg]
+        scaled = {name: factor * getattr(self, name) for name in _NORMS}
+        return Penalty(**scaled, groups=self.groups)
 
     __rmul__ = __mul__
 
     def __str__(self) -> str:
-        named = zip(("l1", "l2", "group", "nuclear"), self._strengths(), strict=True)
+        named = ((name, getattr(self, name)) for name in _NORMS)
         return ", ".join(f"{name}={strength:g}" for name, strength in named if strength) or "none"
 
     def is_smooth(self, signed: bool) -> bool:
@@ -121,9 +123,6 @@ class Penalty:
 
     def _group_norms(self, weights: Tensor) -> Tensor:
         return torch.linalg.vector_norm(weights, dim=_GROUPS[self.groups], keepdim=True)
-
-    def _strengths(self) -> tuple[float, ...]:
-        return self.l1, self.l2, self.group, self.nuclear
 
 
 class L1(Penalty):

@@ -107,9 +107,7 @@ def _per_area(model: "Hawkes", response: Response, queries: Queries, places: Ten
     """``[Q]``, the triggered intensity per area. Distances rule out the scans."""
     assert model.space is not None
     space, events = model.space, response.events
-    spots = {
-        "spots": space.project(space.coordinates(events)),
-        "query_spots": space.project(places),
-    }
-    sources = space.sources(*_spread(model, events))._replace(**spots)
+    spots = space.project(space.coordinates(events))
+    sources = space.sources(*_spread(model, events))
+    sources = sources._replace(spots=spots, query_spots=space.project(places))
     return response.window_sum(response.density(), queries, sources)

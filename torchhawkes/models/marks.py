@@ -96,7 +96,7 @@ class Exponential(nn.Module):
 
     def draw(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
         marks, shares = self.distribution().numpy()
-        return rng.choice(marks, count, p=shares / shares.sum())
+        return marks[rng.choice(len(marks), count, p=shares / shares.sum())]
 
     def start(self, events: Events) -> None:
         """Prepare for a fit."""

@@ -67,7 +67,7 @@ def crossings(response: Response, baseline: Baseline) -> tuple[Queries, Tensor]:
     """Where each stretch of negative z begins, with the sign -1, and where it ends, with +1."""
     events = response.events
     rows = (response.weights < 0).flatten(1).any(1).nonzero()[:, 0]
-    found = [(events.times[:0], rows[:0], rows[:0], events.times[:0])]
+    found: list[tuple[Tensor, ...]] = [(events.times[:0], rows[:0], rows[:0], events.times[:0])]
     if len(rows):
         times, sequences = _grid(response, baseline)
         for chosen in rows.split(max(1, PROBES_AT_ONCE // len(times))):

@@ -26,6 +26,7 @@ class Response:
     """
 
     is_linear_in_time = False  # whether `least_squares` visits no pairs
+    keeps_products = False  # whether every overlap must go through `products`
 
     def __init__(
         self, kernel: Kernel, weights: Tensor, events: Events, strengths: Tensor | None = None
@@ -82,7 +83,7 @@ class Response:
             return sampled_sum(self.overlap, pairs)
         rule = Rule.gauss(pairs, self.knots) if rule is None else rule
         num_types, _, components = self.weights.shape
-        if components < num_types and not self.kernel.per_pair:
+        if self.keeps_products or (components < num_types and not self.kernel.per_pair):
             overlaps = rule.by_component(self.kernel, pairs)
             return (overlaps * self.products[pairs.rows, pairs.sources]).sum((1, 2, 3))
         size, density = (*rule.points.shape, num_types), self.density()

@@ -18,7 +18,7 @@ class Steps:
         lefts, rights, sequences, levels: ``[M]``, the pieces, cut to the windows, in order.
         firsts: ``[S + 1]``, where each sequence's pieces lie among them.
         exposure: ``[L]``, the time spent at each level.
-        cells: ``[N]``, each event's flat place in ``[L, D]``. History takes its window's first level.
+        cells: ``[N]``, each event's flat place in ``[L, D]``. History takes the first level seen.
         counts: ``[L, D]``, the scored events.
     """
 
@@ -27,7 +27,8 @@ class Steps:
         if (total := (last - first + 1).double().sum().item()) > MAX_PIECES + len(first):
             raise ValueError(
                 f"The baseline changes {total:.3g} times within the windows, and the limit is "
-                f"{MAX_PIECES:.0e}. Check that its times are in the events' unit, or use fewer bins."
+                f"{MAX_PIECES:.0e}. Check that its times are in the events' unit, or use fewer "
+                "bins."
             )
         self.firsts = torch.nn.functional.pad((last - first + 1).cumsum(0), (1, 0))
         self.sequences = torch.repeat_interleave(last - first + 1)

@@ -84,7 +84,8 @@ def window_sum(
     Returns ``[Q]``, or with ``by_source`` the parts of that sum, ``[Q, D, C]``.
     """
     op = reference.window_sum if wants_reference() else _window_sum
-    return op(*_window_inputs(terms, events, queries, window, sources), by_source)
+    inputs: Any = (*_window_inputs(terms, events, queries, window, sources), by_source)
+    return op(*inputs)
 
 
 def window_slopes(terms: Terms, events: Events, queries: Queries, counts: Tensor) -> Tensor:

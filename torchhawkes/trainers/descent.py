@@ -23,7 +23,8 @@ RUNAWAY = math.log(1e12)
 ROUND_LENGTH = 200
 # Where no step helps, a slope up to this is put down to rounding, which float32 makes coarse.
 ROUNDED_SLOPE = 2e-3
-MAX_SEARCHES = 6
+MAX_SEARCHES = 10
+STUCK = "No step lowers the loss. Try other starting values."
 # A network can go on gaining crumbs for ever. It is done when this many iterations gain less
 # than this many nats in all, which is far below the noise in any estimate.
 NETWORK_ITERATIONS, NETWORK_GAIN = 100, 0.25
@@ -82,12 +83,18 @@ class Descent(Trainer):
                 bar.set_postfix(loss=f"{history[-1]:.10g}", refresh=False)
                 bar.update()
 
-            for remaining in range(MAX_SEARCHES, -1, -1):
+            for _ in range(MAX_SEARCHES):
                 point, converged, message = self._minimise(objective, history, record)
                 objective.write(point)
-                # Less than a tenth of a nat in all tells no two delays apart.
-                if not remaining or objective.search(bar.update) < 0.1 / events.num_scored:
+                is_on_kink = message == STUCK and len(model.kernel.corners()) > 0
+                if not (converged or is_on_kink):
                     break
+                # Less than a tenth of a nat in all tells no two shapes apart.
+                if objective.search(bar.update, is_on_kink) < 0.1 / events.num_scored:
+                    converged, message = True, _converged(objective, history)
+                    break
+            else:
+                converged, message = False, "The kernel's corners did not settle. Fit it again."
         return FitResult(model, converged, message, history)
 
     @abstractmethod
@@ -121,7 +128,17 @@ class Descent(Trainer):
                 gain = (history[-1 - length] - history[-1]) / objective.scale
                 is_flat |= is_stuck or gain * objective.events.num_scored < NETWORK_GAIN
             if is_flat:
-                return here.point, True, f"Converged in {len(history) - 1} iterations."
+                return here.point, True, ""
             if is_stuck and len(history) <= self.max_iterations:
-                return here.point, False, "No step lowers the loss. Try other starting values."
+                return here.point, False, STUCK
         return here.point, False, f"It reached max_iterations={self.max_iterations}. Raise that."
+
+
+def _converged(objective: Objective, history: list[float]) -> str:
+    point = objective.read()
+    at_limit = objective.is_log & ((point <= objective.lower) | (point >= objective.upper))
+    message = f"Converged in {len(history) - 1} iterations."
+    if at_limit.any():
+        name = objective.name_of(int(at_limit.argmax()))
+        message += f" {name} is at the end of its range, so another family may suit better."
+    return message

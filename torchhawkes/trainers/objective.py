@@ -88,28 +88,29 @@ class Objective:
         return list(self.parts)[np.searchsorted(np.cumsum(self.sizes), entry, side="right")]
 
     @torch.no_grad()
-    def search(self, tick: Callable[[], object]) -> float:
-        """Move the parameters that have no gradient to better values, and return the gain."""
-        gain = 0.0
-        for part in searched(self.model).values():
-            origin, values = part.raw.clone(), []
+    def search(self, tick: Callable[[], object], kinks: bool) -> float:
+        """Move the parameters that have no gradient to better values, and return the gain.
 
-            def cost(
-                offsets: Vector,
-                raw: Tensor = part.raw,
-                origin: Tensor = origin,
-                values: list[float] = values,
-            ) -> float:
-                raw.copy_(
-                    (origin + torch.from_numpy(offsets).view_as(origin).to(origin)).clamp(min=0)
-                )
-                tick()
-                values.append(self.loss(self.model, self.events).item() / self.scale)
-                return values[-1]
+        With ``kinks``, try the kernel's others too: its corners put kinks in the loss.
+        """
+        moved = [(part, 0.5 / self.events.num_scored) for part in searched(self.model).values()]
+        shapes = learned(self.model.kernel).values() if kinks else []
+        tried = [*moved, *((part, 0.01) for part in shapes if isinstance(part, Quantity))]
+        return sum(self._search(part, finest, tick) for part, finest in tried)
 
-            cost(compass(cost, np.full(origin.numel(), 0.5 / self.events.num_scored))[0])
-            gain += values[0] - values[-1]
-        return gain
+    def _search(self, part: Quantity, finest: float, tick: Callable[[], object]) -> float:
+        raw, origin, bounds = part.raw, part.raw.clone(), (part.lower_bound(), part.upper_bound())
+
+        def cost(offsets: Vector) -> float:
+            raw.copy_((origin + torch.from_numpy(offsets).view_as(raw).to(raw)).clamp(*bounds))
+            tick()
+            try:
+                return self.loss(self.model, self.events).item() / self.scale
+            except OutOfRange:
+                return math.inf
+
+        before = cost(np.zeros(raw.numel()))
+        return before - cost(compass(cost, np.full(raw.numel(), finest))[0])
 
     def natural_steps(
         self,
@@ -141,7 +142,7 @@ class Objective:
         return steps
 
     def _shape_within_rows(self, name: str) -> Vector:
-        """Relative step sizes within a row: a weight or a rate is the stiffer, the busier its type."""
+        """Relative step sizes within a row: the busier a type, the stiffer its entries."""
         raw, steps = self.parts[name].raw, self.events.counts.clamp(min=1).double().rsqrt()
         if name == "baseline.rate" and raw.ndim == 2:
             return _flat([(steps / steps.max()).expand_as(raw)])

@@ -1,6 +1,6 @@
 """The least-squares error for fixed shapes: a non-negative quadratic program for each target."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -101,13 +101,13 @@ class QP(Trainer):
 
 
 class _Program(NamedTuple):
-    """T times the LSE is Σ_i x_i H_i x_i / 2 + c_i x_i. Each x_i is a type's levels, then weights."""
+    """T times the LSE is Σ_i x_i H_i x_i / 2 + c_i x_i. x_i is a type's levels, then weights."""
 
     hessians: Array  # [1 or D, n, n]
     slopes: Array  # [D, n]
 
     @classmethod
-    def of(cls, model: Hawkes, events: Events, loss: LSE, shown: dict[str, object]) -> "_Program":
+    def of(cls, model: Hawkes, events: Events, loss: LSE, shown: dict[str, Any]) -> "_Program":
         """The gradient at a unit weight, less that at zero, is a column of H.
 
         With a shared kernel all targets have one H, so each can take another column.
@@ -121,7 +121,7 @@ class _Program(NamedTuple):
         )
         strengths = intensities.strengths(model, events)
 
-        def gradient(targets: Array, columns: Array) -> Array:
+        def gradient(targets: Any, columns: Any) -> Array:
             weights = torch.zeros_like(model.adjacency.values).flatten(1)
             weights[targets, columns] = 1
             levels = torch.zeros_like(model.baseline.levels(), requires_grad=True)

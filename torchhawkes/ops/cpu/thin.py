@@ -28,7 +28,7 @@ def thin(
 
     Args:
         table: The knots; the response's polynomials ``[target, source, B, P]``; their ceilings
-            ``[target, source, B]``; and for each source, the running mass of those by ``(target, B)``.
+            ``[target, source, B]``; and those ceilings' running mass, ``[source, target * B]``.
         law: The strengths that new events can have, and their running probabilities.
         steps: The left edges of the baseline's pieces, and their rates ``[M, D]``.
         history: Times, types and strengths.
@@ -69,7 +69,7 @@ def thin(
             true += strengths[m] * value
             proposed += strengths[m] * ceilings[target, types[m], panel]
         if rng.random() * proposed < true:
-            drawn.append(np.searchsorted(law[1][:-1], rng.random(), side="right"))
+            drawn.append(int(np.searchsorted(law[1][:-1], rng.random(), side="right")))
             times.append(time)
             types.append(target)
             strengths.append(law[0][drawn[-1]])
