@@ -122,6 +122,14 @@ def test_samples_follow_the_cdf(kernel):
         assert (shares < 0.5).mean() == pytest.approx(0.5, abs=2 / len(own) ** 0.5)
 
 
+def test_no_events_and_a_lone_one(kernel):
+    model = th.Hawkes(1, kernel, 0.5, 0.5)
+    for events in (th.Events([], end=2), th.Events([2.0])):
+        assert model(events).item() == pytest.approx(len(events) * np.log(0.5) - 1)
+        for loss in (th.losses.LSE(), th.losses.StratifiedLSE()):
+            assert loss(model, events).item() == pytest.approx(0.25 - len(events) / 2, abs=1e-9)
+
+
 def test_float32(kernel):
     model = th.Hawkes(1, kernel, 0.5, 0.5)
     events = model.simulate(100)

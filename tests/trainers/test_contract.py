@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchhawkes as th
 from torchhawkes.kernels import Exponential, Gaussian
 from torchhawkes.losses import LSE, NLL, StratifiedLSE
-from torchhawkes.trainers import LBFGS, ConvergenceWarning, Lightning
+from torchhawkes.trainers import LBFGS, ConvergenceWarning, Lightning, Proximal
 
 ONE_WAY = th.Hawkes(2, Exponential(2.0), [1.0, 0.3], [[0, 0], [0.7, 0]])
 
@@ -22,6 +22,7 @@ def lightning(loss, **options):
 TRAINERS = {
     "lbfgs-nll": lambda **limit: LBFGS(NLL(), **limit),
     "lbfgs-lse": lambda **limit: LBFGS(LSE(), **limit),
+    "proximal-nll": lambda **limit: Proximal(NLL(), **limit),
     "lightning-nll": lambda **limit: lightning(NLL(), **limit),
     "lightning-stratified": lambda **limit: lightning(StratifiedLSE(samples=4096), **limit),
 }
@@ -73,7 +74,7 @@ def test_the_unit_and_the_origin_of_time_do_not_matter(trainer, kernel):
 
 
 def test_a_limit_is_reported(trainer):
-    limit = "max_iterations" if isinstance(trainer(), LBFGS) else "max_epochs"
+    limit = "max_epochs" if isinstance(trainer(), Lightning) else "max_iterations"
     with pytest.warns(ConvergenceWarning, match=limit):
         result = th.fit(th.Hawkes(2), ONE_WAY.simulate(300), trainer(**{limit: 2}))
     assert not result.converged

@@ -90,6 +90,17 @@ def test_kernels_of_no_family_find_a_bell(kernel, loss):
     assert th.metrics.relative_l2(model, truth) < 0.04
 
 
+@pytest.mark.parametrize("case", ["delayed", "rayleigh", "gamma", "power", "sum"])
+def test_the_unit_and_the_origin_of_time_do_not_matter(case):
+    family, shape, _ = CASES[case]
+    days = th.Hawkes(1, family(*shape), 0.3, 0.6).simulate(1000)
+    seconds = th.Events(days.times * 86400 + 1.7e9, start=1.7e9, end=1000 * 86400 + 1.7e9)
+    first, second = (th.fit(th.Hawkes(1, family()), events).model for events in (days, seconds))
+    assert second(seconds).item() + len(days) * np.log(86400) == pytest.approx(
+        first(days).item(), abs=1e-4
+    )
+
+
 def test_a_delay_for_each_pair():
     delays = [[0.5, 0.9], [0.7, 1.2]]
     events = th.Hawkes(2, kernels.DelayedExponential(3.0, delays), 0.1, 0.3).simulate(5000)
