@@ -18,10 +18,12 @@ def results(model, events):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("num_types", [1, 9])
-def test_cpu_threads_and_blocks(kernel, num_types, use_backend, monkeypatch):
+@pytest.mark.parametrize(
+    ("num_types", "impact"), [(1, None), (9, None), (1, "power"), (2, "power")]
+)
+def test_cpu_threads_and_blocks(kernel, num_types, impact, use_backend, monkeypatch):
     size = 100 if kernel.endswith("pairs") and num_types > 1 else 700
-    model, events = random_model(kernel, num_types), awkward_events(num_types, size)
+    model, events = random_model(kernel, num_types, impact=impact), awkward_events(num_types, size)
     use_backend("reference")
     expected = results(model, events)
     use_backend("cpu")
@@ -53,10 +55,11 @@ def test_cpu_scan_at_extreme_gaps_and_decays(gaps, repeats, decay, threads, num_
 
 
 @pytest.mark.parametrize("kernel", ["exponential", "exponential-pairs", "gaussian"])
-@pytest.mark.parametrize("spans", [3, 40])
-def test_triton_spans_and_tiles(kernel, spans, use_backend, monkeypatch):
-    model, events = random_model(kernel, 3, components=1), awkward_events(3, 20)
-    long_tie = th.Events([0, *[1] * 11, 1.1, 500], [0, 1, 2] * 4 + [0, 1])
+@pytest.mark.parametrize(("spans", "impact"), [(3, "power"), (40, None)])
+def test_triton_spans_and_tiles(kernel, spans, impact, use_backend, monkeypatch):
+    model, events = random_model(kernel, 3, components=1, impact=impact), awkward_events(3, 20)
+    marks = {"size": np.linspace(1, 3, 14)}
+    long_tie = th.Events([0, *[1] * 11, 1.1, 500], [0, 1, 2] * 4 + [0, 1], marks=marks)
     events = th.Events.concat([long_tie, events])
     use_backend("reference")
     expected = results(model, events)
