@@ -126,7 +126,7 @@ def test_each_sequence_has_its_own_window_and_number_labels_sort_as_numbers(writ
         ("time\n1\n", {"unit": "fortnight"}, "unit='fortnight'"),
         ("time\n1\n", {"start": "2024-01-01"}, "start must be"),
         ("time,x\n1,é\n".encode("cp1252"), {}, "line 2.*UTF-8"),
-        (gzip.compress(b"time\n1\n"), {}, "gzip"),
+        (gzip.compress(b"time\n1\n", mtime=0), {}, "gzip"),
         (b"PAR1 cut short", {}, "Cannot read"),
     ],
 )
