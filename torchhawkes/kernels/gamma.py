@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.special import gammaln
 from torch import Tensor, exp, log, where
 
-from torchhawkes.checks import OutOfRange
+from torchhawkes.checks import OutOfRange, as_numpy
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.base import flat
 from torchhawkes.kernels.exponential import Exponential
@@ -21,6 +22,7 @@ from torchhawkes.parameters import Positive
 
 CONCENTRATIONS = (0.05, 1000.0)
 MAX_HALVINGS = 300  # of the panels towards zero, where the density is not smooth
+DEPTH = 32  # the panels end where the mass below is exp(-DEPTH)
 
 
 class Gamma(Parametric):
@@ -70,7 +72,10 @@ class Gamma(Parametric):
 
     def density_form(self, shape: Shape) -> Form:
         concentration, rate = shape
-        return Form(tapered_power, rate, (concentration - 1, rate, -concentration.lgamma()))
+        # In lags over the mean, so that no large terms cancel in float32.
+        exact, pace = concentration.double(), rate / concentration
+        height = (exact * exact.log() - exact - exact.lgamma()).exp().to(rate)
+        return Form(tapered_power, pace * height, (concentration, pace))
 
     def survival_form(self, shape: Shape) -> Table:
         # Torch's incomplete gamma function has no slope in the concentration.
@@ -83,15 +88,20 @@ class Gamma(Parametric):
 
     def component_knots(self, shape: Shape) -> Tensor:
         """One ladder for all components, since theirs would mostly coincide."""
-        concentration, rate = shape
-        # Start where the mass below, of g and of g², is about 1e-14.
-        power = torch.where(
-            concentration > 0.5, concentration.minimum(2 * concentration - 1), concentration
+        concentration, rate = (as_numpy(p).ravel() for p in shape)
+        # Near zero, the mass below a lag falls as this power of it, for g or for g².
+        power = np.where(
+            concentration > 0.5, np.minimum(concentration, 2 * concentration - 1), concentration
         )
-        depth = ((32 - (concentration + 1).lgamma()) / power).clamp(max=MAX_HALVINGS * math.log(2))
-        first, last = (-depth - rate.log()).min().item(), math.log(self.window().item())
-        step = min(0.6, 1.2 / concentration.max().item() ** 0.5)
-        return torch.linspace(first, last, math.ceil((last - first) / step) + 1).to(rate).exp()[:-1]
+        offset = gammaln(concentration + 1) - power * np.log(rate)
+        finest, rung = np.minimum(0.6, 1.2 / concentration**0.5), math.log(self.window().item())
+        lowest, rungs = -MAX_HALVINGS * math.log(2) - np.log(rate).max(), []
+        while rung > lowest and (depth := offset - power * rung).min() < DEPTH:
+            # Where little mass is left, a panel may be wider for the same absolute error.
+            wider = 4 * np.arctanh(np.exp((depth.clip(0, 24) - 30) / 16))
+            rung -= np.where((depth > 0) & (power < 4), wider, finest)[depth < DEPTH].min()
+            rungs.append(rung)
+        return shape[0].new_tensor(rungs).exp()
 
     def landmarks(self) -> Tensor:
         return flat(self.concentration / self.rate)
@@ -120,5 +130,5 @@ class Gamma(Parametric):
 def tapered_power(lag: Any, low: Any, high: Any, p: Any) -> Any:
     scaled = lag * p[1]
     logged = log(where(scaled > 0, scaled, 1.0))
-    value = where(scaled > 0, exp(p[0] * logged - scaled + p[2]), 0.0)
-    return value, (value * logged, value * (p[0] / p[1] - lag), value)
+    value = where(scaled > 0, exp(p[0] * (logged - (scaled - 1)) - logged), 0.0)
+    return value, (value * (logged - (scaled - 1)), value * (p[0] * (1 - scaled) - 1) / p[1])

@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.base import Kernel
 from torchhawkes.ops import Pairs
+
+VALUES_AT_ONCE = 1_000_000
 
 
 class Rule(NamedTuple):
@@ -69,7 +72,24 @@ def correlations(kernel: Kernel, lags: Tensor, num_types: int, reach: float) -> 
         for block in blocks:
             total[..., block.later, block.earlier] += block.form.at(lags, low, high)
         return total
-    index = torch.arange(types, dtype=lags.dtype, device=lags.device)
-    lags, later, earlier = torch.cartesian_prod(lags, index, index).unbind(1)
-    pairs = Pairs(lags, 0 * lags, 0 * lags + reach, later.long(), earlier.long())
-    return Rule.gauss(pairs, kernel.knots(2 * reach)).by_component(kernel, pairs).view(size)
+    knots = kernel.knots(2 * reach)
+
+    def part(own: Tensor) -> Tensor:
+        """One rule for each lag serves all the types."""
+        rule = Rule.gauss(Pairs(own, 0 * own, 0 * own + reach, own, own), knots)
+        sources = torch.arange(types, device=own.device).repeat(len(rule.owners))
+        later, earlier = (
+            kernel.emitted(points.repeat_interleave(types, 0), sources).unflatten(0, (-1, types))
+            for points in (rule.points, rule.points + own[rule.owners, None])
+        )
+        later = later * rule.weights.to(later)[:, None, :, None, None]
+        if types * count == 1:  # matrices of one entry are slow to multiply
+            sums = (later * earlier).sum(2).view(-1, *size[1:])
+        else:
+            sums = torch.einsum("qajtk,qbjtl->qabtkl", later, earlier)
+        return sums.new_zeros(len(own), *size[1:]).index_add(0, rule.owners, sums)
+
+    pieces = lags.split(max(1, VALUES_AT_ONCE // (len(knots) * forms.ORDER * types**2 * count)))
+    if len(pieces) == 1:
+        return part(lags)
+    return torch.cat([checkpoint(part, piece, use_reentrant=False) for piece in pieces])
