@@ -8,6 +8,7 @@ The ops check the shapes of their arguments, and trust the indices that ``Events
 from torchhawkes.ops.backends import backend_name
 from torchhawkes.ops.draw import PairIndex, draw_pairs
 from torchhawkes.ops.formulas import Formula, formula
+from torchhawkes.ops.gaps import gap_scan
 from torchhawkes.ops.pairs import (
     Pairs,
     Queries,
@@ -31,6 +32,7 @@ __all__ = [
     "exp_scan",
     "exp_scan_log_sum",
     "formula",
+    "gap_scan",
     "sampled_sum",
     "window_slopes",
     "window_sum",

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchhawkes.checks import require_memory
 from torchhawkes.ops.formulas import lookup
@@ -84,6 +85,55 @@ def window_sum(
 
 def sampled_sum(formula: str, weights: Tensor, parameters: Tensor, *pairs: Tensor) -> Tensor:
     return _terms(formula, weights, parameters, *pairs).sum(1)
+
+
+def gap_scan(
+    gaps: Tensor,
+    types: Tensor,
+    lengths: Tensor,
+    baseline: Tensor,
+    jumps: Tensor,
+    decay: Tensor,
+    squared: bool,
+) -> tuple[Tensor, Tensor]:
+    index = torch.arange(gaps.shape[1], device=gaps.device)
+    is_gap, is_event = index <= lengths[:, None], index[:-1] < lengths[:, None]
+    gaps, baseline = gaps.where(is_gap, 0).to(baseline), baseline.where(is_gap[..., None], 0)
+    exponents = pad(decay.where(is_event[..., None], 0), (0, 0, 1, 0)) * gaps[..., None]
+    jumps = pad(jumps.where(is_event[..., None, None], 0).to(baseline), (0, 0, 0, 0, 1, 0))
+    states = faded_sums(jumps, exponents)
+    triggered = (states * mean_fade(exponents)[:, :, None]).sum(3)
+    means = baseline + triggered
+    if squared:
+        pairs = mean_fade(exponents[..., None] + exponents[:, :, None])[:, :, None]
+        products = (states[..., None] * pairs * states[..., None, :]).sum((3, 4))
+        means = baseline * (means + triggered) + products
+    heads = (index * (gaps > 0)).cummax(1).values[:, :-1]
+    batch, types = torch.arange(len(gaps), device=gaps.device)[:, None], types.where(is_event, 0)
+    visible = (states[batch, heads, types] * (-exponents[batch, heads]).exp()).sum(2)
+    return (baseline[batch, index[:-1], types] + visible) * is_event, gaps * means.sum(2)
+
+
+def faded_sums(jumps: Tensor, exponents: Tensor) -> Tensor:
+    """``x[n] = x[n - 1] * exp(-exponents[n - 1]) + jumps[n]`` along dimension 1, by doubling.
+
+    Args:
+        jumps: ``[B, L, D, K]``.
+        exponents: ``[B, L, K]``.
+    """
+    factors, step = (-exponents.roll(1, 1)[:, :, None]).exp(), 1
+    while step < jumps.shape[1]:
+        shift = (0, 0, 0, 0, step, -step)
+        jumps, factors = jumps + factors * pad(jumps, shift), factors * pad(factors, shift)
+        step *= 2
+    return jumps
+
+
+def mean_fade(exponents: Tensor) -> Tensor:
+    """The mean of exp(-u) from zero to each of ``exponents``."""
+    small, large = exponents.clamp(max=1e-3), exponents.clamp(min=1e-3)
+    series = 1 - small / 2 * (1 - small / 3 * (1 - small / 4 * (1 - small / 5)))
+    return torch.where(exponents < 1e-3, series, -(-large).expm1() / large)
 
 
 def draw_pairs(

@@ -4,6 +4,7 @@ They compute in float64 whatever the parameters' type.
 """
 
 from torchhawkes.ops.cpu.draw import draw_pairs
+from torchhawkes.ops.cpu.gaps import gap_scan, gap_scan_backward
 from torchhawkes.ops.cpu.pairs import (
     sampled_sum,
     sampled_sum_backward,
@@ -17,6 +18,8 @@ __all__ = [
     "exp_scan",
     "exp_scan_backward",
     "exp_scan_log_sum",
+    "gap_scan",
+    "gap_scan_backward",
     "sampled_sum",
     "sampled_sum_backward",
     "window_sum",

@@ -1,7 +1,7 @@
 """Explicit SIMD for numba.
 
 The compiler's own vectorisation pays a toll on entering each loop, which outweighs the work when a
-loop covers ten types. These act on `WIDTH` doubles at once, in arrays padded to a multiple of it;
+loop covers ten types. These act on `WIDTH` floats at once, in arrays padded to a multiple of it;
 LLVM maps them to whatever registers the processor has. Indices are flat and unchecked.
 """
 
@@ -12,27 +12,26 @@ from llvmlite import ir
 from numba.extending import intrinsic, models, register_model
 
 WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _FLAGS = ["contract"]
 
 
 class _Lanes(numba.types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
+    def __init__(self, number: Any) -> None:
+        self.number = number
+        super().__init__(f"Lanes({number})")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-_LANES = _Lanes()
+        number = manager.lookup(kind.number).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(number, WIDTH))
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+    vector = context.get_value_type(_Lanes(signature.args[0].dtype))
+    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
 
 
 def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
@@ -43,17 +42,18 @@ def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, arguments), align=8, typ=_VECTOR)
+        vector = context.get_value_type(signature.return_type)
+        return builder.load(_pointer(context, builder, signature, arguments), align=4, typ=vector)
 
-    return _LANES(array, numba.int64), generate
+    return _Lanes(array.dtype)(array, numba.int64), generate
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=8)
+        builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=4)
 
-    return numba.void(array, numba.int64, _LANES), generate
+    return numba.void(array, numba.int64, _Lanes(array.dtype)), generate
 
 
 @intrinsic
@@ -61,10 +61,11 @@ def spread(typing: Any, value: Any) -> Any:
     """``value`` in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], ir.IntType(32)(0))
+        empty = ir.Constant(context.get_value_type(signature.return_type), None)
+        first = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
         return _pick(builder, first, [0] * WIDTH)
 
-    return _LANES(numba.float64), generate
+    return _Lanes(value)(value), generate
 
 
 @intrinsic
@@ -72,7 +73,56 @@ def multiply_add(typing: Any, first: Any, second: Any, addend: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fadd(builder.fmul(*arguments[:2], flags=_FLAGS), arguments[2], flags=_FLAGS)
 
-    return _LANES(_LANES, _LANES, _LANES), generate
+    return first(first, first, first), generate
+
+
+@intrinsic
+def add(typing: Any, first: Any, second: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments, flags=_FLAGS)
+
+    return first(first, first), generate
+
+
+@intrinsic
+def multiply(typing: Any, first: Any, second: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fmul(*arguments, flags=_FLAGS)
+
+    return first(first, first), generate
+
+
+def _for_each_bit(step: Any) -> Any:
+    """An intrinsic ``(lanes, number)`` that applies ``step`` for each of the number's low bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, number = arguments
+        for bit in (1, 2, 4):
+            is_set = builder.icmp_signed(
+                "!=", builder.and_(number, number.type(bit)), number.type(0)
+            )
+            before = builder.block
+            with builder.if_then(is_set):
+                changed, inside = step(builder, vector, bit), builder.block
+            merged = builder.phi(vector.type)
+            merged.add_incoming(vector, before)
+            merged.add_incoming(changed, inside)
+            vector = merged
+        return vector
+
+    return intrinsic(lambda typing, lanes, number: (lanes(lanes, numba.int64), generate))
+
+
+def _swapped(builder: Any, vector: Any, bit: int) -> Any:
+    return _pick(builder, vector, [lane ^ bit for lane in range(WIDTH)])
+
+
+# Lane i takes the value of lane i ^ number.
+exchange = _for_each_bit(_swapped)
+# Lane i takes that of lane i & ~number. With -n, for n a power of two, the first n lanes repeat.
+repeat = _for_each_bit(lambda b, vector, bit: _pick(b, vector, [i & ~bit for i in range(WIDTH)]))
+# With -n, each lane takes the sum of those that are a multiple of n away.
+fold = _for_each_bit(lambda b, vector, bit: b.fadd(vector, _swapped(b, vector, bit)))
 
 
 @intrinsic
@@ -84,4 +134,4 @@ def add_lanes(typing: Any, lanes: Any) -> Any:
             vector = builder.fadd(*(_pick(builder, vector, half) for half in halves))
         return builder.extract_element(vector, ir.IntType(32)(0))
 
-    return numba.float64(_LANES), generate
+    return lanes.number(lanes), generate

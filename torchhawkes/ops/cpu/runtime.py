@@ -1,14 +1,9 @@
-"""Compiling with numba, and running the result on several threads.
-
-numba's own threading resets torch's thread count and does not survive a fork, so it is not used.
-"""
+"""Compiling with numba, and running the result on several threads."""
 
 import functools
 import operator
-import os
 import zlib
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,6 +12,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from torchhawkes.ops.cpu.threads import run_together
 
 Array = NDArray[Any]
 Result = TypeVar("Result")
@@ -45,6 +42,11 @@ def jit(function: Callable[..., Any]) -> Any:
     return cached(numba.njit, function, nogil=True, fastmath=FAST)
 
 
+def lean(function: Callable[..., Any]) -> Any:
+    """Like `jit`, for a function that makes no array. Its views then cost no reference counts."""
+    return cached(numba.njit, function, nogil=True, fastmath=FAST, _nrt=False)
+
+
 # For small functions inside loops, which must melt into the loop for it to be fast.
 inline = numba.njit(fastmath=FAST, error_model="numpy", forceinline=True)
 
@@ -53,25 +55,12 @@ def in_parallel(task: Callable[[int, int], Result], size: int, cost: float) -> l
     """``task(begin, end)`` over even parts of ``range(size)``; one item takes ``cost`` ns."""
     parts = max(1, min(torch.get_num_threads(), int(size * cost / GRAIN), size))
     cuts = [size * part // parts for part in range(parts + 1)]
-    others = [_pool().submit(task, *cuts[part : part + 2]) for part in range(1, parts)]
-    try:
-        return [task(cuts[0], cuts[1]), *(other.result() for other in others)]
-    finally:
-        wait(others)
+    return run_together([functools.partial(task, *cuts[p : p + 2]) for p in range(parts)])
 
 
 def add_up(parts: list[tuple[Any, ...]]) -> list[Any]:
     """The sum over the threads of each thing that they returned."""
     return [functools.reduce(operator.add, column) for column in zip(*parts, strict=True)]
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchhawkes")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def array(tensor: Tensor) -> Array:

@@ -9,7 +9,7 @@ from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic
 
 from torchhawkes.ops.cpu.runtime import Array, jit
-from torchhawkes.ops.series import ERFCX
+from torchhawkes.ops.series import ERFCX, MEAN_SLOPE, SHORT
 
 # These rely on the order of their operations, so they may fuse but not reorder.
 _ordered = numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)
@@ -76,6 +76,14 @@ def erfcx(x: float) -> float:
 def erf(x: float) -> float:
     """To an absolute error of 1e-14."""
     return math.copysign(1 - erfcx(min(abs(x), 6.0)) * exp(-x * x), x)
+
+
+@_ordered
+def fade_means(z: float) -> tuple[float, float, float]:
+    """exp(-z), the mean of exp(-u) over [0, z], and that mean's slope in z, for z ≥ 0."""
+    left, inverse, series = exp(-z), 1 / max(z, SHORT), _polynomial(MEAN_SLOPE, min(z, SHORT))
+    mean = left - z * series if z < SHORT else (1 - left) * inverse
+    return left, mean, series if z < SHORT else (left - mean) * inverse
 
 
 @_ordered

@@ -6,6 +6,7 @@ atomic additions, so their last bits can differ between runs.
 """
 
 from torchhawkes.ops.gpu.draw import draw_pairs
+from torchhawkes.ops.gpu.gaps import gap_scan, gap_scan_backward
 from torchhawkes.ops.gpu.pairs import (
     sampled_sum,
     sampled_sum_backward,
@@ -19,6 +20,8 @@ __all__ = [
     "exp_scan",
     "exp_scan_backward",
     "exp_scan_log_sum",
+    "gap_scan",
+    "gap_scan_backward",
     "sampled_sum",
     "sampled_sum_backward",
     "window_sum",

@@ -188,7 +188,7 @@ def _state_before(times, begins, own_states, rate, is_type, span, num_types, BLO
 
 
 @triton.jit
-def _compose(first_factor, first_term, second_factor, second_term):
+def compose(first_factor, first_term, second_factor, second_term):
     return first_factor * second_factor, first_term * second_factor + second_term
 
 
@@ -196,7 +196,7 @@ def _compose(first_factor, first_term, second_factor, second_term):
 def _recur(factors, terms, carried, is_top):
     """``x[n] = factors[n] * x[n - 1] + terms[n]`` down a tile, from ``carried`` above it."""
     terms += tl.where(is_top, factors * carried, 0.0)
-    return tl.associative_scan((tl.broadcast_to(factors, terms.shape), terms), 0, _compose)[1]
+    return tl.associative_scan((tl.broadcast_to(factors, terms.shape), terms), 0, compose)[1]
 
 
 @triton.jit

@@ -1,4 +1,4 @@
-"""The functions that a formula may call. None uses libdevice, which the interpreter lacks."""
+"""Special functions. None uses libdevice, which the interpreter lacks."""
 
 import triton
 import triton.language as tl
@@ -7,6 +7,9 @@ from torchhawkes.ops import series
 
 ERFCX = tl.constexpr(series.ERFCX)
 ERFCX_LENGTH = tl.constexpr(len(series.ERFCX))
+MEAN_SLOPE = tl.constexpr(series.MEAN_SLOPE)
+MEAN_SLOPE_LENGTH = tl.constexpr(len(series.MEAN_SLOPE))
+SHORT = tl.constexpr(series.SHORT)
 
 
 @triton.jit
@@ -36,3 +39,14 @@ def erfcx(x):
 @triton.jit
 def where(condition, yes, no):
     return tl.where(condition, yes, no)
+
+
+@triton.jit
+def fade_means(z):
+    """exp(-z), the mean of exp(-u) over [0, z], and that mean's slope in z, for z ≥ 0."""
+    left, small, large = tl.exp(-z), tl.minimum(z, SHORT), tl.maximum(z, SHORT)
+    total = 0 * z
+    for power in tl.static_range(MEAN_SLOPE_LENGTH):
+        total = total * small + MEAN_SLOPE[power]
+    mean = tl.where(z < SHORT, left - z * total, (1 - left) / large)
+    return left, mean, tl.where(z < SHORT, total, (left - mean) / large)
