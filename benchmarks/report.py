@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from benchmarks import kernels, peers, records, sampling
+from benchmarks import kernels, neural, peers, records, sampling
 
 TRUTHS = ("Gauss1D", "Exp2D")
 ETAS = [
@@ -36,6 +36,7 @@ def sections(size: float, data: Path) -> dict[str, list[tuple[Any, ...]]]:
         "lags": [(kernels.lag_fit,)],
         "etas": [(kernels.etas_growth, kind, count) for kind, count in ETAS],
         "ridgecrest": [(records.ridgecrest, data, m, s) for s in (False, True) for m in (3, -9)],
+        "neural": [(neural.layer, p, on) for p in ("float32", "float64") for on in (True, False)],
         "malaria": [(records.malaria, data, name) for name in records.MALARIA],
     }
 

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torchhawkes import kernels, losses, ops, trainers
+    from torchhawkes import kernels, losses, nn, ops, trainers
     from torchhawkes.analysis import goodness_of_fit, metrics, residuals, select
-    from torchhawkes.data import Events, read_events
+    from torchhawkes.data import Events, read_easytpp, read_events
+    from torchhawkes.loading import load
     from torchhawkes.losses import penalties
-    from torchhawkes.models import Hawkes, adjacency, baselines, load, marks, space
+    from torchhawkes.models import Hawkes, adjacency, baselines, marks, space
+    from torchhawkes.nn import functional
     from torchhawkes.trainers import FitResult, fit
 
 __all__ = [
@@ -20,14 +22,17 @@ __all__ = [
     "adjacency",
     "baselines",
     "fit",
+    "functional",
     "goodness_of_fit",
     "kernels",
     "load",
     "losses",
     "marks",
     "metrics",
+    "nn",
     "ops",
     "penalties",
+    "read_easytpp",
     "read_events",
     "residuals",
     "select",
@@ -37,16 +42,18 @@ __all__ = [
 
 # Names load on first use, so that ``torchhawkes --help`` does not wait for torch.
 _MODULES = {
+    "functional": "nn.functional",
     "metrics": "analysis.metrics",
     "penalties": "losses.penalties",
     **{name: f"models.{name}" for name in ("adjacency", "baselines", "marks", "space")},
-    **{name: name for name in ("kernels", "losses", "ops", "trainers")},
+    **{name: name for name in ("kernels", "losses", "nn", "ops", "trainers")},
 }
 _HOMES = {
     "Events": "data",
     "read_events": "data",
+    "read_easytpp": "data",
     "Hawkes": "models",
-    "load": "models",
+    "load": "loading",
     "FitResult": "trainers",
     "fit": "trainers",
     **dict.fromkeys(("goodness_of_fit", "residuals", "select"), "analysis"),

@@ -1,12 +1,13 @@
 """Parameters that are stored free of units and read in natural units."""
 
+import inspect
 import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.checks import finite_array, require
+from torchhawkes.checks import OutOfRange, finite_array, require
 
 
 class Quantity(nn.Module):
@@ -158,6 +159,43 @@ class Onset(NonNegative):
     def __init__(self, name: str, value: Any, default: float, learn: bool = True) -> None:
         super().__init__(name, value, default, learn=False)
         self.is_searched = learn
+
+
+class Supplied(nn.Module):
+    """In place of a `Quantity`: what a user's module returns when called with no argument.
+
+    The module is converted to float64, and its parameters are fitted in place.
+    """
+
+    def __init__(self, name: str, module: nn.Module, signed: bool = False) -> None:
+        super().__init__()
+        self.name, self.module, self.signed = name, module.double(), signed
+        try:
+            inspect.signature(module.forward).bind()
+        except TypeError:
+            raise ValueError(
+                f"{name} is a {type(module).__name__} that needs arguments. Its forward() must "
+                f"take none, and return the {name}."
+            ) from None
+
+    def forward(self) -> Tensor:
+        value = self.module()
+        if not torch.is_tensor(value) or not value.numel():
+            raise ValueError(f"The {self.name} module returns {value!r}. It must return a tensor.")
+        if not (value.isfinite() & ((value >= 0) | self.signed)).all():
+            raise OutOfRange(
+                f"The {self.name} module's values range from {value.min():.3g} to "
+                f"{value.max():.3g}. They must be finite and not negative: end it with softplus."
+            )
+        return value
+
+    def require_shape(self, *shapes: tuple[int, ...]) -> None:
+        if (found := self().shape) not in shapes:
+            wanted = " or ".join(str(list(shape)) for shape in shapes)
+            raise ValueError(f"The {self.name} module returns {list(found)}. It must be {wanted}.")
+
+    def start(self, guess: Tensor, scale: Tensor | None = None) -> None:
+        """A fit starts from the module as it is."""
 
 
 class Free:

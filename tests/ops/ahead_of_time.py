@@ -17,6 +17,8 @@ from triton.runtime.jit import JITFunction, mangle_type
 
 import torchhawkes as th
 from tests.examples import KERNELS, awkward_events, random_model
+from tests.nn.batches import padded
+from torchhawkes.nn import functional as F
 from torchhawkes.ops import backends, cpu, gpu
 
 TARGETS = {
@@ -70,6 +72,18 @@ def launches():
         for kind in (th.space.Gaussian, th.space.PowerLaw):
             model = th.Hawkes(1, th.kernels.PowerLaw(), space=kind(region=(0, 9, 0, 9)))
             model(model.simulate(30)).backward()
+        for loss, dtype in ((F.log_likelihood, torch.float32), (F.least_squares, torch.float64)):
+            given = padded(num_types=16, components=4)
+            baseline, jumps, decay = (
+                given.pop(n).to(dtype) for n in ("baseline", "jumps", "decay")
+            )
+            for rates in (
+                (baseline, jumps.bfloat16(), decay),
+                (baseline[:, 0], jumps, decay[:, 0]),
+            ):
+                loss(
+                    given["times"].requires_grad_(), given["types"], *rates, given["mask"]
+                ).sum().backward()
     return found.values()
 
 

@@ -23,7 +23,12 @@ def test_every_triton_program_compiles(target):
     )
     assert run.returncode == 0, run.stderr[-3000:]
     reports = [json.loads(line) for line in run.stdout.splitlines()]
-    programs = {("summarise_spans", None), ("draw", None)}
+    programs = {
+        ("summarise_spans", None),
+        ("draw", None),
+        ("walk_gaps", None),
+        ("walk_gaps_back", None),
+    }
     programs |= set(itertools.product(["sweep_spans", "sum_sampled", "sum_window"], [False, True]))
     assert {(name, backward) for name, _, backward, _ in reports} == programs
     every = {name.split(".")[-1] for name in formulas._REGISTRY if name.startswith("torchhawkes.")}

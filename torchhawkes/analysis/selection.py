@@ -16,7 +16,7 @@ from torchhawkes.data import Events
 from torchhawkes.kernels import Parametric, Sum
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.parameters import learned, searched
+from torchhawkes.parameters import learned, quantities, searched
 from torchhawkes.trainers import ConvergenceWarning, ExplosionWarning, FitResult, Trainer, fit
 
 CRITERIA = ("held_out", "aic", "bic")
@@ -141,9 +141,11 @@ def degrees_of_freedom(model: Hawkes) -> int:
     """
     weights = model.adjacency.values
     used, matrix = weights != 0, weights.flatten(1).double()
-    rank = int(torch.linalg.matrix_rank(matrix, rtol=1e-8))
-    count = min(int(used.sum()), rank * (sum(matrix.shape) - rank))
-    counted = {id(model.adjacency.quantity.raw)}
+    count, counted = 0, set()
+    if own_weights := quantities(model).get("adjacency.values"):
+        rank = int(torch.linalg.matrix_rank(matrix, rtol=1e-8))
+        count = min(int(used.sum()), rank * (sum(matrix.shape) - rank))
+        counted = {id(own_weights.raw)}
     fitted = {
         id(part.raw): part.raw for part in (*learned(model).values(), *searched(model).values())
     }

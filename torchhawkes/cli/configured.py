@@ -63,6 +63,8 @@ def build(node: Any, **arguments: Any) -> Any:
 
 
 def trainer(config: DictConfig) -> Any:
+    if config.trainer._target_.endswith("SequenceModule"):
+        raise ValueError("trainer=neural needs an encoder. Use fit with experiment=gru, say.")
     takes_loss = (
         "loss" in inspect.signature(hydra.utils.get_class(config.trainer._target_)).parameters
     )
@@ -93,6 +95,20 @@ def data(config: DictConfig) -> tuple[str | None, dict[str, Any], dict[str, Any]
         setting = f"data.{stray[0]} describes a file" if stray else "There is nothing to fit"
         raise ValueError(f"{setting}. Pass data.path=events.csv.")
     return None if path is None else str(path), options, simulation
+
+
+def events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
+    """The events, and the model behind them if they are simulated."""
+    path, options, simulation = data(config)
+    if path is None:
+        truth = build(simulation["truth"])
+        sequences = simulation["sequences"]
+        return truth.simulate(simulation["end"], config.seed, sequences=sequences), truth
+    impact, space = (build(config.model.get(part)) for part in ("impact", "space"))
+    given = options["marks"] if isinstance(options["marks"], list) else [options["marks"]]
+    needed = [*([impact.name] if impact else []), *([space.x, space.y] if space else [])]
+    options["marks"] = given + [name for name in needed if name not in map(str, given)]
+    return build({"_target_": "torchhawkes.read_events", **options}, path=path), None
 
 
 def require_new(config: DictConfig, path: Path) -> None:

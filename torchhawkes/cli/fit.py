@@ -17,11 +17,16 @@ def run(config: DictConfig, folder: Path) -> None:
     from torchhawkes.cli import results
 
     configured.require_new(config, folder / results.MODEL)
+    if "encoder" in config:
+        from torchhawkes.cli import neural
+
+        neural.run(config, folder)
+        return
     trainer, penalty = configured.trainer(config), configured.penalty(config)
     if isinstance(trainer, th.trainers.Lightning):
         trainer.options.setdefault("default_root_dir", str(folder))
     configured.build(config.kernel)  # a mistake in it should not wait for a long read
-    events, truth = _events(config)
+    events, truth = configured.events(config)
     components, factors = (_listed(config.select, key) for key in ("components", "factors"))
     if components or factors:
         if factors and not penalty:
@@ -41,20 +46,6 @@ def run(config: DictConfig, folder: Path) -> None:
     else:
         result = th.fit(configured.model(config, events), events, trainer, penalty)
     results.report(result, events, truth, folder, OmegaConf.to_yaml(config, resolve=True))
-
-
-def _events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
-    """The events, and the model behind them if they are simulated."""
-    path, options, simulation = configured.data(config)
-    if path is None:
-        truth = configured.build(simulation["truth"])
-        sequences = simulation["sequences"]
-        return truth.simulate(simulation["end"], config.seed, sequences=sequences), truth
-    impact, space = (configured.build(config.model[part]) for part in ("impact", "space"))
-    given = options["marks"] if isinstance(options["marks"], list) else [options["marks"]]
-    needed = [*([impact.name] if impact else []), *([space.x, space.y] if space else [])]
-    options["marks"] = given + [name for name in needed if name not in map(str, given)]
-    return configured.build({"_target_": "torchhawkes.read_events", **options}, path=path), None
 
 
 def _listed(section: DictConfig, key: str) -> list[float]:

@@ -30,17 +30,21 @@ def report(
     if group.is_available() and group.is_initialized() and group.get_rank() > 0:
         return
     model = result.model
-    model.save(folder / MODEL)
     summary = summarise(result, events)
-    write_whole(folder / "summary.json", json.dumps(summary, indent=2).encode())
-    if config is not None:
-        write_whole(folder / "config.yaml", config.encode())
+    save(model, summary, folder, config)
     unit = f" {events.unit}s" if events.unit else ""
     print(f"\n{events.num_scored:,} events over {events.duration:.6g}{unit}. {result.message}")
     score = -np.inf if summary["log_likelihood"] is None else summary["log_likelihood"]
     print(f"log-likelihood {score:.3f}, spectral radius {summary['spectral_radius']:.4f}\n")
     print(table(model, truth))
     print(f"\nSaved in {folder}")
+
+
+def save(model: Any, summary: dict[str, Any], folder: Path, config: str | None) -> None:
+    model.save(folder / MODEL)
+    write_whole(folder / "summary.json", json.dumps(summary, indent=2).encode())
+    if config is not None:
+        write_whole(folder / "config.yaml", config.encode())
 
 
 def summarise(result: FitResult, events: Events) -> dict[str, Any]:
@@ -92,7 +96,7 @@ def _values(model: Hawkes) -> dict[str, Any]:
                 zip((f"{path}.{n}" for n in member.quantities), member.shape, strict=True)
             )
     first = {
-        "baseline.rate": values.pop("baseline.rate"),
+        "baseline.rate": model.baseline.rate,
         "adjacency.values": model.adjacency.values,
     }
     return {name: as_numpy(value) for name, value in {**first, **values, **first}.items()}

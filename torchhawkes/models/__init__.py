@@ -1,6 +1,6 @@
 """The Hawkes model and its parts."""
 
 from torchhawkes.models import adjacency, baselines, marks, space
-from torchhawkes.models.hawkes import Hawkes, load
+from torchhawkes.models.hawkes import Hawkes
 
-__all__ = ["Hawkes", "adjacency", "baselines", "load", "marks", "space"]
+__all__ = ["Hawkes", "adjacency", "baselines", "marks", "space"]

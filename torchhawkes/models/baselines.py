@@ -18,7 +18,7 @@ from torchhawkes.checks import (
 )
 from torchhawkes.data import Events, read_events
 from torchhawkes.models.steps import Steps
-from torchhawkes.parameters import NonNegative, Quantity
+from torchhawkes.parameters import NonNegative, Quantity, Supplied
 
 # A fit keeps each rate above this share of its type's overall rate, so no event is impossible.
 FLOOR = 1e-10
@@ -29,14 +29,19 @@ class Baseline(nn.Module, ABC):
     """Time is cut into numbered pieces. Each has one of L levels, with a rate for every type.
 
     All sequences share one axis of time. A piece includes its left edge. Edges are not buffers,
-    so they stay in float64 after ``model.float()``.
+    so they stay in float64 after ``model.float()``. In every family, ``rate`` may be a module that
+    takes no argument and returns all the rates.
     """
 
     family: ClassVar[str]  # its name in saved files
 
     def __init__(self, rate: Any) -> None:
         super().__init__()
-        self._rate = NonNegative("baseline", rate, default=1.0, floor=FLOOR)
+        self._rate = (
+            Supplied("baseline", rate)
+            if isinstance(rate, nn.Module)
+            else NonNegative("baseline", rate, default=1.0, floor=FLOOR)
+        )
         self._layout = object()  # replaced whenever the pieces change
 
     @property
@@ -47,6 +52,8 @@ class Baseline(nn.Module, ABC):
     @property
     def quantity(self) -> Quantity:
         """What holds `rate`, for trainers."""
+        if isinstance(self._rate, Supplied):
+            raise ValueError("This trainer cannot set a baseline that is a module. Use LBFGS.")
         return self._rate
 
     def levels(self) -> Tensor:
@@ -85,12 +92,14 @@ class Baseline(nn.Module, ABC):
     def bind(self, num_types: int) -> None:
         """Take on the shape that a model needs."""
         rate, size = self.rate.detach(), (self.num_levels, num_types)
-        if rate.shape not in [(), size[:1], size]:
+        if isinstance(self._rate, Supplied):
+            self._rate.require_shape(size)
+        elif rate.shape not in [(), size[:1], size]:
             raise ValueError(
                 f"baseline has shape {list(rate.shape)}. Give a number, a rate for each of its "
                 f"{size[0]} levels, or {list(size)} by level and type."
             )
-        if rate.ndim < 2:
+        elif rate.ndim < 2:
             self._rate.allocate(rate[..., None].expand(size))
 
     def start(self, events: Events, rates: Tensor, share: float) -> None:
@@ -339,12 +348,14 @@ class Covariates(Baseline):
         self._coefficients.start(0 * spread, scale=torch.where(spread > 0, 1 / spread, 1.0))
 
 
-def _bind_by_type(rate: Quantity, num_types: int) -> None:
-    if rate.raw.shape not in [(), (num_types,)]:
+def _bind_by_type(rate: Quantity | Supplied, num_types: int) -> None:
+    if isinstance(rate, Supplied):
+        rate.require_shape((num_types,))
+    elif rate.raw.shape not in [(), (num_types,)]:
         raise ValueError(
             f"baseline has shape {list(rate.raw.shape)}. Give a number or [{num_types}] rates."
         )
-    if rate.raw.ndim == 0:
+    elif rate.raw.ndim == 0:
         rate.allocate(rate().detach().expand(num_types))
 
 

@@ -31,8 +31,10 @@ class Hawkes(nn.Module):
         num_types: D.
         kernel: The densities :math:`g_k`. By default one learned exponential. A module of your own
             with a ``window`` attribute is wrapped in `kernels.Custom`.
-        baseline: :math:`\mu`, a number, ``[D]`` or one of `baselines`.
-        adjacency: :math:`A`, ``[D, D]``, ``[D, D, K]`` or an `adjacency.Dense`.
+        baseline: :math:`\mu`, a number, ``[D]``, one of `baselines`, or a module of your own
+            that takes no argument and returns ``[D]``.
+        adjacency: :math:`A`, ``[D, D]``, ``[D, D, K]``, one of `adjacency`, or a module of your
+            own that takes no argument and returns one of those shapes.
         impact: :math:`\kappa`, one of `marks`. By default every event counts the same.
         link: ``"relu"`` allows negative weights, and cuts the intensity off at zero.
         space: One of `space`, to model where events happen too.
@@ -255,22 +257,10 @@ class Hawkes(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, which `load` reads."""
-        storage.write(path, self)
+        storage.write(path, *storage.describe(self))
 
     def extra_repr(self) -> str:
         return f"num_types={self.num_types}" + (f", link={self.link!r}" if self.link else "")
-
-
-def load(
-    path: str | os.PathLike[str], modules: nn.Module | list[nn.Module] | None = None
-) -> Hawkes:
-    """The model that `Hawkes.save` wrote, on the CPU. Nothing in the file is run.
-
-    Args:
-        modules: For each `kernels.Custom`, a module built like the original, to load its weights
-            into. Without them, such a kernel comes back as a fixed table with the same values.
-    """
-    return storage.read(path, Hawkes, [modules] if isinstance(modules, nn.Module) else modules)
 
 
 def _as_kernel(kernel: Any) -> Kernel:

@@ -17,7 +17,7 @@ from torchhawkes import kernels
 from torchhawkes.checks import finite_array
 from torchhawkes.models import baselines, marks, space
 from torchhawkes.models.adjacency import Dense
-from torchhawkes.parameters import quantities
+from torchhawkes.parameters import Supplied, quantities
 
 FORMAT_VERSION = 2
 _KEY = "torchhawkes"
@@ -41,6 +41,14 @@ def describe(model: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if model.adjacency.mask is not None:
         tensors["adjacency.mask"] = model.adjacency.mask
     parts = {name: part for name in _KINDS if (part := getattr(model, name)) is not None}
+    tensors["baseline.rate"] = model.baseline.rate
+    supplied = {
+        path.split(".")[0]: part
+        for path, part in model.named_modules()
+        if isinstance(part, Supplied)
+    }
+    for name, part in supplied.items():
+        tensors.update({f"supplied.{name}.{n}": t for n, t in part.module.state_dict().items()})
     description = {
         "version": FORMAT_VERSION,
         "model": "hawkes",
@@ -49,9 +57,10 @@ def describe(model: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "origin": model.origin and model.origin.isoformat(),
         "link": model.link,
         **{name: _describe_part(part, name, tensors) for name, part in parts.items()},
+        "supplied": list(supplied),
         "unset": [name for name, part in quantities(model).items() if not part.is_set],
     }
-    return description, {name: t.detach().cpu().contiguous().clone() for name, t in tensors.items()}
+    return description, _copied(tensors)
 
 
 def _describe_part(part: Any, path: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -84,22 +93,21 @@ def rebuild(
     modules: list[nn.Module] | None = None,
 ) -> Model:
     """The inverse of `describe`. The constructors check every value."""
-    if description["version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"it has format version {description['version']}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade torchhawkes."
-        )
+    require_version(description["version"], FORMAT_VERSION)
     # Version 1 lacks these, and has only the parts that they stand for.
     description = {"baseline": {"family": "constant"}, "link": None, "origin": None, **description}
     supply = iter(modules or [])
-    parts = {
-        name: _rebuild_part(description[name], name, tensors, supply)
-        for name in _KINDS
-        if name in description
-    }
+    parts = {"kernel": _rebuild_part(description["kernel"], "kernel", tensors, supply)}
+    values: dict[str, Any] = dict(tensors)
+    for name, key in (("baseline", "baseline.rate"), ("adjacency", "adjacency.values")):
+        if name in description.get("supplied", ()) and (module := next(supply, None)) is not None:
+            values[key] = _restored(module, _under(f"supplied.{name}", tensors))
     if next(supply, None) is not None:
-        raise ValueError("it has fewer Custom kernels than there are modules. Pass one for each.")
-    adjacency = Dense(tensors["adjacency.values"], tensors.get("adjacency.mask"))
+        raise ValueError("it has fewer modules of your own than were given. Pass one for each.")
+    for name in ("baseline", "impact", "space"):
+        if name in description:
+            parts[name] = _rebuild_part(description[name], name, values, supply)
+    adjacency = Dense(values["adjacency.values"], tensors.get("adjacency.mask"))
     names, origin = list(description["type_names"]), description["origin"]
     model: Any = build(len(names), adjacency=adjacency, link=description["link"], **parts)
     model.type_names, model.unit = names, description["unit"]
@@ -122,11 +130,7 @@ def _rebuild_part(
     if kind is kernels.Custom:
         if (module := next(modules, None)) is None:
             return kernels.Tabulated(own["edges"], own["values"])
-        try:
-            module.double().load_state_dict(_under("module", own))
-        except RuntimeError as error:
-            raise ValueError(f"its module was built differently: {error}") from None
-        return kind(module, edges=own["edges"])
+        return kind(_restored(module, _under("module", own)), edges=own["edges"])
     law = own.pop("law", None)
     part = kind(**own, **{name: value for name, value in entry.items() if name != "family"})
     if law is not None:
@@ -134,26 +138,48 @@ def _rebuild_part(
     return part
 
 
+def _restored(module: nn.Module, state: dict[str, Tensor]) -> nn.Module:
+    try:
+        module.double().load_state_dict(state)
+    except RuntimeError as error:
+        raise ValueError(f"its module was built differently: {error}") from None
+    return module
+
+
 def _under(path: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     return {name[len(path) + 1 :]: t for name, t in tensors.items() if name.startswith(f"{path}.")}
 
 
-def write(path: str | os.PathLike[str], model: Any) -> None:
-    description, tensors = describe(model)
+def require_version(version: int, newest: int) -> None:
+    if version > newest:
+        raise ValueError(
+            f"it has format version {version}, and this release reads up to {newest}. Upgrade "
+            "torchhawkes."
+        )
+
+
+def write(
+    path: str | os.PathLike[str], description: dict[str, Any], tensors: dict[str, Tensor]
+) -> None:
     for name, tensor in tensors.items():
         finite_array(name, tensor)  # or else the file would not load
-    write_whole(path, safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
+    data = safetensors.torch.save(_copied(tensors), {_KEY: json.dumps(description)})
+    write_whole(path, data)
+
+
+def _copied(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name: t.detach().cpu().contiguous().clone() for name, t in tensors.items()}
 
 
 def read(
-    path: str | os.PathLike[str], build: Callable[..., Model], modules: list[nn.Module] | None
+    path: str | os.PathLike[str], build: Callable[[dict[str, Any], dict[str, Tensor]], Model]
 ) -> Model:
     if not Path(path).is_file():
         raise ValueError(f"Cannot load {path}: there is no such file. Check the path.")
     try:
         with safetensors.safe_open(path, "pt") as file:
             description = json.loads((file.metadata() or {})[_KEY])
-            return rebuild(build, description, file.get_tensors(), modules)
+            return build(description, file.get_tensors())
     except (safetensors.SafetensorError, KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(
             f"Cannot load {path}: it is damaged, or was not written by model.save ({error!r})."

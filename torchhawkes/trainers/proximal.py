@@ -7,6 +7,7 @@ import torch
 
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
+from torchhawkes.models import Hawkes
 from torchhawkes.trainers.descent import TRUST, Descent, Position, Record
 from torchhawkes.trainers.objective import Objective, Vector
 
@@ -30,6 +31,10 @@ class Proximal(Descent):
         penalty: Penalty | None = None,
     ) -> None:
         super().__init__(loss, max_iterations, tolerance, progress, penalty)
+
+    def check(self, model: Hawkes) -> None:
+        super().check(model)
+        _ = model.adjacency.quantity  # it must be one that can be set
 
     def descend(
         self, objective: Objective, start: Position, iterations: int, record: Record

@@ -46,6 +46,7 @@ class QP(Trainer):
 
     def check(self, model: Hawkes) -> None:
         self.loss.check(model)
+        _ = model.baseline.quantity, model.adjacency.quantity  # they must be ones that can be set
         free = set(learned(model)) | set(searched(model))
         if others := sorted(free - {"baseline.rate", "adjacency.values"}):
             raise ValueError(

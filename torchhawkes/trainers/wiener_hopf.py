@@ -27,6 +27,7 @@ class WienerHopf(Trainer):
                 "WienerHopf needs a Histogram kernel, a constant baseline, and no impact or space. "
                 "Use those, or LBFGS."
             )
+        _ = model.baseline.quantity, model.adjacency.quantity  # they must be ones that can be set
         unknowns = model.num_types * model.kernel.components
         require_memory(
             f"WienerHopf with {unknowns} unknowns for a type", 100 * unknowns**2, "Use LBFGS."

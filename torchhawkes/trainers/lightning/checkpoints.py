@@ -20,10 +20,10 @@ def last_checkpoint(folder: Path) -> ModelCheckpoint:
     return ModelCheckpoint(folder, filename="last", enable_version_counter=False)
 
 
-def entry(model: Hawkes, schedule: dict[str, Any]) -> dict[str, Any]:
+def entry(model: Hawkes | None, schedule: dict[str, Any]) -> dict[str, Any]:
     """Our part of a checkpoint: plain data and tensors only."""
     try:
-        description, tensors = storage.describe(model)
+        description, tensors = ({}, {}) if model is None else storage.describe(model)
     except storage.ForeignPart:  # it still resumes, from Lightning's own entry
         description, tensors = {}, {}
     return {

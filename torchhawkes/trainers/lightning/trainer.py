@@ -77,49 +77,51 @@ class Lightning(Trainer):
         data = HawkesDataModule(events, self.batch_size, self.steps_per_epoch, self.seed)
         with quiet_lightning():
             try:
-                trainer = self._build(device)
+                trainer = build_trainer(self.options, device)
                 trainer.fit(module, datamodule=data, ckpt_path=self.resume, weights_only=True)
             finally:
                 model.to(device)
         return module.result()
 
-    def _build(self, device: torch.device) -> Any:
-        from lightning.pytorch import Trainer as LightningTrainer
-        from lightning.pytorch.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
-        from lightning.pytorch.loggers import CSVLogger
-        from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-        from torchhawkes.trainers.lightning.checkpoints import last_checkpoint
+def build_trainer(chosen: dict[str, Any], device: torch.device) -> Any:
+    """A ``lightning.Trainer`` with our defaults, for a model on ``device``."""
+    from lightning.pytorch import Trainer as LightningTrainer
+    from lightning.pytorch.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
+    from lightning.pytorch.loggers import CSVLogger
+    from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-        known = inspect.signature(LightningTrainer).parameters
-        if unknown := [name for name in self.options if name not in known]:
-            raise ValueError(f"Neither this trainer nor lightning.Trainer takes {unknown}.")
-        root = self.options.get("default_root_dir")
-        options = {
-            **trainer_defaults(),
-            "logger": root is not None and CSVLogger(root, name="", version=""),
-            **({"max_epochs": -1} if {"max_steps", "max_time"} & set(self.options) else {}),
-            **self.options,
-        }
-        for limit in ("max_epochs", "max_steps"):
-            if options.get(limit) is not None:
-                options[limit] = whole_number(limit, options[limit], least=-1)
-        if options["accelerator"] == "auto":
-            options["accelerator"] = trainer_defaults()["accelerator"]
-        if device.type == "cuda" and not {"accelerator", "devices"} & set(self.options):
-            options["devices"] = [device.index]
-        given = options.pop("callbacks", None) or []
-        callbacks = list(given) if isinstance(given, list | tuple) else [given]
-        saves = any(isinstance(callback, Checkpoint) for callback in callbacks)
-        if options.setdefault("enable_checkpointing", saves or root is not None) and not saves:
-            callbacks.append(last_checkpoint(Path(root or ".") / "checkpoints"))
-        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-        if options.get("enable_progress_bar", True) and not has_bar:
-            callbacks.append(TQDMProgressBar(refresh_rate=25))
-        try:
-            return LightningTrainer(callbacks=callbacks, **options)
-        except (MisconfigurationException, ImportError, TypeError) as error:
-            raise ValueError(f"Lightning refuses these options: {error}") from None
+    from torchhawkes.trainers.lightning.checkpoints import last_checkpoint
+
+    known = inspect.signature(LightningTrainer).parameters
+    if unknown := [name for name in chosen if name not in known]:
+        raise ValueError(f"Neither this trainer nor lightning.Trainer takes {unknown}.")
+    root = chosen.get("default_root_dir")
+    options = {
+        **trainer_defaults(),
+        "logger": root is not None and CSVLogger(root, name="", version=""),
+        **({"max_epochs": -1} if {"max_steps", "max_time"} & set(chosen) else {}),
+        **chosen,
+    }
+    for limit in ("max_epochs", "max_steps"):
+        if options.get(limit) is not None:
+            options[limit] = whole_number(limit, options[limit], least=-1)
+    if options["accelerator"] == "auto":
+        options["accelerator"] = trainer_defaults()["accelerator"]
+    if device.type == "cuda" and not {"accelerator", "devices"} & set(chosen):
+        options["devices"] = [device.index]
+    given = options.pop("callbacks", None) or []
+    callbacks = list(given) if isinstance(given, list | tuple) else [given]
+    saves = any(isinstance(callback, Checkpoint) for callback in callbacks)
+    if options.setdefault("enable_checkpointing", saves or root is not None) and not saves:
+        callbacks.append(last_checkpoint(Path(root or ".") / "checkpoints"))
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if options.get("enable_progress_bar", True) and not has_bar:
+        callbacks.append(TQDMProgressBar(refresh_rate=25))
+    try:
+        return LightningTrainer(callbacks=callbacks, **options)
+    except (MisconfigurationException, ImportError, TypeError) as error:
+        raise ValueError(f"Lightning refuses these options: {error}") from None
 
 
 def trainer_defaults() -> dict[str, Any]:
@@ -143,6 +145,7 @@ def quiet_lightning() -> Iterator[None]:
         for message in (
             ".*LeafSpec",
             ".*logging interval",
+            ".*does not have many workers",
             "Experiment logs directory",
             ".*callbacks used to create",
         ):

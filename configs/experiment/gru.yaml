@@ -1,0 +1,17 @@
+# @package _global_
+# data.path may be a folder of EasyTPP's files, or a table with data.sequence.
+defaults:
+  - override /data: sequences
+  - override /trainer: neural
+
+encoder:
+  _target_: torchhawkes.nn.GRU
+  hidden_size: 64
+  layers: 1
+  dropout: 0.2
+
+head:
+  _target_: torchhawkes.nn.HawkesHead
+  hidden_size: ${encoder.hidden_size}
+  components: 2
+  delays: 12

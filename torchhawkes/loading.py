@@ -1,0 +1,29 @@
+"""Opening a saved model of any kind."""
+
+import os
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchhawkes.models import Hawkes, storage
+from torchhawkes.nn import model as sequence_model
+
+
+def load(path: str | os.PathLike[str], modules: nn.Module | list[nn.Module] | None = None) -> Any:
+    """The model that ``model.save`` wrote, on the CPU. Nothing in the file is run.
+
+    Args:
+        modules: For each module of your own, one built like it, to load its weights into: the
+            kernels' first, then the baseline's, then the adjacency's. Without them, such parts
+            come back with the same values and no code. An encoder of your own must be given.
+    """
+    given = [modules] if isinstance(modules, nn.Module) else list(modules or [])
+
+    def rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
+        if description["model"] == "sequence":
+            return sequence_model.rebuild(description, tensors, given)
+        if description["model"] != "hawkes":
+            raise ValueError(f"it holds a {description['model']!r} model. Upgrade torchhawkes.")
+        return storage.rebuild(Hawkes, description, tensors, given)
+
+    return storage.read(path, rebuild)

@@ -1,0 +1,20 @@
+"""Exact point-process losses for neural sequence models."""
+
+from torchhawkes.nn import functional
+from torchhawkes.nn.batches import Batch, Sequences, collate
+from torchhawkes.nn.encoders import GRU, Transformer
+from torchhawkes.nn.head import HawkesHead
+from torchhawkes.nn.model import SequenceModel
+from torchhawkes.nn.next_event import NextEvent
+
+__all__ = [
+    "GRU",
+    "Batch",
+    "HawkesHead",
+    "NextEvent",
+    "SequenceModel",
+    "Sequences",
+    "Transformer",
+    "collate",
+    "functional",
+]

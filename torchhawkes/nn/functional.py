@@ -1,0 +1,136 @@
+"""Exact losses on right-padded batches, differentiable in all that a network can emit."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.library import custom_op
+from torch.nn.functional import pad
+
+from torchhawkes import ops
+from torchhawkes.nn.padded import Padded, refuse, shaped
+
+__all__ = ["least_squares", "log_likelihood"]
+
+
+def log_likelihood(
+    times: Tensor,
+    types: Tensor,
+    baseline: Tensor,
+    jumps: Tensor,
+    decay: Tensor,
+    mask: Tensor | None = None,
+    end: Tensor | float | None = None,
+    skip_first: bool = False,
+    validate: bool = True,
+) -> Tensor:
+    """``[B]``, Σ log λ − Σ_d ∫ λ_d in nats, for B sequences of up to L events on ``[0, end]``.
+
+    At event n the state ``x[d, k]`` rises by ``jumps[b, n, d, k]``, then fades at ``decay`` until
+    the next event, and ``λ_d = baseline_d + Σ_k x[d, k]``. Events with equal times do not see each
+    other's jumps. The result is in float32, or in float64 if any of the three rates is.
+
+    Args:
+        times: ``[B, L]``, rising. Gaps are formed in float64.
+        types: ``[B, L]``, from 0 to D - 1.
+        baseline: ``[D]``, ``[B, D]``, or one for each gap, ``[B, L + 1, D]``. Gap n ends at event
+            n, so a sequence of n events uses gaps 0 to n.
+        jumps: ``[B, L, D, K]``.
+        decay: ``[K]``, ``[B, K]``, or one for each event, ``[B, L, K]``.
+        mask: ``[B, L]``, True at real events. Nothing under the padding is read.
+        end: A number or ``[B]``. By default each sequence's last event.
+        skip_first: Score from the first event on, without it, as EasyTPP does.
+        validate: Check the values as well as the shapes. On a GPU that waits for the device.
+            Without it, negative jumps pass, and it is up to you to keep λ positive.
+
+    Example:
+        >>> times, types = torch.tensor([[0, 1, 1, 2.5]]), torch.zeros(1, 4, dtype=torch.int64)
+        >>> rates = torch.tensor([0.5]), torch.ones(1, 4, 1, 1), torch.tensor([2.0])
+        >>> log_likelihood(times, types, *rates, end=4.0)
+        tensor([-6.0732])
+    """
+    batch = Padded.of(times, types, mask, end, skip_first, _num_types(jumps), validate)
+    return batch.log_likelihood(*scan(batch, baseline, jumps, decay, validate))
+
+
+def least_squares(
+    times: Tensor,
+    types: Tensor,
+    baseline: Tensor,
+    jumps: Tensor,
+    decay: Tensor,
+    mask: Tensor | None = None,
+    end: Tensor | float | None = None,
+    skip_first: bool = False,
+    validate: bool = True,
+) -> Tensor:
+    """``[B]``, (Σ_d ∫ λ_d² − 2 Σ λ) / T, with T each sequence's own observed time.
+
+    The arguments are those of `log_likelihood`, but the baseline and the jumps may be negative. A
+    sequence with T = 0 gives zero.
+    """
+    batch = Padded.of(times, types, mask, end, skip_first, _num_types(jumps), validate)
+    intensities, integrals = scan(batch, baseline, jumps, decay, validate, squared=True)
+    totals = integrals.sum(1) - 2 * intensities.where(batch.scored, 0.0).sum(1)
+    durations = batch.gaps.sum(1).to(totals.dtype)
+    return totals / durations.where(durations > 0, 1.0) * (durations > 0)
+
+
+def scan(
+    batch: Padded,
+    baseline: Tensor,
+    jumps: Tensor,
+    decay: Tensor,
+    validate: bool,
+    squared: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """`ops.gap_scan` for any of the shapes that `log_likelihood` takes."""
+    size, length = batch.mask.shape
+    sizes = {"B": size, "L": length, "G": length + 1}
+    shaped("jumps", jumps, "BLDK", **sizes)
+    sizes |= {"D": jumps.shape[2], "K": jumps.shape[3]}
+    shaped("baseline", baseline, "D", "BD", "BGD", **sizes)
+    shaped("decay", decay, "K", "BK", "BLK", **sizes)
+    if validate:
+        rates = (baseline.detach(), jumps.detach(), decay.detach())
+        lengths = _checked_lengths(batch.mask, *rates, squared)
+    else:
+        lengths = batch.mask.sum(1)
+    is_double = torch.float64 in (baseline.dtype, jumps.dtype, decay.dtype)
+    baseline, decay = (
+        x.to(torch.float64 if is_double else torch.float32) for x in (baseline, decay)
+    )
+    baseline, decay = (x if x.ndim == 3 else x.expand(size, -1)[:, None] for x in (baseline, decay))
+    return ops.gap_scan(batch.gaps, batch.types, lengths, baseline, jumps, decay, squared)
+
+
+def _num_types(jumps: Any) -> int:
+    if 0 in shaped("jumps", jumps, "BLDK").shape[2:]:
+        raise ValueError(f"jumps has shape {list(jumps.shape)}. It needs a type and a component.")
+    return jumps.shape[2]
+
+
+@custom_op("torchhawkes::checked_lengths", mutates_args=())
+def _checked_lengths(
+    mask: Tensor, baseline: Tensor, jumps: Tensor, decay: Tensor, signed: bool
+) -> Tensor:
+    rates = {"baseline": baseline, "jumps": jumps, "decay": decay}
+    ranges = [torch.stack(x.aminmax()) if x.numel() else x.new_zeros(2) for x in rates.values()]
+    for (name, values), (low, high) in zip(
+        rates.items(), torch.stack(ranges).tolist(), strict=True
+    ):
+        is_signed = signed and name != "decay"
+        if (low > -torch.inf if is_signed else low >= 0) and high < torch.inf:
+            continue
+        invalid = ~values.isfinite() | (values < 0) & (not is_signed)
+        if values.ndim >= 3:  # the padding may hold anything
+            used = pad(mask, (int(name == "baseline"), 0), value=True)
+            invalid &= used.view(*used.shape, *[1] * (values.ndim - 2))
+        fix = "." if is_signed else ", and not negative. End the network with softplus or exp."
+        refuse(name, values, invalid, f"It must be finite{fix}")
+    return mask.sum(1)
+
+
+@_checked_lengths.register_fake
+def _(mask: Tensor, *others: Any) -> Tensor:
+    return mask.new_empty(mask.shape[0], dtype=torch.int64)
