@@ -3,6 +3,7 @@ defaults:
   - data: example
   - kernel: exponential
   - baseline: constant
+  - adjacency: dense
   - loss: stratified_lse
   - trainer: lightning
   - model: hawkes
@@ -15,8 +16,11 @@ seed: 0
 
 penalty: {l1: 0.0, l2: 0.0, group: 0.0, nuclear: 0.0, groups: edge}
 
-# Lists of the kernel's components, and of factors on the penalty, to choose among.
-select: {components: null, factors: null, criterion: held_out, held_out: 0.2}
+# With a size, the cells of a grid over these two columns become the types.
+cells: {size: null, x: longitude, y: latitude}
+
+# Lists of the kernel's components, of groups or ranks, and of factors on the penalty, to choose among.
+select: {components: null, groups: null, factors: null, criterion: held_out, held_out: 0.2}
 
 hydra:
   output_subdir: null

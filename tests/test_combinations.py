@@ -1,5 +1,6 @@
 """The table in docs/combinations.md is true."""
 
+import functools
 import warnings
 from pathlib import Path
 
@@ -21,11 +22,16 @@ EVENTS = th.Hawkes(
 ).simulate(40)
 
 
-def build(part, learn):
+def build(part, learn, column):
     """The model with this part, and the penalty. All else is what every trainer takes."""
     group, _, name = part.partition(".")
     arguments, penalty = {"kernel": kernels.Histogram([0, 1, 2])}, None
-    if group == "kernels":
+    if column == "Variational":
+        arguments["adjacency"] = th.adjacency.Community(2)
+    if group == "adjacency":
+        given = {"Dense": [], "Sparse": [[(0, 0), (0, 1), (1, 0)]]}.get(name, [2])
+        arguments["adjacency"] = getattr(th.adjacency, name)(*given)
+    elif group == "kernels":
         arguments["kernel"] = {
             "Histogram": lambda: arguments["kernel"],
             "Sum": lambda: kernels.Exponential(1, learn) + kernels.Rayleigh(1, 0.5, learn),
@@ -47,6 +53,11 @@ def build(part, learn):
     return th.Hawkes(2, **arguments), penalty
 
 
+@functools.cache
+def initial(part, learn, has_groups):
+    return build(part, learn, "Variational" * has_groups)[0].initialize(EVENTS)
+
+
 def fit(part, column, learn):
     name, *loss = column.split()
     short = {
@@ -56,11 +67,11 @@ def fit(part, column, learn):
             "learning_rate": 0.01,
             "enable_progress_bar": False,
         },
-        **{name: {"max_iterations": 3} for name in ("LBFGS", "Proximal")},
+        **{name: {"max_iterations": 3} for name in ("LBFGS", "Proximal", "MM", "Variational")},
     }
     losses = [getattr(th.losses, kind)() for kind in loss]
     (model, penalty), trainer = (
-        build(part, learn),
+        build(part, learn, column),
         getattr(th.trainers, name)(*losses, **short.get(name, {})),
     )
     with warnings.catch_warnings():
@@ -73,17 +84,19 @@ def fit(part, column, learn):
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0])
 def test_each_cell(row):
     part, *cells = row
-    starts = {learn: build(part, learn)[0].initialize(EVENTS) for learn in (True, False)}
     for column, cell in zip(HEAD[1:], cells, strict=True):
         for learn in {"yes": [], "fixed": [True], "no": [True, False]}[cell]:
             with pytest.raises(ValueError, match=r"[uU]se "):
                 fit(part, column, learn)
         if cell != "no":
-            model, start = fit(part, column, learn=cell == "yes"), starts[cell == "yes"]
+            model, start = (
+                fit(part, column, learn=cell == "yes"),
+                initial(part, cell == "yes", column == "Variational"),
+            )
             assert all(parameter.isfinite().all() for parameter in model.parameters())
             assert not torch.equal(model.adjacency.values, start.adjacency.values), column
-            if column != "WienerHopf" and not part.startswith("penalties"):
-                loss = th.losses.NLL() if column.endswith("NLL") else th.losses.LSE()
+            if column not in ("WienerHopf", "Variational") and not part.startswith("penalties"):
+                loss = th.losses.NLL() if column.endswith(("NLL", "MM")) else th.losses.LSE()
                 assert loss(model, EVENTS) < loss(start, EVENTS), column
 
 

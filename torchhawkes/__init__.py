@@ -7,7 +7,17 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchhawkes import kernels, losses, nn, ops, trainers
-    from torchhawkes.analysis import goodness_of_fit, metrics, residuals, select
+    from torchhawkes.analysis import (
+        background_probabilities,
+        edge_list,
+        goodness_of_fit,
+        group_table,
+        metrics,
+        parents,
+        residuals,
+        select,
+        write_table,
+    )
     from torchhawkes.data import Events, read_easytpp, read_events
     from torchhawkes.loading import load
     from torchhawkes.losses import penalties
@@ -20,10 +30,13 @@ __all__ = [
     "FitResult",
     "Hawkes",
     "adjacency",
+    "background_probabilities",
     "baselines",
+    "edge_list",
     "fit",
     "functional",
     "goodness_of_fit",
+    "group_table",
     "kernels",
     "load",
     "losses",
@@ -31,6 +44,7 @@ __all__ = [
     "metrics",
     "nn",
     "ops",
+    "parents",
     "penalties",
     "read_easytpp",
     "read_events",
@@ -38,6 +52,7 @@ __all__ = [
     "select",
     "space",
     "trainers",
+    "write_table",
 ]
 
 # Names load on first use, so that ``torchhawkes --help`` does not wait for torch.
@@ -56,6 +71,8 @@ _HOMES = {
     "load": "loading",
     "FitResult": "trainers",
     "fit": "trainers",
+    **dict.fromkeys(("background_probabilities", "parents"), "analysis"),
+    **dict.fromkeys(("edge_list", "group_table", "write_table"), "analysis"),
     **dict.fromkeys(("goodness_of_fit", "residuals", "select"), "analysis"),
 }
 

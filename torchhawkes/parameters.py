@@ -48,6 +48,12 @@ class Quantity(nn.Module):
             self.register_buffer("raw", raw)
         self.assign(value)
 
+    def hold(self) -> None:
+        """Stop learning it."""
+        value, self.learn = self().detach(), False
+        del self.raw
+        self.allocate(value)
+
     @torch.no_grad()
     def assign(self, value: Tensor, scale: Tensor | None = None) -> None:
         """Take ``value`` in place, with ``scale`` as the size of a unit step."""

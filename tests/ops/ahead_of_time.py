@@ -69,6 +69,11 @@ def launches():
             events = awkward_events(model.num_types, 300 if model.kernel.family in KERNELS else 30)
             for loss in (th.losses.NLL(), th.losses.LSE(), th.losses.StratifiedLSE(samples=500)):
                 loss(model, events).backward()
+        for adjacency in (th.adjacency.Community(10), th.adjacency.Sparse([(0, 1)])):
+            model = th.Hawkes(3, adjacency=adjacency).to(
+                torch.float32 if adjacency.family == "sparse" else torch.float64
+            )
+            model(awkward_events()).backward()
         for kind in (th.space.Gaussian, th.space.PowerLaw):
             model = th.Hawkes(1, th.kernels.PowerLaw(), space=kind(region=(0, 9, 0, 9)))
             model(model.simulate(30)).backward()

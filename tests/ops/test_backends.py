@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchhawkes as th
 from tests.examples import KERNELS, awkward_events, random_model
 from torchhawkes.ops import backend_name
-from torchhawkes.ops.cpu import runtime
+from torchhawkes.ops.cpu import runtime, threads
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda")
 
@@ -46,6 +46,17 @@ assert not {"lightning", "hydra", "polars"} & set(sys.modules)
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("has_openmp", [True, False])
+def test_a_task_that_fails_on_any_thread_is_heard(has_openmp, monkeypatch):
+    if not has_openmp:
+        monkeypatch.setattr(threads, "_openmp", lambda: None)
+    torch.set_num_threads(2)
+    assert threads.run_together([lambda n=n: n for n in range(5)]) == [0, 1, 2, 3, 4]
+    for tasks in ([int, lambda: 1 / 0], [lambda: 1 / 0, int]):
+        with pytest.raises(ZeroDivisionError):
+            threads.run_together(tasks)
 
 
 def on_two_threads():

@@ -26,6 +26,7 @@ def test_every_triton_program_compiles(target):
     programs = {
         ("summarise_spans", None),
         ("draw", None),
+        ("sum_edges", None),
         ("walk_gaps", None),
         ("walk_gaps_back", None),
     }

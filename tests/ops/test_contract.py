@@ -16,6 +16,10 @@ FORMULAS = ["density", "survival", "overlap"]
 CASES = [
     *(f"scan/{decays}" for decays in ("shared", "source", "pair")),
     *(f"strong/{decays}" for decays in ("shared", "source", "pair")),
+    "factors/plain",
+    "factors/strong",
+    "edges/plain",
+    "edges/strong",
     *(f"log/{decays}" for decays in ("shared", "pair")),
     *(
         f"{op}/{kernel}/{form}"
@@ -49,6 +53,19 @@ def build(case, device, size=8, num_types=2):
     def random(*size):
         return 0.2 + torch.rand(size, generator=generator, dtype=torch.float64)
 
+    strengths = [random(len(events))] * (rest[0] == "strong")
+    if op == "factors":
+        inputs = (random(num_types, 3, 2), random(num_types, 3, 2), random(1, 1, 2), *strengths)
+
+        def scan(weights, senders, decay, strengths=None):
+            return ops.exp_scan(events, weights, decay, strengths, senders)
+
+        return scan, leaves(*inputs)
+    if op == "edges":
+        targets, sources = torch.ones(num_types, num_types).tril().nonzero().to(device).unbind(1)
+        pointers = torch.searchsorted(targets.contiguous(), torch.arange(num_types + 1).to(targets))
+        inputs = (random(len(sources)), random(), *strengths)
+        return lambda *x: ops.edge_scan(events, ops.Edges(pointers, sources), *x), leaves(*inputs)
     if op in ("scan", "strong", "log"):
         d = num_types
         rows = {"shared": (1, 1), "source": (1, d), "pair": (d, d)}[rest[0]]
@@ -133,6 +150,8 @@ class Recorder(torch.utils._python_dispatch.TorchDispatchMode):
         "scan/pair",
         "strong/source",
         "log/shared",
+        "factors/plain",
+        "edges/plain",
         "bell/custom/density",
         "window/gaussian/overlap",
         "sources/exponential/survival",
@@ -142,7 +161,9 @@ class Recorder(torch.utils._python_dispatch.TorchDispatchMode):
 def test_opcheck_forward_and_backward(case, device):
     with Recorder() as recorder:
         outputs(*build(case, device, size=3))
-    assert len(recorder.calls) == {"log": 1, "strong": 3}.get(case.split("/")[0], 2)
+    assert len(recorder.calls) == {"log": 1, "strong": 3, "factors": 3, "edges": 4}.get(
+        case.split("/")[0], 2
+    )
     for op, arguments in recorder.calls:
         if "backward" in op.name():
             arguments = tuple(x.detach() if torch.is_tensor(x) else x for x in arguments)

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchhawkes as th
 from torchhawkes.kernels import Exponential, Gaussian
 from torchhawkes.losses import LSE, NLL, StratifiedLSE
-from torchhawkes.trainers import LBFGS, ConvergenceWarning, Lightning, Proximal
+from torchhawkes.trainers import LBFGS, MM, ConvergenceWarning, Lightning, Proximal
 
 ONE_WAY = th.Hawkes(2, Exponential(2.0), [1.0, 0.3], [[0, 0], [0.7, 0]])
 
@@ -23,6 +23,7 @@ TRAINERS = {
     "lbfgs-nll": lambda **limit: LBFGS(NLL(), **limit),
     "lbfgs-lse": lambda **limit: LBFGS(LSE(), **limit),
     "proximal-nll": lambda **limit: Proximal(NLL(), **limit),
+    "mm": lambda **limit: MM(**limit),
     "lightning-nll": lambda **limit: lightning(NLL(), **limit),
     "lightning-stratified": lambda **limit: lightning(StratifiedLSE(samples=4096), **limit),
 }
@@ -64,9 +65,16 @@ def test_the_unit_and_the_origin_of_time_do_not_matter(trainer, kernel):
     days = th.Hawkes(1, Exponential(2.0) if kernel is Exponential else Gaussian(2, 0.5), 0.4, 0.6)
     events = days.simulate(600)
     seconds = th.Events(events.times * 86400 + 1.7e9, start=1.7e9, end=600 * 86400 + 1.7e9)
-    first, second = (th.fit(th.Hawkes(1, kernel()), e, trainer()).model for e in (events, seconds))
+    shapes = [kernel(), kernel()]
+    if kernel is Gaussian and isinstance(trainer(), MM):
+        shapes = [Gaussian(2 * unit, 0.5 * unit, learn=False) for unit in (1, 86400)]
+    pairs = zip(shapes, (events, seconds), strict=True)
+    first, second = (th.fit(th.Hawkes(1, shape), e, trainer()).model for shape, e in pairs)
     # Rounding can send the stratified sampler to other pairs, which adds its own noise.
-    close = {"rtol": 5e-3 if isinstance(trainer().loss, StratifiedLSE) else 1e-4, "atol": 0}
+    close = {
+        "rtol": 5e-3 if isinstance(getattr(trainer(), "loss", None), StratifiedLSE) else 1e-4,
+        "atol": 0,
+    }
     assert_close(second.branching_matrix(), first.branching_matrix(), **close)
     assert_close(second.baseline.rate * 86400, first.baseline.rate, **close)
     lags = np.array([0.5, 2]) if kernel is Exponential else np.array([2])

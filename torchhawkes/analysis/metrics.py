@@ -1,15 +1,20 @@
-"""How far a model lies from a truth, as Cartea, Cohen and Labyad (2021) measure it.
+"""How far a model lies from a truth.
 
-Both measures add a term for the baseline to one for the triggering functions φ, whatever the two
-models' kernels are.
+`relative_l2` and `wasserstein` are the measures of Cartea, Cohen and Labyad (2021). They add a term
+for the baseline to one for the triggering functions φ, whatever the two models' kernels are. The
+others are those of Tran (2015), for networks.
 """
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import require_memory
+from torchhawkes.checks import as_numpy, finite_array, require_memory
+from torchhawkes.data import Events
+from torchhawkes.data.columns import label_column
 from torchhawkes.kernels import forms
 from torchhawkes.models import Hawkes
 from torchhawkes.models.baselines import Constant
@@ -54,6 +59,55 @@ def wasserstein(model: Hawkes, truth: Hawkes) -> float:
     distances = _integral(knots, (found - true).abs())[(masses[0] > 0) & (masses[1] > 0)]
     errors = (model.baseline.rate - truth.baseline.rate, masses[0] - masses[1], distances)
     return sum(error.abs().sum().item() for error in errors)
+
+
+def nmi(labels: Any, truth: Any) -> float:
+    """The mutual information of two groupings, over the mean of their entropies: from 0 to 1.
+
+    Example:
+        >>> nmi([0, 0, 1, 1], ["b", "b", "a", "a"])
+        1.0
+    """
+    from scipy.stats import entropy
+
+    first, second = (
+        np.unique(label_column(name, values, len(labels)), return_inverse=True)[1]
+        for name, values in (("labels", labels), ("truth", truth))
+    )
+    both = np.unique(first * len(first) + second, return_counts=True)[1]
+    apart = entropy(np.bincount(first)) + entropy(np.bincount(second))
+    return float(np.clip(2 - 2 * entropy(both) / apart, 0, 1)) if apart else 1.0
+
+
+def rank_correlation(values: Any, truth: Any) -> float:
+    """Kendall's: concordant less discordant pairs, over all pairs. Matrices go by columns."""
+    from scipy.stats import kendalltau
+
+    first, second = finite_array("values", values), finite_array("truth", truth)
+    if first.shape != second.shape or first.ndim not in (1, 2) or len(first) < 2:
+        raise ValueError(
+            f"The shapes {first.shape} and {second.shape} must agree, with two rows or more."
+        )
+    if first.ndim == 2:
+        return float(np.mean(list(map(rank_correlation, first.T, second.T))))
+    counts = (np.unique(own, return_counts=True)[1] for own in (first, second))
+    untied = math.prod(1 - (n * (n - 1)).sum() / (len(first) * (len(first) - 1)) for n in counts)
+    return float(kendalltau(first, second).statistic * untied**0.5) if untied else 0.0
+
+
+@torch.no_grad()
+def relative_error(model: Hawkes, truth: Hawkes) -> float:
+    """The mean of |A − A*| / |A*| over the branching matrix, where the truth is not zero."""
+    found, true = (as_numpy(each.branching_matrix()) for each in (model, truth))
+    if found.shape != true.shape or not true.any():
+        raise ValueError("truth must have the model's number of types, and a weight above zero.")
+    return float(np.abs(found[true != 0] / true[true != 0] - 1).mean())
+
+
+@torch.no_grad()
+def predictive_likelihood(model: Hawkes, events: Events) -> float:
+    """The log-likelihood per scored event, for ``events`` that were held out of the fit."""
+    return model.log_likelihood(events).item() / max(1, events.num_scored)
 
 
 def _tabulated(*models: Hawkes) -> tuple[Tensor, list[Tensor]]:

@@ -16,6 +16,8 @@ from torchhawkes.data import Events
 from torchhawkes.kernels import Parametric, Sum
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.models.adjacency import Dense
+from torchhawkes.models.adjacency.structured import Structured
 from torchhawkes.parameters import learned, quantities, searched
 from torchhawkes.trainers import ConvergenceWarning, ExplosionWarning, FitResult, Trainer, fit
 
@@ -45,11 +47,18 @@ class Selection:
         return self.result.model
 
     def __str__(self) -> str:
-        rows = [("", "kernel", "components", "penalty", self.criterion, "")]
+        rows = [("", "kernel", "components", "adjacency", "penalty", self.criterion, "")]
         for trial in self.trials:
             kernel, mark = trial.result.model.kernel, "*" if trial is self.best else ""
             note = "" if trial.result.converged else "not converged"
-            described = (kernel.family, str(kernel.components), str(trial.penalty or "none"))
+            adjacency = trial.result.model.adjacency
+            network = f"{adjacency.family} {adjacency.extra_repr()}".strip()
+            described = (
+                kernel.family,
+                str(kernel.components),
+                network,
+                str(trial.penalty or "none"),
+            )
             rows.append((mark, *described, f"{trial.score:.8g}", note))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -139,9 +148,17 @@ def degrees_of_freedom(model: Hawkes) -> int:
     Weights that are exactly zero do not count, nor the shapes of pairs or components that have no
     other. If the weights have low rank, they count as the entries that fix such a matrix.
     """
-    weights = model.adjacency.values
+    adjacency = model.adjacency
+    weights = (
+        adjacency.values
+        if isinstance(adjacency, Dense) or model.kernel.per_pair
+        else adjacency.outgoing()[None]
+    )
     used, matrix = weights != 0, weights.flatten(1).double()
     count, counted = 0, set()
+    if isinstance(adjacency, Structured):
+        own_raws = [part.raw for part in learned(adjacency).values()]
+        count, counted = sum(int(raw.count_nonzero()) for raw in own_raws), set(map(id, own_raws))
     if own_weights := quantities(model).get("adjacency.values"):
         rank = int(torch.linalg.matrix_rank(matrix, rtol=1e-8))
         count = min(int(used.sum()), rank * (sum(matrix.shape) - rank))

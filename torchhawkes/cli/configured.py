@@ -71,14 +71,24 @@ def trainer(config: DictConfig) -> Any:
     return build(config.trainer, **({"loss": build(config.loss)} if takes_loss else {}))
 
 
-def model(config: DictConfig, events: "th.Events", **kernel: Any) -> "th.Hawkes":
-    """A new model for ``events``. ``kernel`` overrides arguments of the kernel."""
+def model(
+    config: DictConfig, events: "th.Events", groups: int | None = None, **kernel: Any
+) -> "th.Hawkes":
+    """A new model for ``events``. ``kernel`` overrides its arguments, and ``groups`` a rank."""
     reads_file = "path" in config.baseline
     if reads_file and config.baseline.path is None:
         raise ValueError("The covariates need a table. Pass baseline.path=covariates.csv.")
     # A partial, because Hydra would take the events, a dataclass, for more config.
     baseline = build(config.baseline, _partial_=True)(**({"events": events} if reads_file else {}))
     parts = {"kernel": build(config.kernel, **kernel), "baseline": baseline}
+    if config.adjacency:
+        if config.model.adjacency is not None:
+            raise ValueError("model.adjacency starts a dense adjacency. Leave one of them out.")
+        given: dict[str, Any] = (
+            {"type_names": events.type_names} if "path" in config.adjacency else {}
+        )
+        given |= {key: groups for key in ("groups", "rank") if groups and key in config.adjacency}
+        parts["adjacency"] = build(config.adjacency, _partial_=True)(**given)
     return build(config.model, num_types=events.num_types, **parts)
 
 
@@ -100,6 +110,8 @@ def data(config: DictConfig) -> tuple[str | None, dict[str, Any], dict[str, Any]
 def events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
     """The events, and the model behind them if they are simulated."""
     path, options, simulation = data(config)
+    if path is None and config.cells.size is not None:
+        raise ValueError("cells.size needs places. Pass data.path=quakes.csv.")
     if path is None:
         truth = build(simulation["truth"])
         sequences = simulation["sequences"]
@@ -107,8 +119,16 @@ def events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
     impact, space = (build(config.model.get(part)) for part in ("impact", "space"))
     given = options["marks"] if isinstance(options["marks"], list) else [options["marks"]]
     needed = [*([impact.name] if impact else []), *([space.x, space.y] if space else [])]
+    needed += [] if config.cells.size is None else [config.cells.x, config.cells.y]
     options["marks"] = given + [name for name in needed if name not in map(str, given)]
-    return build({"_target_": "torchhawkes.read_events", **options}, path=path), None
+    found = build({"_target_": "torchhawkes.read_events", **options}, path=path)
+    if config.cells.size is None:
+        return found, None
+    if options["type"] is not None:
+        raise ValueError("cells.size makes the types. Leave out data.type.")
+    from torchhawkes.analysis.cells import as_types
+
+    return as_types(found, **config.cells), None
 
 
 def require_new(config: DictConfig, path: Path) -> None:

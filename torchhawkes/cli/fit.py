@@ -1,6 +1,7 @@
 """``torchhawkes fit``."""
 
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
@@ -27,8 +28,12 @@ def run(config: DictConfig, folder: Path) -> None:
         trainer.options.setdefault("default_root_dir", str(folder))
     configured.build(config.kernel)  # a mistake in it should not wait for a long read
     events, truth = configured.events(config)
-    components, factors = (_listed(config.select, key) for key in ("components", "factors"))
-    if components or factors:
+    components, groups, factors = (
+        _listed(config.select, key) for key in ("components", "groups", "factors")
+    )
+    if components or groups or factors:
+        if groups and not {"groups", "rank"} & set(config.adjacency):
+            raise ValueError("select.groups needs adjacency=community or adjacency=low_rank.")
         if factors and not penalty:
             raise ValueError("select.factors multiplies the penalty. Set one: penalty.l1=0.001.")
         key = "bins" if "bins" in config.kernel else "components"
@@ -37,7 +42,10 @@ def run(config: DictConfig, folder: Path) -> None:
                 "select.components needs a kernel with a number of components or bins."
             )
         changes = [{key: count} for count in components] or [{}]
-        models = [configured.model(config, events, **change) for change in changes]
+        sizes: list[Any] = list(groups) or [None]
+        models = [
+            configured.model(config, events, size, **change) for size in sizes for change in changes
+        ]
         penalties = [penalty * factor for factor in factors or [1]]
         criterion, share = config.select.criterion, config.select.held_out
         selection = th.select(models, events, penalties, criterion, trainer, share, config.seed)
@@ -46,6 +54,10 @@ def run(config: DictConfig, folder: Path) -> None:
     else:
         result = th.fit(configured.model(config, events), events, trainer, penalty)
     results.report(result, events, truth, folder, OmegaConf.to_yaml(config, resolve=True))
+    if config.cells.size is not None and result.model.adjacency.family == "community":
+        from torchhawkes.analysis.cells import draw_groups
+
+        draw_groups(result.model, events, folder / "groups.png", config.cells.x, config.cells.y)
 
 
 def _listed(section: DictConfig, key: str) -> list[float]:

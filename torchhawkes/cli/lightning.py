@@ -14,6 +14,7 @@ from torchhawkes.kernels import Kernel, Sum
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, marks
+from torchhawkes.models.adjacency import Adjacency
 from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.space import Space
 from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
@@ -30,6 +31,7 @@ class Model(HawkesModule):
         kernel: By default one learned exponential. A list is their sum.
         baseline: Starting rates, or a baseline that changes. By default from the data.
         adjacency: Starting weights, by target and source. By default from the data.
+        network: Instead of those, a sparse, low-rank or community adjacency.
         mask: True where an edge is allowed.
         loss: By default the stratified LSE.
         learning_rate: The first step size, as a share of each parameter's natural size.
@@ -56,7 +58,11 @@ class Model(HawkesModule):
         link: str | None = None,
         space: Space | None = None,
         penalty: Penalty | None = None,
+        network: Adjacency | None = None,
     ) -> None:
+        if network is not None and adjacency is not None:
+            raise ValueError("Give model.adjacency or model.network, not both.")
+        adjacency = adjacency if network is None else network
         kernel = Sum(*kernel) if isinstance(kernel, list) else kernel
         parts = {"impact": impact, "link": link, "space": space}
         model = models.hawkes(num_types, kernel, baseline, adjacency, mask, **parts)

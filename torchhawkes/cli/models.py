@@ -1,5 +1,6 @@
 """Models from the flat settings of a config."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.kernels import Kernel, Sum
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency import Dense
+from torchhawkes.models.adjacency import Adjacency, Dense, Sparse
 
 
 def hawkes(
@@ -19,7 +20,28 @@ def hawkes(
     mask: Any = None,
     **parts: Any,
 ) -> Hawkes:
-    return Hawkes(num_types, kernel, baseline, Dense(adjacency, mask), **parts)
+    if not isinstance(adjacency, Adjacency):
+        adjacency = Dense(adjacency, mask)
+    elif mask is not None:
+        raise ValueError("A mask needs a dense adjacency. Leave one of them out.")
+    return Hawkes(num_types, kernel, baseline, adjacency, **parts)
+
+
+def sparse(path: str | None, source: str | int, target: str | int, type_names: list[str]) -> Sparse:
+    """From a table with the names of each edge's types."""
+    from torchhawkes.data.tables import read_table
+
+    if path is None:
+        raise ValueError("A sparse adjacency needs its edges. Pass adjacency.path=edges.csv.")
+    table = read_table(Path(str(path)).expanduser(), source, header=isinstance(source, str))
+    # `write_table` puts an apostrophe before some names.
+    numbers = {mark + name: n for mark in ("'", "") for n, name in enumerate(type_names)}
+    columns = []
+    for argument, key in (("target", target), ("source", source)):
+        cells = table.column(argument, key).cast(str)
+        table.require(cells, cells.is_in(list(numbers)), "No event has that type. Remove the row.")
+        columns.append(cells.replace_strict(numbers).to_torch())
+    return Sparse(torch.stack(columns, 1).unique(dim=0))
 
 
 def kernel_sum(**kernels: Kernel) -> Sum:

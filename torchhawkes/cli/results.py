@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchhawkes.analysis import edge_list, group_table, metrics, write_table
 from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.kernels import Parametric
 from torchhawkes.models import Hawkes
+from torchhawkes.models.adjacency import Community, Dense
 from torchhawkes.models.storage import write_whole
 from torchhawkes.parameters import quantities
 from torchhawkes.trainers import FitResult
@@ -19,6 +21,7 @@ MODEL = "model.safetensors"
 SUMMARY_VERSION = 1
 MAX_LISTED = 12  # entries of one parameter on the screen
 MAX_TYPES_IN_SUMMARY = 100
+MAX_EDGES = 1_000_000  # in edges.csv, unless that leaves a source fewer than ten
 
 
 @torch.no_grad()
@@ -31,12 +34,19 @@ def report(
         return
     model = result.model
     summary = summarise(result, events)
+    if truth is not None and isinstance(truth.adjacency, Community):
+        summary["against_truth"] = _network_measures(model, truth, events)
     save(model, summary, folder, config)
+    write_table(edge_list(model, top=max(10, MAX_EDGES // model.num_types)), folder / "edges.csv")
+    if isinstance(model.adjacency, Community):
+        write_table(group_table(model), folder / "groups.csv")
     unit = f" {events.unit}s" if events.unit else ""
     print(f"\n{events.num_scored:,} events over {events.duration:.6g}{unit}. {result.message}")
     score = -np.inf if summary["log_likelihood"] is None else summary["log_likelihood"]
     print(f"log-likelihood {score:.3f}, spectral radius {summary['spectral_radius']:.4f}\n")
     print(table(model, truth))
+    for name, value in summary.get("against_truth", {}).items():
+        print(f"{name.replace('_', ' '):<34}{value:>10.4f}")
     print(f"\nSaved in {folder}")
 
 
@@ -75,6 +85,8 @@ def table(model: Hawkes, truth: Hawkes | None) -> str:
     names = [name if name.isprintable() else repr(name) for name in model.type_names]
     rows = [("parameter", "estimate", "truth" if true else "")]
     for name, values in _values(model).items():
+        if name.startswith("adjacency") and name != "adjacency.values":
+            continue  # edges.csv and groups.csv show these
         comparable = name in true and true[name].shape == values.shape
         for place in np.sort(np.argsort(-np.abs(values), axis=None)[:MAX_LISTED]):
             index = np.unravel_index(place, values.shape)
@@ -87,6 +99,26 @@ def table(model: Hawkes, truth: Hawkes | None) -> str:
     return "\n".join(f"{a:<{width}}  {b:>10}  {c:>10}".rstrip() for a, b, c in rows)
 
 
+def _network_measures(model: Hawkes, truth: Hawkes, events: Events) -> dict[str, float]:
+    """The thesis's. The held-out events are a new simulation of the same length."""
+    fresh = truth.simulate(events.end, seed=2**32, sequences=events.num_sequences)
+    matrices = (each.branching_matrix() for each in (model, truth))
+    measures = {
+        "predictive_likelihood": metrics.predictive_likelihood(model, fresh),
+        "predictive_likelihood_of_truth": metrics.predictive_likelihood(truth, fresh),
+        "relative_error": metrics.relative_error(model, truth),
+        "rank_correlation": metrics.rank_correlation(*matrices),
+    }
+    if isinstance(own := model.adjacency, Community) and isinstance(
+        true := truth.adjacency, Community
+    ):
+        measures["nmi"] = metrics.nmi(own.labels, true.labels)
+        measures["celebrity_rank_correlation"] = metrics.rank_correlation(
+            own.celebrity, true.celebrity
+        )
+    return measures
+
+
 def _values(model: Hawkes) -> dict[str, Any]:
     """Every named parameter, as the model uses it."""
     values = {name: part() for name, part in quantities(model).items()}
@@ -95,10 +127,9 @@ def _values(model: Hawkes) -> dict[str, Any]:
             values.update(
                 zip((f"{path}.{n}" for n in member.quantities), member.shape, strict=True)
             )
-    first = {
-        "baseline.rate": model.baseline.rate,
-        "adjacency.values": model.adjacency.values,
-    }
+    first = {"baseline.rate": model.baseline.rate}
+    if isinstance(model.adjacency, Dense) or model.num_types <= MAX_TYPES_IN_SUMMARY:
+        first["adjacency.values"] = model.adjacency.values
     return {name: as_numpy(value) for name, value in {**first, **values, **first}.items()}
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes.checks import finite_number
+from torchhawkes.models.adjacency import Adjacency, Dense, Sparse
 
 _NORMS = ("l1", "l2", "group", "nuclear")
 _GROUPS = {"edge": (2,), "source": (0, 2), "target": (1, 2)}
@@ -56,6 +57,18 @@ class Penalty:
         if self.nuclear:
             total = total + self.nuclear * torch.linalg.svdvals(weights.flatten(1)).sum()
         return total
+
+    def of(self, adjacency: Adjacency) -> Tensor:
+        """The penalty on its weights. It forms them all only if a norm needs that."""
+        if (
+            isinstance(adjacency, Sparse)
+            and not self.nuclear
+            and (self.groups == "edge" or not self.group)
+        ):
+            return self(adjacency.weights[:, None])
+        if not (isinstance(adjacency, Dense) or self.l2 or self.group or self.nuclear):
+            return self.l1 * adjacency.outgoing().sum()
+        return self(adjacency.values)
 
     def __bool__(self) -> bool:
         return any((self.l1, self.l2, self.group, self.nuclear))

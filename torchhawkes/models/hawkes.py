@@ -4,15 +4,17 @@ import os
 from datetime import datetime
 from typing import Any, Literal, overload
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.checks import finite_array, require, whole_number
+from torchhawkes.checks import as_numpy, finite_array, require, whole_number
 from torchhawkes.data import Events
 from torchhawkes.data.columns import default_names
 from torchhawkes.kernels import Custom, Exponential, Kernel
 from torchhawkes.models import intensities, marks, simulation, starts, storage
-from torchhawkes.models.adjacency import Dense, require_dense_memory
+from torchhawkes.models.adjacency import Adjacency, Dense
+from torchhawkes.models.adjacency.base import require_dense_memory
 from torchhawkes.models.baselines import Baseline, Constant
 from torchhawkes.models.responses import Response
 from torchhawkes.models.shortcuts import response
@@ -61,10 +63,13 @@ class Hawkes(nn.Module):
         super().__init__()
         _check_parts(impact, link, space)
         self.num_types = whole_number("num_types", num_types)
-        require_dense_memory(self.num_types, 1)
         self.kernel = _as_kernel(kernel)
         self.baseline = baseline if isinstance(baseline, Baseline) else Constant(baseline)
-        self.adjacency = adjacency if isinstance(adjacency, Dense) else Dense(adjacency)
+        self.adjacency = adjacency if isinstance(adjacency, Adjacency) else Dense(adjacency)
+        if isinstance(self.adjacency, Dense) or self.kernel.per_pair:
+            require_dense_memory(self.num_types, 1)
+        if link and not isinstance(self.adjacency, Dense):
+            raise ValueError("A link needs signed weights. Use a dense adjacency, with a mask.")
         self.impact, self.link, self.space = impact, link, space
         self.kernel.bind(self.num_types, self.adjacency.components)
         self.baseline.bind(self.num_types)
@@ -133,16 +138,15 @@ class Hawkes(nn.Module):
         """
         return self.adjacency.values.sum(-1) * (1 if self.impact is None else self.impact.mean())
 
-    def excitation(self) -> Tensor:
-        """`branching_matrix` from the positive weights alone."""
-        mean = 1 if self.impact is None else self.impact.mean()
-        return self.adjacency.values.clamp(min=0).sum(-1) * mean
-
+    @torch.no_grad()
     def spectral_radius(self) -> float:
-        """The largest eigenvalue of `excitation`. From 1 on, a process with no link explodes."""
-        matrix = self.excitation().detach().cpu().double()
-        require("adjacency", matrix.numpy(), matrix.isfinite().numpy(), "Fit it again.")
-        return torch.linalg.eigvals(matrix).abs().max().item()
+        """The largest eigenvalue of the branching matrix, from the positive weights alone.
+
+        From 1 on, a process with no link explodes.
+        """
+        totals = as_numpy(self.adjacency.outgoing())
+        require("adjacency", totals, np.isfinite(totals), "Fit it again.")
+        return self.adjacency.radius() * (1 if self.impact is None else self.impact.mean().item())
 
     @property
     def mark_names(self) -> list[str]:
@@ -155,7 +159,7 @@ class Hawkes(nn.Module):
         return torch.zeros_like(marks) if self.impact is None else self.impact.excess(marks)
 
     def response(self, events: Events) -> Response:
-        """The triggered part of the intensity, at the current parameters, over the whole region."""
+        """The triggered part of the intensity over the whole region, with dense weights."""
         return response(
             self.kernel, self.adjacency.values, events, intensities.strengths(self, events)
         )

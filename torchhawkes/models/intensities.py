@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
-from torchhawkes.models import rectified
+from torchhawkes.models import rectified, responses
+from torchhawkes.models.adjacency.structured import Structured
 from torchhawkes.models.baselines import Constant
-from torchhawkes.models.responses import Response, every_type, log_sum
+from torchhawkes.models.networks import NetworkResponse
+from torchhawkes.models.responses import Response, every_type
 from torchhawkes.ops import Queries
 
 if TYPE_CHECKING:
@@ -22,39 +24,77 @@ def log_likelihood(model: "Hawkes", events: Events, floor: float = 0.0) -> Tenso
         floor: With a link, the logarithm goes on as a parabola below this intensity, so that an
             optimiser that has made an event impossible is led back.
     """
-    response, baseline = model.response(events), model.baseline
-    triggered = response.integral(response.weights.new_ones(model.num_types))
-    if isinstance(baseline, Constant) and model.space is None and model.link is None:
-        return response.log_sum(baseline.rate) - baseline.rate.sum() * events.duration - triggered
-    steps, levels = baseline.steps(events), baseline.levels()
-    background, integral = steps.at_events(levels), steps.integral(levels) + triggered
-    if model.space is not None:
-        places = model.space.coordinates(events)
-        nearby = _per_area(model, response, Queries.of(events), places)
-        return (
-            log_sum(events, background * model.space.background_at(places).to(levels) + nearby)
-            - integral
-        )
-    intensity = background + response.at_events()
+    own = response(model, events)
     if model.link is None:
-        return log_sum(events, intensity) - integral
-    integral = integral + rectified.shortfall(response, baseline).to(integral)
+        return log_sum(model, own) - integral(model, own)
+    baseline = model.baseline
+    intensity = baseline.steps(events).at_events(baseline.levels()) + own.at_events()
     below = (intensity / floor - 1).clamp(max=0) * events.scored if floor else 0 * intensity
-    return (
-        log_sum(events, intensity.clamp(min=floor)) + (below - below.square() / 2).sum() - integral
+    logs = (
+        responses.log_sum(events, intensity.clamp(min=floor)) + (below - below.square() / 2).sum()
     )
+    return logs - integral(model, own) - rectified.shortfall(own, baseline).to(logs)
+
+
+def response(model: "Hawkes", events: Events) -> Response:
+    """`Hawkes.response`, but with no D × D array if the model's parts allow that."""
+    is_plain = model.space is None and not model.kernel.per_pair
+    if is_plain and isinstance(model.adjacency, Structured):
+        return NetworkResponse(model.kernel, model.adjacency, events, strengths(model, events))
+    return model.response(events)
+
+
+def log_sum(model: "Hawkes", own: Response) -> Tensor:
+    """Σ log λ over the scored events, for a model with no link."""
+    if isinstance(model.baseline, Constant) and model.space is None:
+        return own.log_sum(model.baseline.rate)
+    background, triggered = at_events(model, own)
+    return responses.log_sum(own.events, background + triggered)
+
+
+def integral(model: "Hawkes", own: Response) -> Tensor:
+    """Σ_i ∫ λ_i over the windows, before any link."""
+    baseline, triggered = model.baseline, own.integral(own.weights.new_ones(model.num_types))
+    if isinstance(baseline, Constant):
+        return baseline.rate.sum() * own.events.duration + triggered
+    return baseline.steps(own.events).integral(baseline.levels()) + triggered
+
+
+def at_events(model: "Hawkes", own: Response) -> tuple[Tensor, Tensor]:
+    """``[N]`` each: the baseline at each event and what was triggered, per area with space."""
+    events, levels = own.events, model.baseline.levels()
+    background = model.baseline.steps(events).at_events(levels)
+    if model.space is None:
+        return background, own.at_events()
+    places = model.space.coordinates(events)
+    nearby = _per_area(model, own, Queries.of(events), places)
+    return background * model.space.background_at(places).to(levels), nearby
+
+
+def at_pairs(model: "Hawkes", own: Response, later: Tensor, earlier: Tensor) -> Tensor:
+    """``[Q]``, what each earlier event adds to `at_events` at its strictly later one."""
+    values = own.at_pairs(later, earlier)
+    if model.space is None:
+        return values if own.strengths is None else values * own.strengths[earlier]
+    space, events = model.space, own.events
+    spots, sources = (
+        space.project(space.coordinates(events)),
+        space.sources(*_spread(model, events)),
+    )
+    squares = (spots[later] - spots[earlier]).square().sum(1).to(values)
+    return values * sources.formula(squares, 0, 0, sources.parameters[earlier])
 
 
 def at_times(model: "Hawkes", events: Events, times: Tensor, places: Tensor | None) -> Tensor:
     """``[len(times), D]``, λ in the one sequence of ``events``."""
     if len(times) and times.max() > events.end:  # a power law's sums hold within the window only
         events = events.replace(ends=times.max()[None])
-    response, background = model.response(events), model.baseline.at(times)
+    own, background = response(model, events), model.baseline.at(times)
     queries = every_type(events, times, torch.zeros_like(times, dtype=torch.int64))
     if model.space is None or places is None:
-        intensity = background + response.at(queries).view_as(background)
+        intensity = background + own.at(queries).view_as(background)
         return intensity.clamp(min=0) if model.link else intensity
-    nearby = _per_area(model, response, queries, places.repeat_interleave(model.num_types, 0))
+    nearby = _per_area(model, own, queries, places.repeat_interleave(model.num_types, 0))
     spread, inside = model.space.background_at(places), model.space.contains(places)
     return background * spread.to(nearby)[:, None] + nearby.view_as(background) * inside[:, None]
 
@@ -76,15 +116,15 @@ def _since_start(
 ) -> Tensor:
     # Each type's integral at its window's start is asked for once, however many times it has.
     cells, which = (sequences * model.num_types + rows).unique(return_inverse=True)
-    owners, response = cells // model.num_types, model.response(events)
+    owners, own = cells // model.num_types, response(model, events)
     starts = (events.starts[owners], cells % model.num_types, owners)
     queries = Queries.at(
         events, *map(torch.cat, zip((times, rows, sequences), starts, strict=True))
     )
-    totals = rectified.accumulated(response, model.baseline, queries)
+    totals = rectified.accumulated(own, model.baseline, queries)
     if model.link:
-        totals = totals + rectified.shortfall_before(response, model.baseline, queries)
-    return (totals[: len(times)] - totals[len(times) :][which]).to(response.weights.dtype)
+        totals = totals + rectified.shortfall_before(own, model.baseline, queries)
+    return (totals[: len(times)] - totals[len(times) :][which]).to(own.weights.dtype)
 
 
 def strengths(model: "Hawkes", events: Events) -> Tensor | None:
@@ -103,11 +143,11 @@ def _spread(model: "Hawkes", events: Events) -> tuple[Tensor, Tensor]:
     return torch.ones_like(widths) if model.impact is None else model.impact(marks), widths
 
 
-def _per_area(model: "Hawkes", response: Response, queries: Queries, places: Tensor) -> Tensor:
+def _per_area(model: "Hawkes", own: Response, queries: Queries, places: Tensor) -> Tensor:
     """``[Q]``, the triggered intensity per area. Distances rule out the scans."""
     assert model.space is not None
-    space, events = model.space, response.events
+    space, events = model.space, own.events
     spots = space.project(space.coordinates(events))
     sources = space.sources(*_spread(model, events))
     sources = sources._replace(spots=spots, query_spots=space.project(places))
-    return response.window_sum(response.density(), queries, sources)
+    return own.window_sum(own.density(), queries, sources)

@@ -123,6 +123,10 @@ class Response:
         """``[N]``, x at each event, for its own type."""
         return self.at(Queries.of(self.events))
 
+    def at_pairs(self, later: Tensor, earlier: Tensor) -> Tensor:
+        """``[Q]``, what each earlier event of strength one adds at its strictly later one."""
+        return sampled_sum(self.density(), pairs_of(self.events, later, earlier))
+
     def accumulated(self, queries: Queries) -> Tensor:
         """``[Q]``, the integral of x over all time before each query."""
         children = self.weights.sum(-1, keepdim=True)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchhawkes.checks import as_numpy, finite_number, require_memory, whole_number
 from torchhawkes.data import Events
 from torchhawkes.kernels import forms
+from torchhawkes.models.adjacency.base import Choice
 from torchhawkes.models.marks import mark_column
 from torchhawkes.models.steps import Steps
 
@@ -71,7 +72,7 @@ class _Simulation:
 
     def background(self, steps: Steps) -> _Born:
         lefts, rights, levels = (x.numpy() for x in (steps.lefts, steps.rights, steps.levels))
-        rates = _Choice(self.levels)
+        rates = Choice.of_rows(self.levels)
         expected = rates.totals[levels] * (rights - lefts)
         self.limit(expected.sum() / 2 - 100)  # before memory runs out
         pieces = np.repeat(np.arange(len(lefts)), self.rng.poisson(expected))
@@ -84,21 +85,23 @@ class _Simulation:
     def generations(self, parents: _Born, ahead: Events) -> list[_Born]:
         """``parents`` and all their descendants: one vectorised step for each generation."""
         model, rng, space = self.model, self.rng, self.model.space
-        weights = as_numpy(model.adjacency.values)
-        offspring = _Choice(weights.transpose(1, 0, 2).reshape(len(weights), -1))
+        totals, draw = model.adjacency.offspring()
         born, first, total = [parents], 0, len(parents.times)
         while len(parents.times):
             self.limit(total)
-            expected = offspring.totals[parents.types] * self._strengths(parents.marks)
+            expected = totals[parents.types] * self._strengths(parents.marks)
             self.limit(expected.sum() / 2 - 100)
             mothers = np.repeat(np.arange(len(expected)), rng.poisson(expected))
             times, sources, ids, _, inherited = parents.take(mothers)
-            types, components = np.divmod(offspring.draw(rng, sources), weights.shape[2])
+            types, components = draw(rng, sources)
             lags = model.kernel.draw(rng, types, sources, components)
             # A lag too small to change the time would tie a child with its parent.
             times = np.maximum(times + lags, np.nextafter(times, np.inf))
             # Children of history that would have come before the start are known not to exist.
-            keep, places = (times <= ahead.end) & (times > ahead.starts.numpy()[ids]), None
+            keep, places = (
+                (times <= ahead.end) & (times > ahead.starts.numpy()[ids]) & (types >= 0),
+                None,
+            )
             if space is not None:
                 widths = space.widths(model.excess(torch.from_numpy(inherited[:, 0])))
                 places = inherited[:, -2:] + space.draw_offsets(rng, as_numpy(widths))
@@ -167,21 +170,6 @@ class _Simulation:
         impact = self.model.impact
         drawn = np.empty((count, 0)) if impact is None else impact.draw(self.rng, count)[:, None]
         return drawn if places is None else np.hstack([drawn, places])
-
-
-class _Choice:
-    """Draws a column of ``weights`` in proportion to them, for any of their rows."""
-
-    def __init__(self, weights: NDArray[np.float64]) -> None:
-        running = weights.cumsum(1)
-        self.totals, self.width = running[:, -1], weights.shape[1]
-        # Row j's cumulative shares lie in [j, j + 1].
-        shares = running / np.where(self.totals > 0, self.totals, 1)[:, None]
-        self.table = (shares + np.arange(len(weights))[:, None]).ravel()
-
-    def draw(self, rng: np.random.Generator, rows: NDArray[np.int64]) -> NDArray[np.int64]:
-        points = np.minimum(rows + rng.random(len(rows)), np.nextafter(rows + 1.0, 0))
-        return np.searchsorted(self.table, points, side="right") - rows * self.width
 
 
 def _joined(parts: list[_Born]) -> _Born:

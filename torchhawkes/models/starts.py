@@ -6,18 +6,22 @@ import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
-from torchhawkes.kernels import Histogram, Kernel, Parametric, PowerLaw
+from torchhawkes.kernels import Exponential, Histogram, Kernel, Parametric, PowerLaw
 from torchhawkes.kernels.sums import summands
-from torchhawkes.models import shapes
+from torchhawkes.models import groups, shapes
+from torchhawkes.models.adjacency.factored import Factored
 
 if TYPE_CHECKING:
     from torchhawkes.models.hawkes import Hawkes
 
 
 @torch.no_grad()
-def initialize(model: "Hawkes", events: Events) -> None:
-    """Set the values that were left out, and the size of a step in every parameter."""
-    weights, members = model.adjacency.values, summands(model.kernel)
+def initialize(model: "Hawkes", events: Events, memberships: Tensor | None = None) -> None:
+    """Set the values that were left out, and the size of a step in every parameter.
+
+    ``memberships`` replace the guess of `groups`, for a factored adjacency.
+    """
+    weights, members = model.adjacency.outgoing(), summands(model.kernel)
     signed = model.link is not None
     for member in members:
         if isinstance(member, PowerLaw):
@@ -37,7 +41,16 @@ def initialize(model: "Hawkes", events: Events) -> None:
     strength = (
         1.0 if model.impact is None else model.impact(model.impact.column(events)).mean().item()
     )
-    model.adjacency.start(rates, shares.to(weights), strength)
+    adjacency, given = model.adjacency, (rates, shares.to(weights), strength)
+    if not (isinstance(adjacency, Factored) and adjacency.needs_groups):
+        adjacency.start(*given)
+        return
+    if memberships is None:
+        kernel = model.kernel
+        if kernel.per_pair:
+            kernel = Exponential(10 / kernel.window().item())
+        memberships = groups.cluster(groups.embed(kernel, events, adjacency.count), adjacency.count)
+    adjacency.start(*given, memberships.to(weights))
 
 
 def _start_shapes(members: list[Kernel], events: Events, signed: bool) -> Tensor:

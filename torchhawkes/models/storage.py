@@ -16,14 +16,15 @@ from torch import Tensor, nn
 from torchhawkes import kernels
 from torchhawkes.checks import finite_array
 from torchhawkes.models import baselines, marks, space
-from torchhawkes.models.adjacency import Dense
+from torchhawkes.models.adjacency import Community, Dense, LowRank, Sparse
 from torchhawkes.parameters import Supplied, quantities
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEY = "torchhawkes"
 _KINDS: dict[str, list[Any]] = {
     "kernel": [getattr(kernels, n) for n in kernels.__all__ if n not in ("Kernel", "Parametric")],
     "baseline": [baselines.Constant, baselines.Piecewise, baselines.Periodic, baselines.Covariates],
+    "adjacency": [Sparse, LowRank, Community],
     "impact": [marks.Exponential, marks.Power],
     "space": [space.Gaussian, space.PowerLaw],
 }
@@ -37,10 +38,12 @@ class ForeignPart(ValueError):
 
 def describe(model: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """``model`` as plain data and tensors, from which `rebuild` makes it again."""
-    tensors = {"adjacency.values": model.adjacency.values}
-    if model.adjacency.mask is not None:
-        tensors["adjacency.mask"] = model.adjacency.mask
     parts = {name: part for name in _KINDS if (part := getattr(model, name)) is not None}
+    tensors = {}
+    if isinstance(model.adjacency, Dense):  # which has no entry of its own
+        tensors["adjacency.values"] = parts.pop("adjacency").values
+        if model.adjacency.mask is not None:
+            tensors["adjacency.mask"] = model.adjacency.mask
     tensors["baseline.rate"] = model.baseline.rate
     supplied = {
         path.split(".")[0]: part
@@ -104,12 +107,13 @@ def rebuild(
             values[key] = _restored(module, _under(f"supplied.{name}", tensors))
     if next(supply, None) is not None:
         raise ValueError("it has fewer modules of your own than were given. Pass one for each.")
-    for name in ("baseline", "impact", "space"):
+    for name in ("baseline", "adjacency", "impact", "space"):
         if name in description:
             parts[name] = _rebuild_part(description[name], name, values, supply)
-    adjacency = Dense(values["adjacency.values"], tensors.get("adjacency.mask"))
+    if "adjacency" not in parts:
+        parts["adjacency"] = Dense(values["adjacency.values"], tensors.get("adjacency.mask"))
     names, origin = list(description["type_names"]), description["origin"]
-    model: Any = build(len(names), adjacency=adjacency, link=description["link"], **parts)
+    model: Any = build(len(names), link=description["link"], **parts)
     model.type_names, model.unit = names, description["unit"]
     model.origin = origin and datetime.fromisoformat(origin)
     for name, part in quantities(model).items():

@@ -61,7 +61,7 @@ class SequenceModel(nn.Module):
             Sequences(events), batch_size, collate_fn=collate, generator=torch.Generator()
         )
         with self._evaluating():
-            for given in tqdm(loader, "Evaluating", delay=2, leave=False):
+            for given in tqdm(loader, "Evaluating", delay=2, leave=False, disable=None):
                 batch = Batch(*(field.to(self.head.time_scale.device) for field in given))
                 laws = self.head.next_event(self.encoder(*batch[:3]), batch.times, batch.mask)
                 follows = batch.mask[:, 1:]

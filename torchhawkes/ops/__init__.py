@@ -7,6 +7,7 @@ The ops check the shapes of their arguments, and trust the indices that ``Events
 
 from torchhawkes.ops.backends import backend_name
 from torchhawkes.ops.draw import PairIndex, draw_pairs
+from torchhawkes.ops.edges import ByType, Edges, edge_scan
 from torchhawkes.ops.formulas import Formula, formula
 from torchhawkes.ops.gaps import gap_scan
 from torchhawkes.ops.pairs import (
@@ -21,6 +22,8 @@ from torchhawkes.ops.pairs import (
 from torchhawkes.ops.scan import exp_scan, exp_scan_log_sum
 
 __all__ = [
+    "ByType",
+    "Edges",
     "Formula",
     "PairIndex",
     "Pairs",
@@ -29,6 +32,7 @@ __all__ = [
     "Terms",
     "backend_name",
     "draw_pairs",
+    "edge_scan",
     "exp_scan",
     "exp_scan_log_sum",
     "formula",

@@ -13,9 +13,9 @@ FORGOTTEN = 60.0
 SCRAMBLE = 2654435761
 
 
-def exp_scan(
-    times: Tensor, types: Tensor, offsets: Tensor, strengths: Tensor, weights: Tensor, decay: Tensor
-) -> Tensor:
+def exp_scan(times: Tensor, types: Tensor, offsets: Tensor, *inputs: Tensor) -> Tensor:
+    strengths, senders, weights, decay = inputs
+    weights = torch.einsum("irc,jrc->ijc", weights, senders) if senders.numel() else weights
     index = torch.arange(len(times), device=times.device)
     begins = offsets[torch.searchsorted(offsets, index, right=True) - 1]
     later, earlier = _pairs(times, times, begins, index, FORGOTTEN / decay.detach().min())
@@ -35,7 +35,9 @@ def exp_scan_log_sum(
     weights: Tensor,
     decay: Tensor,
 ) -> Tensor:
-    intensity = baseline[types] + exp_scan(times, types, offsets, times[:0], weights, decay)
+    intensity = baseline[types] + exp_scan(
+        times, types, offsets, times[:0], times[:0], weights, decay
+    )
     return intensity[is_scored(len(times), offsets, first_scored)].log().sum()
 
 
@@ -43,6 +45,34 @@ def is_scored(num_events: int, offsets: Tensor, first_scored: Tensor) -> Tensor:
     """``[N]``, False for history."""
     index = torch.arange(num_events, device=offsets.device)
     return index >= first_scored[torch.searchsorted(offsets, index, right=True) - 1]
+
+
+def edge_sum(
+    levels: Tensor,
+    weights: Tensor,
+    decay: Tensor,
+    pointers: Tensor,
+    sources: Tensor,
+    times: Tensor,
+    types: Tensor,
+    offsets: Tensor,
+    stops: Tensor,
+    order: Tensor,
+    groups: Tensor,
+) -> Tensor:
+    counts = pointers.diff()[types]
+    later = torch.repeat_interleave(counts)
+    edge = (pointers[types + 1] - counts.cumsum(0))[later] + torch.arange(
+        len(later), device=times.device
+    )
+    keys = types[order] * len(times) + order
+    place = torch.searchsorted(keys, sources[edge] * len(times) + stops[later]) - 1
+    begins = offsets[torch.searchsorted(offsets, later, right=True) - 1]
+    found = (place >= groups[sources[edge]]) & (order[place] >= begins)
+    later, edge, place = later[found], edge[found], place[found]
+    lags = (times[later] - times[order[place]]).to(weights.dtype)
+    terms = weights[edge] * levels[place] * (-decay * lags).exp()
+    return weights.new_zeros(len(times)).index_add(0, later, terms)
 
 
 def window_sum(

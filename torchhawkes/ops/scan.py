@@ -12,7 +12,11 @@ from torchhawkes.ops.backends import backend, wants_reference
 
 
 def exp_scan(
-    events: Events, weights: Tensor, decay: Tensor, strengths: Tensor | None = None
+    events: Events,
+    weights: Tensor,
+    decay: Tensor,
+    strengths: Tensor | None = None,
+    senders: Tensor | None = None,
 ) -> Tensor:
     r"""What each event, history included, receives from the strictly earlier ones: ``[N]``.
 
@@ -22,13 +26,23 @@ def exp_scan(
         weights: :math:`w`, ``[D, D, C]``.
         decay: :math:`b`, ``[1, 1, C]``, ``[1, D, C]`` or ``[D, D, C]``.
         strengths: :math:`s`, ``[N]``. By default ones.
+        senders: With these, :math:`w` has low rank: ``Σ_r weights[i, r, c] * senders[j, r, c]``.
+            Both are then ``[D, R, C]``, the decay is ``[1, 1, C]``, and an event costs R, not D.
     """
-    _check(events, weights, decay)
+    if senders is None:
+        _check(events, weights, decay)
+        senders = weights.new_empty(0, 0, 0)
+    elif (senders.shape, len(weights), decay.shape) != (
+        weights.shape,
+        events.num_types,
+        (1, 1, weights.shape[2]),
+    ):
+        raise ValueError("weights and senders must both be [D, R, C], and decay [1, 1, C].")
     if strengths is not None and strengths.shape != (len(events),):
         raise ValueError(f"strengths has shape {list(strengths.shape)}, not [{len(events)}].")
     strengths = weights.new_empty(0) if strengths is None else strengths
     op = reference.exp_scan if wants_reference() else _exp_scan
-    return op(events.times, events.types, events.offsets, strengths, weights, decay)
+    return op(events.times, events.types, events.offsets, strengths, senders, weights, decay)
 
 
 def exp_scan_log_sum(events: Events, baseline: Tensor, weights: Tensor, decay: Tensor) -> Tensor:
@@ -56,25 +70,24 @@ def _check(events: Events, weights: Tensor, decay: Tensor) -> None:
         )
 
 
-@custom_op("torchhawkes::exp_scan", mutates_args=())
-def _exp_scan(
-    times: Tensor, types: Tensor, offsets: Tensor, strengths: Tensor, weights: Tensor, decay: Tensor
-) -> Tensor:
-    return backend(times.device).exp_scan(times, types, offsets, strengths, weights, decay)
+_INPUTS = (
+    "Tensor times, Tensor types, Tensor offsets, Tensor strengths, Tensor senders, "
+    "Tensor weights, Tensor decay"
+)
 
 
-@custom_op("torchhawkes::exp_scan_backward", mutates_args=())
-def _exp_scan_backward(
-    grad: Tensor,
-    times: Tensor,
-    types: Tensor,
-    offsets: Tensor,
-    strengths: Tensor,
-    weights: Tensor,
-    decay: Tensor,
-) -> tuple[Tensor, Tensor]:
-    inputs = (times, types, offsets, strengths, weights, decay)
-    return backend(times.device).exp_scan_backward(grad, *inputs)
+@custom_op("torchhawkes::exp_scan", mutates_args=(), schema=f"({_INPUTS}) -> Tensor")
+def _exp_scan(*inputs: Tensor) -> Tensor:
+    return backend(inputs[0].device).exp_scan(*inputs)
+
+
+@custom_op(
+    "torchhawkes::exp_scan_backward",
+    mutates_args=(),
+    schema=f"(Tensor grad, {_INPUTS}) -> (Tensor, Tensor)",
+)
+def _exp_scan_backward(*inputs: Tensor) -> tuple[Tensor, Tensor]:
+    return backend(inputs[0].device).exp_scan_backward(*inputs)
 
 
 @custom_op("torchhawkes::exp_scan_log_sum", mutates_args=())
@@ -114,13 +127,22 @@ def _save_inputs(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
 
 
 def _scan_gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    times, types, offsets, _, weights, decay = inputs = ctx.saved_tensors
-    for_strengths = None
-    if ctx.needs_input_grad[3]:  # what each event gives is the same scan, backwards in time
+    times, types, offsets, strengths, senders, weights, decay = inputs = ctx.saved_tensors
+    for_strengths = for_senders = None
+    if any(ctx.needs_input_grad[3:5]):  # what each event gives is the same scan, backwards in time
         mirrored = (-times.flip(0), types.flip(0), times.shape[0] - offsets.flip(0), grad.flip(0))
-        decay = decay.expand_as(weights) if decay.shape[1] > 1 else decay
-        for_strengths = _exp_scan(*mirrored, weights.transpose(0, 1), decay.transpose(0, 1)).flip(0)
-    return None, None, None, for_strengths, *_exp_scan_backward(grad, *inputs)
+        if senders.numel():
+            swapped = (weights, senders, decay)
+        else:
+            decay = decay.expand_as(weights) if decay.shape[1] > 1 else decay
+            swapped = (senders, weights.transpose(0, 1), decay.transpose(0, 1))
+        if ctx.needs_input_grad[3]:
+            for_strengths = _exp_scan(*mirrored, *swapped).flip(0)
+        if ctx.needs_input_grad[4]:
+            pulls = strengths.flip(0) if strengths.numel() else torch.ones_like(grad)
+            for_senders = _exp_scan_backward(pulls, *mirrored, *swapped)[0]
+    others = _exp_scan_backward(grad, *inputs) if any(ctx.needs_input_grad[5:]) else (None, None)
+    return None, None, None, for_strengths, for_senders, *others
 
 
 def _save_gradients(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

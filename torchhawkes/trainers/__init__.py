@@ -4,12 +4,15 @@ from torchhawkes.trainers.base import ConvergenceWarning, ExplosionWarning, FitR
 from torchhawkes.trainers.fitting import fit
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.lightning import Lightning
+from torchhawkes.trainers.mm import MM
 from torchhawkes.trainers.proximal import Proximal
 from torchhawkes.trainers.quadratic import QP
+from torchhawkes.trainers.variational import Variational
 from torchhawkes.trainers.wiener_hopf import WienerHopf
 
 __all__ = [
     "LBFGS",
+    "MM",
     "QP",
     "ConvergenceWarning",
     "ExplosionWarning",
@@ -17,6 +20,7 @@ __all__ = [
     "Lightning",
     "Proximal",
     "Trainer",
+    "Variational",
     "WienerHopf",
     "fit",
 ]

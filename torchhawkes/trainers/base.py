@@ -38,9 +38,9 @@ class FitResult:
         """Warn of whatever makes the estimates hard to trust."""
         if not self.converged:
             warnings.warn(f"The fit did not converge. {self.message}", ConvergenceWarning, 3)
-        # Row and column sums bound the radius, which spares most fits an eigenvalue problem.
-        matrix = self.model.excitation()
-        if min(matrix.sum(0).max(), matrix.sum(1).max()) < 1:
+        model = self.model
+        # Column sums bound the radius, which spares most fits an eigenvalue problem.
+        if not (model.link or model.impact) and model.adjacency.outgoing().sum(1).max() < 1:
             return
         if (radius := self.model.spectral_radius()) >= 1:
             fate = "may explode" if self.model.link else "explodes and has no stationary rate"

@@ -1,5 +1,6 @@
 """The one entry point for fitting."""
 
+import contextlib
 import copy
 
 import torch
@@ -7,9 +8,12 @@ import torch
 from torchhawkes.data import Events
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.models.adjacency import Community, Dense
 from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
 from torchhawkes.trainers.lbfgs import LBFGS
+from torchhawkes.trainers.mm import MM
 from torchhawkes.trainers.proximal import Proximal
+from torchhawkes.trainers.variational import Variational
 
 
 def fit(
@@ -19,7 +23,8 @@ def fit(
 
     Args:
         trainer: By default maximum likelihood by `LBFGS`, which is exact and the most precise,
-            or by `Proximal` if the penalty needs it.
+            or by `Proximal` if the penalty needs it. `Variational` fits communities and `MM` other
+            networks that are not dense, if they can.
         penalty: One of `penalties`, in place of the trainer's own.
 
     Example:
@@ -32,10 +37,7 @@ def fit(
         raise ValueError(f"model is a {type(model).__name__}. Call fit(th.Hawkes(...), events).")
     if not isinstance(trainer, Trainer | None):
         raise ValueError(f"trainer={trainer!r} is no trainer. Pass th.trainers.LBFGS(), say.")
-    if trainer is None:
-        trainer = (
-            LBFGS() if checked_penalty(penalty).is_smooth(model.link is not None) else Proximal()
-        )
+    trainer = trainer or _default(model, checked_penalty(penalty))
     if checked_penalty(penalty) and not hasattr(trainer, "penalty"):
         raise ValueError(f"{type(trainer).__name__} takes no penalty. Use the Proximal trainer.")
     if penalty is not None:
@@ -45,3 +47,13 @@ def fit(
         result = trainer.run(model, events)
     result.warn()
     return result
+
+
+def _default(model: Hawkes, penalty: Penalty) -> Trainer:
+    if not isinstance(model.adjacency, Dense):
+        is_community = isinstance(model.adjacency, Community) and not penalty
+        trainer = Variational() if is_community else MM(penalty=penalty)
+        with contextlib.suppress(ValueError):
+            trainer.check(model)
+            return trainer
+    return LBFGS() if penalty.is_smooth(model.link is not None) else Proximal()

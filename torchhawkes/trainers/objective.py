@@ -36,12 +36,12 @@ class Objective:
         self.parts, self.scale = learned(model), loss.scale(events)
         self.raws = [part.raw for part in self.parts.values()]
         self.sizes = [raw.numel() for raw in self.raws]
-        self.lower = _flat([part.lower_bound() for part in self.parts.values()])
-        self.upper = _flat([part.upper_bound() for part in self.parts.values()])
+        self.lower = flat([part.lower_bound() for part in self.parts.values()])
+        self.upper = flat([part.upper_bound() for part in self.parts.values()])
         self.is_log = np.repeat([isinstance(p, Positive) for p in self.parts.values()], self.sizes)
 
     def read(self) -> Vector:
-        return _flat(self.raws).clip(self.lower, self.upper)
+        return flat(self.raws).clip(self.lower, self.upper)
 
     @torch.no_grad()
     def write(self, point: Vector) -> None:
@@ -59,8 +59,8 @@ class Objective:
         try:
             value = self.loss(self.model, self.events) / self.scale
             if self.penalty and penalised:
-                value = value + self.penalty(self.model.adjacency.values)
-            gradient = _flat(list(torch.autograd.grad(value, self.raws, materialize_grads=True)))
+                value = value + self.penalty.of(self.model.adjacency)
+            gradient = flat(list(torch.autograd.grad(value, self.raws, materialize_grads=True)))
             if not (value.isfinite() and np.isfinite(gradient).all()):
                 raise OutOfRange(
                     f"The loss is {value} at the starting values. Leave them to the data."
@@ -77,7 +77,7 @@ class Objective:
     @torch.no_grad()
     def penalty_at(self, point: Vector) -> float:
         self.write(point)
-        return self.penalty(self.model.adjacency.values).item()
+        return self.penalty.of(self.model.adjacency).item()
 
     def piece(self, name: str) -> slice:
         """Where a parameter lies in the vector."""
@@ -145,12 +145,12 @@ class Objective:
         """Relative step sizes within a row: the busier a type, the stiffer its entries."""
         raw, steps = self.parts[name].raw, self.events.counts.clamp(min=1).double().rsqrt()
         if name == "baseline.rate" and raw.ndim == 2:
-            return _flat([(steps / steps.max()).expand_as(raw)])
+            return flat([(steps / steps.max()).expand_as(raw)])
         if name != "adjacency.values":
             return np.ones(raw.numel())
         steps = steps[:, None] / self.model.adjacency.quantity.scale
-        return _flat([steps / steps.amax((1, 2), keepdim=True)])
+        return flat([steps / steps.amax((1, 2), keepdim=True)])
 
 
-def _flat(tensors: list[Tensor]) -> Vector:
+def flat(tensors: list[Tensor]) -> Vector:
     return np.concatenate([as_numpy(tensor).ravel() for tensor in tensors])

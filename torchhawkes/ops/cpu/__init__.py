@@ -4,6 +4,7 @@ They compute in float64 whatever the parameters' type.
 """
 
 from torchhawkes.ops.cpu.draw import draw_pairs
+from torchhawkes.ops.cpu.edges import edge_sum, edge_sum_backward
 from torchhawkes.ops.cpu.gaps import gap_scan, gap_scan_backward
 from torchhawkes.ops.cpu.pairs import (
     sampled_sum,
@@ -15,6 +16,8 @@ from torchhawkes.ops.cpu.scan import exp_scan, exp_scan_backward, exp_scan_log_s
 
 __all__ = [
     "draw_pairs",
+    "edge_sum",
+    "edge_sum_backward",
     "exp_scan",
     "exp_scan_backward",
     "exp_scan_log_sum",

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numba import uint64
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchhawkes.ops.cpu import sweeps
 from torchhawkes.ops.cpu.lanes import WIDTH
@@ -25,27 +26,29 @@ _VALUES, _GRADIENTS, _LOG, _LOG_AND_GRADIENTS = range(4)
 
 
 def exp_scan(times: Tensor, types: Tensor, offsets: Tensor, *inputs: Tensor) -> Tensor:
-    (strengths, weights, decay), values = inputs, np.empty(len(times))
+    (strengths, senders, weights, decay), values = inputs, np.empty(len(times))
     data = (times, types, offsets, offsets, strengths)
-    _run(_VALUES, values, *data, weights[0, :, 0], weights, decay)
+    _run(_VALUES, values, *data, weights[0, :, 0], senders, weights, decay)
     return torch.from_numpy(values).to(weights)
 
 
 def exp_scan_backward(grad: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
-    times, types, offsets, strengths, weights, decay = inputs
+    times, types, offsets, strengths, senders, weights, decay = inputs
     data = (times, types, offsets, offsets, strengths)
-    return _run(_GRADIENTS, array(grad), *data, weights[0, :, 0], weights, decay)[2:]
+    return _run(_GRADIENTS, array(grad), *data, weights[0, :, 0], senders, weights, decay)[2:]
 
 
 def exp_scan_log_sum(*inputs: Tensor) -> tuple[Tensor, ...]:
-    mode = _LOG_AND_GRADIENTS if inputs[-1] else _LOG
-    return _run(mode, np.empty(0), *inputs[:4], inputs[0][:0], *inputs[4:-1])
+    *data, baseline, weights, decay, with_gradients = inputs
+    mode, nothing = _LOG_AND_GRADIENTS if with_gradients else _LOG, weights[:0]
+    return _run(mode, np.empty(0), *data, data[0][:0], baseline, nothing, weights, decay)
 
 
 def _run(mode: int, per_event: Array, *tensors: Tensor) -> tuple[Tensor, ...]:
     """The log sum, and the gradients in baseline, weights and decay, as far as ``mode`` asks."""
-    *data, baseline, weights, decay = tensors
-    arrays = [array(tensor) for tensor in (*data, baseline, weights.mT, decay.mT)]  # sources last
+    *data, baseline, senders, weights, decay = tensors
+    padded = (pad(table.mT, (0, -table.shape[1] % WIDTH)) for table in (senders, weights))
+    arrays = [array(tensor) for tensor in (*data, baseline, *padded, decay.mT)]  # sources last
     parts = in_parallel(
         lambda begin, end: _scan_span(mode, begin, end, per_event, *arrays),
         len(data[0]),
@@ -55,7 +58,7 @@ def _run(mode: int, per_event: Array, *tensors: Tensor) -> tuple[Tensor, ...]:
     return (
         like(total, weights),
         like(for_baseline, baseline),
-        like(for_weights[..., : len(weights)].swapaxes(1, 2), weights),
+        like(for_weights[..., : weights.shape[1]].swapaxes(1, 2), weights),
         like(for_decay.swapaxes(1, 2), decay),
     )
 
@@ -72,13 +75,11 @@ def _scan_span(
     first_scored: Array,
     strengths: Array,  # empty for ones
     baseline: Array,
-    unpadded: Array,  # the weights, [D, C, D]
+    senders: Array,  # empty, or shaped like the weights
+    weights: Array,  # [D, C, columns], padded to whole lanes
     decay: Array,  # [1, C, 1], [1, C, D] or [D, C, D]
 ) -> tuple[float, Array, Array, Array]:
-    num_types, channels, _ = unpadded.shape
-    weights = np.zeros((num_types, channels, -(-num_types // WIDTH) * WIDTH))
-    for i, c, j in np.ndindex(unpadded.shape):
-        weights[i, c, j] = unpadded[i, c, j]
+    channels = weights.shape[1]
     total, for_baseline = 0.0, np.zeros_like(baseline)
     for_weights, for_decay = np.zeros_like(weights), np.zeros_like(decay)
     begin, end = _tie_start(times, offsets, begin), _tie_start(times, offsets, end)
@@ -87,7 +88,7 @@ def _scan_span(
 
     sequence = np.searchsorted(offsets, begin, side="right") - 1
     past = (offsets[sequence], begin, weights.shape[2])
-    state, moment = _look_back(times, types, strengths, *past, decay)
+    state, moment = _look_back(times, types, strengths, senders, *past, decay)
     state_for_values = state.copy()  # each sweep advances a state of its own
     cursor, longest = (sequence, times[begin], 0), MAX_EXPONENT / decay.max()
     ages, shifts, scored = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
@@ -98,7 +99,7 @@ def _scan_span(
         size = min(BLOCK, end - first)
         plan = (ages, shifts, ties, scored)
         cursor = _plan(first, size, times, offsets, first_scored, longest, cursor, plan)
-        block = (first, size, types, strengths, ages, shifts, ties, weights, decay)
+        block = (first, size, types, strengths, senders, ages, shifts, ties, weights, decay)
         if is_shared:
             _fill_factors(size, ages, decay, factors)
         if mode != _GRADIENTS:
@@ -173,7 +174,14 @@ def _tie_start(times: Array, offsets: Array, n: int) -> int:
 
 @jit
 def _look_back(
-    times: Array, types: Array, strengths: Array, first: int, begin: int, width: int, decay: Array
+    times: Array,
+    types: Array,
+    strengths: Array,
+    senders: Array,
+    first: int,
+    begin: int,
+    width: int,
+    decay: Array,
 ) -> tuple[Array, Array]:
     """The state at ``times[begin]``, and its moment: the same sum weighted by each event's age."""
     rows, channels, columns = decay.shape
@@ -185,11 +193,10 @@ def _look_back(
                 if times[begin - 1] - times[m] > memory:
                     break
                 j, age = types[m], times[m] - times[begin]
-                factor = exp(decay[row, c, min(j, columns - 1)] * age) * sweeps.strength(
-                    strengths, m
-                )
-                state[row, c, j] += factor
-                moment[row, c, j] += factor * age
+                rate = decay[row, c, min(j, columns - 1)]
+                factor = exp(rate * age) * sweeps.strength(strengths, m)
+                sweeps.send(state[row, c], senders, j, c, factor)
+                sweeps.send(moment[row, c], senders, j, c, factor * age)
     return state, moment
 
 

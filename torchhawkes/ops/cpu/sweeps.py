@@ -9,20 +9,20 @@ import numpy as np
 from numba import uint64
 
 from torchhawkes.ops.cpu.lanes import WIDTH, add_lanes, load, multiply_add, spread, store
-from torchhawkes.ops.cpu.runtime import Array, inline, jit
+from torchhawkes.ops.cpu.runtime import Array, inline, lean
 from torchhawkes.ops.cpu.special import exp
 
 NEW_SEQUENCE = -1.0  # in place of a shift
 _ONE_HOT = np.eye(WIDTH)
 
 
-@jit
+@lean
 def shared_values(block: tuple, factors: Array, states: Array, values: Array) -> None:
-    first, size, types, strengths, _, shifts, ties, weights, decay = block
+    first, size, types, strengths, senders, _, shifts, ties, weights, decay = block
     num_types, channels, width = weights.shape
     for c in range(channels):
         state, rising, falling, rate = states[0, c], factors[0, c], factors[1, c], decay[0, c, 0]
-        if num_types == 1:  # the state fits in a register
+        if num_types == 1 and not len(senders):  # the state fits in a register
             level, weight = state[0], weights[0, c, 0]
             for b in range(size):
                 if shifts[b] != 0:
@@ -42,10 +42,10 @@ def shared_values(block: tuple, factors: Array, states: Array, values: Array) ->
             values[b] += add_lanes(total) * falling[b]
             for back in range(ties[b]):
                 m = first + b - back
-                _add_to(state, types[uint64(m)], strength(strengths, m) * rising[b])
+                send(state, senders, types[uint64(m)], c, strength(strengths, m) * rising[b])
 
 
-@jit
+@lean
 def shared_gradients(
     block: tuple,
     factors: Array,
@@ -55,12 +55,12 @@ def shared_gradients(
     for_weights: Array,
     for_decay: Array,
 ) -> None:
-    first, size, types, strengths, ages, shifts, ties, weights, decay = block
+    first, size, types, strengths, senders, ages, shifts, ties, weights, decay = block
     num_types, channels, width = weights.shape
     for c in range(channels):
         state, moment, rising, falling = states[0, c], moments[0, c], factors[0, c], factors[1, c]
         rate = decay[0, c, 0]
-        if num_types == 1:
+        if num_types == 1 and not len(senders):
             level, aged, total, slope = state[0], moment[0], 0.0, 0.0
             for b in range(size):
                 if shifts[b] != 0:
@@ -93,20 +93,26 @@ def shared_gradients(
             for back in range(ties[b]):
                 m = first + b - back
                 source, jump = types[uint64(m)], strength(strengths, m) * rising[b]
-                _add_to(state, source, jump)
-                _add_to(moment, source, jump * ages[b])
+                send(state, senders, source, c, jump)
+                send(moment, senders, source, c, jump * ages[b])
         for_decay[0, c, 0] += add_lanes(slopes)
 
 
 @inline
-def _add_to(state: Array, j: int, amount: float) -> None:
-    """``state[j] += amount`` on whole lanes. After a lone store, their next load would stall."""
+def send(state: Array, senders: Array, j: int, c: int, amount: float) -> None:
+    """Add ``amount`` times type j's row of senders to the state, or without any, to its entry j."""
+    if len(senders):
+        row = (j * senders.shape[1] + c) * len(state)
+        for r in range(0, len(state), WIDTH):
+            store(state, r, multiply_add(spread(amount), load(senders, row + r), load(state, r)))
+        return
+    # On whole lanes, because after a lone store their next load would stall.
     lane = j & (WIDTH - 1)
     hot = load(_ONE_HOT, lane * WIDTH)
     store(state, j - lane, multiply_add(spread(amount), hot, load(state, j - lane)))
 
 
-@jit
+@lean
 def by_pair(
     block: tuple,
     state: Array,
@@ -116,7 +122,7 @@ def by_pair(
     for_decay: Array,
 ) -> None:
     """A sweep with decays by source or by pair: for values, or given a moment, for gradients."""
-    first, size, types, strengths, ages, shifts, ties, weights, decay = block
+    first, size, types, strengths, _, ages, shifts, ties, weights, decay = block
     rows, channels, num_types = decay.shape
     for b in range(size):
         if shifts[b] != 0:

@@ -6,6 +6,7 @@ atomic additions, so their last bits can differ between runs.
 """
 
 from torchhawkes.ops.gpu.draw import draw_pairs
+from torchhawkes.ops.gpu.edges import edge_sum, edge_sum_backward
 from torchhawkes.ops.gpu.gaps import gap_scan, gap_scan_backward
 from torchhawkes.ops.gpu.pairs import (
     sampled_sum,
@@ -17,6 +18,8 @@ from torchhawkes.ops.gpu.scan import exp_scan, exp_scan_backward, exp_scan_log_s
 
 __all__ = [
     "draw_pairs",
+    "edge_sum",
+    "edge_sum_backward",
     "exp_scan",
     "exp_scan_backward",
     "exp_scan_log_sum",

@@ -22,5 +22,5 @@ def copies(parameter: Tensor, num_items: int) -> Tensor:
 
     Atomic additions to one address run one at a time, so a small gradient is spread over copies.
     """
-    count = max(1, min(MAX_COPIES, MAX_COPIED_ENTRIES // parameter.numel(), num_items))
+    count = max(1, min(MAX_COPIES, MAX_COPIED_ENTRIES // max(1, parameter.numel()), num_items))
     return parameter.new_zeros((count, *parameter.shape), dtype=torch.float64)

@@ -7,7 +7,8 @@ registers; only one per span is ever stored.
 
 The state at an event has three parts for each source type: ``level``, the decayed sum over
 strictly earlier events; ``moment``, that sum weighted by their lags, for the decay's gradient; and
-``tied``, the strength of events at the same time, which join ``level`` once time moves on.
+``tied``, the strength of events at the same time, which join ``level`` once time moves on. With
+senders, the factors of a low-rank table take the place of the source types.
 """
 
 from typing import Any
@@ -44,7 +45,7 @@ def exp_scan_log_sum(
     decay: Tensor,
     with_gradients: bool,
 ) -> tuple[Tensor, ...]:
-    scan = _Scan(times, types, offsets, times[:0], weights, decay)
+    scan = _Scan(times, types, offsets, times[:0], times[:0], weights, decay)
     scored = reference.is_scored(len(times), offsets, first_scored)
     intensity = torch.where(scored, baseline[types] + scan.values(), 1.0)
     total = intensity.log().sum(dtype=torch.float64).to(weights.dtype)
@@ -61,8 +62,8 @@ class _Scan:
     """The launch geometry and the spans' states, shared by the sweeps."""
 
     def __init__(self, *inputs: Tensor) -> None:
-        times, types, offsets, strengths, weights, decay = inputs
-        size, num_types = len(times), len(weights)
+        times, types, offsets, strengths, senders, weights, decay = inputs
+        size, num_types = len(times), weights.shape[1]
         # Channels first and sources last, so that a tile's rows are contiguous.
         self.weights, self.decay = (p.permute(2, 0, 1).contiguous() for p in (weights, decay))
         sources = min(triton.next_power_of_2(num_types), MAX_SOURCES)
@@ -77,8 +78,17 @@ class _Scan:
         self.is_first = times.new_zeros(size + 1, dtype=torch.int8).index_fill_(0, offsets, 1)
         states = weights.new_empty((channels, rows, spans, 3, num_types))
         amounts = strengths.contiguous() if len(strengths) else None
-        data = (times.contiguous(), types.contiguous(), amounts, begins, self.decay, states)
-        self.arguments = (*data, size, span, num_types, rows)
+        factors = senders.permute(2, 0, 1).contiguous() if senders.numel() else None
+        data = (
+            times.contiguous(),
+            types.contiguous(),
+            amounts,
+            factors,
+            begins,
+            self.decay,
+            states,
+        )
+        self.arguments = (*data, size, span, num_types, rows, weights[..., 0].numel())
         launch(summarise_spans, self.grid, *self.arguments, **self.constants)
 
     def values(self) -> Tensor:
@@ -116,9 +126,14 @@ def _locate(decay, states, num_types, rows, SOURCES: tl.constexpr, BY_SOURCE: tl
 
 
 @triton.jit
-def _sent(types, strengths, m, valid, sources, rate):
-    """What each of the events ``m`` adds to the state: its strength, in its own type's column."""
-    sent = (tl.load(types + m, valid, other=-1) == sources).to(rate.dtype)
+def _sent(types, strengths, senders, m, valid, sources, rate, num_types, area):
+    """What each of the events ``m`` adds to the state, in its type's column or by its senders."""
+    own = tl.load(types + m, valid, other=-1)
+    if senders is None:
+        sent = (own == sources).to(rate.dtype)
+    else:
+        cells = tl.program_id(1).to(tl.int64) * area + own * num_types + sources
+        sent = tl.load(senders + cells, valid & (sources < num_types), other=0.0)
     if strengths is not None:
         sent *= tl.load(strengths + m, valid, other=0.0)
     return sent
@@ -140,7 +155,7 @@ def _carry(level, moment, tied, lag, rate):
 
 @triton.jit
 def summarise_spans(
-    times, types, strengths, begins, decay, states, size, span, num_types, rows,
+    times, types, strengths, senders, begins, decay, states, size, span, num_types, rows, area,
     BLOCK: tl.constexpr, SOURCES: tl.constexpr, BY_SOURCE: tl.constexpr,
 ):  # fmt: skip
     _, sources, _, rate, own_states = _locate(decay, states, num_types, rows, SOURCES, BY_SOURCE)
@@ -153,7 +168,7 @@ def summarise_spans(
     while top >= first:
         m = top - tl.arange(0, BLOCK)[:, None]
         lag = now - tl.load(times + m, m >= first, other=now)
-        sent = _sent(types, strengths, m, m >= first, sources, rate)
+        sent = _sent(types, strengths, senders, m, m >= first, sources, rate, num_types, area)
         more = _carry(zeros, zeros, sent, lag, rate)
         level, moment, tied = level + more[0], moment + more[1], tied + more[2]
         top = tl.where(tl.max(lag) * tl.min(rate) > FORGOTTEN, -1, top - BLOCK)
@@ -206,7 +221,7 @@ def _bottom(values, is_bottom):
 
 @triton.jit
 def sweep_spans(
-    times, types, strengths, begins, decay, states, size, span, num_types, rows,
+    times, types, strengths, senders, begins, decay, states, size, span, num_types, rows, area,
     is_first, weights, per_event, for_weights, for_decay, num_copies,
     BACKWARD: tl.constexpr, BLOCK: tl.constexpr, SOURCES: tl.constexpr, BY_SOURCE: tl.constexpr,
 ):  # fmt: skip
@@ -221,7 +236,7 @@ def sweep_spans(
     end = tl.minimum(top + span, size)
     down = tl.arange(0, BLOCK)[:, None]
     is_top, is_bottom = down == 0, down == BLOCK - 1
-    table = tl.program_id(1).to(tl.int64) * num_types * num_types
+    table = tl.program_id(1).to(tl.int64) * area
     slope = tl.zeros([1, SOURCES], tl.float64)
     while top < end:
         n = top + down
@@ -235,14 +250,14 @@ def sweep_spans(
 
         # What is waiting just before each event: the previous event, and those tied with it.
         inner = follows & (down > 0)
-        waiting = _sent(types, strengths, n - 1, inner, sources, rate)
+        waiting = _sent(types, strengths, senders, n - 1, inner, sources, rate, num_types, area)
         waiting += tl.where(is_top, tied, 0.0)
         if tl.max(stays.to(tl.int32)) > 0:
             chained = inner & (tl.load(is_first + n - 1, inner, other=1) == 0)
             before = tl.load(times + n - 1, chained, other=0.0)
             chained &= before == tl.load(times + n - 2, chained, other=0.0)
             waiting = _recur(chained.to(rate.dtype), waiting, 0.0, is_top)
-        own = _sent(types, strengths, n, valid, sources, rate)
+        own = _sent(types, strengths, senders, n, valid, sources, rate, num_types, area)
         tied = _bottom(tl.where(stays, waiting, 0.0) + own, is_bottom)
         levels = _recur(factor, tl.where(stays, 0.0, factor * waiting), level, is_top)
         level = _bottom(levels, is_bottom)
@@ -255,7 +270,7 @@ def sweep_spans(
             moment = _bottom(moments, is_bottom)
             pull = tl.load(per_event + n, reads, other=0.0)
             slope -= tl.sum(pull * weight * moments, 0, keep_dims=True)
-            copy = n % num_copies * tl.num_programs(1) * num_types * num_types
+            copy = n % num_copies * tl.num_programs(1) * area
             update = (pull * levels).to(tl.float64)
             tl.atomic_add(for_weights + copy + cells, update, reads & is_type, sem="relaxed")
         else:

@@ -89,7 +89,7 @@ class HawkesModule(LightningModule):
     def training_step(self, batch: Any) -> Tensor:
         loss = batch.total(self.model) / self._size
         if self.penalty:
-            loss = loss + self._scale * self.penalty(self.model.adjacency.values)
+            loss = loss + self._scale * self.penalty.of(self.model.adjacency)
         self._losses.append(loss.detach())
         return loss / self._scale
 

@@ -1,18 +1,18 @@
-"""Adjacency: how many events of each type an event triggers."""
+"""A weight for every pair of types."""
 
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torchhawkes.checks import as_numpy, finite_array, require, require_memory
+from torchhawkes.checks import as_numpy, finite_array, require
+from torchhawkes.models.adjacency.base import Adjacency, Choice, Draw, Indices, require_dense_memory
 from torchhawkes.parameters import NonNegative, Quantity, Supplied
 
-COPIES_IN_A_FIT = 12  # the values, their scales, gradients and an optimiser's moments
 
-
-class Dense(nn.Module):
+class Dense(Adjacency):
     """A weight for every target, source and component.
 
     Args:
@@ -24,7 +24,7 @@ class Dense(nn.Module):
             exactly zero, whatever ``values`` holds there.
     """
 
-    mask: Tensor | None
+    family = "dense"
 
     def __init__(self, values: Any = None, mask: Any = None) -> None:
         super().__init__()
@@ -42,7 +42,6 @@ class Dense(nn.Module):
 
     @property
     def values(self) -> Tensor:
-        """``[D, D, K]``."""
         values = self._values()
         if values.ndim == 2:
             values = (values / self._components)[..., None].expand(-1, -1, self._components)
@@ -50,19 +49,16 @@ class Dense(nn.Module):
 
     @property
     def quantity(self) -> Quantity:
-        """What holds the values before the mask, for trainers."""
         if isinstance(self._values, Supplied):
             raise ValueError("This trainer cannot set an adjacency that is a module. Use LBFGS.")
         return self._values
 
     @property
     def components(self) -> int | None:
-        """K, if the values or the mask fix it."""
         given = (self._values(), self.mask)
         return next((x.shape[2] for x in given if x is not None and x.ndim == 3), None)
 
     def bind(self, num_types: int, components: int, signed: bool = False) -> None:
-        """Take on the shape, and the range, that a model needs."""
         size = (num_types, num_types, components)
         require_dense_memory(num_types, components)
         self._components = components
@@ -92,21 +88,19 @@ class Dense(nn.Module):
             self._values.allocate((values[..., None] / parts).expand(size))
 
     def start(self, rates: Tensor, shares: Tensor, strength: float) -> None:
-        """Prepare for a fit to types with these ``rates``, and events of this mean ``strength``.
-
-        Component k triggers ``shares[k]`` of the events.
-        """
         guess = (rates / rates.sum())[:, None, None] * shares / strength
         # A source cannot have more children of a type than there are events of that type.
         most = (rates[:, None] / rates).clamp(max=1)[..., None]
         scale = 0.5 * most / (len(rates) * len(shares)) ** 0.5 / strength
         self._values.start(guess.expand(-1, len(rates), -1), scale)
 
+    def outgoing(self, targets: Tensor | None = None) -> Tensor:
+        return (self.values if targets is None else self.values * targets[:, None, None]).sum(0)
 
-def require_dense_memory(num_types: int, components: int) -> None:
-    """Refuse a dense adjacency that could not be fitted here."""
-    require_memory(
-        f"A dense adjacency for {num_types} types",
-        8 * COPIES_IN_A_FIT * num_types**2 * components,
-        "Merge or drop rare types.",
-    )
+    def offspring(self) -> tuple[NDArray[np.float64], Draw]:
+        choice = Choice.of_rows(self.values.transpose(0, 1).flatten(1))
+
+        def draw(rng: np.random.Generator, sources: Indices) -> tuple[Indices, Indices]:
+            return np.divmod(choice.draw(rng, sources), self._components)
+
+        return choice.totals, draw

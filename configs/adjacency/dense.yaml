@@ -1,0 +1,2 @@
+# Its starting values and its mask are model.adjacency and model.mask.
+{}

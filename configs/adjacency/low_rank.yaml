@@ -1,0 +1,2 @@
+_target_: torchhawkes.models.adjacency.LowRank
+rank: 5

@@ -1,0 +1,9 @@
+# @package _global_
+# NetCodec on a catalogue, data.path, with cells of 2° as types. It draws groups.png.
+defaults:
+  - override /data: file
+  - override /adjacency: community
+  - override /trainer: variational
+
+groups: 10
+cells: {size: 2.0}

@@ -1,0 +1,84 @@
+"""What triggered each event."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchhawkes.checks import finite_array, require, whole_number
+from torchhawkes.data import Events
+from torchhawkes.models import Hawkes, intensities
+
+PAIRS_AT_ONCE, EVENTS_AT_ONCE = 1_000_000, 100_000
+NEGLIGIBLE = 1e-9  # a probability
+
+
+class Parents(NamedTuple):
+    """For each event asked about. A place with no candidate has the index -1 and probability 0."""
+
+    background: Tensor  # [n], the probability that nothing triggered it
+    indices: Tensor  # [n, top], the likeliest parents, as indices into the events
+    probabilities: Tensor  # [n, top], falling
+
+
+@torch.no_grad()
+def background_probabilities(model: Hawkes, events: Events) -> Tensor:
+    """``[N]``, the probability that each event had no parent. It takes one pass."""
+    background, total = _intensities(model, events)
+    return background / total
+
+
+@torch.no_grad()
+def parents(model: Hawkes, events: Events, top: int = 1, of: Any = None) -> Parents:
+    """Each event's ``top`` likeliest parents, and its probability of having none.
+
+    An event looks back until the probability that is left could not change its list.
+
+    Args:
+        of: Indices of the events to ask about. By default all.
+
+    Example:
+        >>> parents(Hawkes(1, None, 0.1, 0.5), Events([1.0, 8.0, 8.1])).indices.tolist()
+        [[-1], [0], [1]]
+    """
+    from tqdm.auto import tqdm
+
+    top, (background, total) = whole_number("top", top), _intensities(model, events)
+    asked = torch.arange(len(events), device=events.device)
+    if of is not None:
+        given = finite_array("of", of).reshape(-1)
+        is_index = (given >= 0) & (given < len(events)) & (given % 1 == 0)
+        require("of", given, is_index, f"It must be an event's index, 0..{len(events) - 1}.")
+        asked = asked[torch.from_numpy(given).long()]
+    own, oldest = intensities.response(model, events), events.per_event(events.offsets[:-1])
+    chances, found = total.new_zeros(len(asked), top), asked.new_full((len(asked), top), -1)
+    left = 1 - (background / total)[asked]
+    places = torch.arange(len(asked), device=events.device)
+    for rows in tqdm(places.split(EVENTS_AT_ONCE), "Parents", delay=2, leave=False):
+        depth = 0
+        while len(rows := rows[left[rows] > chances[rows, -1].clamp(min=NEGLIGIBLE)]):
+            width = max(1, min(4 + depth, PAIRS_AT_ONCE // len(rows)))
+            later = asked[rows, None].expand(-1, width)
+            earlier = events.first_tied[later] - 1 - depth - torch.arange(width, device=rows.device)
+            exists, shares = earlier >= oldest[later], total.new_zeros(later.shape)
+            pairs = later[exists], earlier[exists]
+            shares[exists] = intensities.at_pairs(model, own, *pairs) / total[pairs[0]]
+            chances[rows], best = torch.cat([chances[rows], shares], 1).topk(top)
+            found[rows] = torch.cat([found[rows], earlier], 1).gather(1, best)
+            lags = events.times[later[:, 0]] - events.times[earlier[:, -1].clamp(min=0)]
+            left[rows] = (left[rows] - shares.sum(1)) * (exists[:, -1] & (lags <= own.window))
+            depth += width
+    return Parents((background / total)[asked], found.where(chances > 0, -1), chances)
+
+
+def _intensities(model: Hawkes, events: Events) -> tuple[Tensor, Tensor]:
+    model.check(events)
+    if model.link:
+        raise ValueError("With a link, events have no parents. Use a model without one.")
+    background, triggered = intensities.at_events(model, intensities.response(model, events))
+    if not (is_possible := background + triggered > 0).all():
+        raise ValueError(
+            f"The model gives event {int(is_possible.int().argmin())} no intensity, so nothing "
+            "explains it. Raise its type's baseline."
+        )
+    return background, background + triggered

@@ -1,0 +1,93 @@
+"""A fitted network as labelled tables."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchhawkes.checks import as_numpy, finite_number, whole_number
+from torchhawkes.models import Hawkes
+from torchhawkes.models.adjacency import Community, Sparse
+from torchhawkes.models.storage import write_whole
+
+if TYPE_CHECKING:
+    import polars as pl
+
+ENTRIES_AT_ONCE = 4_000_000
+MAX_EDGES = 20_000_000
+
+
+@torch.no_grad()
+def edge_list(model: Hawkes, least: float = 0.0, top: int | None = None) -> pl.DataFrame:
+    """The branching matrix as rows of ``source``, ``target`` and ``weight``, strongest first.
+
+    Args:
+        least: Leave out weights of this size or less.
+        top: Keep only each source's strongest edges.
+
+    Example:
+        >>> edge_list(Hawkes(2, adjacency=[[0, 0], [0.5, 0]])).rows()
+        [('0', '1', 0.5)]
+    """
+    import polars as pl
+
+    least, mean = (
+        finite_number("least", least),
+        1 if model.impact is None else model.impact.mean().item(),
+    )
+    top = model.num_types if top is None else min(whole_number("top", top), model.num_types)
+    if isinstance(model.adjacency, Sparse):
+        columns = (*model.adjacency.edges.unbind(1), model.adjacency.weights.sum(1))
+    else:
+        columns = _strongest(model, least / mean, top)
+    targets, sources, weights = map(as_numpy, columns)
+    names, size = pl.Series(model.type_names), pl.col("weight").abs()
+    table = pl.DataFrame(
+        {"source": names[sources], "target": names[targets], "weight": weights * mean}
+    )
+    table = table.filter(size > least).sort(size, descending=True, maintain_order=True)
+    return table.filter(pl.int_range(pl.len()).over("source") < top)
+
+
+@torch.no_grad()
+def group_table(model: Hawkes) -> pl.DataFrame:
+    """For each type of a `Community` model: its group, celebrity, diagonal and memberships."""
+    import polars as pl
+
+    if not isinstance(own := model.adjacency, Community):
+        raise ValueError(f"A {own.family} adjacency has no groups. Fit th.adjacency.Community.")
+    columns = {"group": own.labels, "celebrity": own.celebrity, "diagonal": own.diagonal}
+    columns |= {f"membership_{g}": values for g, values in enumerate(own.memberships.T)}
+    if own.concentrations is not None:
+        columns |= {f"spread_{g}": values for g, values in enumerate(own.spread.T)}
+    return pl.DataFrame({"type": model.type_names, **{n: as_numpy(x) for n, x in columns.items()}})
+
+
+def write_table(table: pl.DataFrame, path: str | os.PathLike[str]) -> None:
+    """As CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    import polars as pl
+
+    guarded = pl.col(pl.String).str.replace(r"^(\s*[=+\-@]|[\t\r])", "'${1}")
+    write_whole(path, table.with_columns(guarded).write_csv().encode())
+
+
+def _strongest(model: Hawkes, least: float, top: int) -> tuple[Tensor, ...]:
+    """Targets, sources and weights, from a few columns at a time."""
+    from tqdm.auto import tqdm
+
+    count, parts, total = model.num_types, [], 0
+    blocks = torch.arange(count, device=model.device).split(max(1, ENTRIES_AT_ONCE // count))
+    for sources in tqdm(blocks, "Edges", delay=2, leave=False):
+        weights = model.adjacency.columns(sources).T
+        sizes, targets = weights.abs().topk(top, sorted=False)
+        kept = sizes > least
+        if (total := total + int(kept.sum())) > MAX_EDGES:
+            raise ValueError(
+                f"The list passes {MAX_EDGES:,} edges. Raise least, or pass top=10, say."
+            )
+        owners = sources[:, None].expand_as(kept)
+        parts.append((targets[kept], owners[kept], weights.gather(1, targets)[kept]))
+    return tuple(map(torch.cat, zip(*parts, strict=True)))

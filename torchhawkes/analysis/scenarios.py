@@ -1,0 +1,50 @@
+"""Random networks with planted groups, after the two scenarios of Tran (2015, section 3.4.2)."""
+
+import numpy as np
+import torch
+
+from torchhawkes.checks import whole_number
+from torchhawkes.kernels import Exponential
+from torchhawkes.models import Hawkes
+from torchhawkes.models.adjacency import Community
+
+RADIUS, RATE = 0.7, 0.3  # the spectral radius, and all events in a unit of time
+
+
+def cross_group(num_types: int = 500, groups: int = 10, seed: int = 0) -> Hawkes:
+    """Groups of equal size. Each type also takes a small part in the next group round a ring."""
+    rng, own = _plant(num_types, groups, seed)
+    memberships = rng.uniform(0.005, 0.015, (num_types, groups))
+    memberships[np.arange(num_types), (own + 1) % groups] = rng.uniform(0.1, 0.3, num_types)
+    memberships[np.arange(num_types), own] = rng.uniform(0.7, 1.3, num_types)
+    return _stable(memberships, rng)
+
+
+def core_group(num_types: int = 500, groups: int = 10, seed: int = 0) -> Hawkes:
+    """Groups that all but ignore each other. Those in group 0 take part in every group."""
+    rng, own = _plant(num_types, groups, seed)
+    memberships = rng.uniform(0.005, 0.015, (num_types, groups))
+    memberships[own == 0] = rng.uniform(0.1, 0.3, ((own == 0).sum(), groups))
+    memberships[np.arange(num_types), own] = rng.uniform(0.7, 1.3, num_types)
+    return _stable(memberships, rng)
+
+
+def _plant(num_types: int, groups: int, seed: int) -> tuple[np.random.Generator, np.ndarray]:
+    count = whole_number("num_types", num_types, least=2 * whole_number("groups", groups))
+    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    return rng, rng.permutation(count) % groups
+
+
+def _stable(memberships: np.ndarray, rng: np.random.Generator) -> Hawkes:
+    count, groups = memberships.shape
+    celebrity, diagonal = rng.lognormal(0, 0.5, count), rng.uniform(0.05, 0.2, count)
+
+    def build(factor: float, baseline: object) -> Hawkes:
+        adjacency = Community(groups, memberships, factor * celebrity, diagonal * (factor != 1))
+        return Hawkes(count, Exponential(1.0), baseline, adjacency)
+
+    factor = (RADIUS - diagonal.mean()) / build(1, None).spectral_radius()
+    baseline = torch.from_numpy(rng.uniform(0.5, 1.5, count))
+    matrix = build(factor, None).branching_matrix().detach()
+    rates = torch.linalg.solve(torch.eye(count) - matrix, baseline)
+    return build(factor, baseline * RATE / rates.sum())

@@ -1,0 +1,172 @@
+"""NetCodec: communities by mean-field variational inference (Tran, 2015, chapter 3)."""
+
+import copy
+import math
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchhawkes.checks import as_numpy, whole_number
+from torchhawkes.data import Events
+from torchhawkes.losses.penalties import Penalty
+from torchhawkes.models import Hawkes, groups, intensities, starts
+from torchhawkes.models.adjacency import Community
+from torchhawkes.trainers.base import FitResult
+from torchhawkes.trainers.mm import MM
+from torchhawkes.trainers.objective import Vector
+from torchhawkes.trainers.surrogate import Point, Surrogate
+
+TRIAL_ITERATIONS = 25
+
+
+class Variational(MM):
+    """Raises the evidence bound of a `Community` model, whose memberships get Gamma posteriors.
+
+    The model ends with their means, and their `Community.spread`. The result's history is minus the
+    bound per event, which never rises. The other arguments, and what else is learned, are `MM`'s.
+
+    Args:
+        starts: Memberships that were left to the data are tried from this many starts, and the best
+            after a few iterations goes on.
+        seed: For those starts.
+    """
+
+    def __init__(
+        self,
+        max_iterations: int = 5000,
+        tolerance: float | None = None,
+        accelerate: bool = True,
+        starts: int = 3,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> None:
+        super().__init__(max_iterations, tolerance, accelerate, None, progress)
+        self.starts, self.seed = whole_number("starts", starts), whole_number("seed", seed, least=0)
+
+    @staticmethod
+    def bound(model: Hawkes, events: Events) -> float:
+        """The fitted model's lower bound on the log evidence of ``events``, in nats."""
+        model.check(events)
+        _ = _communities(model).spread  # which says so if there is no posterior
+        evidence = _Evidence(copy.deepcopy(model), events)
+        with torch.enable_grad():
+            return -evidence(evidence.read()).loss * events.num_scored
+
+    def check(self, model: Hawkes) -> None:
+        _communities(model)
+        super().check(model)
+        if self.penalty:
+            raise ValueError("Variational takes no penalty: its prior does that job. Use MM.")
+
+    def run(self, model: Hawkes, events: Events) -> FitResult:
+        self.check(model)
+        adjacency = _communities(model)
+        blank, posterior = copy.deepcopy(model), adjacency.concentrations
+        history: list[float] = []
+        converged = False
+        if not adjacency.needs_groups:
+            model.initialize(events)
+            adjacency.concentrations = posterior
+        else:
+            converged, history = self._best_start(model.initialize(events), blank, events)
+        converged = converged or self.ascend(_Evidence(model, events), history)
+        return self.result(model, converged, history)
+
+    def _best_start(self, model: Hawkes, blank: Hawkes, events: Events) -> tuple[bool, list[float]]:
+        """Leave the best trial in ``model``. Each later one groups the types by the best kernel."""
+        first = copy.deepcopy(model)
+        best: tuple[bool, list[float]] = (False, [math.inf])
+        for number in range(self.starts):
+            trial, history = copy.deepcopy(first), list[float]()
+            if number or self.seed:
+                trial.kernel, trial.adjacency = copy.deepcopy((model.kernel, blank.adjacency))
+                points = groups.embed(trial.kernel, events, _communities(trial).groups)
+                tries = groups.TRIES if number < 2 else 1
+                chosen = groups.cluster(
+                    points, _communities(trial).groups, (self.seed << 16) + number, tries
+                )
+                starts.initialize(trial, events, chosen)
+            converged = self.ascend(_Evidence(trial, events), history, TRIAL_ITERATIONS)
+            if history[-1] < best[1][-1]:
+                best = (converged, history)
+                _communities(model).concentrations = _communities(trial).spread.detach()
+                model.load_state_dict(trial.state_dict())
+        return best
+
+
+class _Evidence(Surrogate):
+    """Minus the bound per event. The vector ends with the posterior's shapes a.
+
+    Σ log λ takes each membership at exp E[log z], and ∫ λ at its mean m.
+    """
+
+    def __init__(self, model: Hawkes, events: Events) -> None:
+        super().__init__(model, events, Penalty())
+        self.adjacency, self.means = _communities(model), self.pieces["adjacency.memberships"]
+        self.size, count = len(self.floors), self.adjacency.memberships.numel()
+        self.floors[self.means] = 1e-12
+        self.floors = np.append(self.floors, np.full(count, self.adjacency.prior_shape / 2))
+        self.degrees = np.append(self.degrees, np.ones(count, int))
+        self.is_decay, self.is_weight = (
+            np.pad(x, (0, count)) for x in (self.is_decay, self.is_weight)
+        )
+
+    def read(self) -> Vector:
+        shapes = self.adjacency.concentrations
+        if shapes is None:  # as if each type's events were shared out by its memberships
+            own = self.adjacency.memberships.detach()
+            shares = own / own.sum(1, keepdim=True).clamp(min=1e-30)
+            shapes = self.adjacency.prior_shape + (1 + self.events.counts[:, None]) * shares
+        return np.append(super().read(), as_numpy(shapes)).clip(self.floors)
+
+    def write(self, values: Vector) -> None:
+        super().write(values)
+        own = self.adjacency.memberships
+        self.adjacency.concentrations = torch.tensor(values[self.size :]).view_as(own).to(own)
+
+    def terms(self) -> tuple[Tensor, Tensor]:
+        model, shapes = self.model, self.adjacency.concentrations
+        assert shapes is not None
+        integral = intensities.integral(model, intensities.response(model, self.events))
+        try:
+            self.adjacency.discounts = shapes.digamma().exp() / shapes
+            return intensities.log_sum(model, intensities.response(model, self.events)), integral
+        finally:
+            self.adjacency.discounts = None
+
+    def __call__(self, values: Vector) -> Point:
+        _, loss, pulls, costs = point = super().__call__(values)
+        if math.isinf(loss):
+            return point
+        count, prior, rate = (
+            self.events.num_scored,
+            self.adjacency.prior_shape,
+            self.adjacency.prior_rate,
+        )
+        raws, shapes = values[self.means], values[self.size :]
+        scales = as_numpy(self.parts["adjacency.memberships"].scale).ravel()
+        divergences = (
+            (shapes - prior) * special.digamma(shapes)
+            - special.gammaln(shapes)
+            + math.lgamma(prior)
+            + prior * np.log(shapes / (rate * scales * raws))
+            + rate * scales * raws
+            - shapes
+        )
+        wanted = prior + count * raws * pulls[self.means]
+        pulls[self.means] += prior / raws / count
+        costs[self.means] += rate * scales / count
+        stiffness = (special.zeta(2, shapes) - 1 / shapes) / count
+        pulls, costs = np.append(pulls, stiffness * wanted), np.append(costs, stiffness * shapes)
+        return Point(values, loss + divergences.sum() / count, pulls, costs)
+
+
+def _communities(model: Hawkes) -> Community:
+    if not isinstance(model.adjacency, Community):
+        raise ValueError(
+            f"Variational needs communities, not a {model.adjacency.family} adjacency. Use "
+            "adjacency=th.adjacency.Community(groups), or the MM trainer."
+        )
+    return model.adjacency
