@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from benchmarks import kernels, neural, peers, records, sampling
+from benchmarks import kernels, networks, neural, peers, records, sampling
 
 TRUTHS = ("Gauss1D", "Exp2D")
 ETAS = [
@@ -37,6 +37,12 @@ def sections(size: float, data: Path) -> dict[str, list[tuple[Any, ...]]]:
         "etas": [(kernels.etas_growth, kind, count) for kind, count in ETAS],
         "ridgecrest": [(records.ridgecrest, data, m, s) for s in (False, True) for m in (3, -9)],
         "neural": [(neural.layer, p, on) for p in ("float32", "float64") for on in (True, False)],
+        "mm": [(networks.against_adm4, size)],
+        "netcodec": [
+            (networks.scenario, n, s) for n in ("cross_group", "core_group") for s in (0, 1)
+        ],
+        "types": [(networks.many_types, kind, size) for kind in ("sparse", "low rank")],
+        "school": [(networks.school, data, *variant) for variant in networks.SCHOOL],
         "malaria": [(records.malaria, data, name) for name in records.MALARIA],
     }
 

@@ -20,10 +20,11 @@ def load(path: str | os.PathLike[str], modules: nn.Module | list[nn.Module] | No
     given = [modules] if isinstance(modules, nn.Module) else list(modules or [])
 
     def rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
-        if description["model"] == "sequence":
+        kind = description.get("model", "hawkes")
+        if kind == "sequence":
             return sequence_model.rebuild(description, tensors, given)
-        if description["model"] != "hawkes":
-            raise ValueError(f"it holds a {description['model']!r} model. Upgrade torchhawkes.")
+        if kind != "hawkes":
+            raise ValueError(f"it holds a {kind!r} model. Upgrade torchhawkes.")
         return storage.rebuild(Hawkes, description, tensors, given)
 
     return storage.read(path, rebuild)

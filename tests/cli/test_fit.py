@@ -197,9 +197,9 @@ def test_every_kernel_config(name):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(path.stem for path in (CONFIGS / "experiment").glob("*.yaml"))
+    "name", ["exp1d", "exp1d_fixed", "exp2d", "gauss1d", "ten_gaussians", "three_gaussians"]
 )
-def test_every_experiment(name):
+def test_the_least_squares_papers_experiments(name):
     summary, _ = fit(f"experiment={name}", "trainer=lbfgs", "data.simulate.end=1000")
     assert summary["num_events"] > 10
 

@@ -30,7 +30,9 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_a_whole_plain_step_never_lowers_the_likelihood(name):
     """With no safeguard, on ties, history, an empty type and an event at zero."""
-    events = th.Events.concat([awkward_events(3), th.Events([], end=1, num_types=4, marks={"size": []})])
+    events = th.Events.concat(
+        [awkward_events(3), th.Events([], end=1, num_types=4, marks={"size": []})]
+    )
     model = MODELS[name](4).initialize(events)
     surrogate, scores = Surrogate(model, events, th.penalties.Penalty()), []
     values = surrogate.read()

@@ -12,7 +12,9 @@ from torchhawkes.trainers import Variational
 from torchhawkes.trainers.variational import _Evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchhawkes.trainers.ExplosionWarning")
-AWKWARD = th.Events.concat([awkward_events(3), th.Events([], end=1, num_types=4, marks={"size": []})])
+AWKWARD = th.Events.concat(
+    [awkward_events(3), th.Events([], end=1, num_types=4, marks={"size": []})]
+)
 
 
 def test_a_whole_plain_step_never_lowers_the_bound():

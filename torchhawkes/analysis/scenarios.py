@@ -36,8 +36,8 @@ def _plant(num_types: int, groups: int, seed: int) -> tuple[np.random.Generator,
 
 
 def _stable(memberships: np.ndarray, rng: np.random.Generator) -> Hawkes:
-    count, groups = memberships.shape
-    celebrity, diagonal = rng.lognormal(0, 0.5, count), rng.uniform(0.05, 0.2, count)
+    count, groups = len(memberships), memberships.shape[1]
+    celebrity, diagonal = rng.lognormal(0, 0.5, count), 0.05 + 0.15 * rng.random(count)
 
     def build(factor: float, baseline: object) -> Hawkes:
         adjacency = Community(groups, memberships, factor * celebrity, diagonal * (factor != 1))

@@ -57,7 +57,7 @@ class Surrogate:
         self.is_weight = np.repeat([n.startswith("adjacency") for n in self.parts], sizes)
         floors = flat([part.lower_bound() for part in self.parts.values()])
         self.floors = np.where(self.is_decay, 1e-12, floors)
-        degree = {LowRank: 2, Community: 3}.get(type(model.adjacency), 1)  # type: ignore[call-overload]
+        degree = {LowRank: 2, Community: 3}.get(type(model.adjacency), 1)
         degree += "adjacency.profiles" in self.parts
         self.degrees = np.where(
             self.is_weight, degree * (2 if penalty.l2 or penalty.group else 1), 1

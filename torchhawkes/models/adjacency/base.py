@@ -74,7 +74,8 @@ class Choice:
 
     def __init__(self, weights: NDArray[np.float64], pointers: Indices) -> None:
         rows = np.repeat(np.arange(len(pointers) - 1), np.diff(pointers))
-        self.pointers, self.totals = pointers, np.bincount(rows, weights, len(pointers) - 1)
+        self.pointers = pointers
+        self.totals = np.bincount(rows, weights, len(pointers) - 1).astype(np.float64)
         # Each row's shares add up to one, or else to zero, so no row's size blurs another's.
         self.table = np.append(
             0, (weights / np.where(self.totals > 0, self.totals, 1)[rows]).cumsum()

@@ -211,7 +211,7 @@ def _largest_eigenvalue(product: Any, size: int) -> float:
         matrix = LinearOperator((size, size), product, dtype=float)
         return float(eigs(matrix, 1, which="LR", v0=vector, tol=1e-10, maxiter=100)[0].real[0])
     except ArpackError:  # on a long ring, say. The mean growth of its powers tends to the same.
-        growth = []
+        growth: list[float] = []
         while len(growth) < 4000 and (total := (vector := product(vector)).sum()) > 0:
             vector /= total
             growth.append(np.log(total))
