@@ -60,9 +60,9 @@ def scenario(name: str, seed: int) -> Row:
     """NetCodec / the dense maximum likelihood, at 500 types and 10 groups."""
     truth = getattr(scenarios, name)(seed=seed)
     events, fresh = truth.simulate(1e6, seed), truth.simulate(1e6, seed + 100)
-    models, spent = [th.Hawkes(500, adjacency=Community(10)), th.Hawkes(500)], []
+    models = [th.Hawkes(500, adjacency=Community(10)), th.Hawkes(500)]
     for model, trainer in zip(models, (th.trainers.Variational, th.trainers.MM), strict=True):
-        spent.append(seconds(lambda m=model, t=trainer: th.fit(m, events, t(progress=False))))
+        th.fit(model, events, trainer(progress=False))
     scores = [th.metrics.predictive_likelihood(model, fresh) for model in (*models, truth)]
     matrices = [model.branching_matrix() for model in (*models, truth)]
     return {
@@ -75,7 +75,6 @@ def scenario(name: str, seed: int) -> Row:
             f"{th.metrics.rank_correlation(m, matrices[2]):.2f}" for m in matrices[:2]
         ),
         "NMI": f"{th.metrics.nmi(models[0].adjacency.labels, truth.adjacency.labels):.3f}",
-        "Time": " / ".join(f"{each:.0f} s" for each in spent),
     }
 
 

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from torchhawkes.trainers.curvature import Curvature
 from torchhawkes.trainers.objective import Vector
 from torchhawkes.trainers.surrogate import Point, Surrogate
 
@@ -22,16 +23,12 @@ class Accelerator(Protocol):
 
 
 class QuasiNewton:
-    """L-BFGS whose first guess at the curvature is the minoriser's.
-
-    It works in the parameters' square roots. There that curvature is nearly constant, and a weight
-    of zero is an ordinary minimum instead of a bound.
-    """
+    """L-BFGS in the parameters' square roots, where a weight of zero is an ordinary minimum."""
 
     def __init__(self, surrogate: Surrogate) -> None:
         self.surrogate, self.pairs = surrogate, deque[tuple[Vector, Vector, float]](maxlen=MEMORY)
         self.last: tuple[Vector, Vector] | None = None
-        self.signs = np.ones_like(surrogate.floors)
+        self.signs, self.curvature = np.ones_like(surrogate.floors), Curvature(surrogate)
 
     def propose(self, point: Point) -> Point | None:
         roots = self.signs * np.sqrt(point.values)
@@ -44,7 +41,7 @@ class QuasiNewton:
         self.last = (roots, gradient)
         if not self.pairs:
             return None
-        direction = self._direction(point, gradient)
+        direction = self._direction(point, roots, gradient)
         decays, length = self.surrogate.is_decay, 1.0
         if decays.any():  # a leap in a decay could land where the loss is flat
             length = 1 / max(1, 2 * np.abs(direction[decays] / roots[decays]).max())
@@ -60,17 +57,14 @@ class QuasiNewton:
         self.pairs.clear()
         return None
 
-    def _direction(self, point: Point, gradient: Vector) -> Vector:
-        stiffness = self.surrogate.degrees * np.maximum(
-            point.costs, (point.costs + point.pulls) / 2
-        )
-        steps = np.divide(1, stiffness, out=np.zeros_like(stiffness), where=point.costs > 1e-200)
+    def _direction(self, point: Point, roots: Vector, gradient: Vector) -> Vector:
+        inverse = self.curvature.inverse(point, roots)
         direction, weights = -gradient, []
         for move, change, curvature in reversed(self.pairs):
             weights.append(_dot(move, direction) / curvature)
             direction -= weights[-1] * change
         _, change, curvature = self.pairs[-1]
-        direction *= steps * (curvature / max(_dot(change, steps * change), 1e-300))
+        direction = inverse(direction) * (curvature / max(_dot(change, inverse(change)), 1e-300))
         for move, change, curvature in self.pairs:
             direction += (weights.pop() - _dot(change, direction) / curvature) * move
         return direction
