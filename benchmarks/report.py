@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from benchmarks import kernels, networks, neural, peers, records, sampling
+from benchmarks import kernels, networks, neural, online, peers, records, sampling
 
 TRUTHS = ("Gauss1D", "Exp2D")
 ETAS = [
@@ -43,6 +43,10 @@ def sections(size: float, data: Path) -> dict[str, list[tuple[Any, ...]]]:
         ],
         "types": [(networks.many_types, kind, size) for kind in ("sparse", "low rank")],
         "school": [(networks.school, data, *variant) for variant in networks.SCHOOL],
+        "rkhs": [(online.accuracy, method) for method in online.METHODS],
+        "online": [(online.speed,)],
+        "stream": [(online.memory,)],
+        "marks": [(online.ridgecrest, data, n) for n in ("ETAS", "No marks", "Separable", "Joint")],
         "malaria": [(records.malaria, data, name) for name in records.MALARIA],
     }
 

@@ -17,6 +17,7 @@ HEAD, _, *ROWS = (
     for line in TEXT.splitlines()
     if line[:1] == "|"
 )
+OWN_MODELS = ("Variational", "RKHS", "OGD", "DMD")  # none minimises a loss of these few events
 EVENTS = th.Hawkes(
     2, None, 0.5, 0.2, th.marks.Power("size", 1, 0.5), space=th.space.Gaussian(region=(0, 9, 0, 9))
 ).simulate(40)
@@ -26,6 +27,11 @@ def build(part, learn, column):
     """The model with this part, and the penalty. All else is what every trainer takes."""
     group, _, name = part.partition(".")
     arguments, penalty = {"kernel": kernels.Histogram([0, 1, 2])}, None
+    learns = {} if name == "RKHS" else {"learn": learn}
+    if column == "RKHS":
+        arguments["kernel"] = kernels.RKHS(2.0, points=3)
+    if column in ("OGD", "DMD"):
+        arguments["kernel"] = kernels.Exponential(1.0, learn=False)
     if column == "Variational":
         arguments["adjacency"] = th.adjacency.Community(2)
     if group == "adjacency":
@@ -33,7 +39,8 @@ def build(part, learn, column):
         arguments["adjacency"] = getattr(th.adjacency, name)(*given)
     elif group == "kernels":
         arguments["kernel"] = {
-            "Histogram": lambda: arguments["kernel"],
+            "Histogram": lambda: kernels.Histogram([0, 1, 2]),
+            "RKHS": lambda: kernels.RKHS(2.0, points=3),
             "Sum": lambda: kernels.Exponential(1, learn) + kernels.Rayleigh(1, 0.5, learn),
             "Custom": lambda: kernels.Custom(network().requires_grad_(learn), 2.0, panels=4),
             "DelayedExponential": lambda: kernels.DelayedExponential(4, learn=learn),
@@ -43,9 +50,9 @@ def build(part, learn, column):
         given = {"Piecewise": [[20]], "Periodic": [7, 2], "Covariates": [[0, 20], [1, 2]]}
         arguments["baseline"] = getattr(th.baselines, name)(*given.get(name, []))
     elif group == "marks":
-        arguments["impact"] = getattr(th.marks, name)("size", learn=learn)
+        arguments["impact"] = getattr(th.marks, name)("size", **learns)
     elif group == "space":
-        arguments["space"] = getattr(th.space, name)(learn=learn)
+        arguments["space"] = getattr(th.space, name)(**learns)
     elif group == "penalties":
         penalty = getattr(th.penalties, name)(0.01)
     else:
@@ -54,8 +61,8 @@ def build(part, learn, column):
 
 
 @functools.cache
-def initial(part, learn, has_groups):
-    return build(part, learn, "Variational" * has_groups)[0].initialize(EVENTS)
+def initial(part, learn, column):
+    return build(part, learn, column)[0].initialize(EVENTS)
 
 
 def fit(part, column, learn):
@@ -91,11 +98,11 @@ def test_each_cell(row):
         if cell != "no":
             model, start = (
                 fit(part, column, learn=cell == "yes"),
-                initial(part, cell == "yes", column == "Variational"),
+                initial(part, cell == "yes", column * (column in OWN_MODELS)),
             )
             assert all(parameter.isfinite().all() for parameter in model.parameters())
             assert not torch.equal(model.adjacency.values, start.adjacency.values), column
-            if column not in ("WienerHopf", "Variational") and not part.startswith("penalties"):
+            if column not in ("WienerHopf", *OWN_MODELS) and not part.startswith("penalties"):
                 loss = th.losses.NLL() if column.endswith(("NLL", "MM")) else th.losses.LSE()
                 assert loss(model, EVENTS) < loss(start, EVENTS), column
 

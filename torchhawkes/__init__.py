@@ -23,12 +23,13 @@ if TYPE_CHECKING:
     from torchhawkes.losses import penalties
     from torchhawkes.models import Hawkes, adjacency, baselines, marks, space
     from torchhawkes.nn import functional
-    from torchhawkes.trainers import FitResult, fit
+    from torchhawkes.trainers import FitResult, Stream, fit
 
 __all__ = [
     "Events",
     "FitResult",
     "Hawkes",
+    "Stream",
     "adjacency",
     "background_probabilities",
     "baselines",
@@ -71,6 +72,7 @@ _HOMES = {
     "load": "loading",
     "FitResult": "trainers",
     "fit": "trainers",
+    "Stream": "trainers",
     **dict.fromkeys(("background_probabilities", "parents"), "analysis"),
     **dict.fromkeys(("edge_list", "group_table", "write_table"), "analysis"),
     **dict.fromkeys(("goodness_of_fit", "residuals", "select"), "analysis"),

@@ -74,8 +74,14 @@ def launches():
                 torch.float32 if adjacency.family == "sparse" else torch.float64
             )
             model(awkward_events()).backward()
-        for kind in (th.space.Gaussian, th.space.PowerLaw):
-            model = th.Hawkes(1, th.kernels.PowerLaw(), space=kind(region=(0, 9, 0, 9)))
+        region = {"region": (0, 9, 0, 9)}
+        spaces = [
+            th.space.Gaussian(**region),
+            th.space.PowerLaw(**region),
+            th.space.RKHS(reach=2, points=2, **region),
+        ]
+        for space in spaces:
+            model = th.Hawkes(1, th.kernels.PowerLaw(), space=space)
             model(model.simulate(30)).backward()
         for loss, dtype in ((F.log_likelihood, torch.float32), (F.least_squares, torch.float64)):
             given = padded(num_types=16, components=4)

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from tests.examples import awkward_events, random_model
 from torchhawkes import ops
 from torchhawkes.models.responses import pairs_of
+from torchhawkes.models.rings import ring
 from torchhawkes.models.scan import edges
 from torchhawkes.models.space import round_bell, round_tail
 from torchhawkes.ops import Queries
@@ -30,6 +31,7 @@ CASES = [
             ("window", "histogram", ["density"]),
             ("marked", "gaussian", ["density"]),
             ("bell", "custom", ["density"]),
+            ("ring", "gaussian", ["density"]),
             ("tail", "cutoff-pairs", ["density"]),
             ("sampled", "histogram", ["survival"]),
             ("sources", "exponential", ["survival"]),
@@ -84,9 +86,12 @@ def build(case, device, size=8, num_types=2):
         "overlap": lambda: response.overlap,
     }[rest[1]]()
     knots = None if terms.knots is None else terms.knots.to(device)
-    factor, count = {"marked": (constant, 1), "bell": (round_bell, 2), "tail": (round_tail, 3)}.get(
-        op, (None, 0)
-    )
+    factor, count = {
+        "marked": (constant, 1),
+        "bell": (round_bell, 2),
+        "tail": (round_tail, 3),
+        "ring": (ring, 4),
+    }.get(op, (None, 0))
     spots = [random(len(events), 2).to(device) for _ in range(2 * (count > 1))]
     index = torch.arange(len(events), device=device)
     rows = events.types * (rest[1] != "survival")

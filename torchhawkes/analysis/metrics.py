@@ -2,7 +2,7 @@
 
 `relative_l2` and `wasserstein` are the measures of Cartea, Cohen and Labyad (2021). They add a term
 for the baseline to one for the triggering functions φ, whatever the two models' kernels are. The
-others are those of Tran (2015), for networks.
+last four are those of Tran (2015), for networks.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy, finite_array, require_memory
+from torchhawkes.checks import as_numpy, finite_array, positive_number, require_memory
 from torchhawkes.data import Events
 from torchhawkes.data.columns import label_column
 from torchhawkes.kernels import forms
@@ -59,6 +59,13 @@ def wasserstein(model: Hawkes, truth: Hawkes) -> float:
     distances = _integral(knots, (found - true).abs())[(masses[0] > 0) & (masses[1] > 0)]
     errors = (model.baseline.rate - truth.baseline.rate, masses[0] - masses[1], distances)
     return sum(error.abs().sum().item() for error in errors)
+
+
+@torch.no_grad()
+def l1_error(model: Hawkes, truth: Hawkes, window: float) -> float:
+    """∫ |φ − φ*| over ``[0, window]``, summed over the pairs, as Yang and others (2018) measure."""
+    knots, (found, true) = _tabulated(model, truth, reach=positive_number("window", window))
+    return _integral(knots, (found - true).abs()).sum().item()
 
 
 def nmi(labels: Any, truth: Any) -> float:
@@ -110,7 +117,7 @@ def predictive_likelihood(model: Hawkes, events: Events) -> float:
     return model.log_likelihood(events).item() / max(1, events.num_scored)
 
 
-def _tabulated(*models: Hawkes) -> tuple[Tensor, list[Tensor]]:
+def _tabulated(*models: Hawkes, reach: float = math.inf) -> tuple[Tensor, list[Tensor]]:
     """Panels that suit both models, and each one's φ at their nodes, ``[B, ORDER, D, D]``."""
     if len({model.num_types for model in models}) > 1:
         raise ValueError(f"The models have {[m.num_types for m in models]} types. They must agree.")
@@ -118,9 +125,7 @@ def _tabulated(*models: Hawkes) -> tuple[Tensor, list[Tensor]]:
         raise ValueError(
             "These measures need constant baselines. Compare baseline.at(times) instead."
         )
-    knots = forms.subdivided(
-        torch.cat([model.kernel.knots(math.inf) for model in models]).unique(), 8
-    )
+    knots = forms.subdivided(torch.cat([model.kernel.knots(reach) for model in models]).unique(), 8)
     lags, count = forms.nodes(knots), models[0].num_types
     require_memory(
         f"Comparing {count} types", 80 * lags.numel() * count**2, "Compare branching_matrix()."

@@ -1,10 +1,13 @@
-"""Random networks with planted groups, after the two scenarios of Tran (2015, section 3.4.2)."""
+"""Truths that are too large to write in a config.
+
+The two networks have planted groups, after the scenarios of Tran (2015, section 3.4.2).
+"""
 
 import numpy as np
 import torch
 
 from torchhawkes.checks import whole_number
-from torchhawkes.kernels import Exponential
+from torchhawkes.kernels import RKHS, Exponential
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Community
 
@@ -48,3 +51,19 @@ def _stable(memberships: np.ndarray, rng: np.random.Generator) -> Hawkes:
     matrix = build(factor, None).branching_matrix().detach()
     rates = torch.linalg.solve(torch.eye(count) - matrix, baseline)
     return build(factor, baseline * RATE / rates.sum())
+
+
+def five_types() -> Hawkes:
+    """The benchmark of Yang, Etesami, He and Kiyavash (2018, section 7.1): ten unlike responses.
+
+    They are tabulated finely up to a lag of 8, past which under 2e-4 of any is left.
+    """
+    kernel = RKHS(window=8.0, points=321)
+    t, values = kernel.edges.numpy(), np.zeros((5, 5, kernel.components))
+    values[0, 0], values[0, 3] = np.exp(-2.5 * t), np.exp(-10 * (t - 1) ** 2)
+    values[1, 0], values[1, 2] = 2 ** (-5 * t), np.exp(-5 * t)
+    values[1, 1], values[2, 1] = (1 + np.cos(np.pi * t)) * np.exp(-t) / 2, 2 * np.exp(-3 * t)
+    values[3, 3] = 0.6 * np.exp(-3 * t**2) + 0.4 * np.exp(-3 * (t - 1) ** 2)
+    values[3, 4], values[4, 4] = np.exp(-4 * t), np.exp(-3 * t)
+    values[4, 2] = t * np.exp(-5 * (t - 1) ** 2)
+    return Hawkes(5, kernel, 0.05, values * kernel.masses().numpy())

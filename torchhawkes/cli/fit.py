@@ -23,6 +23,11 @@ def run(config: DictConfig, folder: Path) -> None:
 
         neural.run(config, folder)
         return
+    if "study" in config:
+        from torchhawkes.cli import studies
+
+        studies.run(config, folder)
+        return
     trainer, penalty = configured.trainer(config), configured.penalty(config)
     if isinstance(trainer, th.trainers.Lightning):
         trainer.options.setdefault("default_root_dir", str(folder))
@@ -53,7 +58,8 @@ def run(config: DictConfig, folder: Path) -> None:
         result = selection.result
     else:
         result = th.fit(configured.model(config, events), events, trainer, penalty)
-    results.report(result, events, truth, folder, OmegaConf.to_yaml(config, resolve=True))
+    settings = OmegaConf.to_yaml(config, resolve=True)
+    results.report(result, events, truth, folder, settings, config.get("l1_window"))
     if config.cells.size is not None and result.model.adjacency.family == "community":
         from torchhawkes.analysis.cells import draw_groups
 

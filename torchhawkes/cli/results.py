@@ -10,7 +10,7 @@ import torch
 from torchhawkes.analysis import edge_list, group_table, metrics, write_table
 from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
-from torchhawkes.kernels import Parametric
+from torchhawkes.kernels import RKHS, Parametric
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Community, Dense
 from torchhawkes.models.storage import write_whole
@@ -26,7 +26,12 @@ MAX_EDGES = 1_000_000  # in edges.csv, unless that leaves a source fewer than te
 
 @torch.no_grad()
 def report(
-    result: FitResult, events: Events, truth: Hawkes | None, folder: Path, config: str | None = None
+    result: FitResult,
+    events: Events,
+    truth: Hawkes | None,
+    folder: Path,
+    config: str | None = None,
+    l1_window: float | None = None,
 ) -> None:
     """Save the model, its summary and its config in ``folder``, and print the estimates."""
     group = torch.distributed
@@ -36,6 +41,8 @@ def report(
     summary = summarise(result, events)
     if truth is not None and isinstance(truth.adjacency, Community):
         summary["against_truth"] = _network_measures(model, truth, events)
+    if truth is not None and l1_window is not None:
+        summary["against_truth"] = {"l1_error": metrics.l1_error(model, truth, l1_window)}
     save(model, summary, folder, config)
     write_table(edge_list(model, top=max(10, MAX_EDGES // model.num_types)), folder / "edges.csv")
     if isinstance(model.adjacency, Community):
@@ -87,6 +94,9 @@ def table(model: Hawkes, truth: Hawkes | None) -> str:
     for name, values in _values(model).items():
         if name.startswith("adjacency") and name != "adjacency.values":
             continue  # edges.csv and groups.csv show these
+        if name == "adjacency.values" and isinstance(model.kernel, RKHS):  # shown by pair
+            values = values.sum(-1, keepdims=True)
+            true |= {name: true[name].sum(-1, keepdims=True)} if name in true else {}
         comparable = name in true and true[name].shape == values.shape
         for place in np.sort(np.argsort(-np.abs(values), axis=None)[:MAX_LISTED]):
             index = np.unravel_index(place, values.shape)
@@ -122,6 +132,8 @@ def _network_measures(model: Hawkes, truth: Hawkes, events: Events) -> dict[str,
 def _values(model: Hawkes) -> dict[str, Any]:
     """Every named parameter, as the model uses it."""
     values = {name: part() for name, part in quantities(model).items()}
+    if model.surface is not None:  # whose own quantities are neutral
+        values = {n: x for n, x in values.items() if not n.startswith(("impact", "space"))}
     for path, member in model.named_modules():
         if isinstance(member, Parametric):
             values.update(

@@ -10,10 +10,12 @@ from torchhawkes.kernels.histogram import Histogram
 from torchhawkes.kernels.parametric import Parametric
 from torchhawkes.kernels.power_law import PowerLaw
 from torchhawkes.kernels.rayleigh import Rayleigh
+from torchhawkes.kernels.rkhs import RKHS
 from torchhawkes.kernels.sums import Sum
 from torchhawkes.kernels.triangular import Triangular
 
 __all__ = [
+    "RKHS",
     "Custom",
     "DelayedExponential",
     "Exponential",

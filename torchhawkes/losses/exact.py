@@ -81,11 +81,11 @@ class LeastSquares(Loss):
         return (events.counts.double() / events.duration).square().sum().item()
 
     def check(self, model: Hawkes) -> None:
-        for name in ("link", "space"):
+        for name in ("link", "space", *(["impact"] if model.surface else [])):
             if getattr(model, name) is not None:
                 raise ValueError(
-                    f"The least-squares error does not serve a model with {name}=. Use the NLL: "
-                    "th.losses.NLL(), or loss=nll."
+                    f"The least-squares error does not serve a model with this {name}=. Use the "
+                    "NLL: th.losses.NLL(), or loss=nll."
                 )
         model.kernel.check_squares()
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.checks import as_numpy, finite_array, require, whole_number
+from torchhawkes.checks import as_numpy, finite_array, finite_number, require, whole_number
 from torchhawkes.data import Events
 from torchhawkes.data.columns import default_names
 from torchhawkes.kernels import Custom, Exponential, Kernel
@@ -19,6 +19,7 @@ from torchhawkes.models.baselines import Baseline, Constant
 from torchhawkes.models.responses import Response
 from torchhawkes.models.shortcuts import response
 from torchhawkes.models.space import Space
+from torchhawkes.models.surfaces import Surface
 
 
 class Hawkes(nn.Module):
@@ -76,6 +77,13 @@ class Hawkes(nn.Module):
         self.adjacency.bind(self.num_types, self.kernel.components, signed=link is not None)
         if space is not None:
             space.bind(has_impact=impact is not None)
+        if (surface := self.surface) is not None:
+            if link or (impact and space) or not isinstance(self.adjacency, Dense):
+                raise ValueError(
+                    "An RKHS of marks or of space takes no link, no other of the two, and only a "
+                    "dense adjacency. Leave those out."
+                )
+            surface.check(self.adjacency.values)
         self.type_names = default_names(self.num_types)
         self.unit: str | None = None
         self.origin: datetime | None = None
@@ -123,13 +131,26 @@ class Hawkes(nn.Module):
         self.check(events)
         return intensities.expected_counts(self, events)
 
-    def triggering(self, lags: Any) -> Tensor:
-        """``[len(lags), D, D]``, what an event with κ = 1 adds, by target and source."""
+    def triggering(self, lags: Any, mark: float | None = None) -> Tensor:
+        """``[len(lags), D, D]``, what an event with this ``mark`` adds, by target and source.
+
+        By default that is an event with κ = 1, or with `marks.RKHS` the mean over the marks.
+        """
         array = finite_array("lags", lags).reshape(-1)
         density = self.kernel.density(lags.reshape(-1) if torch.is_tensor(lags) else array)
+        weights = self.adjacency.values
+        if mark is not None:
+            if self.impact is None:
+                raise ValueError(f"mark={mark} needs a model with an impact. Leave it out.")
+            given = torch.tensor(
+                [finite_number("mark", mark)], dtype=torch.float64, device=self.device
+            )
+            if isinstance(self.impact, marks.RKHS):
+                weights = weights * (self.impact.table @ self.impact.hats(given)[0].to(weights))
+            weights = weights * self.impact(given)
         if self.kernel.per_pair:
-            return (self.adjacency.values * density).sum(-1)
-        return torch.einsum("ijk,nk->nij", self.adjacency.values, density)
+            return (weights * density).sum(-1)
+        return torch.einsum("ijk,nk->nij", weights, density)
 
     def branching_matrix(self) -> Tensor:
         """``[D, D]``, the expected number of direct children, by target and source.
@@ -147,6 +168,11 @@ class Hawkes(nn.Module):
         totals = as_numpy(self.adjacency.outgoing())
         require("adjacency", totals, np.isfinite(totals), "Fit it again.")
         return self.adjacency.radius() * (1 if self.impact is None else self.impact.mean().item())
+
+    @property
+    def surface(self) -> Surface | None:
+        """The impact or the space, if it is one that varies freely along with the lag."""
+        return next((part for part in (self.impact, self.space) if isinstance(part, Surface)), None)
 
     @property
     def mark_names(self) -> list[str]:

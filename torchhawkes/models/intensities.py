@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
-from torchhawkes.models import rectified, responses
+from torchhawkes.models import rectified, responses, rings
 from torchhawkes.models.adjacency.structured import Structured
 from torchhawkes.models.baselines import Constant
 from torchhawkes.models.networks import NetworkResponse
 from torchhawkes.models.responses import Response, every_type
-from torchhawkes.ops import Queries
+from torchhawkes.models.surfaces import LayeredResponse
+from torchhawkes.ops import Queries, Sources
 
 if TYPE_CHECKING:
     from torchhawkes.models.hawkes import Hawkes
@@ -38,6 +39,8 @@ def log_likelihood(model: "Hawkes", events: Events, floor: float = 0.0) -> Tenso
 
 def response(model: "Hawkes", events: Events) -> Response:
     """`Hawkes.response`, but with no D × D array if the model's parts allow that."""
+    if model.surface is not None:
+        return LayeredResponse(model.kernel, model.adjacency.values, events, model.surface)
     is_plain = model.space is None and not model.kernel.per_pair
     if is_plain and isinstance(model.adjacency, Structured):
         return NetworkResponse(model.kernel, model.adjacency, events, strengths(model, events))
@@ -73,16 +76,16 @@ def at_events(model: "Hawkes", own: Response) -> tuple[Tensor, Tensor]:
 
 def at_pairs(model: "Hawkes", own: Response, later: Tensor, earlier: Tensor) -> Tensor:
     """``[Q]``, what each earlier event adds to `at_events` at its strictly later one."""
-    values = own.at_pairs(later, earlier)
     if model.space is None:
+        values = own.at_pairs(later, earlier)
         return values if own.strengths is None else values * own.strengths[earlier]
-    space, events = model.space, own.events
-    spots, sources = (
-        space.project(space.coordinates(events)),
-        space.sources(*_spread(model, events)),
-    )
-    squares = (spots[later] - spots[earlier]).square().sum(1).to(values)
-    return values * sources.formula(squares, 0, 0, sources.parameters[earlier])
+    spots = model.space.project(model.space.coordinates(own.events))
+    squares = (spots[later] - spots[earlier]).square().sum(1).to(own.weights)
+    terms = [
+        part.at_pairs(later, earlier) * sources.formula(squares, 0, 0, sources.parameters[earlier])
+        for part, sources in _spatial_parts(model, own)
+    ]
+    return sum(terms[1:], terms[0])
 
 
 def at_times(model: "Hawkes", events: Events, times: Tensor, places: Tensor | None) -> Tensor:
@@ -146,8 +149,19 @@ def _spread(model: "Hawkes", events: Events) -> tuple[Tensor, Tensor]:
 def _per_area(model: "Hawkes", own: Response, queries: Queries, places: Tensor) -> Tensor:
     """``[Q]``, the triggered intensity per area. Distances rule out the scans."""
     assert model.space is not None
-    space, events = model.space, own.events
-    spots = space.project(space.coordinates(events))
-    sources = space.sources(*_spread(model, events))
-    sources = sources._replace(spots=spots, query_spots=space.project(places))
-    return own.window_sum(own.density(), queries, sources)
+    spots, asked = (model.space.project(x) for x in (model.space.coordinates(own.events), places))
+    terms = [
+        part.window_sum(part.density(), queries, sources._replace(spots=spots, query_spots=asked))
+        for part, sources in _spatial_parts(model, own)
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def _spatial_parts(model: "Hawkes", own: Response) -> list[tuple[Response, Sources]]:
+    """Responses in time, each with its density in space."""
+    assert model.space is not None
+    if isinstance(model.space, rings.RKHS) and isinstance(own, LayeredResponse):
+        return list(
+            zip(own.parts, model.space.rings(own.events.times.to(own.weights)), strict=True)
+        )
+    return [(own, model.space.sources(*_spread(model, own.events)))]

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchhawkes.checks import as_numpy, finite_number, require_memory, whole_number
 from torchhawkes.data import Events
 from torchhawkes.kernels import forms
+from torchhawkes.models import rings
 from torchhawkes.models.adjacency.base import Choice
 from torchhawkes.models.marks import mark_column
 from torchhawkes.models.steps import Steps
@@ -85,15 +86,23 @@ class _Simulation:
     def generations(self, parents: _Born, ahead: Events) -> list[_Born]:
         """``parents`` and all their descendants: one vectorised step for each generation."""
         model, rng, space = self.model, self.rng, self.model.space
-        totals, draw = model.adjacency.offspring()
+        surface, adjacency = model.surface, model.adjacency
+        totals, draw = surface.offspring(adjacency.values) if surface else adjacency.offspring()
+        totals = totals.reshape(model.num_types, -1)  # by layer
         born, first, total = [parents], 0, len(parents.times)
         while len(parents.times):
             self.limit(total)
-            expected = totals[parents.types] * self._strengths(parents.marks)
+            births = (
+                surface.births(parents.marks)
+                if surface
+                else self._strengths(parents.marks)[:, None]
+            )
+            expected = (totals[parents.types] * births).ravel()
             self.limit(expected.sum() / 2 - 100)
             mothers = np.repeat(np.arange(len(expected)), rng.poisson(expected))
+            mothers, layers = np.divmod(mothers, totals.shape[1]) if surface else (mothers, 0)
             times, sources, ids, _, inherited = parents.take(mothers)
-            types, components = draw(rng, sources)
+            types, components = draw(rng, sources * totals.shape[1] + layers)
             lags = model.kernel.draw(rng, types, sources, components)
             # A lag too small to change the time would tie a child with its parent.
             times = np.maximum(times + lags, np.nextafter(times, np.inf))
@@ -104,6 +113,8 @@ class _Simulation:
             )
             if space is not None:
                 widths = space.widths(model.excess(torch.from_numpy(inherited[:, 0])))
+                if isinstance(space, rings.RKHS):
+                    widths = torch.from_numpy(space.distances(rng, np.asarray(layers)))
                 places = inherited[:, -2:] + space.draw_offsets(rng, as_numpy(widths))
                 keep &= space.contains(torch.from_numpy(places)).numpy()
             marks = self._marks(len(times), places)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
-from torchhawkes.kernels import Exponential, Histogram, Kernel, Parametric, PowerLaw
+from torchhawkes.kernels import RKHS, Exponential, Histogram, Kernel, Parametric, PowerLaw
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models import groups, shapes
 from torchhawkes.models.adjacency.factored import Factored
@@ -26,7 +26,7 @@ def initialize(model: "Hawkes", events: Events, memberships: Tensor | None = Non
     for member in members:
         if isinstance(member, PowerLaw):
             member.start(events.span)
-        if isinstance(member, Histogram) and not member.is_set:
+        if isinstance(member, Histogram | RKHS) and not member.is_set:
             member.start(shapes.memory(events, signed))
     shares = _start_shapes(members, events, signed)
     if model.impact is not None:

@@ -25,8 +25,8 @@ _KINDS: dict[str, list[Any]] = {
     "kernel": [getattr(kernels, n) for n in kernels.__all__ if n not in ("Kernel", "Parametric")],
     "baseline": [baselines.Constant, baselines.Piecewise, baselines.Periodic, baselines.Covariates],
     "adjacency": [Sparse, LowRank, Community],
-    "impact": [marks.Exponential, marks.Power],
-    "space": [space.Gaussian, space.PowerLaw],
+    "impact": [marks.Exponential, marks.Power, marks.RKHS],
+    "space": [space.Gaussian, space.PowerLaw, space.RKHS],
 }
 
 Model = TypeVar("Model")
@@ -78,6 +78,8 @@ def _describe_part(part: Any, path: str, tensors: dict[str, Tensor]) -> dict[str
         return {"family": part.family, "kernels": members}
     if isinstance(part, kernels.Parametric):  # what it really uses, after the family's limits
         arguments = {**dict(zip(part.quantities, part.shape, strict=True)), **part.options()}
+    elif isinstance(part, marks.RKHS | space.RKHS):  # whose quantities are neutral
+        arguments = part.arguments()
     else:
         values = {name.removeprefix("_"): value() for name, value in quantities(part).items()}
         arguments = {**values, **part.arguments()}
@@ -104,7 +106,7 @@ def rebuild(
     values: dict[str, Any] = dict(tensors)
     for name, key in (("baseline", "baseline.rate"), ("adjacency", "adjacency.values")):
         if name in description.get("supplied", ()) and (module := next(supply, None)) is not None:
-            values[key] = _restored(module, _under(f"supplied.{name}", tensors))
+            values[key] = _restored(module, under(f"supplied.{name}", tensors))
     if next(supply, None) is not None:
         raise ValueError("it has fewer modules of your own than were given. Pass one for each.")
     for name in ("baseline", "adjacency", "impact", "space"):
@@ -130,11 +132,11 @@ def _rebuild_part(
         return kind(
             *(_rebuild_part(member, f"{path}.{n}", tensors, modules) for n, member in members)
         )
-    own = _under(path, tensors)
+    own = under(path, tensors)
     if kind is kernels.Custom:
         if (module := next(modules, None)) is None:
             return kernels.Tabulated(own["edges"], own["values"])
-        return kind(_restored(module, _under("module", own)), edges=own["edges"])
+        return kind(_restored(module, under("module", own)), edges=own["edges"])
     law = own.pop("law", None)
     part = kind(**own, **{name: value for name, value in entry.items() if name != "family"})
     if law is not None:
@@ -150,7 +152,8 @@ def _restored(module: nn.Module, state: dict[str, Tensor]) -> nn.Module:
     return module
 
 
-def _under(path: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+def under(path: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Those whose names begin with ``path``, by the rest of them."""
     return {name[len(path) + 1 :]: t for name, t in tensors.items() if name.startswith(f"{path}.")}
 
 

@@ -5,6 +5,7 @@ import copy
 
 import torch
 
+from torchhawkes import kernels
 from torchhawkes.data import Events
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
@@ -12,6 +13,7 @@ from torchhawkes.models.adjacency import Community, Dense
 from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.mm import MM
+from torchhawkes.trainers.online import RKHS
 from torchhawkes.trainers.proximal import Proximal
 from torchhawkes.trainers.variational import Variational
 
@@ -24,7 +26,7 @@ def fit(
     Args:
         trainer: By default maximum likelihood by `LBFGS`, which is exact and the most precise,
             or by `Proximal` if the penalty needs it. `Variational` fits communities and `MM` other
-            networks that are not dense, if they can.
+            networks that are not dense, if they can, and 20 epochs of `RKHS` fit its kernel.
         penalty: One of `penalties`, in place of the trainer's own.
 
     Example:
@@ -38,6 +40,10 @@ def fit(
     if not isinstance(trainer, Trainer | None):
         raise ValueError(f"trainer={trainer!r} is no trainer. Pass th.trainers.LBFGS(), say.")
     trainer = trainer or _default(model, checked_penalty(penalty))
+    if model.surface is not None and not isinstance(trainer, RKHS):
+        raise ValueError(
+            "Only one trainer learns an RKHS of marks or of space. Use th.trainers.RKHS."
+        )
     if checked_penalty(penalty) and not hasattr(trainer, "penalty"):
         raise ValueError(f"{type(trainer).__name__} takes no penalty. Use the Proximal trainer.")
     if penalty is not None:
@@ -50,6 +56,10 @@ def fit(
 
 
 def _default(model: Hawkes, penalty: Penalty) -> Trainer:
+    if isinstance(model.kernel, kernels.RKHS) and not penalty:
+        with contextlib.suppress(ValueError):
+            RKHS().check(model)
+            return RKHS(epochs=20)
     if not isinstance(model.adjacency, Dense):
         is_community = isinstance(model.adjacency, Community) and not penalty
         trainer = Variational() if is_community else MM(penalty=penalty)

@@ -1,0 +1,6 @@
+defaults: [file, _self_]
+
+simulate:
+  end: 1.0e4
+  sequences: 1
+  truth: {_target_: torchhawkes.analysis.scenarios.five_types}

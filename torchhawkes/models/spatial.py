@@ -1,0 +1,226 @@
+"""What every spatial response shares: where an event's children fall.
+
+Events are observed in a rectangle. A child that falls outside it is lost: it is not seen, and
+triggers nothing. The likelihood counts exactly the part of each response that lies inside.
+"""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchhawkes.checks import as_numpy, finite_array, finite_number, require
+from torchhawkes.data import Events
+from torchhawkes.models.marks import mark_column
+from torchhawkes.ops import Sources
+from torchhawkes.parameters import Positive, Quantity
+
+KM_PER_DEGREE = 111.195
+EDGE_NODES = 48
+EVENTS_AT_ONCE = 8192
+
+
+class Space(nn.Module, ABC):
+    """A round density of a child's place about its parent's, the same for all types.
+
+    Args:
+        x, y: The marks that hold the coordinates.
+        scale: The density's width, for an event at the impact's reference mark.
+        growth: With an impact, the width is ``scale * exp(growth * (mark - reference))``.
+        region: ``(x_min, x_max, y_min, y_max)``. None means the bounding box in the first fit.
+        geographic: x and y are degrees of longitude and latitude. Distances are then in km, on a
+            flat map that is true at the region's middle latitude.
+        background: A grid ``[nx, ny]`` over the region, of the relative density of background
+            events. By default they are uniform.
+        learn: False holds the shape fixed. None as a value leaves it to the data.
+    """
+
+    family: ClassVar[str]  # its name in saved files
+
+    def __init__(
+        self,
+        x: str = "x",
+        y: str = "y",
+        scale: float | None = None,
+        growth: float | None = None,
+        region: Any = None,
+        geographic: bool = False,
+        background: Any = None,
+        learn: bool = True,
+    ) -> None:
+        super().__init__()
+        self.x, self.y, self.geographic, self.learn = str(x), str(y), bool(geographic), learn
+        self._scale = Positive("scale", optional_number("scale", scale), 1.0, learn)
+        self._growth = Quantity("growth", optional_number("growth", growth), 0.0, learn)
+        self.region = None if region is None else self._checked(region)
+        grid = finite_array("background", [[1]] if background is None else background)
+        require("background", grid, grid >= 0, "It cannot be negative.")
+        if grid.ndim != 2 or not grid.any():
+            raise ValueError("background must be a grid [nx, ny] that is not all zero.")
+        self.background = torch.from_numpy(grid / grid.mean())
+
+    @property
+    def scale(self) -> Tensor:
+        return self._scale()
+
+    @property
+    def growth(self) -> Tensor:
+        return self._growth()
+
+    def bind(self, has_impact: bool) -> None:
+        """Without an impact there is no mark to grow with."""
+        if not has_impact:
+            if self.growth != 0:
+                raise ValueError("growth needs a mark. Pass impact=th.marks.Exponential(...) too.")
+            self._growth = Quantity("growth", 0.0, 0.0, learn=False)
+
+    def sources(self, strengths: Tensor, widths: Tensor) -> Sources:
+        """Each event's density at a squared distance, times its strength."""
+        raise NotImplementedError  # a surface has one for each ring instead
+
+    @abstractmethod
+    def within(self, squares: Tensor) -> Tensor:
+        """The mass within each distance, which is given squared and in widths."""
+
+    def radius(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
+        """Random distances, in widths."""
+        return np.ones(count)
+
+    def area(self) -> float:
+        """The region's."""
+        return self._size().prod().item()
+
+    def coordinates(self, events: Events) -> Tensor:
+        """``[N, 2]``, as given. Scored events must lie in the region; history need not."""
+
+        def build() -> Tensor:
+            places = torch.stack([mark_column(events, name) for name in (self.x, self.y)], 1)
+            fix = f"That is outside region={self.region}. Widen it, or drop the event."
+            for axis, name in enumerate((self.x, self.y)):
+                values, (low, high) = as_numpy(places[:, axis]), self._corners()[:, axis].tolist()
+                inside = (values >= low) & (values <= high) | ~as_numpy(events.scored)
+                require(f"marks[{name!r}]", values, inside, fix)
+            return places
+
+        return events.remember("coordinates", (self.x, self.y, self.region), build)
+
+    def project(self, places: Tensor) -> Tensor:
+        """Coordinates as distances from the region's lowest corner."""
+        return (places - self._corners()[0].to(places)) * self._stretch().to(places)
+
+    def widths(self, excess: Tensor) -> Tensor:
+        return self.scale * (self.growth * excess.to(self.scale)).exp()
+
+    def background_at(self, places: Tensor) -> Tensor:
+        """The density of background events; zero outside the region."""
+        size, cells = self._size().to(places), places.new_tensor(self.background.shape)
+        shares = self.project(places) / size
+        index = (shares * cells).minimum(cells - 1).clamp(min=0).long()
+        density = self.background.to(places)[index[:, 0], index[:, 1]] / size.prod()
+        return density * self.contains(places)
+
+    def contains(self, places: Tensor) -> Tensor:
+        low, high = self._corners().to(places)
+        return ((places >= low) & (places <= high)).all(1)
+
+    def inside(self, places: Tensor, widths: Tensor) -> Tensor:
+        """``[N]``, the part of each event's response that falls in the region."""
+        spots = self.project(places)
+        chunks = list(zip(spots.split(EVENTS_AT_ONCE), widths.split(EVENTS_AT_ONCE), strict=True))
+        again = functools.partial(checkpoint, self._inside, use_reentrant=False)
+        return torch.cat([(again if len(chunks) > 1 else self._inside)(*chunk) for chunk in chunks])
+
+    def _inside(self, spots: Tensor, widths: Tensor) -> Tensor:
+        """The region is eight signed right triangles, from the event to a foot and a corner.
+
+        On a triangle's far side, at height h, the point h sinh(v) from the foot is h cosh(v) away.
+        """
+        gaps = torch.stack([spots, self._size().to(spots) - spots], 2)  # [n, axis, side]
+        heights, lengths = gaps[..., None], gaps.flip(1)[:, :, None]
+        ends = (lengths / heights).nan_to_num().asinh().clamp(-30, 30)
+        nodes, weights = map(spots.new_tensor, np.polynomial.legendre.leggauss(EDGE_NODES))
+        stretch = (ends[..., None] * (nodes + 1) / 2).cosh()
+        distances = (heights[..., None] * stretch).flatten(1).to(widths) / widths[:, None]
+        angles = (ends[..., None] * weights / stretch).flatten(1).to(widths)
+        return (self.within(distances.square()) * angles).sum(-1) / (4 * math.pi)
+
+    def draw_background(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
+        grid, (low, high) = self.background.numpy(), self._corners().numpy()
+        cells = np.unravel_index(
+            rng.choice(grid.size, count, p=grid.ravel() / grid.sum()), grid.shape
+        )
+        return low + (np.stack(cells, 1) + rng.random((count, 2))) / grid.shape * (high - low)
+
+    def draw_offsets(
+        self, rng: np.random.Generator, widths: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """From each parent to a child, in coordinates."""
+        angles, distances = (
+            2 * np.pi * rng.random(len(widths)),
+            widths * self.radius(rng, len(widths)),
+        )
+        return (
+            np.stack([np.cos(angles), np.sin(angles)], 1)
+            * distances[:, None]
+            / self._stretch().numpy()
+        )
+
+    def enclose(self, events: Events) -> None:
+        """Settle a region that was left to the data."""
+        if self.region is None:
+            columns = [mark_column(events, name)[events.scored] for name in (self.x, self.y)]
+            self.region = self._checked(
+                [f(c).item() for c in columns for f in (torch.min, torch.max)]
+            )
+
+    def start(self, events: Events, excess: Tensor) -> None:
+        """Prepare for a fit. The width starts at the usual distance to the nearest recent event."""
+        self.enclose(events)
+        places = self.coordinates(events)
+        if (self.background_at(places)[events.scored] == 0).any():
+            raise ValueError("background is zero where an event lies. Give every cell some weight.")
+        spots = self.project(places)[:100_000]
+        apart = torch.stack([(spots - spots.roll(back, 0)).norm(dim=1) for back in range(1, 9)])
+        nearest = apart.where(apart > 0, self._size().min().item() / 10).amin(0)
+        self._scale.start(nearest.quantile(0.25))
+        spread = excess.std(correction=0)
+        self._growth.start(0 * spread, scale=0.5 / spread if spread > 0 else 1 + spread)
+
+    def arguments(self) -> dict[str, Any]:
+        """What the constructor needs besides the quantities."""
+        names = ("x", "y", "region", "geographic", "background", "learn")
+        return {name: getattr(self, name) for name in names}
+
+    def extra_repr(self) -> str:
+        return f"x={self.x!r}, y={self.y!r}, region={self.region}"
+
+    def _corners(self) -> Tensor:
+        if self.region is None:
+            raise ValueError("region is set by a fit. Give one, or call model.initialize(events).")
+        return torch.tensor(self.region, dtype=torch.float64).view(2, 2).T
+
+    def _stretch(self) -> Tensor:
+        latitude = self._corners()[:, 1].mean().deg2rad()
+        on_map = KM_PER_DEGREE * torch.stack([latitude.cos(), torch.ones_like(latitude)])
+        return on_map if self.geographic else torch.ones_like(on_map)
+
+    def _size(self) -> Tensor:
+        return self._corners().diff(dim=0)[0] * self._stretch()
+
+    def _checked(self, region: Any) -> tuple[float, ...]:
+        edges = tuple(finite_array("region", region).reshape(-1).tolist())
+        if len(edges) != 4 or edges[0] >= edges[1] or edges[2] >= edges[3]:
+            raise ValueError(f"region={edges} has no area. Give (x_min, x_max, y_min, y_max).")
+        if self.geographic and max(map(abs, edges[2:])) > 90:
+            raise ValueError(f"region={edges} has latitudes past 90. x is longitude, y latitude.")
+        return edges
+
+
+def optional_number(name: str, value: Any) -> float | None:
+    return None if value is None else finite_number(name, value)

@@ -1,0 +1,104 @@
+"""The paper's two comparisons, which learn the weights of known exponentials online."""
+
+import numpy as np
+import torch
+
+from torchhawkes.checks import as_numpy, finite_number, positive_number
+from torchhawkes.data import Events
+from torchhawkes.kernels import Exponential
+from torchhawkes.models import Hawkes
+from torchhawkes.models.baselines import Constant
+from torchhawkes.trainers.base import FitResult, Trainer
+
+MAX_WORK = 1e11  # steps times weights
+REPORTS = 10
+
+
+class DMD(Trainer):
+    """Dynamic mirror descent: it tracks the intensity, and steps the weights along its gradient.
+
+    The tracked intensity moves towards what was just seen, then fades as the model says. The model
+    needs shared `kernels.Exponential` with ``learn=False``. Every step costs all the weights,
+    silent or not, up to 1e11 in all. The result's history is as for `RKHS`.
+
+    Args:
+        step: δ. By default a tenth of the shortest decay time.
+        learning_rate: A weight's step is this many times Newton's, by a guess at the curvature.
+        tracking: How far the tracked intensity moves in a decay time, from 0 to 1.
+    """
+
+    def __init__(
+        self, step: float | None = None, learning_rate: float = 3.0, tracking: float = 0.01
+    ) -> None:
+        self.step = None if step is None else positive_number("step", step)
+        self.learning_rate = positive_number("learning_rate", learning_rate)
+        self.tracking = finite_number("tracking", tracking)
+        if not 0 <= tracking <= 1:
+            raise ValueError(f"tracking={tracking} must lie between 0 and 1.")
+
+    def check(self, model: Hawkes) -> None:
+        _ = model.baseline.quantity, model.adjacency.quantity  # they must be ones that can be set
+        kernel, is_plain = model.kernel, not (model.mark_names or model.link)
+        is_known = isinstance(kernel, Exponential) and not (
+            kernel.per_pair or list(kernel.parameters())
+        )
+        if not (is_known and is_plain and isinstance(model.baseline, Constant)):
+            raise ValueError(
+                f"{type(self).__name__} needs shared exponentials with learn=False, a constant "
+                "baseline, and no marks or link. Use those, or the RKHS trainer."
+            )
+
+    def run(self, model: Hawkes, events: Events) -> FitResult:
+        from tqdm.auto import tqdm
+
+        from torchhawkes.ops.cpu.track import track
+
+        self.check(model)
+        model.initialize(events)
+        events, decay, mask = events.to("cpu"), as_numpy(model.kernel.decay), model.adjacency.mask  # type: ignore[attr-defined]
+        step, weights = self.step or 0.1 / decay.max(), as_numpy(model.adjacency.values).copy()
+        if (work := events.duration / step * weights.size) > MAX_WORK:
+            raise ValueError(
+                f"step={step:g} makes {work:.1e} updates, past {MAX_WORK:.0e}. Raise it."
+            )
+        baseline, allowed = (
+            as_numpy(model.baseline.rate).copy(),
+            np.ones_like(weights) if mask is None else as_numpy(mask) * 1.0,
+        )
+        rates = as_numpy(events.counts).clip(min=0.5) / events.duration
+        rule = (step, self.learning_rate, self.tracking * decay.min())
+        seen, losses, counts = np.zeros(model.num_types + 1), np.zeros(REPORTS), np.zeros(REPORTS)
+        for s in tqdm(range(events.num_sequences), type(self).__name__, delay=2, leave=False):
+            own = slice(*events.offsets[s : s + 2])
+            data = (
+                events.times[own].numpy(),
+                events.types[own].numpy(),
+                events.starts[s].item(),
+                events.ends[s].item(),
+            )
+            track(
+                *data,
+                baseline,
+                weights,
+                allowed,
+                decay,
+                rates,
+                rule,
+                seen,
+                events.duration,
+                losses,
+                counts,
+            )
+        model.baseline.quantity.assign(torch.from_numpy(baseline))
+        model.adjacency.quantity.assign(torch.from_numpy(weights))
+        history = (losses[counts > 0] / counts[counts > 0]).tolist()
+        return FitResult(
+            model, True, f"Learned from {events.num_scored:,} events in one pass.", history
+        )
+
+
+class OGD(DMD):
+    """Projected online gradient descent on the weights: `DMD` with no tracking."""
+
+    def __init__(self, step: float | None = None, learning_rate: float = 3.0) -> None:
+        super().__init__(step, learning_rate, tracking=0.0)
