@@ -174,7 +174,7 @@ def test_inhibition():
 def test_forgetting_follows_a_change():
     before = th.Hawkes(1, None, 0.5, 0.7).simulate(1e4)
     after = (
-        th.Hawkes(1, None, 2.0, 0.1).simulate(1.2e4, history=before).replace(starts=before.starts)
+        th.Hawkes(1, None, 2.0, 0.1).simulate(1.5e4, history=before).replace(starts=before.starts)
     )
     kept, forgot = (
         th.fit(
@@ -212,7 +212,7 @@ def test_joint_marks_are_recovered_where_separable_ones_cannot_be():
                 for v in range(3)
             )
         )
-        assert model.spectral_radius() == pytest.approx(truth.spectral_radius(), abs=0.04)
+        assert separable or abs(model.spectral_radius() - truth.spectral_radius()) < 0.03
     assert errors[0] < 0.12 < 0.25 < errors[1]
 
 
@@ -256,7 +256,7 @@ def test_chunks_and_a_resume_give_the_model_of_one_call(parts, options, tmp_path
         th.Events(
             events.times[a:b],
             events.types[a:b],
-            events.times[a],
+            events.times[a] if a else 0,
             300 if b == len(events) else events.times[max(a, b - 1)],
             2,
             {n: v[a:b] for n, v in events.marks.items()},

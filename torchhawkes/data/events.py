@@ -59,6 +59,7 @@ class Events:
     unit: str | None
     origin: datetime | None
     end_was_given: bool
+    was_cut: bool
 
     def __init__(
         self,
@@ -87,6 +88,7 @@ class Events:
         )
         self.marks = {name: torch.from_numpy(v[order]).to(device) for name, v in marks.items()}
         self.unit, self.origin, self.end_was_given = None, None, end is not None
+        self.was_cut = False
 
     @classmethod
     def from_lists(cls, times: Iterable[Any], start: Any = 0.0, end: Any = None) -> "Events":
@@ -147,6 +149,7 @@ class Events:
             starts=starts.minimum(ends),
             ends=ends,
             end_was_given=True,
+            was_cut=True,
         )
 
     def select(self, sequences: Any) -> "Events":
@@ -190,6 +193,14 @@ class Events:
         vars(copy).update({f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
         vars(copy).update(changes)
         return copy
+
+    def require_some(self) -> None:
+        """Raise unless there is something to fit."""
+        if self.num_scored == 0 or self.duration == 0:
+            raise ValueError(
+                f"events has {self.num_scored} events in a window of length {self.duration}. "
+                "A fit needs at least one event, and an end after the start."
+            )
 
     def __len__(self) -> int:
         return len(self.times)

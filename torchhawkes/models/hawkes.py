@@ -172,7 +172,8 @@ class Hawkes(nn.Module):
     @property
     def surface(self) -> Surface | None:
         """The impact or the space, if it is one that varies freely along with the lag."""
-        return next((part for part in (self.impact, self.space) if isinstance(part, Surface)), None)
+        parts: tuple[object, ...] = (self.impact, self.space)
+        return next((part for part in parts if isinstance(part, Surface)), None)
 
     @property
     def mark_names(self) -> list[str]:
@@ -193,16 +194,16 @@ class Hawkes(nn.Module):
     def initialize(self, events: Events) -> "Hawkes":
         """Set what was left out, and every step size, from ``events``. Every trainer calls this."""
         self.check(events)
-        if events.num_scored == 0 or events.duration == 0:
-            raise ValueError(
-                f"events has {events.num_scored} events in a window of length {events.duration}. "
-                "A fit needs at least one event, and an end after the start."
-            )
+        events.require_some()
         starts.initialize(self, events)
+        self.adopt(events)
+        return self
+
+    def adopt(self, events: Events) -> None:
+        """Take the type names, and the unit and origin of time, where ``events`` has any."""
         if events.type_names != default_names(self.num_types):
             self.type_names = list(events.type_names)
         self.unit, self.origin = events.unit or self.unit, events.origin or self.origin
-        return self
 
     def check(self, events: Events) -> None:
         """Raise unless ``events`` has this model's types, unit of time and device."""

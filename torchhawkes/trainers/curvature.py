@@ -52,7 +52,7 @@ class Curvature:
         steps = _inverted(shares * stiffness + 2 * np.abs(costs - pulls))
         count = self.surrogate.model.num_types
         stiff = 2 * roots * costs * (self.rows < count)
-        totals = np.bincount(self.rows, point.values * costs + stiff**2 * steps)
+        totals = np.bincount(self.rows, point.values * costs + stiff**2 * steps).astype(float)
 
         def product(vector: Vector) -> Vector:  # by Sherman and Morrison's formula
             along = np.bincount(self.rows, stiff * steps * vector) * _inverted(totals)

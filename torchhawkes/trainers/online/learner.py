@@ -160,6 +160,7 @@ class Learner:
             (model.adjacency.quantity, weights),
         ):
             part.assign(torch.from_numpy(values))
+            part.is_set.fill_(True)
 
     def _columns(self, events: Events, begin: int, end: int) -> dict[str, Any]:
         surface, count = self.model.surface, end - begin
@@ -280,16 +281,9 @@ class Learner:
         def summed(values: Array, axis: int) -> Array:
             return values.sum(axis, keepdims=True)
 
-        by_lag = (summed(x * factors, 3) for x in (gradient, past + recent))
-        state["shapes"] = (
-            self._move(
-                shapes,
-                *by_lag,
-                summed(rest * past + 1e-300, 3) / summed(past * factors + 1e-300, 3),
-                ridge,
-            )
-            * self.allowed
-        )
+        slope, past_by_lag = (summed(x * factors, 3) for x in (gradient, past + recent))
+        rest = summed(rest * past + 1e-300, 3) / summed(past * factors + 1e-300, 3)
+        state["shapes"] = self._move(shapes, slope, past_by_lag, rest, ridge) * self.allowed
         children = summed(shapes * (past + recent), 2) + pace / factors.clip(min=1e-3)
         state["factors"] = self._move(
             factors, summed(gradient * shapes, 2), children, np.array(1e-3), 0.0

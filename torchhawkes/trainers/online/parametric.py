@@ -55,7 +55,7 @@ class DMD(Trainer):
 
         self.check(model)
         model.initialize(events)
-        events, decay, mask = events.to("cpu"), as_numpy(model.kernel.decay), model.adjacency.mask  # type: ignore[attr-defined]
+        events, decay, mask = events.to("cpu"), as_numpy(model.kernel.decay), model.adjacency.mask
         step, weights = self.step or 0.1 / decay.max(), as_numpy(model.adjacency.values).copy()
         if (work := events.duration / step * weights.size) > MAX_WORK:
             raise ValueError(

@@ -136,7 +136,7 @@ class Stream:
         if self._recent is None or chunk.start != self.clock:
             return 0
         seen, given = (own.types[own.times == self.clock].cpu() for own in (self._recent, chunk))
-        is_window = chunk.num_scored < len(chunk) or len(seen) == len(self._recent)
+        is_window = chunk.was_cut or chunk.num_scored < len(chunk)
         return len(seen) if is_window and torch.equal(given[: len(seen)], seen) else 0
 
     def _joined(self, chunk: Events) -> Events:

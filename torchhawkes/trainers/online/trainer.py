@@ -39,6 +39,7 @@ class RKHS(Settings, Trainer):
         from tqdm.auto import tqdm
 
         learner, events = self.learner(model, events), events.to("cpu")
+        events.require_some()
         tallies, count = learner.state["tallies"], events.num_scored
         tallies[DISTINCT], size = count, min(EVENTS_AT_ONCE, -(-count // REPORTS))
         spans = list(
@@ -71,7 +72,16 @@ class RKHS(Settings, Trainer):
         """One that starts from the values given. ``events`` settle the sizes that were left out."""
         self.check(model)
         given = bool(model.baseline.quantity.is_set), bool(model.adjacency.quantity.is_set)
-        self.check(model.initialize(events))
+        if _has_all_sizes(model):  # so a stream may open with a chunk that no fit would take
+            model.check(events)
+            model.adopt(events)
+        else:
+            self.check(model.initialize(events))
         learner = Learner(model, self)
         learner.begin(*given)
         return learner
+
+
+def _has_all_sizes(model: Hawkes) -> bool:
+    sizes = (getattr(model.surface, name, 0) for name in ("low", "high", "reach", "region"))
+    return bool(model.kernel.is_set) and all(size is not None for size in sizes)
