@@ -19,6 +19,9 @@ penalty: {l1: 0.0, l2: 0.0, group: 0.0, nuclear: 0.0, groups: edge}
 # With a size, the cells of a grid over these two columns become the types.
 cells: {size: null, x: longitude, y: latitude}
 
+# With a width, the times in this share of such bins are forgotten, for trainer=mcem.
+censor: {width: null, share: 1.0}
+
 # Lists of the kernel's components, of groups or ranks, and of factors on the penalty, to choose among.
 select: {components: null, groups: null, factors: null, criterion: held_out, held_out: 0.2}
 

@@ -9,7 +9,10 @@ if TYPE_CHECKING:
     from torchhawkes import kernels, losses, nn, ops, trainers
     from torchhawkes.analysis import (
         background_probabilities,
+        backtest,
         edge_list,
+        event_table,
+        forecast,
         goodness_of_fit,
         group_table,
         metrics,
@@ -18,26 +21,41 @@ if TYPE_CHECKING:
         select,
         write_table,
     )
-    from torchhawkes.data import Events, read_easytpp, read_events
+    from torchhawkes.data import (
+        Clicks,
+        Counts,
+        Events,
+        read_clicks,
+        read_counts,
+        read_easytpp,
+        read_events,
+    )
     from torchhawkes.loading import load
     from torchhawkes.losses import penalties
-    from torchhawkes.models import Hawkes, adjacency, baselines, marks, space
+    from torchhawkes.models import Conversions, Hawkes, adjacency, baselines, marks, space
     from torchhawkes.nn import functional
-    from torchhawkes.trainers import FitResult, Stream, fit
+    from torchhawkes.trainers import FitResult, Stream, fit, impute
 
 __all__ = [
+    "Clicks",
+    "Conversions",
+    "Counts",
     "Events",
     "FitResult",
     "Hawkes",
     "Stream",
     "adjacency",
     "background_probabilities",
+    "backtest",
     "baselines",
     "edge_list",
+    "event_table",
     "fit",
+    "forecast",
     "functional",
     "goodness_of_fit",
     "group_table",
+    "impute",
     "kernels",
     "load",
     "losses",
@@ -47,6 +65,8 @@ __all__ = [
     "ops",
     "parents",
     "penalties",
+    "read_clicks",
+    "read_counts",
     "read_easytpp",
     "read_events",
     "residuals",
@@ -65,16 +85,14 @@ _MODULES = {
     **{name: name for name in ("kernels", "losses", "nn", "ops", "trainers")},
 }
 _HOMES = {
-    "Events": "data",
-    "read_events": "data",
-    "read_easytpp": "data",
-    "Hawkes": "models",
+    **dict.fromkeys(("Clicks", "Counts", "Events"), "data"),
+    **dict.fromkeys(("read_clicks", "read_counts", "read_easytpp", "read_events"), "data"),
+    **dict.fromkeys(("Conversions", "Hawkes"), "models"),
     "load": "loading",
-    "FitResult": "trainers",
-    "fit": "trainers",
-    "Stream": "trainers",
+    **dict.fromkeys(("FitResult", "Stream", "fit", "impute"), "trainers"),
+    **dict.fromkeys(("backtest", "forecast"), "analysis"),
     **dict.fromkeys(("background_probabilities", "parents"), "analysis"),
-    **dict.fromkeys(("edge_list", "group_table", "write_table"), "analysis"),
+    **dict.fromkeys(("edge_list", "event_table", "group_table", "write_table"), "analysis"),
     **dict.fromkeys(("goodness_of_fit", "residuals", "select"), "analysis"),
 }
 

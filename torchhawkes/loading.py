@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchhawkes.models import Hawkes, storage
+from torchhawkes.models import Hawkes, conversions, storage
 from torchhawkes.nn import model as sequence_model
 
 
@@ -23,6 +23,8 @@ def load(path: str | os.PathLike[str], modules: nn.Module | list[nn.Module] | No
         kind = description.get("model", "hawkes")
         if kind == "sequence":
             return sequence_model.rebuild(description, tensors, given)
+        if kind == "conversion":
+            return conversions.rebuild(description, tensors, given)
         if kind != "hawkes":
             raise ValueError(f"it holds a {kind!r} model. Upgrade torchhawkes.")
         return storage.rebuild(Hawkes, description, tensors, given)

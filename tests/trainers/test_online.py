@@ -314,3 +314,15 @@ def test_the_parametric_comparisons_find_known_exponentials(trainer):
     ).model
     assert_close(model.branching_matrix(), truth.branching_matrix(), rtol=0, atol=0.07)
     assert_close(model.baseline.rate, truth.baseline.rate, rtol=0, atol=0.12)
+
+
+@pytest.mark.parametrize("separable", [False, True])
+def test_marks_help_on_ridgecrest(real_data, separable):
+    """The first events have only the smallest marks, whose factor soon falls to zero."""
+    events, scores = th.read_events(real_data / "ridgecrest.csv", marks=["mag"]), []
+    for impact in (None, th.marks.RKHS("mag", separable=separable)):
+        model = th.Hawkes(1, kernels.RKHS(2.0, offset=1e-3), impact=impact)
+        scores.append(
+            th.metrics.predictive_likelihood(RKHS(epochs=4).run(model, events).model, events)
+        )
+    assert scores[1] > scores[0]

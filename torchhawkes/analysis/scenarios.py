@@ -6,11 +6,12 @@ The two networks have planted groups, after the scenarios of Tran (2015, section
 import numpy as np
 import torch
 
-from torchhawkes.checks import whole_number
+from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.kernels import RKHS, Exponential
-from torchhawkes.models import Hawkes
+from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.models.adjacency import Community
 
+CAMPAIGN_FEATURES = {"ad": range(20), "country": range(8), "device": ["phone", "tablet", "desk"]}
 RADIUS, RATE = 0.7, 0.3  # the spectral radius, and all events in a unit of time
 
 
@@ -67,3 +68,34 @@ def five_types() -> Hawkes:
     values[3, 4], values[4, 4] = np.exp(-4 * t), np.exp(-3 * t)
     values[4, 2] = t * np.exp(-5 * (t - 1) ** 2)
     return Hawkes(5, kernel, 0.05, values * kernel.masses().numpy())
+
+
+def random_network(num_types: int = 10, radius: float = 0.8, seed: int = 0) -> Hawkes:
+    """After Tran (2015, section 4.5.1): uniform rates below 1 / D, and half the weights uniform."""
+    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    size = (whole_number("num_types", num_types, least=2),) * 2
+    weights = rng.random(size) * (rng.permutation(num_types**2) % 2).reshape(size)
+    weights *= positive_number("radius", radius) / np.abs(np.linalg.eigvals(weights)).max()
+    return Hawkes(num_types, Exponential(1.0), rng.random(num_types) / num_types, weights)
+
+
+def karate_club(radius: float = 0.8, baseline: float = 0.01) -> Hawkes:
+    """The 34 members of Zachary's (1977) club. Each has its children evenly among its friends."""
+    import networkx
+
+    friends = networkx.to_numpy_array(networkx.karate_club_graph(), weight=None)
+    return Hawkes(len(friends), Exponential(1.0), baseline, radius * friends / friends.sum(0))
+
+
+def campaign(rate: float = 5000.0, seed: int = 0) -> Conversions:
+    """About ``rate`` clicks a day, with `CAMPAIGN_FEATURES`. One in five converts, in some ten days.
+
+    After two weeks, half of the conversions are still to come.
+    """
+    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    truth = Conversions(Hawkes(1, Exponential(100.0), rate / 2, 0.5), probability=0.2, delay=9.0)
+    truth.clicks.unit = "day"
+    for name, values in CAMPAIGN_FEATURES.items():
+        effects = rng.normal(0, 0.4, (len(values), 2))
+        truth.set_effects(name, list(values), effects - effects.mean(0))
+    return truth

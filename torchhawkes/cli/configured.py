@@ -75,12 +75,7 @@ def model(
     config: DictConfig, events: "th.Events", groups: int | None = None, **kernel: Any
 ) -> "th.Hawkes":
     """A new model for ``events``. ``kernel`` overrides its arguments, and ``groups`` a rank."""
-    reads_file = "path" in config.baseline
-    if reads_file and config.baseline.path is None:
-        raise ValueError("The covariates need a table. Pass baseline.path=covariates.csv.")
-    # A partial, because Hydra would take the events, a dataclass, for more config.
-    baseline = build(config.baseline, _partial_=True)(**({"events": events} if reads_file else {}))
-    parts = {"kernel": build(config.kernel, **kernel), "baseline": baseline}
+    parts = {"kernel": build(config.kernel, **kernel), "baseline": baseline(config, events)}
     if config.adjacency:
         if config.model.adjacency is not None:
             raise ValueError("model.adjacency starts a dense adjacency. Leave one of them out.")
@@ -92,6 +87,14 @@ def model(
     return build(config.model, num_types=events.num_types, **parts)
 
 
+def baseline(config: DictConfig, events: "th.Events") -> Any:
+    reads_file = "path" in config.baseline
+    if reads_file and config.baseline.path is None:
+        raise ValueError("The covariates need a table. Pass baseline.path=covariates.csv.")
+    # A partial, because Hydra would take the events, a dataclass, for more config.
+    return build(config.baseline, _partial_=True)(**({"events": events} if reads_file else {}))
+
+
 def penalty(config: DictConfig) -> "th.penalties.Penalty":
     return th.penalties.Penalty(**config.penalty)
 
@@ -100,7 +103,15 @@ def data(config: DictConfig) -> tuple[str | None, dict[str, Any], dict[str, Any]
     """The path, the other arguments of `read_events`, and what to simulate if there is no path."""
     options: Any = OmegaConf.to_container(config.data, resolve=True)
     path, simulation = options.pop("path"), options.pop("simulate", None)
-    stray = [key for key, value in options.items() if value not in (None, [], "time", "day")]
+    if "conversion" in options:
+        raise ValueError("This data is a log of clicks. Pass model=conversion.")
+    for key in ("resolution", "rounding"):  # which `observed` reads
+        options.pop(key, None)
+    stray = [
+        key
+        for key, value in options.items()
+        if value not in (None, [], "time", "day", "count", "error")
+    ]
     if path is None and (simulation is None or stray):
         setting = f"data.{stray[0]} describes a file" if stray else "There is nothing to fit"
         raise ValueError(f"{setting}. Pass data.path=events.csv.")
@@ -110,6 +121,8 @@ def data(config: DictConfig) -> tuple[str | None, dict[str, Any], dict[str, Any]
 def events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
     """The events, and the model behind them if they are simulated."""
     path, options, simulation = data(config)
+    if "counts" in options:
+        raise ValueError("This needs exact times, and data=counts has none. Use torchhawkes fit.")
     if path is None and config.cells.size is not None:
         raise ValueError("cells.size needs places. Pass data.path=quakes.csv.")
     if path is None:
@@ -121,7 +134,7 @@ def events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
     needed = [*([impact.name] if impact else []), *([space.x, space.y] if space else [])]
     needed += [] if config.cells.size is None else [config.cells.x, config.cells.y]
     options["marks"] = given + [name for name in needed if name not in map(str, given)]
-    found = build({"_target_": "torchhawkes.read_events", **options}, path=path)
+    found = th.read_events(path, **options)
     if config.cells.size is None:
         return found, None
     if options["type"] is not None:
@@ -129,6 +142,22 @@ def events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
     from torchhawkes.analysis.cells import as_types
 
     return as_types(found, **config.cells), None
+
+
+def observed(config: DictConfig) -> "tuple[th.Events | th.Counts, th.Hawkes | None]":
+    """As `events`, but `Counts` if the file holds those, or times are rounded or censored."""
+    from torchhawkes.analysis.censoring import censor
+
+    if "counts" in config.data:
+        path, options, _ = data(config)
+        return th.read_counts(path, **options), None
+    found, truth = events(config)
+    if config.data.get("resolution") is not None:
+        rounding = config.data.rounding or "down"
+        return th.Counts.from_rounded(found, config.data.resolution, rounding), truth
+    if config.censor.width is not None:
+        return censor(found, config.censor.width, config.censor.share, config.seed), truth
+    return found, truth
 
 
 def require_new(config: DictConfig, path: Path) -> None:

@@ -1,5 +1,7 @@
 """``torchhawkes fit``."""
 
+import dataclasses
+import importlib
 from pathlib import Path
 from typing import Any
 
@@ -18,25 +20,21 @@ def run(config: DictConfig, folder: Path) -> None:
     from torchhawkes.cli import results
 
     configured.require_new(config, folder / results.MODEL)
-    if "encoder" in config:
-        from torchhawkes.cli import neural
-
-        neural.run(config, folder)
-        return
-    if "study" in config:
-        from torchhawkes.cli import studies
-
-        studies.run(config, folder)
+    if other := _other_command(config):
+        importlib.import_module(f"torchhawkes.cli.{other}").run(config, folder)
         return
     trainer, penalty = configured.trainer(config), configured.penalty(config)
     if isinstance(trainer, th.trainers.Lightning):
         trainer.options.setdefault("default_root_dir", str(folder))
     configured.build(config.kernel)  # a mistake in it should not wait for a long read
-    events, truth = configured.events(config)
+    observed, truth = configured.observed(config)
+    events = observed.middles if isinstance(observed, th.Counts) else observed
     components, groups, factors = (
         _listed(config.select, key) for key in ("components", "groups", "factors")
     )
     if components or groups or factors:
+        if observed is not events:
+            raise ValueError("select compares likelihoods, which counts lack. Leave it out.")
         if groups and not {"groups", "rank"} & set(config.adjacency):
             raise ValueError("select.groups needs adjacency=community or adjacency=low_rank.")
         if factors and not penalty:
@@ -57,13 +55,27 @@ def run(config: DictConfig, folder: Path) -> None:
         print(selection)
         result = selection.result
     else:
-        result = th.fit(configured.model(config, events), events, trainer, penalty)
+        result = th.fit(configured.model(config, events), observed, trainer, penalty)
+    if isinstance(observed, th.Counts):
+        imputed = result.imputed or [th.impute(result.model, observed, seed=config.seed)]
+        events, result = imputed[0], dataclasses.replace(result, imputed=imputed)
+        for number, own in enumerate(imputed):
+            th.write_table(th.event_table(own), folder / f"imputed_{number}.csv")
     settings = OmegaConf.to_yaml(config, resolve=True)
     results.report(result, events, truth, folder, settings, config.get("l1_window"))
     if config.cells.size is not None and result.model.adjacency.family == "community":
         from torchhawkes.analysis.cells import draw_groups
 
         draw_groups(result.model, events, folder / "groups.png", config.cells.x, config.cells.y)
+
+
+def _other_command(config: DictConfig) -> str | None:
+    """The module for a run that is no plain fit of a `Hawkes` model."""
+    if "study" in config:
+        return "censoring" if "widths" in config.study else "studies"
+    if "encoder" in config:
+        return "neural"
+    return "conversions" if config.model._target_.endswith("Conversions") else None
 
 
 def _listed(section: DictConfig, key: str) -> list[float]:

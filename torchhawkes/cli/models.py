@@ -1,6 +1,5 @@
 """Models from the flat settings of a config."""
 
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -29,11 +28,11 @@ def hawkes(
 
 def sparse(path: str | None, source: str | int, target: str | int, type_names: list[str]) -> Sparse:
     """From a table with the names of each edge's types."""
-    from torchhawkes.data.tables import read_table
+    from torchhawkes.data.sources import Dialect, read_table
 
     if path is None:
         raise ValueError("A sparse adjacency needs its edges. Pass adjacency.path=edges.csv.")
-    table = read_table(Path(str(path)).expanduser(), source, header=isinstance(source, str))
+    table = read_table(str(path), source, Dialect(header=isinstance(source, str)))
     # `write_table` puts an apostrophe before some names.
     numbers = {mark + name: n for mark in ("'", "") for n, name in enumerate(type_names)}
     columns = []

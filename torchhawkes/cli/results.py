@@ -50,7 +50,8 @@ def report(
     unit = f" {events.unit}s" if events.unit else ""
     print(f"\n{events.num_scored:,} events over {events.duration:.6g}{unit}. {result.message}")
     score = -np.inf if summary["log_likelihood"] is None else summary["log_likelihood"]
-    print(f"log-likelihood {score:.3f}, spectral radius {summary['spectral_radius']:.4f}\n")
+    of = " of imputed times" * summary["imputed"]
+    print(f"log-likelihood{of} {score:.3f}, spectral radius {summary['spectral_radius']:.4f}\n")
     print(table(model, truth))
     for name, value in summary.get("against_truth", {}).items():
         print(f"{name.replace('_', ' '):<34}{value:>10.4f}")
@@ -80,6 +81,7 @@ def summarise(result: FitResult, events: Events) -> dict[str, Any]:
         "kernel": model.kernel.family,
         "log_likelihood": log_likelihood if np.isfinite(log_likelihood) else None,
         "spectral_radius": model.spectral_radius(),
+        "imputed": bool(result.imputed),
         "converged": result.converged,
         "message": result.message,
         "parameters": {name: values.tolist() for name, values in listed.items()},

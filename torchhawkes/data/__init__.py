@@ -1,7 +1,18 @@
 """Event data and its readers."""
 
+from torchhawkes.data.clicks import Clicks, read_clicks
+from torchhawkes.data.count_tables import read_counts
+from torchhawkes.data.counts import Counts
 from torchhawkes.data.easytpp import read_easytpp
 from torchhawkes.data.events import Events
 from torchhawkes.data.reading import read_events
 
-__all__ = ["Events", "read_easytpp", "read_events"]
+__all__ = [
+    "Clicks",
+    "Counts",
+    "Events",
+    "read_clicks",
+    "read_counts",
+    "read_easytpp",
+    "read_events",
+]

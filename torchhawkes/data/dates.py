@@ -1,76 +1,116 @@
-"""ISO 8601 dates and times, turned into numbers."""
+"""Dates and times in their usual spellings, as nanoseconds since 1970."""
 
-from datetime import UTC, date, datetime, timedelta
+import re
 
 import polars as pl
 
-SECONDS = {
-    "nanosecond": 1e-9,
-    "microsecond": 1e-6,
-    "millisecond": 1e-3,
-    "second": 1.0,
-    "minute": 60.0,
-    "hour": 3600.0,
-    "day": 86400.0,
-    "week": 7 * 86400.0,
-    "year": 365.25 * 86400.0,
+from torchhawkes.data.units import length
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {
+    name[:length]: str(number)
+    for number, name in enumerate(_MONTHS.split(), 1)
+    for length in range(3, 10)
 }
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_ISO = (
-    r"^(?<day>\d{4}-\d\d-\d\d)"
-    r"(?:[Tt ](?<hour>[01]\d|2[0-3]):(?<minute>[0-5]\d)"
-    r"(?::(?<second>[0-5]\d|60)(?:[.,](?<fraction>\d+))?)?"
-    r" ?(?:[Zz]|UTC|(?<sign>[-+])(?<zone_hour>[01]\d)(?::?(?<zone_minute>[0-5]\d))?)?)?$"
+_TIME = (
+    r"(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d|60)(?:[.,](?P<fraction>\d+))?)?"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?"
 )
+_ZONE = (
+    r"\s*(?P<zone>(?:z|utc|gmt)?"
+    r"(?:(?P<sign>[-+])(?P<zone_hour>[01]?\d)(?::?(?P<zone_minute>[0-5]\d))?(?: utc)?)?)"
+)
+_REST = rf"(?:(?:t|_|,?\s+(?:at )?){_TIME}{_ZONE})?$"
+_WEEKDAY = r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?"
+_DAY, _NAME, _YEAR = (
+    r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
+    r"(?P<month>[a-z]{3,9})\.?",
+    r"(?P<year>\d{4}|\d\d)",
+)
+SPELLINGS = (
+    r"^(?P<year>\d{4})[-/.](?P<month>\d\d?|[a-z]{3})[-/.](?P<day>\d\d?)" + _REST,
+    _WEEKDAY + rf"(?P<left>\d\d?)(?P<mark>[-/.])(?P<right>\d\d?)[-/.]{_YEAR}" + _REST,
+    _WEEKDAY + rf"{_DAY}\.?[-/\s]*{_NAME},?[-/\s]*{_YEAR}" + _REST,
+    _WEEKDAY + rf"{_NAME}\s+{_DAY},?\s+{_YEAR}" + _REST,
+    _WEEKDAY + rf"{_NAME}\s+{_DAY}\s+{_TIME}{_ZONE}\s+(?P<year>\d{{4}})$",
+    r"^(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)t(?P<hour>\d\d)(?P<minute>[0-5]\d)"
+    r"(?P<second>[0-5]\d)?(?:[.,](?P<fraction>\d+))?" + _ZONE + "$",
+)
+_NUMBERS = ("year", "month", "day", "left", "right", "hour", "minute", "second")
+_FIELDS = (*_NUMBERS, "fraction", "half", "mark", "zone", "sign", "zone_hour", "zone_minute")
+_PLAIN = re.compile(r"\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d:\d\d(\.\d{3}|\.\d{6}|\.\d{9})?(Z?))?")
 
 
-def unit_name(unit: str) -> str:
-    """The checked name of a unit of time, in the singular."""
-    name = str(unit).lower().removesuffix("s")
-    if name not in SECONDS:
-        raise ValueError(f"unit={unit!r} is not known. Use one of {', '.join(SECONDS)}.")
-    return name
+def is_date(text: str) -> bool:
+    return any(re.match(spelling, text.strip().strip('"').lower()) for spelling in SPELLINGS)
 
 
-def nanoseconds(series: pl.Series) -> pl.Series:
-    """Nanoseconds since 1970 as 128-bit integers, null where a cell is no ISO date or time.
+def plain_format(text: str) -> tuple[str, bool] | None:
+    """If it is one that polars parses quickly: its format, and whether that names a zone."""
+    if not (match := _PLAIN.fullmatch(text)):
+        return None
+    between, fraction, zone = match.groups()
+    digits = f"%.{len(fraction) - 1}f" if fraction else ""
+    return "%Y-%m-%d" + (f"{between}%H:%M:%S{digits}{zone}" if between else ""), bool(zone)
 
-    Each cell stands alone, so precision and time zone may vary. No zone means UTC.
-    """
-    if series.dtype == pl.Date:
-        series = series.cast(pl.Datetime("ms"))
-    if isinstance(series.dtype, pl.Datetime):
-        factor = {"ns": 1, "us": 10**3, "ms": 10**6}[series.dtype.time_unit]
-        return series.to_physical().cast(pl.Int128) * pl.Series([factor], dtype=pl.Int128)
+
+def fields(cells: pl.Series) -> pl.DataFrame:
+    """Each cell's parts, null where it has none. ``left`` and ``right`` are day and month."""
+    rest, parts = pl.DataFrame({"text": cells.str.to_lowercase()}).with_row_index("row"), []
+    for spelling in SPELLINGS:
+        found = rest.with_columns(pl.col("text").str.extract_groups(spelling).alias("_")).unnest(
+            "_"
+        )
+        parts.append(found.filter(pl.col("year").is_not_null()))
+        rest = rest.filter(found["year"].is_null())
+    table = pl.concat([*parts, rest], how="diagonal").sort("row")
+    year = pl.col("year").cast(pl.Int64)
+    century = pl.when(pl.col("year").str.len_bytes() == 4).then(0).when(year < 69).then(2000)
+    table = table.with_columns(
+        year + century.otherwise(1900), pl.col("month").replace(_MONTH_NUMBERS)
+    )
+    numbers = pl.col(*_NUMBERS, "zone_hour", "zone_minute").cast(pl.Int64, strict=False)
+    return table.select(_FIELDS).with_columns(numbers)
+
+
+def from_fields(parts: pl.DataFrame, dayfirst: bool) -> pl.Series:
+    """Nanoseconds since 1970, with no zone as UTC. Null where the parts make no date."""
 
     def part(name: str) -> pl.Expr:
-        return pl.col(name).cast(pl.Int64).fill_null(0)
+        return pl.col(name).fill_null(0)
 
-    days = pl.col("day").str.to_date("%Y-%m-%d", strict=False).cast(pl.Int64)
+    day, month = ("left", "right") if dayfirst else ("right", "left")
+    spelled = pl.concat_str(
+        pl.col("year").cast(pl.String).str.zfill(4),
+        pl.coalesce("month", month),
+        pl.coalesce("day", day),
+        separator="-",
+    )
+    days = spelled.str.to_date("%Y-%m-%d", strict=False).cast(pl.Int64)
+    half, hour = pl.col("half"), part("hour")
+    is_midnight = (hour == 24) & (part("minute") + part("second") == 0)
+    hour = (
+        pl.when(half.is_null() & ((hour < 24) | is_midnight))
+        .then(hour)
+        .when(hour <= 12)
+        .then(hour % 12 + 12 * (half == "p"))
+    )
     sign = pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
-    hours = days * 24 + part("hour") - sign * part("zone_hour")
+    hours = days * 24 + hour - sign * part("zone_hour")
     seconds = (hours * 60 + part("minute") - sign * part("zone_minute")) * 60 + part("second")
     fraction = pl.col("fraction").str.pad_end(9, "0").str.slice(0, 9).cast(pl.Int64).fill_null(0)
-    parts = series.str.extract_groups(_ISO).struct.unnest()
     return parts.select(seconds.cast(pl.Int128) * 10**9 + fraction).to_series()
 
 
-def instant(name: str, value: str | date) -> int:
-    """One date or time, given as ``name=value``, in nanoseconds since 1970."""
-    text = value.isoformat() if isinstance(value, date) else value
-    count = nanoseconds(pl.Series([text.strip()]))[0]
-    if count is None:
-        raise ValueError(f"{name}={value!r} is no ISO date. Write it like 2024-03-01T12:00:00.")
-    return int(count)
+def from_stamps(stamps: pl.Series) -> pl.Series:
+    """Nanoseconds since 1970 from polars' own dates or times."""
+    if not isinstance(stamps.dtype, pl.Datetime):
+        return times(stamps.to_physical(), length("day"))
+    return times(stamps.to_physical(), {"ns": 1, "us": 10**3, "ms": 10**6}[stamps.dtype.time_unit])
 
 
-def elapsed(counts: pl.Series, origin: int, unit: str) -> pl.Series:
-    """Units since ``origin``. The subtraction is in integers, so small gaps survive."""
-    since = counts - pl.Series([origin], dtype=pl.Int128)
-    # polars would multiply by the reciprocal, which makes whole units inexact.
-    return pl.Series(since.cast(pl.Float64).to_numpy() / round(SECONDS[unit] * 1e9))
-
-
-def as_datetime(count: int) -> datetime:
-    """Nanoseconds since 1970 as a time in UTC."""
-    return _EPOCH + timedelta(microseconds=count // 1000)
+def times(counts: pl.Series, factor: int) -> pl.Series:
+    """``counts * factor``, in 64 bits if those leave room for differences, and else in 128."""
+    largest = max(abs(int(x or 0)) for x in (counts.min(), counts.max()))  # type: ignore[arg-type]
+    kind = pl.Int64 if largest * factor < 2**62 else pl.Int128
+    return counts.cast(kind) * pl.Series([factor], dtype=kind)

@@ -144,7 +144,7 @@ class Events:
             )
         # A sequence that the window misses keeps its place, with no events and no duration.
         keep = (self.times <= end) & (starts <= ends)[self.sequence_ids]
-        return self._take(keep).replace(
+        return self.take(keep).replace(
             offsets=_offsets(keep)[self.offsets],
             starts=starts.minimum(ends),
             ends=ends,
@@ -162,7 +162,7 @@ class Events:
         lengths = self.offsets[chosen + 1] - self.offsets[chosen]
         offsets = _offsets(lengths)
         shifts = (self.offsets[chosen] - offsets[:-1]).repeat_interleave(lengths)
-        return self._take(shifts + torch.arange(len(shifts), device=self.device)).replace(
+        return self.take(shifts + torch.arange(len(shifts), device=self.device)).replace(
             offsets=offsets, starts=self.starts[chosen], ends=self.ends[chosen]
         )
 
@@ -319,7 +319,8 @@ class Events:
         pooled = self.times.sort().values
         return pooled, self.sequence_ids * (len(self) + 1) + torch.searchsorted(pooled, self.times)
 
-    def _take(self, index: Tensor) -> "Events":
+    def take(self, index: Tensor) -> "Events":
+        """These events. As with `replace`, the caller keeps the order and the offsets right."""
         return self.replace(
             times=self.times[index],
             types=self.types[index],

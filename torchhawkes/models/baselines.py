@@ -16,7 +16,7 @@ from torchhawkes.checks import (
     require,
     whole_number,
 )
-from torchhawkes.data import Events, read_events
+from torchhawkes.data import Events, read_events, units
 from torchhawkes.models.steps import Steps
 from torchhawkes.parameters import NonNegative, Quantity, Supplied
 
@@ -291,10 +291,8 @@ class Covariates(Baseline):
             raise ValueError(f"{path} and the events must both have dates, or both numbers.")
         times = table.times
         if table.origin and events.origin:
-            from torchhawkes.data import dates
-
             apart = (table.origin - events.origin).total_seconds()
-            times = times + apart / dates.SECONDS[table.unit or "day"]
+            times = times + apart / units.SECONDS[table.unit or "day"]
         return cls(times, torch.stack(list(table.marks.values()), 1), **options)
 
     @property

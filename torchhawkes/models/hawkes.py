@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchhawkes.checks import as_numpy, finite_array, finite_number, require, whole_number
-from torchhawkes.data import Events
+from torchhawkes.data import Counts, Events
 from torchhawkes.data.columns import default_names
 from torchhawkes.kernels import Custom, Exponential, Kernel
 from torchhawkes.models import intensities, marks, simulation, starts, storage
@@ -207,6 +207,8 @@ class Hawkes(nn.Module):
 
     def check(self, events: Events) -> None:
         """Raise unless ``events`` has this model's types, unit of time and device."""
+        if isinstance(events, Counts):
+            raise ValueError("This needs exact times. Draw some with th.impute(model, counts).")
         if not isinstance(events, Events):
             raise ValueError(f"events is a {type(events).__name__}. Wrap it in th.Events(...).")
         if events.num_types != self.num_types:

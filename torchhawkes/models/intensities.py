@@ -105,18 +105,19 @@ def at_times(model: "Hawkes", events: Events, times: Tensor, places: Tensor | No
 def compensator(model: "Hawkes", events: Events) -> Tensor:
     """See `Hawkes.compensator`."""
     times = events.times.maximum(events.per_event(events.starts))
-    return _since_start(model, events, times, events.types, events.sequence_ids)
+    return since_start(model, events, times, events.types, events.sequence_ids)
 
 
 def expected_counts(model: "Hawkes", events: Events) -> Tensor:
     """See `Hawkes.expected_counts`."""
     ends = every_type(events, events.ends, torch.arange(events.num_sequences, device=events.device))
-    return _since_start(model, events, *ends[:3]).view(-1, model.num_types)
+    return since_start(model, events, *ends[:3]).view(-1, model.num_types)
 
 
-def _since_start(
+def since_start(
     model: "Hawkes", events: Events, times: Tensor, rows: Tensor, sequences: Tensor
 ) -> Tensor:
+    """``[Q]``, ∫ λ of the types ``rows``, from their windows' starts to ``times``."""
     # Each type's integral at its window's start is asked for once, however many times it has.
     cells, which = (sequences * model.num_types + rows).unique(return_inverse=True)
     owners, own = cells // model.num_types, response(model, events)

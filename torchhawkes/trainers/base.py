@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from abc import ABC, abstractmethod
+from typing import Any, ClassVar
 
 from torchhawkes.data import Events
 from torchhawkes.losses import Loss
@@ -27,23 +28,25 @@ class FitResult:
         converged: Whether the trainer's stopping rule was met.
         message: Why it stopped.
         history: The loss after each iteration, or its mean over each epoch.
+        imputed: With `MCEM`, as many sets of event times as it was asked to keep.
     """
 
-    model: Hawkes
+    model: Any
     converged: bool
     message: str
     history: list[float] = dataclasses.field(repr=False)
+    imputed: list[Events] = dataclasses.field(default_factory=list, repr=False)
 
     def warn(self) -> None:
         """Warn of whatever makes the estimates hard to trust."""
         if not self.converged:
             warnings.warn(f"The fit did not converge. {self.message}", ConvergenceWarning, 3)
-        model = self.model
+        model = self.model if isinstance(self.model, Hawkes) else self.model.clicks
         # Column sums bound the radius, which spares most fits an eigenvalue problem.
         if not (model.link or model.impact) and model.adjacency.outgoing().sum(1).max() < 1:
             return
-        if (radius := self.model.spectral_radius()) >= 1:
-            fate = "may explode" if self.model.link else "explodes and has no stationary rate"
+        if (radius := model.spectral_radius()) >= 1:
+            fate = "may explode" if model.link else "explodes and has no stationary rate"
             warnings.warn(
                 f"The fitted spectral radius is {radius:.4g}, so the process {fate}. A trend in "
                 "the data often causes this; try a changing baseline or a shorter window.",
@@ -54,6 +57,8 @@ class FitResult:
 
 class Trainer(ABC):
     """A way to fit a model. Pass one to `fit`."""
+
+    takes: ClassVar[tuple[type, ...]] = (Events,)
 
     def check(self, model: Hawkes) -> None:  # noqa: B027 - most of a user's own need none
         """Raise unless this trainer, with its loss and penalty, serves all of the model's parts."""

@@ -6,12 +6,14 @@ import copy
 import torch
 
 from torchhawkes import kernels
-from torchhawkes.data import Events
+from torchhawkes.data import Clicks, Counts, Events
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Hawkes
+from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.models.adjacency import Community, Dense
 from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
+from torchhawkes.trainers.conversions import ConversionMM
 from torchhawkes.trainers.lbfgs import LBFGS
+from torchhawkes.trainers.mcem import MCEM
 from torchhawkes.trainers.mm import MM
 from torchhawkes.trainers.online import RKHS
 from torchhawkes.trainers.proximal import Proximal
@@ -19,7 +21,10 @@ from torchhawkes.trainers.variational import Variational
 
 
 def fit(
-    model: Hawkes, events: Events, trainer: Trainer | None = None, penalty: Penalty | None = None
+    model: Hawkes | Conversions,
+    events: Events | Counts | Clicks,
+    trainer: Trainer | None = None,
+    penalty: Penalty | None = None,
 ) -> FitResult:
     """Fit ``model`` to ``events`` in place.
 
@@ -27,6 +32,7 @@ def fit(
         trainer: By default maximum likelihood by `LBFGS`, which is exact and the most precise,
             or by `Proximal` if the penalty needs it. `Variational` fits communities and `MM` other
             networks that are not dense, if they can, and 20 epochs of `RKHS` fit its kernel.
+            `Counts` go to `MCEM`, and `Conversions` to `ConversionMM`.
         penalty: One of `penalties`, in place of the trainer's own.
 
     Example:
@@ -35,12 +41,22 @@ def fit(
         >>> result.converged, round(result.model.branching_matrix().item(), 1)
         (True, 0.5)
     """
-    if not isinstance(model, Hawkes):
+    if not isinstance(model, Hawkes | Conversions):
         raise ValueError(f"model is a {type(model).__name__}. Call fit(th.Hawkes(...), events).")
     if not isinstance(trainer, Trainer | None):
         raise ValueError(f"trainer={trainer!r} is no trainer. Pass th.trainers.LBFGS(), say.")
-    trainer = trainer or _default(model, checked_penalty(penalty))
-    if model.surface is not None and not isinstance(trainer, RKHS):
+    trainer = trainer or _default(model, events, checked_penalty(penalty))
+    if isinstance(model, Conversions) and Clicks not in trainer.takes:
+        raise ValueError(
+            f"{type(trainer).__name__} cannot fit conversions. Use th.trainers.ConversionMM, or "
+            "trainer=conversion_mm."
+        )
+    if isinstance(events, Counts) and Counts not in trainer.takes:
+        raise ValueError(
+            f"{type(trainer).__name__} needs exact times, and these are known only up to "
+            "intervals. Use th.trainers.MCEM, or trainer=mcem."
+        )
+    if isinstance(model, Hawkes) and model.surface is not None and not isinstance(trainer, RKHS):
         raise ValueError(
             "Only one trainer learns an RKHS of marks or of space. Use th.trainers.RKHS."
         )
@@ -50,12 +66,16 @@ def fit(
         trainer = copy.copy(trainer)
         vars(trainer)["penalty"] = penalty
     with torch.enable_grad():
-        result = trainer.run(model, events)
+        result = trainer.run(model, events)  # type: ignore[arg-type]
     result.warn()
     return result
 
 
-def _default(model: Hawkes, penalty: Penalty) -> Trainer:
+def _default(model: Hawkes | Conversions, events: object, penalty: Penalty) -> Trainer:
+    if isinstance(model, Conversions):
+        return ConversionMM()
+    if isinstance(events, Counts):
+        return MCEM()
     if isinstance(model.kernel, kernels.RKHS) and not penalty:
         with contextlib.suppress(ValueError):
             RKHS().check(model)

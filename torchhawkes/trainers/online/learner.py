@@ -282,12 +282,16 @@ class Learner:
             return values.sum(axis, keepdims=True)
 
         slope, past_by_lag = (summed(x * factors, 3) for x in (gradient, past + recent))
-        rest = summed(rest * past + 1e-300, 3) / summed(past * factors + 1e-300, 3)
+        rest = summed(rest * (past + recent), 3) / summed(
+            (past + recent) * factors.clip(min=0.1), 3
+        )
         state["shapes"] = self._move(shapes, slope, past_by_lag, rest, ridge) * self.allowed
         children = summed(shapes * (past + recent), 2) + pace / factors.clip(min=1e-3)
-        state["factors"] = self._move(
-            factors, summed(gradient * shapes, 2), children, np.array(1e-3), 0.0
-        )
+        factors = self._move(factors, summed(gradient * shapes, 2), children, np.array(1e-3), 0.0)
+        # Only the product matters, so the two would drift apart. The usual event's factor is one.
+        seen = summed(past, 1).swapaxes(0, 1)[:, :, None] + 1e-300
+        usual = (summed(factors * seen, 3) / summed(seen, 3)).clip(min=1e-3)
+        state["shapes"], state["factors"] = state["shapes"] * usual, factors / usual
 
     def _ridge(self, count: float, elapsed: float) -> float:
         """The batch's share of the penalty on the squared norm."""

@@ -1,14 +1,17 @@
-"""A fitted network as labelled tables."""
+"""Networks and events as labelled tables."""
 
 from __future__ import annotations
 
 import os
+import re
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchhawkes.checks import as_numpy, finite_number, whole_number
+from torchhawkes.data import Events
+from torchhawkes.data.units import SECONDS
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Community, Sparse
 from torchhawkes.models.storage import write_whole
@@ -66,12 +69,29 @@ def group_table(model: Hawkes) -> pl.DataFrame:
     return pl.DataFrame({"type": model.type_names, **{n: as_numpy(x) for n, x in columns.items()}})
 
 
+def event_table(events: Events) -> pl.DataFrame:
+    """A row for each event: ``time``, ``type``, its marks, and ``date`` and ``sequence`` if any."""
+    import polars as pl
+
+    times, names = as_numpy(events.times), pl.Series(events.type_names)
+    columns = {"time": pl.Series(times), "type": names[as_numpy(events.types)]}
+    if events.origin and events.unit:
+        since = pl.Series(times * SECONDS[events.unit] * 1e6).round().cast(pl.Duration("us"))
+        columns["date"] = pl.select(pl.lit(events.origin) + since).to_series()
+    if events.num_sequences > 1:
+        columns["sequence"] = pl.Series(as_numpy(events.sequence_ids))
+    marks = {f"mark_{n}" if n in columns else n: as_numpy(x) for n, x in events.marks.items()}
+    return pl.DataFrame({**columns, **marks})
+
+
 def write_table(table: pl.DataFrame, path: str | os.PathLike[str]) -> None:
     """As CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     import polars as pl
 
-    guarded = pl.col(pl.String).str.replace(r"^(\s*[=+\-@]|[\t\r])", "'${1}")
-    write_whole(path, table.with_columns(guarded).write_csv().encode())
+    formula = r"^(\s*[=+\-@]|[\t\r])"
+    guarded = table.with_columns(pl.col(pl.String).str.replace(formula, "'${1}"))
+    guarded.columns = [re.sub(formula, r"'\1", name) for name in table.columns]
+    write_whole(path, guarded.write_csv().encode())
 
 
 def _strongest(model: Hawkes, least: float, top: int) -> tuple[Tensor, ...]:

@@ -1,0 +1,6 @@
+defaults: [file, _self_]
+
+simulate:
+  end: 1000.0
+  sequences: 20
+  truth: {_target_: torchhawkes.analysis.scenarios.karate_club}

@@ -1,0 +1,10 @@
+_target_: torchhawkes.trainers.MCEM
+seed: ${seed}
+imputation: gibbs
+sweeps: 4
+samples: 1
+max_iterations: 2000
+tolerance: 1.0
+prior: 1.0
+keep: 0
+progress: true
