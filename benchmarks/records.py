@@ -1,13 +1,15 @@
 """Fits to real records. Each function returns one row of a table."""
 
+import tempfile
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
 import torchhawkes as th
-from benchmarks.timing import duration
+from benchmarks.timing import duration, race
 from torchhawkes.kernels import Exponential, Gaussian, PowerLaw
 from torchhawkes.parameters import quantities
 
@@ -60,4 +62,30 @@ def ridgecrest(folder: Path, least: float, with_space: bool) -> Row:
         **{label: f"{values[name]().item():.5g}" for label, name in shown.items()},
         "Radius": f"{model.spectral_radius():.3f}",
         "Descent": duration(spent),
+    }
+
+
+FILES = ("numbers, in order", "numbers, shuffled", "dates, in order", "dates, shuffled")
+
+
+def reading(kind: str, size: float) -> Row:
+    """A clean CSV file of times and ten types, beside polars' parsing and sorting alone."""
+    rng, has_dates = np.random.default_rng(0), kind.startswith("dates")
+    times = rng.exponential(1, int(size)).cumsum()
+    times = pl.Series(rng.permutation(times) if "shuffled" in kind else times).round(6)
+    if has_dates:
+        times = ((times + 1.7e9) * 1e6).cast(pl.Datetime("us"))
+    types = pl.Series([f"type {n}" for n in range(10)])[rng.integers(10, size=int(size))]
+    with tempfile.TemporaryDirectory() as folder:
+        pl.DataFrame({"time": times, "type": types}).write_csv(path := Path(folder, "events.csv"))
+        ours, theirs = race(
+            lambda: th.read_events(path, type="type"),
+            lambda: pl.read_csv(path, try_parse_dates=has_dates).sort("time"),
+            rounds=5,
+        )
+    return {
+        "Times": kind,
+        "read_events": duration(ours),
+        "polars": duration(theirs),
+        "Ratio": f"{ours / theirs:.2f}",
     }

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from benchmarks import kernels, networks, neural, online, peers, records, sampling
+from benchmarks import incomplete, kernels, networks, neural, online, peers, records, sampling
 
 TRUTHS = ("Gauss1D", "Exp2D")
 ETAS = [
@@ -47,6 +47,12 @@ def sections(size: float, data: Path) -> dict[str, list[tuple[Any, ...]]]:
         "online": [(online.speed,)],
         "stream": [(online.memory,)],
         "marks": [(online.ridgecrest, data, n) for n in ("ETAS", "No marks", "Separable", "Joint")],
+        "sweep": [(incomplete.sweep_cost, sequences) for sequences in (100, 400, 4000)],
+        "mtgox": [(incomplete.mtgox, data, tick, k) for k in (1, 2) for tick in (None, 1)],
+        "conversions": [(incomplete.recovery, name) for name in incomplete.TRAINERS],
+        "volumes": [(incomplete.coverage,)],
+        "clicks": [(incomplete.many_clicks, 15 * size)],
+        "reading": [(records.reading, kind, 10 * size) for kind in records.FILES],
         "malaria": [(records.malaria, data, name) for name in records.MALARIA],
     }
 

@@ -1,4 +1,5 @@
 defaults:
+  - shared/command@_global_
   - _self_
   - data: example
   - kernel: exponential
@@ -10,9 +11,7 @@ defaults:
   - experiment: null
   - override hydra/job_logging: none
 
-out: runs/${now:%Y-%m-%d_%H-%M-%S}  # in a sweep, each run gets a numbered folder in here
-overwrite: false
-seed: 0
+report: true  # report.html, the verdict, and intervals where they are cheap
 
 penalty: {l1: 0.0, l2: 0.0, group: 0.0, nuclear: 0.0, groups: edge}
 
@@ -26,10 +25,7 @@ censor: {width: null, share: 1.0}
 select: {components: null, groups: null, factors: null, criterion: held_out, held_out: 0.2}
 
 hydra:
-  output_subdir: null
-  job: {name: fit, chdir: false}
-  run: {dir: "${out}"}
-  sweep: {dir: "${out}", subdir: "${hydra.job.num}"}
+  job: {name: fit}
   help:
     template: |
       usage: torchhawkes fit [-m] [group=option ...] [key=value ...]

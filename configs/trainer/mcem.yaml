@@ -4,7 +4,7 @@ imputation: gibbs
 sweeps: 4
 samples: 1
 max_iterations: 2000
-tolerance: 1.0
+tolerance: 0.5
 prior: 1.0
 keep: 0
 progress: true

@@ -51,6 +51,11 @@ def test_conversions_from_a_simulation_and_from_a_log(tmp_path):
     assert day["low"] < 1000 < day["high"]
     rows = [f"{60 * n}\t{'' if n % 3 else 60 * n + 99}" + f"\t{n % 7}" * 17 for n in range(300)]
     (tmp_path / "log").write_text("\n".join(rows))
-    log = ["model=conversion", "data=criteo", f"data.path={tmp_path}/log", "trainer=delayed_feedback"]
+    log = [
+        "model=conversion",
+        "data=criteo",
+        f"data.path={tmp_path}/log",
+        "trainer=delayed_feedback",
+    ]
     assert run(tmp_path / "b", *log)["mean_probability"] == pytest.approx(1 / 3, abs=0.02)
     assert len(th.load(tmp_path / "b/model.safetensors").feature_names) == 17

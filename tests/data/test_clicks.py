@@ -12,7 +12,13 @@ LOG = "10\t\t3\tab\n5\t12\t\tcd\n7\t7\t200\t\n\t9\t\t\n"
 
 def test_a_value_has_one_slot_however_it_is_held():
     """Saved models depend on these very numbers."""
-    columns = [[3, None], ["3", ""], np.array([3.0, np.nan]), pl.Series([3, None]), pandas.Series([" 3", None])]
+    columns = [
+        [3, None],
+        ["3", ""],
+        np.array([3.0, np.nan]),
+        pl.Series([3, None]),
+        pandas.Series([" 3", None]),
+    ]
     assert {tuple(hashing.slots("ad", own, 22)) for own in columns} == {(2606798, 906724)}
 
 

@@ -32,10 +32,15 @@ def test_the_likelihood_against_all_pairs():
     chances, rates = 0.9 * scores[:, 0].sigmoid(), scores[:, 1].exp()
     lags = torch.tensor(clicks.unmatched)[:, None] - times
     pooled = (chances * rates * (-rates * lags.clamp(min=0)).exp() * (lags >= 0)).sum(1)
-    own = (0.4 * chances * rates).log() - rates * torch.tensor(np.nan_to_num(clicks.conversions) - clicks.times)
+    own = (0.4 * chances * rates).log() - rates * torch.tensor(
+        np.nan_to_num(clicks.conversions) - clicks.times
+    )
     expected = (2 + 0.6 * pooled).log().sum() + own[clicks.converted].sum() - 2 * 10
     expected = expected - (chances * (1 - (-rates * (10 - times)).exp())).sum()
-    found, parts = model.conversion_log_likelihood(clicks), (model.weights, model.slopes, model.intercept)
+    found, parts = (
+        model.conversion_log_likelihood(clicks),
+        (model.weights, model.slopes, model.intercept),
+    )
     assert_close(found, expected, rtol=1e-6, atol=0)
     assert_close(*(torch.autograd.grad(x, parts) for x in (found, expected)), rtol=1e-5, atol=1e-5)
     assert_close(model(clicks), found + model.clicks(clicks.events))
@@ -79,7 +84,9 @@ def test_it_recovers_the_weights_with_and_without_links(linked, background):
 def test_plain_steps_ascend_to_the_same_maximum(scale):
     clicks = small(0.6, 1.0).simulate(40, features=in_turns)
     plain, fast = (
-        th.fit(th.Conversions(scale=scale, bits=8), clicks, ConversionMM(1, 150, 1e-4, accelerate=own))
+        th.fit(
+            th.Conversions(scale=scale, bits=8), clicks, ConversionMM(1, 150, 1e-4, accelerate=own)
+        )
         for own in (False, True)
     )
     assert (np.diff(plain.history) <= 1e-9).all()
@@ -88,7 +95,9 @@ def test_plain_steps_ascend_to_the_same_maximum(scale):
 
 def test_the_unit_of_time_does_not_matter():
     days = small().simulate(50, features=in_turns)
-    seconds = days.replace(events=th.Events(days.times * 86400, end=50 * 86400), conversions=days.conversions * 86400)
+    seconds = days.replace(
+        events=th.Events(days.times * 86400, end=50 * 86400), conversions=days.conversions * 86400
+    )
     first, second = (th.fit(th.Conversions(bits=8), own).model for own in (days, seconds))
     assert_close(first.probability(days), second.probability(seconds), rtol=1e-6, atol=0)
 
@@ -109,7 +118,10 @@ def test_saving_and_format_version_1(tmp_path):
     truth = small(0.5, 1.0)
     clicks = truth.simulate(5, features=in_turns)
     truth.save(tmp_path / "model")
-    for path in (tmp_path / "model", Path(__file__).parents[1] / "stored/conversion-v1.safetensors"):
+    for path in (
+        tmp_path / "model",
+        Path(__file__).parents[1] / "stored/conversion-v1.safetensors",
+    ):
         assert_close(th.load(path)(clicks), truth(clicks))
 
 

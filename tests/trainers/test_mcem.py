@@ -31,13 +31,23 @@ def test_gibbs_matches_the_integrated_posterior(shape, radius):
     times, log = [-0.3, a, b, 1.4, c], 0
     for n, (time, kind) in enumerate(zip(times, types, strict=True)):
         log -= np.exp(marks[n]) * WEIGHTS[:, kind].sum() * law.cdf(2.5 - time)
-        pulls = (np.exp(marks[m]) * WEIGHTS[kind, types[m]] * law.pdf(time - times[m]) for m in range(5) if m != n)
+        pulls = (
+            np.exp(marks[m]) * WEIGHTS[kind, types[m]] * law.pdf(time - times[m])
+            for m in range(5)
+            if m != n
+        )
         log += np.log(np.where(time < 0.4, 0.9, 0.3) + sum(pulls)) if n else 0
     density = np.exp(log) / np.exp(log).sum()
 
     copies = 20_000
     frame = th.Events(
-        np.tile(lows, copies), None, 0, 2.5, 2, {"m": np.tile(marks, copies)}, sequences=np.arange(5 * copies) // 5
+        np.tile(lows, copies),
+        None,
+        0,
+        2.5,
+        2,
+        {"m": np.tile(marks, copies)},
+        sequences=np.arange(5 * copies) // 5,
     )
     frame = frame.replace(marks={"m": torch.tensor(marks).repeat(copies)})
     columns = (np.tile(own, copies) for own in (lows, highs, types))
@@ -47,7 +57,13 @@ def test_gibbs_matches_the_integrated_posterior(shape, radius):
     drawn = Imputer(counts, radius=radius).draw(model, 150)
     kinds, values = drawn.types.numpy(), drawn.marks["m"].numpy()
     found = [drawn.times.numpy()[(kinds == types[n]) & (values == marks[n])] for n in (1, 2, 4)]
-    for measure in (lambda x, y, z: x, lambda x, y, z: y, lambda x, y, z: z, lambda x, y, z: (y - x) ** 2, lambda x, y, z: x * z):
+    for measure in (
+        lambda x, y, z: x,
+        lambda x, y, z: y,
+        lambda x, y, z: z,
+        lambda x, y, z: (y - x) ** 2,
+        lambda x, y, z: x * z,
+    ):
         sample = measure(*found)
         error = sample.mean() - (density * measure(a, b, c)).sum()
         assert abs(error) < 4 * sample.std() / copies**0.5 + 1e-3
@@ -57,7 +73,9 @@ def test_gibbs_matches_the_integrated_posterior(shape, radius):
 def test_intsim_draws_from_the_intensity_that_the_past_gives():
     exact = th.Events.concat([th.Events([-0.2], end=2, num_types=2)] * 5000)
     counts = th.Counts([0, 2], np.tile([0, 1], (5000, 1, 1)), exact)
-    model = th.Hawkes(2, kernels.Exponential(2.0), th.baselines.Piecewise([1], rate=[0.1, 0.4]), WEIGHTS)
+    model = th.Hawkes(
+        2, kernels.Exponential(2.0), th.baselines.Piecewise([1], rate=[0.1, 0.4]), WEIGHTS
+    )
     drawn = th.impute(model, counts, "intsim")
 
     def mass(t):
@@ -126,7 +144,11 @@ def test_exact_times_give_the_maximum_likelihood():
 def test_masks_units_and_the_limit():
     table, found = np.random.default_rng(0).poisson(2, (40, 3)) * [1, 1, 0], []
     for unit in (1, 86400):
-        model = th.Hawkes(3, kernels.Exponential(1 / unit, False), adjacency=th.adjacency.Dense(mask=1 - np.eye(3)))
+        model = th.Hawkes(
+            3,
+            kernels.Exponential(1 / unit, False),
+            adjacency=th.adjacency.Dense(mask=1 - np.eye(3)),
+        )
         with pytest.warns(th.trainers.ConvergenceWarning, match="max_iterations=3"):
             th.fit(model, th.Counts(unit * np.arange(41), table), MCEM(max_iterations=3))
         found.append(model.branching_matrix())

@@ -3,15 +3,25 @@
 from torchhawkes.analysis import metrics, plots
 from torchhawkes.analysis.ancestry import background_probabilities, parents
 from torchhawkes.analysis.forecasting import Backtest, Forecast, backtest, forecast
+from torchhawkes.analysis.rates import stationary_rates
+from torchhawkes.analysis.reporting import report
 from torchhawkes.analysis.rescaling import GoodnessOfFit, goodness_of_fit, residuals
-from torchhawkes.analysis.selection import Selection, select
+from torchhawkes.analysis.selection import (
+    Selection,
+    held_out_likelihood,
+    information_criteria,
+    select,
+)
 from torchhawkes.analysis.tables import edge_list, event_table, group_table, write_table
+from torchhawkes.analysis.uncertainty import StandardErrors, UncertaintyWarning, standard_errors
 
 __all__ = [
     "Backtest",
     "Forecast",
     "GoodnessOfFit",
     "Selection",
+    "StandardErrors",
+    "UncertaintyWarning",
     "background_probabilities",
     "backtest",
     "edge_list",
@@ -19,10 +29,15 @@ __all__ = [
     "forecast",
     "goodness_of_fit",
     "group_table",
+    "held_out_likelihood",
+    "information_criteria",
     "metrics",
     "parents",
     "plots",
+    "report",
     "residuals",
     "select",
+    "standard_errors",
+    "stationary_rates",
     "write_table",
 ]

@@ -127,9 +127,7 @@ def forecast(
             "max_events": max(1, room + copies * len(past)),
         }
         whole = model.simulate(start + horizon, int(rng.integers(2**62)), **options).to("cpu")
-        is_new = whole.times > start
-        ends = torch.nn.functional.pad(is_new.cumsum(0), (1, 0))[whole.offsets]
-        parts.append(whole.take(is_new).replace(offsets=ends))
+        parts.append(whole.keep(whole.times > start))
         room -= len(parts[-1])
     paths = Events.concat(parts)
     cells = paths.sequence_ids * model.num_types + paths.types
@@ -143,8 +141,7 @@ def _recent(model: Hawkes, events: Any, sequence: int | None) -> Events:
     if sequence is None and events.num_sequences > 1:
         raise ValueError(f"events holds {events.num_sequences} sequences. Say which: sequence=0.")
     own = events.select([sequence or 0])
-    kept = own.take(own.end - own.times <= model.kernel.window().item())
-    return kept.replace(offsets=own.offsets.new_tensor([0, len(kept)]))
+    return own.keep(own.end - own.times <= model.kernel.window().item())
 
 
 def checked_level(level: float) -> float:

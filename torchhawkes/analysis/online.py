@@ -1,6 +1,5 @@
 """Two studies of the RKHS trainer on a known truth: the size of its step, and its regret."""
 
-import io
 import itertools
 import os
 from collections.abc import Callable, Sequence
@@ -8,11 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
+from torchhawkes.analysis import plots
 from torchhawkes.analysis.metrics import l1_error
 from torchhawkes.checks import whole_number
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
-from torchhawkes.models.storage import write_whole
 from torchhawkes.trainers import RKHS, Stream
 
 
@@ -48,12 +47,7 @@ def regret(truth: Hawkes, events: Events, stream: Stream, chunks: int) -> list[t
 
 
 def plot_regret(curve: list[tuple[float, float]], path: str | os.PathLike[str]) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.add_subplot(
-        xscale="log", xlabel="time", ylabel="regret against the truth, in nats"
-    )
+    axes = plots.new_axes()
+    axes.set(xscale="log", xlabel="time", ylabel="regret against the truth, in nats")
     axes.plot(*zip(*curve, strict=True))
-    figure.savefig(picture := io.BytesIO(), format="png", dpi=120)
-    write_whole(path, picture.getvalue())
+    plots.save(axes, path)

@@ -1,16 +1,259 @@
-"""Plots. Each draws on the axes given, or on new ones, and returns them."""
+"""Plots. Each draws on the matplotlib axes ``ax``, or on new ones, and returns them.
+
+Where there are many types, they show the busiest or the strongest, and say so.
+"""
 
 import io
 import os
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
+import torch
+
+from torchhawkes.analysis.forecasting import Forecast
+from torchhawkes.analysis.rescaling import pooled_residuals, residuals
+from torchhawkes.analysis.tables import edge_list
+from torchhawkes.checks import as_numpy, positive_number
+from torchhawkes.data import Events, units
+from torchhawkes.models import Hawkes
 from torchhawkes.models.storage import write_whole
+from torchhawkes.trainers import FitResult
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+Axes = Any
+
+LINES, CELLS, LABELLED = 6, 500, 30  # types or pairs as lines, in a matrix, and named there
+POINTS, TICKS, STEPS = 1000, 3000, 60
+MAX_LABEL = 24
 
 
-def save(axes: "Axes", path: str | os.PathLike[str]) -> None:
-    """Write their figure as a PNG file."""
-    axes.figure.savefig(picture := io.BytesIO(), format="png", dpi=120)  # type: ignore[union-attr]
-    write_whole(path, picture.getvalue())
+@torch.no_grad()
+def intensity(
+    model: Hawkes,
+    events: Events,
+    ax: Axes = None,
+    start: float | None = None,
+    end: float | None = None,
+    sequence: int = 0,
+) -> Axes:
+    """λ over one sequence's window, or part of it, above a tick for each event."""
+    ax, own = _axes(ax), events.select([sequence])
+    own = own.window(own.start if start is None else start, own.end if end is None else end)
+    times, shown = as_numpy(own.times[own.scored]), _busiest(own)
+    marked = times[:: 1 + len(times) // TICKS]
+    at = np.concatenate(
+        [np.linspace(own.start, own.end, POINTS), marked, np.nextafter(marked, np.inf)]
+    )
+    at = np.unique(at)[:: 1 + len(at) * model.num_types // 3_000_000]
+    values, types = as_numpy(model.intensity(own, at)), as_numpy(own.types[own.scored])
+    lines = []
+    for row, kind in enumerate(shown):
+        lines += ax.plot(_on_axis(own, at), values[:, kind], linewidth=0.8)
+        ticks = times[types == kind]
+        ticks = _on_axis(own, ticks[:: 1 + len(ticks) // TICKS])
+        style = {"color": lines[-1].get_color(), "markersize": 4, "alpha": 0.5}
+        ax.plot(
+            ticks,
+            np.full(len(ticks), 0.02 + 0.025 * row),
+            "|",
+            transform=ax.get_xaxis_transform(),
+            **style,
+        )
+    drawn = values[:, shown]
+    if drawn.min() > 0 and drawn.max() > 100 * np.median(drawn):
+        ax.set_yscale("log")
+    ax.margins(x=0.01, y=0.08 + 0.03 * len(shown))
+    _label_time(ax, own)
+    ax.set_ylabel(f"events per {own.unit or 'unit of time'}")
+    return _legend(ax, lines, [events.type_names[kind] for kind in shown], events.num_types)
+
+
+@torch.no_grad()
+def kernels(model: Hawkes, ax: Axes = None, reach: float | None = None) -> Axes:
+    """The strongest pairs' responses, by default until 99% of their mass has passed."""
+    ax, numbers = _axes(ax), {name: n for n, name in enumerate(model.type_names)}
+    pairs = edge_list(model, top=LINES).head(LINES).select("target", "source").rows()
+    rows, columns = ([numbers[pair[n]] for pair in pairs] for n in (0, 1))
+    weights = as_numpy(model.adjacency.values[rows, columns])
+
+    def mixed(values: torch.Tensor, sizes: np.ndarray) -> np.ndarray:
+        own = values[:, rows, columns] if model.kernel.per_pair else values[:, None]
+        return (as_numpy(own) * sizes).sum(-1)
+
+    lags = min(model.kernel.window().item(), 1e30) * np.geomspace(1e-40, 1, 2000)
+    masses = mixed(model.kernel.cdf(lags), np.abs(weights)).sum(1)
+    early, middle, late = (
+        lags[np.argmax(masses >= share * masses[-1])] for share in (0.01, 0.5, 0.99)
+    )
+    late = late if reach is None else positive_number("reach", reach)
+    is_heavy = late > 30 * middle
+    lags = np.geomspace(early, late, POINTS) if is_heavy else np.linspace(0, late, POINTS)[1:]
+    lines = ax.plot(lags, mixed(model.kernel.density(lags), weights)) if pairs else []
+    if is_heavy:
+        ax.set(xscale="log", yscale="linear" if model.link else "log")
+    ax.set(xlabel="lag" + (f", in {model.unit}s" if model.unit else ""), ylabel="added intensity")
+    names = [f"{_short(source)} → {_short(target)}" for target, source in pairs]
+    return _legend(ax, lines, names, model.num_types**2, "strongest")
+
+
+@torch.no_grad()
+def branching_matrix(model: Hawkes, ax: Axes = None) -> Axes:
+    """Direct children by target and source. Past 500 types, among those with the most children."""
+    ax, adjacency = _axes(ax), model.adjacency
+    shown = (
+        adjacency.outgoing().abs().sum(1).topk(min(CELLS, model.num_types)).indices.sort().values
+    )
+    matrix = as_numpy(
+        adjacency.columns(shown)[shown] * (model.impact.mean() if model.impact else 1)
+    )
+    largest = (
+        np.quantile(np.abs(matrix[matrix != 0]), 1 if len(shown) <= LABELLED else 0.99)
+        if matrix.any()
+        else 1
+    )
+    colours = {"cmap": "RdBu_r", "vmin": -largest} if model.link else {"cmap": "Blues", "vmin": 0}
+    image = ax.imshow(matrix, vmax=largest, interpolation="nearest", **colours)
+    ax.figure.colorbar(
+        image, ax=ax, label="direct children", extend="max" if matrix.max() > largest else "neither"
+    )
+    part = f" ({len(shown)} of {model.num_types})" if len(shown) < model.num_types else ""
+    ax.set(xlabel=f"source{part}", ylabel="target")
+    if len(shown) <= LABELLED:
+        names = [_short(model.type_names[n]) for n in shown]
+        turn = {"rotation": 45, "ha": "right"} if max(map(len, names)) > 3 else {}
+        ax.set_xticks(range(len(names)), names, parse_math=False, **turn)
+        ax.set_yticks(range(len(names)), names, parse_math=False)
+    return ax
+
+
+def qq(model: Hawkes, events: Events, ax: Axes = None) -> Axes:
+    """The residuals' quantiles against Exp(1). A model that fits follows the diagonal."""
+    ax, lines = _axes(ax), []
+    gaps = {"all": pooled_residuals(model, events)}
+    if model.num_types > 1:
+        by_type = residuals(model, events)
+        gaps |= {f"{n}:": by_type[n] for n in _busiest(events)[: LINES - 1] if len(by_type[n])}
+    for own in gaps.values():
+        ranks = len(own) - np.unique(np.geomspace(1, len(own), 150).round().astype(int))
+        ranks = np.union1d(ranks, np.linspace(0, len(own) - 1, 100).astype(int))
+        expected = -np.log1p(-(ranks + 0.5) / len(own))
+        lines += ax.plot(
+            expected, np.sort(as_numpy(own))[ranks], ".", markersize=3, zorder=3 - bool(lines)
+        )
+    ax.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+    ax.set(xlabel="expected gap", ylabel="rescaled gap")
+    names = ["all types"] + [events.type_names[int(key[:-1])] for key in list(gaps)[1:]]
+    return _legend(ax, lines, names, len(names))
+
+
+def forecast(ahead: Forecast, ax: Axes = None, type: str | int | None = None) -> Axes:
+    """The running count of one type or of all: its median, and its middle 50% and 90%."""
+    if (paths := ahead.paths) is None:
+        raise ValueError("A fan needs paths, which a forecast of conversions lacks.")
+    if not (type is None or type in paths.type_names or type in range(paths.num_types)):
+        raise ValueError(f"type={type!r} is not among {paths.type_names[:30]}.")
+    ax, number = _axes(ax), paths.type_names.index(type) if isinstance(type, str) else type
+    edges = ahead.start + ahead.horizon * np.linspace(0, 1, STEPS + 1)
+    steps = np.searchsorted(edges, as_numpy(paths.times)).clip(max=STEPS)
+    cells = as_numpy(paths.sequence_ids) * len(edges) + steps
+    cells = cells if number is None else cells[as_numpy(paths.types) == number]
+    counts = np.bincount(cells, minlength=paths.num_sequences * len(edges)).reshape(-1, len(edges))
+    quantiles, at = (
+        np.quantile(counts.cumsum(1), [0.05, 0.25, 0.5, 0.75, 0.95], 0),
+        _on_axis(paths, edges),
+    )
+    lines = ax.plot(at, quantiles[2])
+    for n in (1, 0):
+        bounds = quantiles[n], quantiles[-1 - n]
+        lines.append(
+            ax.fill_between(
+                at, *bounds, color=lines[0].get_color(), alpha=0.15 + 0.15 * n, linewidth=0
+            )
+        )
+    _label_time(ax, paths)
+    ax.set_ylabel(
+        "new events" + ("" if number is None else f" of {_short(paths.type_names[number])}"),
+        parse_math=False,
+    )
+    return _legend(ax, lines, ["median", "50%", "90%"], 3)
+
+
+def history(result: FitResult | Sequence[float], ax: Axes = None) -> Axes:
+    """The training curve."""
+    ax = _axes(ax)
+    ax.plot(result.history if isinstance(result, FitResult) else result, ".-", markersize=3)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="iteration or epoch", ylabel="loss")
+    return ax
+
+
+def new_axes(width: float = 6, height: float = 4) -> Axes:
+    """On a figure that pyplot knows nothing of, for `png` and `save`."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained").add_subplot()
+
+
+def png(ax: Axes) -> bytes:
+    """The whole figure."""
+    ax.figure.savefig(picture := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
+    return picture.getvalue()
+
+
+def save(ax: Axes, path: str | os.PathLike[str]) -> None:
+    write_whole(path, png(ax))
+
+
+def _axes(ax: Axes) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _busiest(events: Events) -> list[int]:
+    return sorted(events.counts.topk(min(LINES, events.num_types)).indices.tolist())
+
+
+def _short(name: str, limit: int = MAX_LABEL) -> str:
+    name = name if name.isprintable() else repr(name)
+    return name if len(name) <= limit else name[: limit - 1] + "…"
+
+
+def _legend(
+    ax: Axes, lines: list[Any], names: list[str], total: int, kind: str = "busiest"
+) -> Axes:
+    if total > 1 and lines:
+        title = f"{len(lines)} {kind} of {total:,}" if len(lines) < total else None
+        labels = [_short(name, 2 * MAX_LABEL + 3) for name in names]
+        legend = ax.legend(lines, labels, title=title, fontsize="small", title_fontsize="small")
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    return ax
+
+
+def _has_dates(events: Events) -> bool:
+    """Over less than a second, the ticks of dates run together."""
+    return bool(
+        events.origin
+        and events.unit
+        and (events.end - events.start) * units.SECONDS[events.unit] > 1
+    )
+
+
+def _on_axis(events: Events, times: np.ndarray) -> np.ndarray:
+    if not (events.origin and events.unit and _has_dates(events)):
+        return times
+    since = (times * units.SECONDS[events.unit] * 1e6).astype("timedelta64[us]")
+    return np.datetime64(events.origin.replace(tzinfo=None)) + since
+
+
+def _label_time(ax: Axes, events: Events) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    if _has_dates(events):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set_xlabel(
+        "UTC" if _has_dates(events) else "time" + (f", in {events.unit}s" if events.unit else "")
+    )

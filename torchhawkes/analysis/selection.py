@@ -175,10 +175,40 @@ def degrees_of_freedom(model: Hawkes) -> int:
     return count + sum(raw.numel() for key, raw in fitted.items() if key not in counted)
 
 
+class Criteria(NamedTuple):
+    """Of two models for the same events, the one with the lower ``aic`` or ``bic`` is the better."""
+
+    log_likelihood: float
+    parameters: int
+    aic: float
+    bic: float
+
+
+@torch.no_grad()
+def information_criteria(model: Hawkes, events: Events) -> Criteria:
+    """For a model that was fitted to ``events``. It counts the `degrees_of_freedom`."""
+    value, count = model.log_likelihood(events).item(), degrees_of_freedom(model)
+    prices = (2, math.log(max(1, events.num_scored)))
+    return Criteria(value, count, *(price * count - 2 * value for price in prices))
+
+
+def held_out_likelihood(
+    model: Hawkes,
+    events: Events,
+    held_out: float = 0.2,
+    trainer: Trainer | None = None,
+    seed: int = 0,
+) -> float:
+    """The log-likelihood per event on the part that `split` holds out from a copy's fit."""
+    model = copy.deepcopy(model)
+    if model.space is not None:
+        model.space.enclose(events)
+    train, test = split(events, held_out, seed)
+    return -_score(fit(model, train, trainer).model, test, "held_out")
+
+
 @torch.no_grad()
 def _score(model: Hawkes, events: Events, criterion: str) -> float:
-    log_likelihood = model.log_likelihood(events).item()
     if criterion == "held_out":
-        return -log_likelihood / events.num_scored
-    price = 2 if criterion == "aic" else math.log(events.num_scored)
-    return price * degrees_of_freedom(model) - 2 * log_likelihood
+        return -model.log_likelihood(events).item() / events.num_scored
+    return getattr(information_criteria(model, events), criterion)

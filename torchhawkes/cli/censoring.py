@@ -5,7 +5,6 @@ import itertools
 from pathlib import Path
 
 import polars as pl
-from matplotlib.figure import Figure
 from omegaconf import DictConfig
 from tqdm.auto import tqdm
 
@@ -42,7 +41,7 @@ def run(config: DictConfig, folder: Path) -> None:
     for row in [means.columns, *means.rows()]:
         print(*(f"{cell:>10.3g}" if isinstance(cell, float) else f"{cell:>10}" for cell in row))
 
-    axes = Figure(figsize=(6, 4), layout="constrained").add_subplot()
+    axes = plots.new_axes()
     along = "share" if len(study.shares) > 1 else "width"
     for method in ("exact", *methods):
         own = means.filter(pl.col("method") == method)

@@ -10,6 +10,7 @@ from typing import Any
 from unittest import mock
 
 import hydra
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
@@ -100,68 +101,90 @@ def penalty(config: DictConfig) -> "th.penalties.Penalty":
 
 
 def data(config: DictConfig) -> tuple[str | None, dict[str, Any], dict[str, Any]]:
-    """The path, the other arguments of `read_events`, and what to simulate if there is no path."""
+    """The path, the other arguments of its reader, and what to simulate if there is no path."""
     options: Any = OmegaConf.to_container(config.data, resolve=True)
     path, simulation = options.pop("path"), options.pop("simulate", None)
     if "conversion" in options:
         raise ValueError("This data is a log of clicks. Pass model=conversion.")
-    for key in ("resolution", "rounding"):  # which `observed` reads
-        options.pop(key, None)
-    stray = [
-        key
-        for key, value in options.items()
-        if value not in (None, [], "time", "day", "count", "error")
-    ]
+    defaults = (None, [], "time", "day", "count", "error")
+    stray = [key for key, value in options.items() if value not in defaults]
     if path is None and (simulation is None or stray):
         setting = f"data.{stray[0]} describes a file" if stray else "There is nothing to fit"
         raise ValueError(f"{setting}. Pass data.path=events.csv.")
     return None if path is None else str(path), options, simulation
 
 
-def events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
-    """The events, and the model behind them if they are simulated."""
-    path, options, simulation = data(config)
-    if "counts" in options:
-        raise ValueError("This needs exact times, and data=counts has none. Use torchhawkes fit.")
-    if path is None and config.cells.size is not None:
-        raise ValueError("cells.size needs places. Pass data.path=quakes.csv.")
-    if path is None:
-        truth = build(simulation["truth"])
-        sequences = simulation["sequences"]
-        return truth.simulate(simulation["end"], config.seed, sequences=sequences), truth
-    impact, space = (build(config.model.get(part)) for part in ("impact", "space"))
-    given = options["marks"] if isinstance(options["marks"], list) else [options["marks"]]
-    needed = [*([impact.name] if impact else []), *([space.x, space.y] if space else [])]
-    needed += [] if config.cells.size is None else [config.cells.x, config.cells.y]
-    options["marks"] = given + [name for name in needed if name not in map(str, given)]
-    found = th.read_events(path, **options)
-    if config.cells.size is None:
-        return found, None
-    if options["type"] is not None:
-        raise ValueError("cells.size makes the types. Leave out data.type.")
-    from torchhawkes.analysis.cells import as_types
-
-    return as_types(found, **config.cells), None
-
-
 def observed(config: DictConfig) -> "tuple[th.Events | th.Counts, th.Hawkes | None]":
-    """As `events`, but `Counts` if the file holds those, or times are rounded or censored."""
-    from torchhawkes.analysis.censoring import censor
-
-    if "counts" in config.data:
-        path, options, _ = data(config)
-        return th.read_counts(path, **options), None
-    found, truth = events(config)
-    if config.data.get("resolution") is not None:
-        rounding = config.data.rounding or "down"
-        return th.Counts.from_rounded(found, config.data.resolution, rounding), truth
+    """The events or their counts, and the model behind them if they are simulated."""
+    path, options, simulation = data(config)
+    found: Any
+    if path is None:
+        if config.cells.size is not None:
+            raise ValueError("cells.size needs places. Pass data.path=quakes.csv.")
+        found, truth = simulated(simulation, config.seed)
+    else:
+        impact, space = (build(config.model.get(part)) for part in ("impact", "space"))
+        needed = [*([impact.name] if impact else []), *([space.x, space.y] if space else [])]
+        found, truth = from_file(path, options, needed, config.cells), None
     if config.censor.width is not None:
-        return censor(found, config.censor.width, config.censor.share, config.seed), truth
+        from torchhawkes.analysis.censoring import censor
+
+        found = censor(exact(found), config.censor.width, config.censor.share, config.seed)
     return found, truth
 
 
-def require_new(config: DictConfig, path: Path) -> None:
-    if path.exists() and not config.overwrite:
+def events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
+    """As `observed`, for what needs exact times."""
+    found, truth = observed(config)
+    return exact(found), truth
+
+
+def exact(found: Any) -> "th.Events":
+    if isinstance(found, th.Counts):
+        raise ValueError("This needs exact times. Leave out data=counts, resolution and censor.")
+    return found
+
+
+def simulated(simulation: dict[str, Any], seed: int) -> "tuple[th.Events, th.Hawkes]":
+    truth = build(simulation["truth"])
+    return truth.simulate(simulation["end"], seed, sequences=simulation["sequences"]), truth
+
+
+def from_file(path: str, options: dict[str, Any], marks: list[str], cells: Any) -> Any:
+    """Events with these ``marks`` at least, or `Counts` if times are binned or rounded."""
+    if "counts" in options:
+        return th.read_counts(path, **options)
+    options, has_cells = dict(options), cells and cells["size"] is not None
+    resolution, rounding = options.pop("resolution", None), options.pop("rounding", None)
+    given = options["marks"] if isinstance(options["marks"], list) else [options["marks"]]
+    needed = [*marks, *([cells["x"], cells["y"]] if has_cells else [])]
+    options["marks"] = given + [
+        name for name in dict.fromkeys(needed) if name not in map(str, given)
+    ]
+    if has_cells and options["type"] is not None:
+        raise ValueError("cells.size makes the types. Leave out data.type.")
+    found = th.read_events(path, **options)
+    if has_cells:
+        from torchhawkes.analysis.cells import as_types
+
+        found = as_types(found, **cells)
+    return (
+        found
+        if resolution is None
+        else th.Counts.from_rounded(found, resolution, rounding or "down")
+    )
+
+
+def as_yaml(config: DictConfig) -> str:
+    """With the data's path made absolute, so that later commands find it from anywhere."""
+    settings: Any = OmegaConf.to_container(config, resolve=True)
+    if (path := settings["data"]["path"]) is not None:
+        settings["data"]["path"] = str(Path(str(path)).expanduser().absolute())
+    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+
+
+def require_new(config: DictConfig, *paths: Path) -> None:
+    if not config.overwrite and (path := next((own for own in paths if own.exists()), None)):
         raise ValueError(
-            f"{path.parent} holds an earlier fit. Pass another out, or overwrite=true."
+            f"{path.parent} holds an earlier {path.name}. Pass another out, or overwrite=true."
         )

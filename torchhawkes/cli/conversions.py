@@ -39,7 +39,7 @@ def run(config: DictConfig, folder: Path) -> None:
         model,
         summary | found | {"forecasts": ahead},
         folder,
-        OmegaConf.to_yaml(config, resolve=True),
+        configured.as_yaml(config),
     )
     print(
         f"\n{len(clicks):,} clicks and {clicks.num_conversions:,} conversions. {result.message}\n"

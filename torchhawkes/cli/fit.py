@@ -19,7 +19,7 @@ def run(config: DictConfig, folder: Path) -> None:
     """One fit, with its results in ``folder``."""
     from torchhawkes.cli import results
 
-    configured.require_new(config, folder / results.MODEL)
+    configured.require_new(config, *(folder / name for name in results.FILES))
     if other := _other_command(config):
         importlib.import_module(f"torchhawkes.cli.{other}").run(config, folder)
         return
@@ -61,8 +61,10 @@ def run(config: DictConfig, folder: Path) -> None:
         events, result = imputed[0], dataclasses.replace(result, imputed=imputed)
         for number, own in enumerate(imputed):
             th.write_table(th.event_table(own), folder / f"imputed_{number}.csv")
-    settings = OmegaConf.to_yaml(config, resolve=True)
-    results.report(result, events, truth, folder, settings, config.get("l1_window"))
+    settings, plain = configured.as_yaml(config), None if penalty else trainer
+    results.report(
+        result, events, truth, folder, settings, config.get("l1_window"), config.report, plain
+    )
     if config.cells.size is not None and result.model.adjacency.family == "community":
         from torchhawkes.analysis.cells import draw_groups
 

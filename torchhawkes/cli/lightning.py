@@ -73,7 +73,7 @@ class Data(HawkesDataModule):
     """Events from a file, or else simulated.
 
     Args:
-        path: A CSV, TSV or Parquet file.
+        path: Any file that read_events reads.
         time: The column of times, by name or by position from 0.
         type: The column of types.
         sequence: The column that tells independent sequences apart.
@@ -87,6 +87,7 @@ class Data(HawkesDataModule):
         steps_per_epoch: Minibatches in an epoch.
         seed: For the simulation and the order of the sequences.
         marks: Columns of numbers that the model needs.
+        options: Further arguments of read_events, such as where or dayfirst.
     """
 
     def __init__(
@@ -105,10 +106,20 @@ class Data(HawkesDataModule):
         steps_per_epoch: int = 100,
         seed: int = 0,
         marks: list[int | str] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> None:
         if path is not None:
             events = read_events(
-                path, time, type, sequence, marks or (), unit, start=start, end=end, header=header
+                path,
+                time,
+                type,
+                sequence,
+                marks or (),
+                unit,
+                start=start,
+                end=end,
+                header=header,
+                **options or {},
             )
         elif truth is not None:
             events = truth.simulate(simulate_end, seed)

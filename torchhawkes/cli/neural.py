@@ -54,7 +54,7 @@ def run(config: DictConfig, folder: Path) -> None:
         "message": message.strip(),
         **scores,
     }
-    results.save(model, summary, folder, OmegaConf.to_yaml(config, resolve=True))
+    results.save(model, summary, folder, configured.as_yaml(config))
     print(f"\n{len(data.splits['train']):,} training events. {summary['message']}\n")
     print(f"{'':<26}{'dev':>10}{'test':>10}")
     for measure in scores["dev"]:

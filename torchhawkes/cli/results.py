@@ -1,27 +1,33 @@
 """What a fit leaves behind: files in its folder, and a few lines on the screen."""
 
 import json
+import textwrap
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchhawkes.analysis import edge_list, group_table, metrics, write_table
-from torchhawkes.checks import as_numpy
+from torchhawkes import analysis
+from torchhawkes.analysis import edge_list, estimates, group_table, metrics, write_table
+from torchhawkes.analysis.reporting import describe
+from torchhawkes.analysis.verdict import Verdict
 from torchhawkes.data import Events
-from torchhawkes.kernels import RKHS, Parametric
+from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency import Community, Dense
+from torchhawkes.models.adjacency import Community
 from torchhawkes.models.storage import write_whole
-from torchhawkes.parameters import quantities
-from torchhawkes.trainers import FitResult
+from torchhawkes.parameters import learned
+from torchhawkes.trainers import MM, FitResult, Trainer
 
-MODEL = "model.safetensors"
+MODEL, REPORT = "model.safetensors", "report.html"
+FILES = (MODEL, REPORT, "summary.json", "edges.csv", "groups.csv", "config.yaml")
 SUMMARY_VERSION = 1
 MAX_LISTED = 12  # entries of one parameter on the screen
-MAX_TYPES_IN_SUMMARY = 100
 MAX_EDGES = 1_000_000  # in edges.csv, unless that leaves a source fewer than ten
+MAX_PASSES, MAX_WORK = 200, 5e7  # for intervals; the second in events times passes
+IMPUTED = "The times were known only up to intervals. These are one draw from the model, so its tests say little."
 
 
 @torch.no_grad()
@@ -32,8 +38,13 @@ def report(
     folder: Path,
     config: str | None = None,
     l1_window: float | None = None,
+    page: bool = True,
+    trainer: Trainer | None = None,
 ) -> None:
-    """Save the model, its summary and its config in ``folder``, and print the estimates."""
+    """Save the model, its summary and its config in ``folder``, and print the estimates.
+
+    With ``page``, also judge the fit, and give intervals if ``trainer`` minimised a plain loss.
+    """
     group = torch.distributed
     if group.is_available() and group.is_initialized() and group.get_rank() > 0:
         return
@@ -47,15 +58,42 @@ def report(
     write_table(edge_list(model, top=max(10, MAX_EDGES // model.num_types)), folder / "edges.csv")
     if isinstance(model.adjacency, Community):
         write_table(group_table(model), folder / "groups.csv")
-    unit = f" {events.unit}s" if events.unit else ""
-    print(f"\n{events.num_scored:,} events over {events.duration:.6g}{unit}. {result.message}")
+    errors = _errors(result, events, trainer) if page else None
+    print(f"\n{describe(events)} {result.message}")
     score = -np.inf if summary["log_likelihood"] is None else summary["log_likelihood"]
     of = " of imputed times" * summary["imputed"]
     print(f"log-likelihood{of} {score:.3f}, spectral radius {summary['spectral_radius']:.4f}\n")
-    print(table(model, truth))
+    print(table(model, truth, errors))
     for name, value in summary.get("against_truth", {}).items():
         print(f"{name.replace('_', ' '):<34}{value:>10.4f}")
-    print(f"\nSaved in {folder}")
+    if page:
+        notes = [IMPUTED] * summary["imputed"]
+        judged = analysis.report(
+            result, events, folder / REPORT, errors, notes=notes, overwrite=True
+        )
+        print("", in_words(judged), *notes, sep="\n")
+    print(f"\nSaved in {folder}" + f". Open {REPORT} there." * page)
+
+
+def in_words(judged: Verdict) -> str:
+    lines = [textwrap.fill(f"- {line}", 100, subsequent_indent="  ") for line in judged.advice]
+    return "\n".join([textwrap.fill(judged.summary, 100), *lines])
+
+
+def _errors(result: FitResult, events: Events, trainer: Trainer | None) -> Any:
+    """None where they would mislead, or cost far more than the fit."""
+    model, loss = result.model, NLL() if type(trainer) is MM else getattr(trainer, "loss", None)
+    passes = sum(part.raw.numel() for part in learned(model).values()) / model.num_types
+    is_cheap = passes <= MAX_PASSES and passes * len(events) * model.kernel.components <= MAX_WORK
+    if loss is None or getattr(trainer, "penalty", None) or not (is_cheap and result.converged):
+        return None
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "These lie on their boundary")  # which the table shows
+        warnings.filterwarnings("error", "The model lies")
+        try:
+            return analysis.standard_errors(model, events, loss)
+        except (ValueError, analysis.UncertaintyWarning):  # these parts have no usable curvature
+            return None
 
 
 def save(model: Any, summary: dict[str, Any], folder: Path, config: str | None) -> None:
@@ -67,7 +105,7 @@ def save(model: Any, summary: dict[str, Any], folder: Path, config: str | None) 
 
 def summarise(result: FitResult, events: Events) -> dict[str, Any]:
     model = result.model
-    listed = _values(model) if model.num_types <= MAX_TYPES_IN_SUMMARY else {}
+    listed = estimates.values(model) if model.num_types <= estimates.MAX_TYPES else {}
     log_likelihood = model.log_likelihood(events).item()  # inhibition can make it minus infinity
     return {
         "version": SUMMARY_VERSION,
@@ -88,27 +126,13 @@ def summarise(result: FitResult, events: Events) -> dict[str, Any]:
     }
 
 
-def table(model: Hawkes, truth: Hawkes | None) -> str:
+def table(model: Hawkes, truth: Hawkes | None, errors: Any = None) -> str:
     """The estimates, beside the truth where it has the same parameters."""
-    true = {} if truth is None else _values(truth)
-    names = [name if name.isprintable() else repr(name) for name in model.type_names]
-    rows = [("parameter", "estimate", "truth" if true else "")]
-    for name, values in _values(model).items():
-        if name.startswith("adjacency") and name != "adjacency.values":
-            continue  # edges.csv and groups.csv show these
-        if name == "adjacency.values" and isinstance(model.kernel, RKHS):  # shown by pair
-            values = values.sum(-1, keepdims=True)
-            true |= {name: true[name].sum(-1, keepdims=True)} if name in true else {}
-        comparable = name in true and true[name].shape == values.shape
-        for place in np.sort(np.argsort(-np.abs(values), axis=None)[:MAX_LISTED]):
-            index = np.unravel_index(place, values.shape)
-            label = name + _label(name, index, values.shape, names)
-            beside = f"{true[name][index]:.5g}" if comparable else ""
-            rows.append((label, f"{values[index]:.5g}", beside))
-        if values.size > MAX_LISTED:
-            rows.append((f"  and {values.size - MAX_LISTED} smaller", "", ""))
-    width = max(len(row[0]) for row in rows)
-    return "\n".join(f"{a:<{width}}  {b:>10}  {c:>10}".rstrip() for a, b, c in rows)
+    found = estimates.rows(model, MAX_LISTED, errors, truth)
+    rows = [("parameter", "estimate", "95% interval", "unit", "truth"), *found]
+    widths = {n: max(len(row[n]) for row in rows) for n in range(5) if any(row[n] for row in found)}
+    cells = ((f"{row[n]:{'>' if n else '<'}{w}}" for n, w in widths.items()) for row in rows)
+    return "\n".join("   ".join(row).rstrip() for row in cells)
 
 
 def _network_measures(model: Hawkes, truth: Hawkes, events: Events) -> dict[str, float]:
@@ -129,32 +153,3 @@ def _network_measures(model: Hawkes, truth: Hawkes, events: Events) -> dict[str,
             own.celebrity, true.celebrity
         )
     return measures
-
-
-def _values(model: Hawkes) -> dict[str, Any]:
-    """Every named parameter, as the model uses it."""
-    values = {name: part() for name, part in quantities(model).items()}
-    if model.surface is not None:  # whose own quantities are neutral
-        values = {n: x for n, x in values.items() if not n.startswith(("impact", "space"))}
-    for path, member in model.named_modules():
-        if isinstance(member, Parametric):
-            values.update(
-                zip((f"{path}.{n}" for n in member.quantities), member.shape, strict=True)
-            )
-    first = {"baseline.rate": model.baseline.rate}
-    if isinstance(model.adjacency, Dense) or model.num_types <= MAX_TYPES_IN_SUMMARY:
-        first["adjacency.values"] = model.adjacency.values
-    return {name: as_numpy(value) for name, value in {**first, **values, **first}.items()}
-
-
-def _label(name: str, index: tuple[Any, ...], shape: tuple[int, ...], names: list[str]) -> str:
-    words = []
-    if name == "baseline.rate":
-        words += [f"level {level}" for level in index[:-1]] + [names[index[-1]]] * (len(names) > 1)
-    elif name == "baseline.coefficients":
-        words += [names[index[0]]] * (len(names) > 1) + [f"covariate {index[1]}"] * (shape[1] > 1)
-    elif shape:
-        if len(names) > 1 and len(shape) == 3:
-            words.append(f"{names[index[1]]} -> {names[index[0]]}")
-        words += [f"component {index[-1]}"] * (shape[-1] > 1)
-    return f" [{', '.join(words)}]" if words else ""

@@ -144,8 +144,7 @@ class Events:
             )
         # A sequence that the window misses keeps its place, with no events and no duration.
         keep = (self.times <= end) & (starts <= ends)[self.sequence_ids]
-        return self.take(keep).replace(
-            offsets=_offsets(keep)[self.offsets],
+        return self.keep(keep).replace(
             starts=starts.minimum(ends),
             ends=ends,
             end_was_given=True,
@@ -319,7 +318,11 @@ class Events:
         pooled = self.times.sort().values
         return pooled, self.sequence_ids * (len(self) + 1) + torch.searchsorted(pooled, self.times)
 
-    def take(self, index: Tensor) -> "Events":
+    def keep(self, flags: Tensor) -> "Events":
+        """The events whose flag is true, on the same windows."""
+        return self.take(flags).replace(offsets=_offsets(flags)[self.offsets])
+
+    def take(self, index: Tensor | slice) -> "Events":
         """These events. As with `replace`, the caller keeps the order and the offsets right."""
         return self.replace(
             times=self.times[index],

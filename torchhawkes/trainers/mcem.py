@@ -20,7 +20,7 @@ from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.objective import Vector, flat
 from torchhawkes.trainers.proximal import Proximal
 
-M_STEP_ITERATIONS, M_STEP_NATS = 30, 10.0  # the tolerance of `Descent` has a wide margin
+M_STEP_ITERATIONS, M_STEP_NATS = 20, 10.0  # the tolerance of `Descent` has a wide margin
 LEAST_BLOCKS = 16
 
 
@@ -37,7 +37,7 @@ class MCEM(Trainer):
         tolerance: The later half is cut into four runs. Stop when, for each of the model's
             parameters, the variance between their means is at most this times that within them.
         prior: Wide bins leave single weights very uncertain. So those of a dense adjacency get a
-            normal prior, with a standard deviation of 0.5 / √(D K), or less for a rare target.
+            normal prior, with a standard deviation of 1 / √(D K), or less for a rare target.
             Its precision is multiplied by this, and by the share of the events that is censored.
             Zero gives the thesis's maximum likelihood.
         keep: How many imputations to return, as the result's ``imputed``.
@@ -54,7 +54,7 @@ class MCEM(Trainer):
         sweeps: int = 4,
         samples: int = 1,
         max_iterations: int = 2000,
-        tolerance: float = 1.0,
+        tolerance: float = 0.5,
         prior: float = 1.0,
         keep: int = 0,
         penalty: Penalty | None = None,
@@ -122,17 +122,19 @@ class MCEM(Trainer):
 
 
 class _Posterior(NLL):
-    """With a normal prior on dense weights, of this ``precision`` in their natural size."""
+    """With a normal prior on dense weights, whose precision is multiplied by ``precision``."""
 
     def __init__(self, model: Hawkes, precision: float) -> None:
         super().__init__()
         is_free = isinstance(model.adjacency, Dense) and "adjacency.values" in learned(model)
-        self.precisions = precision / model.adjacency.quantity.scale**2 if is_free else None
+        self.precisions = precision / (2 * model.adjacency.quantity.scale) ** 2 if is_free else None
 
     def total(self, model: Hawkes, events: Events) -> Tensor:
         if self.precisions is None:
             return super().total(model, events)
-        return super().total(model, events) + (self.precisions * model.adjacency.values**2).sum() / 2
+        return (
+            super().total(model, events) + (self.precisions * model.adjacency.values**2).sum() / 2
+        )
 
 
 class _Trace:

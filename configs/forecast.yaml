@@ -1,0 +1,24 @@
+defaults:
+  - shared/command@_global_
+  - _self_
+  - data: file
+  - override hydra/job_logging: none
+
+model: null  # a fit's folder, or a model file
+horizon: null  # in the unit of the model
+samples: 1000
+quantiles: [0.05, 0.5, 0.95]
+sequence: null
+backtest: 0  # origins, with a refit at each
+max_events: 50000000
+
+hydra:
+  job: {name: forecast}
+  help:
+    template: |
+      usage: torchhawkes forecast model=RUN [key=value ...]
+
+      Forecasts from the end of the fit's file, or of data.path.
+
+      Keys:
+      $CONFIG

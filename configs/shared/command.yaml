@@ -1,0 +1,9 @@
+out: runs/${now:%Y-%m-%d_%H-%M-%S}  # in a sweep, each run gets a numbered folder in here
+overwrite: false
+seed: 0
+
+hydra:
+  output_subdir: null
+  job: {chdir: false}
+  run: {dir: "${out}"}
+  sweep: {dir: "${out}", subdir: "${hydra.job.num}"}

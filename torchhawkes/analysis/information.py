@@ -1,0 +1,152 @@
+"""The curvature of a loss at a fit, and the covariance of the estimates that follows from it.
+
+The losses are sums over the target types. So the Hessian has a block for each type and a border
+for the shared parameters, and one difference of gradients gives a column of every block.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from torchhawkes.checks import as_numpy, require_memory
+from torchhawkes.data import Events
+from torchhawkes.models import Hawkes
+from torchhawkes.models.adjacency import Sparse
+from torchhawkes.trainers.objective import Objective, Vector, flat
+
+PROBE, PROBE_OF_CORNERS = 1e-5, 1e-2  # gradients jump where a corner passes a lag in the data
+FLAT = 1e-6  # the least eigenvalue that counts, at a unit diagonal
+PARTS = 200  # of the data, for the sandwich
+
+
+class Covariance(NamedTuple):
+    """``blocks + factor @ factor.T``, of the objective's entries."""
+
+    blocks: Any
+    factor: Vector
+    is_known: Vector
+
+    def times(self, vectors: Vector) -> Vector:
+        return self.blocks @ vectors + self.factor @ (self.factor.T @ vectors)
+
+    def variances(self, rows: Any) -> Vector:
+        """Of each linear function in the sparse matrix ``rows``."""
+        own = np.ravel((rows @ self.blocks).multiply(rows).sum(1))
+        return own + np.square(rows @ self.factor).sum(1)
+
+
+def targets(objective: Objective) -> Vector:
+    """For each entry, the one type whose intensity it changes, or -1."""
+    found, adjacency = [], objective.model.adjacency
+    for name, part in objective.parts.items():
+        shape, own = part.raw.shape, np.array(-1)
+        if name == "baseline.rate":
+            own = np.arange(shape[-1])
+        elif name == "baseline.coefficients" or len(shape) == 3:
+            own = np.arange(shape[0]).reshape(-1, *[1] * (len(shape) - 1))
+        elif name.startswith("adjacency") and isinstance(adjacency, Sparse):
+            own = as_numpy(adjacency.edges[:, :1])
+        found.append(np.broadcast_to(own, shape).ravel())
+    return np.concatenate(found)
+
+
+def inverse_hessian(objective: Objective, is_free: Vector) -> Covariance:
+    """Of the loss's total, with the other entries held. Flat directions are marked as unknown."""
+    from tqdm.auto import tqdm
+
+    rows, size = targets(objective), len(is_free)
+    shared, own = np.flatnonzero(is_free & (rows < 0)), np.flatnonzero(is_free & (rows >= 0))
+    own = own[np.argsort(rows[own], kind="stable")]
+    groups = np.split(own, np.flatnonzero(np.diff(rows[own])) + 1)
+    ranks = np.concatenate([np.arange(len(group)) for group in groups])
+    probes = [own[ranks == rank] for rank in range(ranks.max(initial=-1) + 1)] + list(
+        shared[:, None]
+    )
+    require_memory("The Hessian", 40 * len(probes) * is_free.sum(), "Use method='bootstrap'.")
+    point, loss = objective.read(), objective.loss
+    gradient, kept = objective(point, must_exist=True)[1], np.concatenate([own, shared])
+    steps = np.full(size, PROBE)
+    if len(objective.model.kernel.corners()):
+        for name in objective.parts:
+            steps[objective.piece(name)] = PROBE_OF_CORNERS if name.startswith("kernel") else PROBE
+    columns = np.zeros((len(probes), len(kept)))
+    for column, entries in zip(
+        columns, tqdm(probes, "Curvature", delay=2, leave=False), strict=True
+    ):
+        moved, lengths = point.copy(), np.full(size, steps[entries[0]])
+        moved[entries] += steps[entries]
+        if rows[entries[0]] >= 0:
+            by_row = np.ones(objective.model.num_types)
+            by_row[rows[entries]] = steps[entries]
+            lengths = by_row[rows]
+        column[:] = ((objective(moved, must_exist=True)[1] - gradient) / lengths)[kept]
+    objective.write(point)
+    columns *= objective.scale * loss.size(objective.events)
+
+    is_known, border = is_free.astype(bool), columns[len(probes) - len(shared) :].T
+    inverses, cuts = [], np.cumsum([0, *map(len, groups)])
+    for group, first in zip(groups, cuts, strict=False):
+        inverse, is_known[group] = _inverse(columns[: len(group), first : first + len(group)])
+        inverses.append(inverse)
+    blocks = sparse.csr_array(sparse.block_diag(inverses))
+    leaning = blocks @ border[: len(own)]
+    corner = border[len(own) :]
+    inverse, is_known[shared] = _inverse(corner - border[: len(own)].T @ leaning, np.diag(corner))
+    values, vectors = np.linalg.eigh(inverse)
+    factor = np.zeros((size, len(shared)))
+    factor[kept] = np.vstack([-leaning, np.eye(len(shared))]) @ (
+        vectors * values.clip(min=0) ** 0.5
+    )
+    spread = sparse.csr_array((np.ones(len(own)), (own, np.arange(len(own)))), (size, len(own)))
+    return Covariance(spread @ blocks @ spread.T, factor, is_known)
+
+
+def _inverse(matrix: Vector, diagonal: Vector | None = None) -> tuple[Vector, Vector]:
+    """Over the directions that curve upwards, and which entries have no part in the others."""
+    diagonal = np.diag(matrix) if diagonal is None else diagonal
+    scales = np.where(diagonal > 1e-12, diagonal, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 * scales * scales[:, None])
+    is_curved = values > FLAT
+    kept = vectors[:, is_curved] * scales[:, None]
+    return kept / values[is_curved] @ kept.T, np.square(vectors[:, ~is_curved]).sum(1) < 1e-2
+
+
+def sandwich(objective: Objective, inverse: Covariance, loss: Any) -> Covariance:
+    """The gradients of separate parts of the data are uncorrelated, so their spread is the meat."""
+    from tqdm.auto import tqdm
+
+    model, gradients = objective.model, []
+    for part in tqdm(_parts(model, objective.events), "Sandwich", PARTS, delay=2, leave=False):
+        slopes = torch.autograd.grad(
+            loss.total(model, part), objective.raws, materialize_grads=True
+        )
+        gradients.append(flat(list(slopes)))
+    scores = np.transpose(gradients - np.mean(gradients, 0))
+    factor = inverse.times(scores) * math.sqrt(len(gradients) / max(1, len(gradients) - 1))
+    return Covariance(0 * inverse.blocks, factor, inverse.is_known)
+
+
+def _parts(model: Hawkes, events: Events) -> Iterator[Events]:
+    if events.num_sequences >= PARTS // 4:
+        for chosen in torch.arange(events.num_sequences).tensor_split(PARTS):
+            yield from [events.select(chosen)] if len(chosen) else []
+        return
+    reach = model.kernel.window().item()
+    for own in (events.select([s]) for s in range(events.num_sequences)):
+        count = max(1, round(PARTS * own.duration / events.duration))
+        edges = np.linspace(own.start, own.end, count + 1).tolist()
+        for n in range(count):
+            start = math.nextafter(edges[n], own.end) if n else edges[0]
+            first = int(torch.searchsorted(own.times, start - reach))
+            part = own.take(
+                slice(first, int(torch.searchsorted(own.times, edges[n + 1], right=True)))
+            )
+            window = {
+                "starts": own.ends.new_tensor([start]),
+                "ends": own.ends.new_tensor([edges[n + 1]]),
+            }
+            yield part.replace(offsets=own.offsets.new_tensor([0, len(part)]), **window)

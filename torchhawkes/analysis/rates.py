@@ -1,0 +1,56 @@
+"""The long-run rates of a stable process."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes.checks import as_numpy
+from torchhawkes.data import Events
+from torchhawkes.models import Hawkes
+from torchhawkes.models.baselines import Constant, Periodic
+
+
+def stationary_rates(model: Hawkes, events: Events | None = None) -> Tensor:
+    """``[D]``, (I − B)⁻¹ μ for the branching matrix B. With `space`, lost children count too.
+
+    Args:
+        events: For a baseline that changes without a period, whose mean over their windows is μ.
+
+    Example:
+        >>> round(stationary_rates(Hawkes(1, baseline=1.0, adjacency=0.75)).item(), 9)
+        4.0
+    """
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    if model.link:
+        raise ValueError("With a link the rates have no closed form. Count a long simulation.")
+    if (radius := model.spectral_radius()) >= 1:
+        raise ValueError(f"The spectral radius is {radius:.4g}, so the rates grow without end.")
+    levels = model.baseline.levels().detach().double()
+    if isinstance(model.baseline, Constant | Periodic):
+        background = levels.mean(0)
+    elif events is None:
+        raise ValueError("This baseline changes. Pass events, over whose windows to average it.")
+    else:
+        model.check(events)
+        background = model.baseline.steps(events).exposure @ levels / events.duration
+    with torch.enable_grad():  # B r is the gradient of r · (Bᵀ t) in t, which needs no D × D array
+        targets = torch.zeros_like(model.baseline.levels()[0]).requires_grad_()
+        outgoing = model.adjacency.outgoing(targets).sum(1)
+    strength = 1 if model.impact is None else model.impact.mean().item()
+
+    def less_children(rates: np.ndarray) -> np.ndarray:
+        given = torch.tensor(rates).to(outgoing)
+        return rates - strength * as_numpy(
+            torch.autograd.grad(outgoing, targets, given, retain_graph=True)[0]
+        )
+
+    operator = LinearOperator((model.num_types,) * 2, less_children, dtype=np.float64)
+    precision = 1e3 * torch.finfo(outgoing.dtype).eps
+    rates, failed = gmres(operator, as_numpy(background), rtol=precision, restart=100, maxiter=100)
+    if (
+        failed
+        and np.abs(less_children(rates) - as_numpy(background)).max() > precision * rates.max()
+    ):
+        raise ValueError(f"The spectral radius, {radius:.9g}, is too near one for reliable rates.")
+    return torch.from_numpy(rates.clip(min=0)).to(levels.device)

@@ -1,0 +1,33 @@
+"""``torchhawkes report``."""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+import torchhawkes as th
+from torchhawkes.cli import configured, saved
+
+
+def main(arguments: list[str]) -> None:
+    configured.launch("report", run, arguments)
+
+
+def run(config: DictConfig, folder: Path) -> None:
+    from torchhawkes.cli import results
+
+    configured.require_new(config, folder / results.REPORT)
+    if not isinstance(model := saved.model(config), th.Hawkes):
+        raise ValueError("A report needs a Hawkes model. For clicks, use torchhawkes forecast.")
+    events, errors, notes = saved.data(config, model), None, []
+    if isinstance(events, th.Counts):
+        events, notes = th.impute(model, events, seed=config.seed), [results.IMPUTED]
+    if config.errors is not None:
+        if config.errors not in ("nll", "lse", "bootstrap") or notes:
+            raise ValueError(
+                f"errors={config.errors} must be nll, lse or bootstrap, with exact times."
+            )
+        method = "bootstrap" if config.errors == "bootstrap" else None
+        loss = th.losses.LSE() if config.errors == "lse" else None
+        errors = th.standard_errors(model, events, loss, method, seed=config.seed)
+    judged = th.report(model, events, folder / results.REPORT, errors, notes=notes, overwrite=True)
+    print(results.in_words(judged), f"\nSaved in {folder / results.REPORT}", sep="\n")

@@ -1,0 +1,64 @@
+"""What ``simulate``, ``forecast`` and ``report`` share: a saved model, and the data for it."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+import torchhawkes as th
+from torchhawkes.cli import configured
+
+
+def model(config: DictConfig) -> Any:
+    from torchhawkes.cli.results import MODEL
+
+    if config.model is None:
+        raise ValueError("Name a fit: model=<its out folder, or a model file>.")
+    path = Path(str(config.model)).expanduser()
+    found = th.load(path / MODEL if path.is_dir() else path)
+    if not isinstance(found, th.Hawkes | th.Conversions):
+        raise ValueError(f"{path} holds a neural model, which this command cannot use.")
+    return found
+
+
+def settings(config: DictConfig) -> dict[str, Any]:
+    """Those of the fit, if they lie beside its model. They are plain data, and nothing is built."""
+    path = Path(str(config.model)).expanduser()
+    path = (path if path.is_dir() else path.parent) / "config.yaml"
+    try:
+        found = yaml.safe_load(path.read_bytes()) if path.is_file() else {"data": {}}
+    except yaml.YAMLError:
+        found = None
+    if not (isinstance(found, dict) and isinstance(found.get("data"), dict)):
+        raise ValueError(f"{path} is damaged. Remove it, and describe the data with data.path.")
+    return found
+
+
+def data(config: DictConfig, fitted: Any) -> Any:
+    """The fit's own file, read as it was then, except where the command line says otherwise."""
+    given: Any = OmegaConf.to_container(config.data, resolve=True)
+    if given["path"] is None and "truth" in given.get("simulate", ()):
+        return configured.simulated(given["simulate"], config.seed)[0]
+    words = [word.lstrip("+").split("=")[0] for word in HydraConfig.get().overrides.task]
+    before = settings(config)
+    options = given if "data" in words or not before["data"].get("path") else before["data"]
+    options = options | {name: given[name] for name in given if f"data.{name}" in words}
+    options.pop("simulate", None)
+    if (path := options.pop("path")) is None:
+        raise ValueError("The fit names no file. Pass data.path=events.csv, or data=example, say.")
+    if isinstance(fitted, th.Conversions):
+        if "conversion" not in options:
+            raise ValueError("This model needs a log of clicks. Pass data=clicks or data=criteo.")
+        return th.read_clicks(str(path), **options | {"bits": fitted.bits})
+    options["unit"] = fitted.unit or options["unit"]
+    if options["type"] is not None:
+        options["type_names"] = fitted.type_names
+    if (
+        "counts" not in options
+        and fitted.baseline.family != "constant"
+        and options["start"] is None
+    ):
+        options["start"] = fitted.origin
+    return configured.from_file(str(path), options, fitted.mark_names, before.get("cells"))
