@@ -4,7 +4,7 @@ defaults:
   - data: file
   - override hydra/job_logging: none
 
-model: null  # a fit's folder, or a model file
+run: null  # a fit's folder, or a model file
 horizon: null  # in the unit of the model
 samples: 1000
 quantiles: [0.05, 0.5, 0.95]
@@ -16,7 +16,7 @@ hydra:
   job: {name: forecast}
   help:
     template: |
-      usage: torchhawkes forecast model=RUN [key=value ...]
+      usage: torchhawkes forecast run=FOLDER [key=value ...]
 
       Forecasts from the end of the fit's file, or of data.path.
 

@@ -4,14 +4,14 @@ defaults:
   - data: file
   - override hydra/job_logging: none
 
-model: null  # a fit's folder, or a model file
+run: null  # a fit's folder, or a model file
 errors: null  # for intervals, the loss of the fit: nll or lse; or bootstrap
 
 hydra:
   job: {name: report}
   help:
     template: |
-      usage: torchhawkes report model=RUN [key=value ...]
+      usage: torchhawkes report run=FOLDER [key=value ...]
 
       Writes report.html for a saved model, on the fit's file or on data.path.
 

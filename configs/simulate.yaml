@@ -4,7 +4,7 @@ defaults:
   - data: example
   - override hydra/job_logging: none
 
-model: null  # a fit's folder, or a model file
+run: null  # a fit's folder, or a model file
 end: null  # in the unit of the model
 sequences: 1
 max_events: 50000000
@@ -13,7 +13,7 @@ hydra:
   job: {name: simulate}
   help:
     template: |
-      usage: torchhawkes simulate model=RUN [key=value ...]
+      usage: torchhawkes simulate run=FOLDER [key=value ...]
 
       Writes events.csv, from a saved model or else from the truth of a data option.
 

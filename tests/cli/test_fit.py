@@ -28,7 +28,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 def fit(*overrides, out="run"):
-    assert main(["fit", f"out={out}", *overrides]) == 0
+    assert main(["fit", f"out={out}", "report=false", *overrides]) == 0
     return json.loads(Path(out, "summary.json").read_text()), th.load(f"{out}/model.safetensors")
 
 

@@ -8,7 +8,7 @@ from torchhawkes.cli import main
 
 
 def run(folder, *overrides):
-    assert main(["fit", f"out={folder}", *overrides]) == 0
+    assert main(["fit", f"out={folder}", "report=false", *overrides]) == 0
     return json.loads(path.read_text()) if (path := folder / "summary.json").exists() else None
 
 

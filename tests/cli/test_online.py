@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("default::torchhawkes.trainers.Explosion
 
 
 def run(folder, *overrides):
-    assert main(["fit", f"out={folder}", *overrides]) == 0
+    assert main(["fit", f"out={folder}", "report=false", *overrides]) == 0
 
 
 @pytest.mark.parametrize("other", ["ogd", "dmd"])

@@ -20,7 +20,7 @@ from torchhawkes.trainers.objective import Objective, Vector, flat
 
 PROBE, PROBE_OF_CORNERS = 1e-5, 1e-2  # gradients jump where a corner passes a lag in the data
 FLAT = 1e-6  # the least eigenvalue that counts, at a unit diagonal
-PARTS = 200  # of the data, for the sandwich
+PARTS = 100  # of the data, for the sandwich
 
 
 class Covariance(NamedTuple):
@@ -131,7 +131,7 @@ def sandwich(objective: Objective, inverse: Covariance, loss: Any) -> Covariance
 
 
 def _parts(model: Hawkes, events: Events) -> Iterator[Events]:
-    if events.num_sequences >= PARTS // 4:
+    if events.num_sequences >= PARTS // 2:
         for chosen in torch.arange(events.num_sequences).tensor_split(PARTS):
             yield from [events.select(chosen)] if len(chosen) else []
         return

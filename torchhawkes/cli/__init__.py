@@ -11,9 +11,9 @@ from torchhawkes import __version__
 
 COMMANDS = {
     "fit": "fit a model, with Hydra overrides: torchhawkes fit data.path=events.csv out=run",
-    "simulate": "draw events from a fit: torchhawkes simulate model=run end=1000",
-    "forecast": "forecast from the observed history: torchhawkes forecast model=run horizon=7",
-    "report": "judge a fit, on its own data or new: torchhawkes report model=run",
+    "simulate": "draw events from a fit: torchhawkes simulate run=myfit end=1000",
+    "forecast": "forecast from the observed history: torchhawkes forecast run=myfit horizon=7",
+    "report": "judge a fit, on its own data or new: torchhawkes report run=myfit",
     "curves": "plot an experiment's errors against its size: torchhawkes curves experiment=gauss1d",
     "lightning": "train through LightningCLI: torchhawkes lightning fit --config my.yaml",
 }

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.data.reading import read_types
 from torchhawkes.kernels import Kernel, Sum
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Adjacency, Dense, Sparse
@@ -33,13 +34,8 @@ def sparse(path: str | None, source: str | int, target: str | int, type_names: l
     if path is None:
         raise ValueError("A sparse adjacency needs its edges. Pass adjacency.path=edges.csv.")
     table = read_table(str(path), source, Dialect(header=isinstance(source, str)))
-    # `write_table` puts an apostrophe before some names.
-    numbers = {mark + name: n for mark in ("'", "") for n, name in enumerate(type_names)}
-    columns = []
-    for argument, key in (("target", target), ("source", source)):
-        cells = table.column(argument, key).cast(str)
-        table.require(cells, cells.is_in(list(numbers)), "No event has that type. Remove the row.")
-        columns.append(cells.replace_strict(numbers).to_torch())
+    fix = "No event has that type. Remove the row."
+    columns = [torch.tensor(read_types(table, k, type_names, fix)[0]) for k in (target, source)]
     return Sparse(torch.stack(columns, 1).unique(dim=0))
 
 

@@ -14,9 +14,9 @@ from torchhawkes.cli import configured
 def model(config: DictConfig) -> Any:
     from torchhawkes.cli.results import MODEL
 
-    if config.model is None:
-        raise ValueError("Name a fit: model=<its out folder, or a model file>.")
-    path = Path(str(config.model)).expanduser()
+    if config.run is None:
+        raise ValueError("Name a fit: run=<its out folder, or a model file>.")
+    path = Path(str(config.run)).expanduser()
     found = th.load(path / MODEL if path.is_dir() else path)
     if not isinstance(found, th.Hawkes | th.Conversions):
         raise ValueError(f"{path} holds a neural model, which this command cannot use.")
@@ -25,7 +25,7 @@ def model(config: DictConfig) -> Any:
 
 def settings(config: DictConfig) -> dict[str, Any]:
     """Those of the fit, if they lie beside its model. They are plain data, and nothing is built."""
-    path = Path(str(config.model)).expanduser()
+    path = Path(str(config.run)).expanduser()
     path = (path if path.is_dir() else path.parent) / "config.yaml"
     try:
         found = yaml.safe_load(path.read_bytes()) if path.is_file() else {"data": {}}

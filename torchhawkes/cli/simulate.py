@@ -16,7 +16,7 @@ def run(config: DictConfig, folder: Path) -> None:
     from torchhawkes.analysis.reporting import describe
 
     configured.require_new(config, path := folder / "events.csv")
-    if config.model is None and config.data.get("simulate", {}).get("truth"):
+    if config.run is None and config.data.get("simulate", {}).get("truth"):
         model, end = configured.build(config.data.simulate.truth), config.data.simulate.end
     else:
         model, end = saved.model(config), None

@@ -128,7 +128,7 @@ def require_rows(table: Table, key: Any, valid: Any, fix: str) -> None:
 
 
 def read_types(
-    table: Table, key: Column | None, names: Sequence[str] | None
+    table: Table, key: Column | None, names: Sequence[str] | None, fix: str = "Add it to type_names."
 ) -> tuple[Any, Sequence[str] | None]:
     """Each row's index among the names of the types, and those."""
     if key is None:
@@ -141,7 +141,8 @@ def read_types(
         )
     if names is None:
         return indices.to_numpy(), found
-    wanted = {str(name): number for number, name in enumerate(names)}
+    # `write_table` puts an apostrophe before some names.
+    wanted = {mark + str(name): n for mark in ("'", "") for n, name in enumerate(names)}
     types = np.array([wanted.get(name, -1) for name in found])[indices.to_numpy()]
-    require_rows(table, key, types >= 0, "Add it to type_names.")
+    require_rows(table, key, types >= 0, fix)
     return types, names
