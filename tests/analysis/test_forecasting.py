@@ -19,8 +19,12 @@ def test_means_and_the_next_time_match_the_closed_forms(at_once, monkeypatch):
     ahead = th.forecast(TRUTH, BURST, 4, 20_000)
     excess = (WEIGHTS[:, BURST.types] * 0.5 * np.exp(-0.5 * (10 - BURST.times.numpy()))).sum(1)
     drift, level = 0.5 * (WEIGHTS - np.eye(2)), np.linalg.solve(np.eye(2) - WEIGHTS, RATES)
-    expected = 4 * level + np.linalg.solve(drift, (linalg.expm(4 * drift) - np.eye(2)) @ (RATES + excess - level))
-    assert (np.abs(ahead.mean.numpy() - expected) < 4 * ahead.counts.numpy().std(0) / 20_000**0.5).all()
+    expected = 4 * level + np.linalg.solve(
+        drift, (linalg.expm(4 * drift) - np.eye(2)) @ (RATES + excess - level)
+    )
+    assert (
+        np.abs(ahead.mean.numpy() - expected) < 4 * ahead.counts.numpy().std(0) / 20_000**0.5
+    ).all()
     assert_close(th.stationary_rates(TRUTH), torch.from_numpy(level))
 
     def waited(lag):
@@ -63,13 +67,18 @@ def test_a_refit_sees_no_future():
 def test_every_part_forecasts_as_it_simulates(parts):
     model = th.Hawkes(2, **{"baseline": 0.5, "adjacency": 0.2, **parts})
     events = model.simulate(30)
-    ahead, paths = th.forecast(model, events, 3, 500), model.simulate(33, 1, history=events, sequences=500)
+    ahead, paths = (
+        th.forecast(model, events, 3, 500),
+        model.simulate(33, 1, history=events, sequences=500),
+    )
     assert_close(ahead.mean, paths.counts.double() / 500, rtol=0, atol=0.5)
 
 
 def test_counts_sequences_and_limits():
     events = TRUTH.simulate(100)
-    exact, binned = (th.forecast(TRUTH, own, 5).mean for own in (events, censoring.censor(events, 1)))
+    exact, binned = (
+        th.forecast(TRUTH, own, 5).mean for own in (events, censoring.censor(events, 1))
+    )
     assert_close(binned, exact, rtol=0.15, atol=0)
     with pytest.raises(ValueError, match="sequence=0"):
         th.forecast(TRUTH, th.Events.concat([events, BURST]), 1)

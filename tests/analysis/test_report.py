@@ -44,7 +44,10 @@ def test_the_page_stands_alone_and_names_stay_text(tmp_path):
 @pytest.mark.parametrize(("types", "end", "sequences"), [(2, 100, 1), (40, 20, 1), (2, 3, 30)])
 def test_pvalues_are_uniform_under_the_truth(types, end, sequences):
     truth = th.Hawkes(types, None, 0.2, 0.5 / types)
-    tests = [th.goodness_of_fit(truth, truth.simulate(end, seed, sequences=sequences)) for seed in range(200)]
+    tests = [
+        th.goodness_of_fit(truth, truth.simulate(end, seed, sequences=sequences))
+        for seed in range(200)
+    ]
     for name in ("pvalue", "independence_pvalue"):
         assert stats.kstest([getattr(test, name) for test in tests], "uniform").pvalue > 0.001
     assert np.mean([test.pvalues.numpy() < 0.05 for test in tests]) == pytest.approx(0.05, abs=0.04)
@@ -54,7 +57,14 @@ def test_pvalues_are_uniform_under_the_truth(types, end, sequences):
     ("parts", "tick", "advice"),
     [
         ({"kernel": kernels.Gaussian(2.0, 0.1), "baseline": 0.1}, 0, "kernel=gamma"),
-        ({"baseline": th.baselines.Piecewise([5000], rate=[0.1, 1]), "kernel": kernels.Exponential(20.0)}, 0, "baseline=piecewise"),
+        (
+            {
+                "baseline": th.baselines.Piecewise([5000], rate=[0.1, 1]),
+                "kernel": kernels.Exponential(20.0),
+            },
+            0,
+            "baseline=piecewise",
+        ),
         ({}, 1, "data.resolution"),
     ],
 )
@@ -78,7 +88,10 @@ def test_plots_draw_the_models_own_numbers():
     events, new = model.simulate(50), th.plots.new_axes
     lags, values = th.plots.kernels(model, new()).lines[0].get_data()
     np.testing.assert_allclose(values, 1.2 * np.exp(-2 * lags))
-    assert th.plots.branching_matrix(model, new()).images[0].get_array().tolist() == [[0, 0], [0.6, 0]]
+    assert th.plots.branching_matrix(model, new()).images[0].get_array().tolist() == [
+        [0, 0],
+        [0.6, 0],
+    ]
     times, rates = th.plots.intensity(model, events, new()).lines[2].get_data()
     np.testing.assert_allclose(rates, model.intensity(events, times)[:, 1].detach())
     ahead = th.forecast(model, events, 100)

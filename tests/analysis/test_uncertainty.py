@@ -19,7 +19,11 @@ def test_against_the_hessian_of_a_dense_likelihood(per_pair):
     lags, types = events.times[:, None] - events.times, events.types
 
     def loss(flat):
-        rates, weights, decay = flat[:2], flat[2:6].view(2, 2), flat[6:].view(-1, 1 + per_pair).expand(2, 2)
+        rates, weights, decay = (
+            flat[:2],
+            flat[2:6].view(2, 2),
+            flat[6:].view(-1, 1 + per_pair).expand(2, 2),
+        )
         a, b = (own[types][:, types] for own in (weights, decay))
         logs = (rates[types] + (a * b * (-b * lags.clamp(min=0)).exp() * (lags > 0)).sum(1)).log()
         tails = 1 - (-decay[:, types] * (900 - events.times)).exp()
@@ -34,12 +38,20 @@ def test_against_the_hessian_of_a_dense_likelihood(per_pair):
     assert_close(errors["spectral_radius"], (slope @ covariance @ slope).sqrt(), rtol=2e-3, atol=0)
 
 
-@pytest.mark.parametrize(("loss", "paths"), [(th.losses.NLL(), 100), (th.losses.LSE(), 20)], ids=["nll", "lse"])
+@pytest.mark.parametrize(
+    ("loss", "paths"), [(th.losses.NLL(), 100), (th.losses.LSE(), 20)], ids=["nll", "lse"]
+)
 def test_intervals_cover(loss, paths):
-    true, covered, scores = (TRUTH.baseline.rate, TRUTH.adjacency.values, TRUTH.kernel.decay), [], []
+    true, covered, scores = (
+        (TRUTH.baseline.rate, TRUTH.adjacency.values, TRUTH.kernel.decay),
+        [],
+        [],
+    )
     for seed in range(paths):
         events = TRUTH.simulate(3000, seed)
-        errors = th.standard_errors(th.fit(th.Hawkes(2, kernels.Exponential(2.0)), events, LBFGS(loss)).model, events, loss)
+        errors = th.standard_errors(
+            th.fit(th.Hawkes(2, kernels.Exponential(2.0)), events, LBFGS(loss)).model, events, loss
+        )
         for name, value in zip(NAMES, true, strict=True):
             low, high = errors.intervals()[name]
             covered += ((low < value) & (value < high)).flatten().tolist()
@@ -54,14 +66,21 @@ def test_the_three_methods_agree(sequences):
     model = th.fit(th.Hawkes(2), events).model
     first = th.standard_errors(model, events)
     for method in ("sandwich", "bootstrap"):
-        assert_close(dict(th.standard_errors(model, events, method=method, samples=40)), dict(first), rtol=0.4, atol=0)
+        assert_close(
+            dict(th.standard_errors(model, events, method=method, samples=40)),
+            dict(first),
+            rtol=0.4,
+            atol=0,
+        )
 
 
 def test_boundaries_are_flagged_and_masks_are_known():
     """Type 1 avoids type 0, so its weight ends at zero, and then says nothing of its decay."""
     events = th.Hawkes(2, None, 1.0, [[0.4, 0], [-0.5, 0.3]], link="relu").simulate(1000)
     adjacency = th.adjacency.Dense(mask=[[1, 0], [1, 1]])
-    model = th.fit(th.Hawkes(2, kernels.Exponential(1.0, per_pair=True), adjacency=adjacency), events).model
+    model = th.fit(
+        th.Hawkes(2, kernels.Exponential(1.0, per_pair=True), adjacency=adjacency), events
+    ).model
     with pytest.warns(UncertaintyWarning, match=r"adjacency.values \(1 of 4\)"):
         errors = th.standard_errors(model, events)
     assert errors.flagged["adjacency.values"].flatten().tolist() == [False, False, True, False]
@@ -105,4 +124,6 @@ def test_an_unfitted_model_and_factors_are_not_passed_in_silence():
     model = th.fit(th.Hawkes(2, adjacency=th.adjacency.LowRank(1)), events).model
     with pytest.raises(ValueError, match="bootstrap"):
         th.standard_errors(model, events)
-    assert (th.standard_errors(model, events, method="bootstrap", samples=5)["adjacency.values"] > 0).all()
+    assert (
+        th.standard_errors(model, events, method="bootstrap", samples=5)["adjacency.values"] > 0
+    ).all()

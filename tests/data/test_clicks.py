@@ -19,6 +19,7 @@ def test_a_value_has_one_slot_however_it_is_held():
         pl.Series([3, None]),
         pandas.Series([" 3", None]),
     ]
+    assert hashing.slots("Ad", ["é"], 22) == hashing.slots("ad", ["e\u0301"], 22)
     assert {tuple(hashing.slots("ad", own, 22)) for own in columns} == {(2606798, 906724)}
 
 

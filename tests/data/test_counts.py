@@ -98,6 +98,7 @@ def test_uneven_tables(read):
         ("time,to,count\n2,1,1\n", {"stop": "to"}, "line 2.*stops before"),
         ("time,count\n0,1\n1,1\n3,2\n", {}, "line 4.*uneven"),
         ("time,count\n0,1\n3,2\n", {"width": 1}, "line 3.*missing='zero'"),
+        ("time,count\n0,1\n1,2.000\n", {}, "line 3.*thousands"),
         ("time,count\n0,1\n", {}, "Pass width"),
     ],
 )

@@ -45,6 +45,7 @@ def assert_is_clean(events):
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-le"),
+        CLEAN.replace("é", "e\u0301"),
         CLEAN.replace(",", " "),
         " " + CLEAN.replace(",", "   ").replace("\n", " \n  "),
         CLEAN.replace(",", ";").replace(".", ","),
@@ -103,13 +104,14 @@ def test_workbooks(tmp_path):
     book = openpyxl.Workbook()
     for row in [["Trades"], [], *(line.split(",") for line in CLEAN.splitlines())]:
         book.active.append([float(cell) if cell[0].isdigit() else cell for cell in row])
+    book.create_sheet("notes", 0).append(["Exported today"])
     book.save(path := tmp_path / "book.xlsx")
     assert_is_clean(th.read_events(path, type="side", marks=["size"]))
     more = book.create_sheet("more")
     for cell in ("time", date(2024, 3, 1), datetime(2024, 3, 2, 6), "soon"):
         more.append([cell])
     book.save(path)
-    with pytest.raises(ValueError, match="sheet='Sheet'"):
+    with pytest.raises(ValueError, match="Name one with sheet="):
         th.read_events(path)
     with pytest.raises(ValueError, match=r"line 4.*soon"):
         th.read_events(path, sheet="more")
@@ -151,8 +153,15 @@ def test_spellings_of_one_moment(write, spelling, options, header):
 
 
 def test_one_row_settles_the_order_and_spellings_mix(write):
-    assert th.read_events(write("01/03/2024\n13/03/2024\n2024-03-02\n")).times.tolist() == [0, 1, 12]
-    for text, time in (("d,t\n2024-03-01,06:00\n2024-03-02,18:00\n", ["d", "t"]), ("2024-03-01 06:00 a\n2024-03-02 18:00 b\n", 0)):
+    assert th.read_events(write("01/03/2024\n13/03/2024\n2024-03-02\n")).times.tolist() == [
+        0,
+        1,
+        12,
+    ]
+    for text, time in (
+        ("d,t\n2024-03-01,06:00\n2024-03-02,18:00\n", ["d", "t"]),
+        ("2024-03-01 06:00 a\n2024-03-02 18:00 b\n", 0),
+    ):
         assert th.read_events(write(text), time).times.tolist() == [0, 1.5]
 
 
@@ -165,14 +174,20 @@ def test_unix_times_to_the_nanosecond(write, spelling):
 
 
 def test_gaps_that_no_float_can_hold_are_not_lost_in_silence(write):
-    path = write("time,x\n2000-01-01,a\n2024-01-01 00:00:00.000000002,c\n2024-01-01 00:00:00.000000001,b\n")
+    path = write(
+        "time,x\n2000-01-01,a\n2024-01-01 00:00:00.000000002,c\n2024-01-01 00:00:00.000000001,b\n"
+    )
     with pytest.warns(UserWarning, match="count as ties"):
         assert th.read_events(path, type="x").types.tolist() == [0, 1, 2]
 
 
 def test_filters(write):
     path = write("time,m,k\n2024-01-01,2,a\n2024-01-02,3,a and b\n2024-01-04,,a\n2024-01-08,10,a\n")
-    for where, times in (("m != '' and m >= 3", [0, 6]), (["k == a", "time > 2024-01-01"], [0, 4]), ("k = 'a and b'", [0])):
+    for where, times in (
+        ("m != '' and m >= 3", [0, 6]),
+        (["k == a", "time > 2024-01-01"], [0, 4]),
+        ("k = 'a and b'", [0]),
+    ):
         assert th.read_events(path, where=where).times.tolist() == times
 
 
@@ -244,6 +259,7 @@ def test_each_sequence_has_its_own_window_and_number_labels_sort_as_numbers(writ
         ("time\n13/02/2024\n02/13/2024\n", {}, "line 3"),
         ("time\n2024-10-27 02:30\n", {"timezone": "Europe/Paris"}, "line 2.*clocks changed"),
         ("time\n2024-03-01 12:00 EST\n", {}, "line 2"),
+        ("time,x\n1,éé\n".encode() + b"2,\xff\n", {}, "line 3.*not UTF-8"),
         ("1,a\ntime,x\n2,b\n", {}, "line 1.*looks like an event"),
         ('{"time": 1}\n\n{"t": 2}\n', {}, "line 3: column 'time' is empty"),
         ('{"time": 1}\n{"time": \n', {}, "line 2.*no JSON"),

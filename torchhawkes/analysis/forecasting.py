@@ -41,7 +41,7 @@ class Forecast:
         return self.counts.double().mean(0)
 
     def quantile(self, q: Any) -> Tensor:
-        """``[D]``, or ``[len(q), D]``: the least count that a share ``q`` of the futures keep to."""
+        """``[D]``, or ``[len(q), D]``: the least count that a share ``q`` of futures keep to."""
         shares = finite_array("q", q)
         require("q", shares, (shares >= 0) & (shares <= 1), "It must lie between 0 and 1.")
         found = np.quantile(self.counts.numpy(), shares, 0, method="inverted_cdf")
@@ -114,20 +114,15 @@ def forecast(
         pasts = [imputer.draw(model, BURN_IN // (5 if n else 1)) for n in range(IMPUTATIONS)]
     recent = [_recent(model, past, sequence) for past in pasts]
     start, size = recent[0].end, max(1, EVENTS_AT_ONCE // (len(recent[0]) + 1))
-    size, parts, room = (
-        min(size, -(-samples // len(recent))),
-        [],
-        whole_number("max_events", max_events),
-    )
+    size, room = min(size, -(-samples // len(recent))), whole_number("max_events", max_events)
+    parts: list[Events] = []
     for first in tqdm(range(0, samples, size), "Forecasting", delay=2, leave=False):
         past, copies = recent[len(parts) % len(recent)], min(size, samples - first)
-        options = {
-            "history": past,
-            "sequences": copies,
-            "max_events": max(1, room + copies * len(past)),
-        }
-        whole = model.simulate(start + horizon, int(rng.integers(2**62)), **options).to("cpu")
-        parts.append(whole.keep(whole.times > start))
+        own, limit = int(rng.integers(2**62)), max(1, room + copies * len(past))
+        whole = model.simulate(
+            start + horizon, own, history=past, sequences=copies, max_events=limit
+        )
+        parts.append(whole.keep(whole.times > start).to("cpu"))
         room -= len(parts[-1])
     paths = Events.concat(parts)
     cells = paths.sequence_ids * model.num_types + paths.types
@@ -179,8 +174,8 @@ class Backtest:
 
     def __repr__(self) -> str:
         return (
-            f"{self.coverage:.0%} of the {self.level:.0%} intervals from {len(self.origins)} origins "
-            f"held the count, where the model expects {self.promised.mean():.0%}."
+            f"{self.coverage:.0%} of the {self.level:.0%} intervals from {len(self.origins)} "
+            f"origins held the count, where the model expects {self.promised.mean():.0%}."
         )
 
 

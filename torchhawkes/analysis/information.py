@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy import sparse
 
 from torchhawkes.checks import as_numpy, require_memory
@@ -28,7 +29,7 @@ class Covariance(NamedTuple):
 
     blocks: Any
     factor: Vector
-    is_known: Vector
+    is_known: NDArray[np.bool_]
 
     def times(self, vectors: Vector) -> Vector:
         return self.blocks @ vectors + self.factor @ (self.factor.T @ vectors)
@@ -39,7 +40,7 @@ class Covariance(NamedTuple):
         return own + np.square(rows @ self.factor).sum(1)
 
 
-def targets(objective: Objective) -> Vector:
+def targets(objective: Objective) -> NDArray[np.int64]:
     """For each entry, the one type whose intensity it changes, or -1."""
     found, adjacency = [], objective.model.adjacency
     for name, part in objective.parts.items():
@@ -54,7 +55,7 @@ def targets(objective: Objective) -> Vector:
     return np.concatenate(found)
 
 
-def inverse_hessian(objective: Objective, is_free: Vector) -> Covariance:
+def inverse_hessian(objective: Objective, is_free: NDArray[np.bool_]) -> Covariance:
     """Of the loss's total, with the other entries held. Flat directions are marked as unknown."""
     from tqdm.auto import tqdm
 
@@ -105,7 +106,7 @@ def inverse_hessian(objective: Objective, is_free: Vector) -> Covariance:
     return Covariance(spread @ blocks @ spread.T, factor, is_known)
 
 
-def _inverse(matrix: Vector, diagonal: Vector | None = None) -> tuple[Vector, Vector]:
+def _inverse(matrix: Vector, diagonal: Vector | None = None) -> tuple[Vector, Any]:
     """Over the directions that curve upwards, and which entries have no part in the others."""
     diagonal = np.diag(matrix) if diagonal is None else diagonal
     scales = np.where(diagonal > 1e-12, diagonal, np.inf) ** -0.5

@@ -17,6 +17,7 @@ from torchhawkes.analysis.tables import edge_list
 from torchhawkes.checks import as_numpy, positive_number
 from torchhawkes.data import Events, units
 from torchhawkes.models import Hawkes
+from torchhawkes.models.adjacency import Community
 from torchhawkes.models.storage import write_whole
 from torchhawkes.trainers import FitResult
 
@@ -24,7 +25,7 @@ Axes = Any
 
 LINES, CELLS, LABELLED = 6, 500, 30  # types or pairs as lines, in a matrix, and named there
 POINTS, TICKS, STEPS = 1000, 3000, 60
-MAX_LABEL = 24
+MAX_LABEL = 16
 
 
 @torch.no_grad()
@@ -63,9 +64,12 @@ def intensity(
     if drawn.min() > 0 and drawn.max() > 100 * np.median(drawn):
         ax.set_yscale("log")
     ax.margins(x=0.01, y=0.08 + 0.03 * len(shown))
+    if ax.get_yscale() == "linear":  # the ticks lie below zero
+        ax.set_yticks([y for y in ax.get_yticks() if 0 <= y <= ax.get_ylim()[1]])
     _label_time(ax, own)
     ax.set_ylabel(f"events per {own.unit or 'unit of time'}")
-    return _legend(ax, lines, [events.type_names[kind] for kind in shown], events.num_types)
+    names, beside = [events.type_names[kind] for kind in shown], {"bbox_to_anchor": (1, 1)}
+    return _legend(ax, lines, names, events.num_types, loc="upper left", **beside)
 
 
 @torch.no_grad()
@@ -103,6 +107,8 @@ def branching_matrix(model: Hawkes, ax: Axes = None) -> Axes:
     shown = (
         adjacency.outgoing().abs().sum(1).topk(min(CELLS, model.num_types)).indices.sort().values
     )
+    if isinstance(adjacency, Community):
+        shown = shown[adjacency.labels[shown].argsort(stable=True)]
     matrix = as_numpy(
         adjacency.columns(shown)[shown] * (model.impact.mean() if model.impact else 1)
     )
@@ -118,6 +124,7 @@ def branching_matrix(model: Hawkes, ax: Axes = None) -> Axes:
     )
     part = f" ({len(shown)} of {model.num_types})" if len(shown) < model.num_types else ""
     ax.set(xlabel=f"source{part}", ylabel="target")
+    ax.set(xticks=[], yticks=[])
     if len(shown) <= LABELLED:
         names = [_short(model.type_names[n]) for n in shown]
         turn = {"rotation": 45, "ha": "right"} if max(map(len, names)) > 3 else {}
@@ -128,22 +135,20 @@ def branching_matrix(model: Hawkes, ax: Axes = None) -> Axes:
 
 def qq(model: Hawkes, events: Events, ax: Axes = None) -> Axes:
     """The residuals' quantiles against Exp(1). A model that fits follows the diagonal."""
-    ax, lines = _axes(ax), []
-    gaps = {"all": pooled_residuals(model, events)}
+    ax, lines = _axes(ax), list[Any]()
+    gaps = [("all types", pooled_residuals(model, events))]
     if model.num_types > 1:
         by_type = residuals(model, events)
-        gaps |= {f"{n}:": by_type[n] for n in _busiest(events)[: LINES - 1] if len(by_type[n])}
-    for own in gaps.values():
+        gaps += [(events.type_names[n], by_type[n]) for n in _busiest(events) if len(by_type[n])]
+    for _, own in gaps:
         ranks = len(own) - np.unique(np.geomspace(1, len(own), 150).round().astype(int))
         ranks = np.union1d(ranks, np.linspace(0, len(own) - 1, 100).astype(int))
         expected = -np.log1p(-(ranks + 0.5) / len(own))
-        lines += ax.plot(
-            expected, np.sort(as_numpy(own))[ranks], ".", markersize=3, zorder=3 - bool(lines)
-        )
+        style = {} if lines else {"color": "k", "zorder": 3}
+        lines += ax.plot(expected, np.sort(as_numpy(own))[ranks], ".", markersize=3, **style)
     ax.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
     ax.set(xlabel="expected gap", ylabel="rescaled gap")
-    names = ["all types"] + [events.type_names[int(key[:-1])] for key in list(gaps)[1:]]
-    return _legend(ax, lines, names, len(names))
+    return _legend(ax, lines, [name for name, _ in gaps], len(gaps))
 
 
 def forecast(ahead: Forecast, ax: Axes = None, type: str | int | None = None) -> Axes:
@@ -222,12 +227,14 @@ def _short(name: str, limit: int = MAX_LABEL) -> str:
 
 
 def _legend(
-    ax: Axes, lines: list[Any], names: list[str], total: int, kind: str = "busiest"
+    ax: Axes, lines: list[Any], names: list[str], total: int, kind: str = "busiest", **place: Any
 ) -> Axes:
     if total > 1 and lines:
         title = f"{len(lines)} {kind} of {total:,}" if len(lines) < total else None
         labels = [_short(name, 2 * MAX_LABEL + 3) for name in names]
-        legend = ax.legend(lines, labels, title=title, fontsize="small", title_fontsize="small")
+        legend = ax.legend(
+            lines, labels, title=title, fontsize="small", title_fontsize="small", **place
+        )
         for text in legend.get_texts():
             text.set_parse_math(False)
     return ax
@@ -254,6 +261,8 @@ def _label_time(ax: Axes, events: Events) -> None:
 
     if _has_dates(events):
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    else:
+        ax.locator_params("x", nbins=5)
     ax.set_xlabel(
         "UTC" if _has_dates(events) else "time" + (f", in {events.unit}s" if events.unit else "")
     )

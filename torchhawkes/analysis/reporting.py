@@ -24,7 +24,7 @@ from torchhawkes.models.storage import write_whole
 from torchhawkes.trainers import FitResult
 
 ROWS = 25  # of a parameter, or of another table
-EVENTS_SHOWN, EVENTS_AHEAD, FUTURES = 2000, 500, 200
+EVENTS_SHOWN, EVENTS_AHEAD, FUTURES = 300, 500, 200
 MAX_DENSE = 2000  # types, for plots that form every weight
 
 
@@ -101,7 +101,7 @@ def _findings(model: Hawkes, events: Events) -> list[str]:
     background = model.baseline.steps(events).integral(model.baseline.levels()).item()
     share = 1 - background / model.expected_counts(events).sum().item()
     return [
-        f"By this model, {share:.0%} of the events were triggered by earlier ones. The rest came by themselves."
+        f"By this model, earlier events triggered {share:.0%} of them. The rest came unprompted."
     ]
 
 
@@ -109,16 +109,16 @@ def _figures(result: FitResult, events: Events) -> list[tuple[str, str]]:
     model, longest = result.model, int(events.offsets.diff().argmax())
     own = events.select([longest])
     times = own.times[own.scored]
-    is_long = len(times) > 10 * EVENTS_SHOWN
+    is_long = len(times) > (50 if model.num_types == 1 else 1) * EVENTS_SHOWN
     start = times[-EVENTS_SHOWN].item() if is_long else None
     part = f" Only the last {EVENTS_SHOWN:,} events are shown." * is_long
     part += " This is the longest sequence." * (events.num_sequences > 1)
     drawings: dict[str, Callable[[Any], Any]] = {
-        f"The rate of events that the model expects, above the events.{part}": lambda ax: (
-            plots.intensity(model, own, ax, start)
+        f"The rate that the model expects, above the events.{part}": lambda ax: plots.intensity(
+            model, own, ax, start
         ),
-        "The gaps between events, on the model's own clock. If it fits, they follow the line.": lambda ax: (
-            plots.qq(model, events, ax)
+        "The rescaled gaps. If the model fits, they follow the line.": lambda ax: plots.qq(
+            model, events, ax
         ),
     }
     if model.num_types <= MAX_DENSE:
@@ -152,7 +152,7 @@ def _estimates(model: Hawkes, errors: StandardErrors | None) -> Table:
     names = ("Parameter", "Estimate", "95% interval", "Unit")
     note = "The adjacency is the number of events that one event triggers directly."
     if errors is not None:
-        note += f" The intervals come from the {errors.method}, and hold only if the model fits."
+        note += f" The intervals ({errors.method} method) hold only if the model fits."
     return Table(
         "Estimates", [names[n] for n in shown], [[row[n] for n in shown] for row in rows], note
     )
@@ -181,7 +181,7 @@ def _measures(
             f"{test.correlation:.3f} (p = {test.independence_pvalue:.2g})",
         ),
     ]
-    note = "Of two models for the same events, prefer the lower AIC or BIC. A p below 0.01 speaks against a model."
+    note = "Of two models, prefer the lower AIC or BIC. A p below 0.01 speaks against a model."
     return Table("The fit in figures", ("Measure", "Value"), rows, note)
 
 
@@ -200,10 +200,7 @@ def _types(model: Hawkes, events: Events, judged: Verdict) -> Table:
         ]
         for n in shown
     ]
-    note = (
-        f"The {ROWS} of {model.num_types:,} that fit worst. Among so many, some p are small by chance."
-        * is_cut
-    )
+    note = f"The {ROWS} of {model.num_types:,} that fit worst. Some p are small by chance." * is_cut
     return Table("Types", ["Type", *columns], rows, note)
 
 

@@ -88,7 +88,7 @@ def karate_club(radius: float = 0.8, baseline: float = 0.01) -> Hawkes:
 
 
 def campaign(rate: float = 5000.0, seed: int = 0) -> Conversions:
-    """About ``rate`` clicks a day, with `CAMPAIGN_FEATURES`. One in five converts, in some ten days.
+    """About ``rate`` clicks a day, with `CAMPAIGN_FEATURES`. A fifth convert, in some ten days.
 
     After two weeks, half of the conversions are still to come.
     """

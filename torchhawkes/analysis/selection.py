@@ -176,7 +176,7 @@ def degrees_of_freedom(model: Hawkes) -> int:
 
 
 class Criteria(NamedTuple):
-    """Of two models for the same events, the one with the lower ``aic`` or ``bic`` is the better."""
+    """Of two models for the same events, prefer the one with the lower ``aic`` or ``bic``."""
 
     log_likelihood: float
     parameters: int

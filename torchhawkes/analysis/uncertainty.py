@@ -84,7 +84,7 @@ def standard_errors(
     Args:
         loss: The one that the fit minimised. By default the NLL.
         method: ``"information"``, the default for the NLL; ``"sandwich"``, that for the LSE; or
-            ``"bootstrap"``, which refits to ``samples`` simulations, and is that with a ``trainer``.
+            ``"bootstrap"``, which refits to ``samples`` simulations: that with a ``trainer``.
         trainer: The one that made the fit, with its penalty. It may be any.
 
     Example:
@@ -192,7 +192,7 @@ def _from_curvature(
     spreads = covariance.variances(sparse.eye_array(len(is_free), format="csr")) ** 0.5
     if np.mean(np.square(step / spreads.clip(min=1e-300))[covariance.is_known].tolist() or 0) > 9:
         warnings.warn(
-            f"The model lies several standard errors from the minimum of the {type(loss).__name__}. "
+            f"The model lies many standard errors from the minimum of the {type(loss).__name__}. "
             "Fit it first, or pass the loss or the trainer that fitted it.",
             UncertaintyWarning,
             stacklevel=3,

@@ -106,7 +106,7 @@ def data(config: DictConfig) -> tuple[str | None, dict[str, Any], dict[str, Any]
     path, simulation = options.pop("path"), options.pop("simulate", None)
     if "conversion" in options:
         raise ValueError("This data is a log of clicks. Pass model=conversion.")
-    defaults = (None, [], "time", "day", "count", "error")
+    defaults: tuple[Any, ...] = (None, [], "time", "day", "count", "error")
     stray = [key for key, value in options.items() if value not in defaults]
     if path is None and (simulation is None or stray):
         setting = f"data.{stray[0]} describes a file" if stray else "There is nothing to fit"

@@ -44,7 +44,7 @@ def run(config: DictConfig, folder: Path) -> None:
     print(
         f"\n{len(clicks):,} clicks and {clicks.num_conversions:,} conversions. {result.message}\n"
     )
-    print(results.table(timing, truth and truth.clicks))
+    print(results.table(timing, None if truth is None else truth.clicks))
     for name, value in found.items():
         print(f"{name.replace('_', ' '):<22}{value:>12.5g}", f"{true[name]:>11.5g}" if true else "")
     print(f"\n{'in the next':<12}{'clicks (90%)':>34}{'conversions (90%)':>34}")

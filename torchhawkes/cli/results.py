@@ -27,7 +27,7 @@ SUMMARY_VERSION = 1
 MAX_LISTED = 12  # entries of one parameter on the screen
 MAX_EDGES = 1_000_000  # in edges.csv, unless that leaves a source fewer than ten
 MAX_PASSES, MAX_WORK = 200, 5e7  # for intervals; the second in events times passes
-IMPUTED = "The times were known only up to intervals. These are one draw from the model, so its tests say little."
+IMPUTED = "The times are one draw from the model, within their intervals, so its tests say little."
 
 
 @torch.no_grad()

@@ -198,7 +198,7 @@ def read_clicks(
         "binned": listed(binned),
         "numeric": listed(numeric),
     }
-    stamps, slots, values, fix = [], [], [], "It must be a finite number."
+    stamps, slots, values, fix = [], list[Array](), list[Array](), "It must be a finite number."
     pieces = sources.read_pieces(path, time, dialect)
     for whole in tqdm(pieces, "Reading", delay=2, leave=False, unit="piece"):
         table = filters.apply(whole, where, clock)
@@ -210,6 +210,7 @@ def read_clicks(
         names = {
             n: [table.names[p] if table.names else str(p) for p in own] for n, own in places.items()
         }
+        names["numeric"] = [str(key) for key in given["numeric"]]
         if not table.frame.height:
             continue
         clicked = clock.read(table, "time", time, optional=True)

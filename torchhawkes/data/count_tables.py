@@ -76,11 +76,13 @@ def read_counts(
 
     fix, columns = "A count is a whole number from 0.", []
     for key in keys:
-        columns.append(table.numbers(table.column("counts", key), fix).to_numpy())
+        cells = table.column("counts", key)
+        is_clear = ~cells.cast(str).str.contains(r"^[1-9]\d?\d?\.\d{3}$") | bool(dialect.decimal)
+        table.require(cells, is_clear, f"{fix} If the point marks thousands, pass decimal=','.")
+        columns.append(table.numbers(cells, fix).to_numpy())
         require_rows(table, key, (columns[-1] >= 0) & (columns[-1] % 1 == 0), fix)
     require_counts("The counts", numbers := np.concatenate(columns))
-    cells = np.repeat(np.arange(len(numbers)), numbers.astype(np.int64))
-    kinds, rows = np.divmod(cells, size)
+    kinds, rows = np.divmod(np.repeat(np.arange(len(numbers)), numbers.astype(np.int64)), size)
     if len(keys) > 1:
         names = names or [
             table.names[key] if table.names and isinstance(key, int) else str(key) for key in keys

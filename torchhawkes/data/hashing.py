@@ -1,4 +1,4 @@
-"""The hash that gives a feature's value its slot. Saved models depend on it, so it never changes."""
+"""The hash that gives a feature's value its slot. Saved models need it never to change."""
 
 from typing import Any
 
@@ -17,14 +17,16 @@ def as_text(values: Any) -> pl.Series:
             array = [None if x is None or x != x else str(x) for x in array]  # type: ignore[assignment]
         values = pl.Series(array)
     text = (values.fill_nan(None) if values.dtype.is_float() else values).cast(pl.String)
-    return text.str.strip_chars().str.replace(r"^(-?\d+)\.0$", "$1").fill_null("")
+    return (
+        text.str.strip_chars().str.normalize("NFC").str.replace(r"^(-?\d+)\.0$", "$1").fill_null("")
+    )
 
 
 def slots(name: str, values: Any, bits: int) -> NDArray[np.int32]:
     """The slot of ``name=value``, for each value."""
     values = values if isinstance(values, pl.Series) else _as_series(values)
     distinct = values.unique()
-    keys = f"{name}=" + as_text(distinct)
+    keys = f"{str(name).casefold()}=" + as_text(distinct)
     parts = [_hashes(keys.slice(n, _VALUES_AT_ONCE)) for n in range(0, len(keys), _VALUES_AT_ONCE)]
     found = (np.concatenate([np.empty(0, np.uint64), *parts]) >> np.uint64(64 - bits)).astype(
         np.int32

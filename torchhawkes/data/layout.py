@@ -3,6 +3,7 @@
 import collections
 import csv
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -82,7 +83,7 @@ def by_tabs(data: bytes) -> bytes:
 
 
 def plain(name: str) -> str:
-    return " ".join(name.lstrip("#").split()).casefold()
+    return " ".join(unicodedata.normalize("NFC", name).lstrip("#").split()).casefold()
 
 
 def _whole_lines(data: bytes) -> bytes:

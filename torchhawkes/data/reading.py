@@ -128,7 +128,10 @@ def require_rows(table: Table, key: Any, valid: Any, fix: str) -> None:
 
 
 def read_types(
-    table: Table, key: Column | None, names: Sequence[str] | None, fix: str = "Add it to type_names."
+    table: Table,
+    key: Column | None,
+    names: Sequence[str] | None,
+    fix: str = "Add it to type_names.",
 ) -> tuple[Any, Sequence[str] | None]:
     """Each row's index among the names of the types, and those."""
     if key is None:

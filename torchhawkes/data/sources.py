@@ -15,6 +15,7 @@ import polars as pl
 from torchhawkes.data import layout, text
 from torchhawkes.data.layout import Column, Layout
 from torchhawkes.data.tables import Table, find
+from torchhawkes.data.workbooks import Sheet
 
 _NUMBER = re.compile(r"-?\d*\.?\d*(e[-+]?\d+)?")
 _PARQUET_ROW = 100  # bytes, to size a piece
@@ -117,7 +118,7 @@ def _from_file(
             yield _whole(str(path), whole.slice(first, step).collect(), first)
         return
     found, line, is_json, before = None, 1, None, b""
-    for data in text.blocks(path, dialect.encoding, dialect.sheet, size):
+    for data in text.blocks(path, dialect.encoding, Sheet(dialect.sheet, key), size):
         line, before = line + before.count(b"\n"), data
         if is_json is None:
             is_json = bool(re.match(rb'\s*\[?\s*\{\s*"', data))

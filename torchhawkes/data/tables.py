@@ -88,7 +88,7 @@ class Table:
             raise
         if text.dtype.is_float() and (text % 1 == 0).all():
             text = text.cast(pl.Int64, strict=False)
-        text = text.cast(pl.String)
+        text = text.cast(pl.String).str.normalize("NFC")
         names = text.unique().sort()
         numbers = names.cast(pl.Float64, strict=False)
         if not numbers.has_nulls():
@@ -96,7 +96,7 @@ class Table:
         indices = text.cast(pl.Enum(names)).to_physical().cast(pl.Int64)
         if isinstance(raw.dtype, pl.Categorical):
             raw, distinct = raw.to_physical(), distinct.to_physical()
-            lookup = pl.zeros(int(distinct.max()) + 1, pl.Int64, eager=True)  # type: ignore[arg-type]
+            lookup = pl.repeat(0, distinct.sort()[-1] + 1, dtype=pl.Int64, eager=True)
             return lookup.scatter(distinct, indices).gather(raw), names.to_list()
         return evaluate(raw, pl.first().replace_strict(distinct, indices)), names.to_list()
 

@@ -3,10 +3,7 @@
 import bz2
 import codecs
 import contextlib
-import csv
-import datetime
 import gzip
-import io
 import lzma
 import warnings
 import zipfile
@@ -15,9 +12,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from torchhawkes.data.workbooks import Sheet, as_text
+
 MAX_UNPACKED = 8 * 2**30
 MAX_RATIO, RATIO_FROM = 200, 64 * 2**20  # real tables shrink some ten times
-MAX_CELLS = 50_000_000  # of a sheet
 _PIECE = 2**24
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
@@ -28,7 +26,7 @@ _MARKS = {
 }
 
 
-def blocks(path: Path, encoding: str | None, sheet: str | None, size: int) -> Iterator[bytes]:
+def blocks(path: Path, encoding: str | None, sheet: Sheet, size: int) -> Iterator[bytes]:
     """Runs of whole rows, of about ``size`` bytes each, or with -1 all in one."""
     try:
         with contextlib.ExitStack() as stack:
@@ -56,9 +54,7 @@ def _one_line_end(data: bytes) -> bytes:
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
-def _unpacked(
-    path: Path, stack: contextlib.ExitStack, sheet: str | None, size: int
-) -> Iterator[bytes]:
+def _unpacked(path: Path, stack: contextlib.ExitStack, sheet: Sheet, size: int) -> Iterator[bytes]:
     file = stack.enter_context(path.open("rb"))
     magic, packed = file.peek(8)[:8], path.stat().st_size
     inner: IO[bytes] | None = next(
@@ -71,7 +67,7 @@ def _unpacked(
         members = [m for m in archive.infolist() if not (m.is_dir() or "__MACOSX" in m.filename)]
         _limit(path, sum(member.file_size for member in members), packed)
         if "xl/workbook.xml" in archive.namelist():
-            return iter([_sheet_as_text(path, file, sheet)])
+            return iter([as_text(path, file, sheet)])
         if len(members) != 1 or members[0].flag_bits & 1:
             raise ValueError(f"{path} holds {len(members)} files, or is locked. Unpack it.")
         inner = archive.open(members[0])
@@ -110,7 +106,11 @@ def _as_utf8(path: Path, pieces: Iterator[bytes], encoding: str | None) -> Itera
                 piece = decoder.decode(piece, not following).removeprefix("\ufeff").encode()
             except UnicodeError as error:
                 at = line + piece.count(b"\n", 0, getattr(error, "start", 0))
-                if name or b"\0" in piece:
+                valid = piece[: 2**20].decode(errors="ignore")
+                is_damaged = len(valid.encode()) - len(valid) > len(piece[: 2**20]) - len(
+                    valid.encode()
+                )
+                if name or is_damaged or b"\0" in piece:
                     raise ValueError(
                         f"{path}, line {at}: this is not {name or 'UTF-8'} text. Check the file, "
                         "or pass another encoding."
@@ -136,38 +136,3 @@ def _marked_encoding(data: bytes) -> str | None:
     if max(even, odd) > 0.5 and min(even, odd) < 0.1:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
-
-
-def _sheet_as_text(path: Path, file: IO[bytes], sheet: str | None) -> bytes:
-    """Row for row, so that a line's number is its row's. Formulas give their saved values."""
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {own.title: own for own in book.worksheets}
-        for own in sheets.values():
-            own.reset_dimensions()  # which a file may state wrongly
-        used = [name for name, own in sheets.items() if any(map(any, own.values))]
-        name = used[0] if sheet is None and len(used) == 1 else str(sheet)
-        rows, cells = [], 0
-        for row in sheets[name].values if name in used else ():
-            rows.append([_cell_as_text(cell) for cell in row])
-            if (cells := max(cells, len(row))) * len(rows) > MAX_CELLS:
-                break
-    except Exception as error:  # a damaged workbook fails in any of its parsers
-        raise ValueError(f"{path} is a damaged workbook ({error}). Save it again.") from None
-    if cells * len(rows) > MAX_CELLS:
-        raise ValueError(f"{path} is past the limit of {MAX_CELLS:,} cells. Save it as CSV.")
-    if used and name not in used:
-        raise ValueError(f"{path} has the sheets {used}. Name one with sheet={used[0]!r}.")
-    text = io.StringIO()
-    csv.writer(text, delimiter="\t").writerows(row + [""] * (cells - len(row)) for row in rows)
-    return text.getvalue().encode()
-
-
-def _cell_as_text(cell: object) -> str:
-    if isinstance(cell, datetime.date | datetime.time):
-        return cell.isoformat()
-    return "" if cell is None else str(cell).replace("\n", " ").replace("\r", " ")

@@ -166,7 +166,10 @@ class Conversions(nn.Module):
             )
         if clicks.bits != self.bits:
             raise ValueError(f"The clicks have bits={clicks.bits}. Give them bits={self.bits}.")
-        own, given = ((sorted(x.feature_names), sorted(x.numeric_names)) for x in (self, clicks))
+        own, given = (
+            [sorted(map(str.casefold, x.feature_names)), sorted(x.numeric_names)]
+            for x in (self, clicks)
+        )
         if own != given and any(own):
             raise ValueError(
                 f"The clicks have the features {given[0]} and the numeric ones {given[1]}. Give "

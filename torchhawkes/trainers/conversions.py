@@ -224,7 +224,7 @@ class _Minoriser:
             rest = rest + (self.count * rates[2].log() if self.count else 0)
             rest.backward()
             value, slopes = by_pieces(
-                lambda *own: delays.thinned(*own, self.natural(extras)[0]),
+                lambda own, claims: delays.thinned(own, claims, self.natural(extras)[0]),
                 self.known,
                 scores.detach(),
             )

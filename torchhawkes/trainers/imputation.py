@@ -78,14 +78,14 @@ class Imputer:
         times = counts.at_shares(self.rng.random(len(own)))
         owners = np.lexsort((times, own.sequence_ids.numpy()))
         self.chain = loops.Chain(
-            times[owners],
-            owners,
-            own.types.numpy()[owners],
-            *np.ones((3, len(own))),
-            owners.argsort(),
-            np.where(own.scored.numpy(), loops.NEAR, loops.HISTORY),
-            *np.zeros((2, len(own)), np.int64),
-            self.rng.integers(2**64, size=own.num_sequences, dtype=np.uint64),
+            times=times[owners],
+            owners=owners,
+            types=own.types.numpy()[owners],
+            places=owners.argsort(),
+            parents=np.where(own.scored.numpy(), loops.NEAR, loops.HISTORY),
+            seeds=self.rng.integers(2**64, size=own.num_sequences, dtype=np.uint64),
+            **{name: np.ones(len(own)) for name in ("strengths", "near", "trial")},
+            **{name: np.zeros(len(own), np.int64) for name in ("eldest", "sibling")},
         )
         self.radius = radius or _radius(self.current())
 
@@ -112,8 +112,8 @@ class Imputer:
         from torchhawkes.ops.cpu.runtime import in_parallel
 
         counts, own, chain = self.counts, self.counts.middles, self.chain
-        strengths = intensities.strengths(model, own.to(model.device))
-        strengths = np.ones(len(own)) if strengths is None else as_numpy(strengths)
+        impacts = intensities.strengths(model, own.to(model.device))
+        strengths = np.ones(len(own)) if impacts is None else as_numpy(impacts)
         strides = (counts.highs - counts.lows) * np.minimum(1, LONGEST_MOVE / self.sizes)
         by_event = (counts.lows, counts.highs, strides, own.types.numpy(), strengths)
         data = loops.Data(*by_event, own.offsets.numpy(), own.ends.contiguous().numpy())
@@ -164,7 +164,7 @@ class Imputer:
             as_numpy(model.baseline.levels()[steps.levels]),
             as_numpy(steps.firsts),
             radius,
-            knots[max(1, np.argmax(masses <= masses[0] / 2))].item(),
+            knots[max(1, int(np.argmax(masses <= masses[0] / 2)))].item(),
             far_knots.numpy(),
             shares / max(1, shares[-1] / 0.9),
         )
