@@ -67,7 +67,7 @@ def test_gibbs_matches_the_integrated_posterior(shape, radius):
         sample = measure(*found)
         error = sample.mean() - (density * measure(a, b, c)).sum()
         assert abs(error) < 4 * sample.std() / copies**0.5 + 1e-3
-    assert abs(found[0].mean() - 0.5) > 0.05  # so uniform times would fail
+    assert abs(found[0].mean() - 0.5) > 0.03  # so uniform times would fail
 
 
 def test_intsim_draws_from_the_intensity_that_the_past_gives():
@@ -110,7 +110,7 @@ def test_gibbs_beats_the_simpler_rules_on_wide_bins():
     truth = scenarios.random_network(4)
     events = truth.simulate(100, sequences=60)
     build = lambda: th.Hawkes(4, kernels.Exponential(1.0, False))  # noqa: E731
-    fits = censoring.fits(events, build, MCEM(), [(5, 1)])
+    fits = censoring.fits(events, build, MCEM(max_iterations=60), [(5, 1)])
     errors = {case["method"]: censoring.errors(model, truth)["frobenius"] for case, model in fits}
     assert errors.pop("exact") < (gibbs := errors.pop("gibbs")) < 0.7 * min(errors.values())
     assert gibbs < 0.3

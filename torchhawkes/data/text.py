@@ -106,11 +106,7 @@ def _as_utf8(path: Path, pieces: Iterator[bytes], encoding: str | None) -> Itera
                 piece = decoder.decode(piece, not following).removeprefix("\ufeff").encode()
             except UnicodeError as error:
                 at = line + piece.count(b"\n", 0, getattr(error, "start", 0))
-                valid = piece[: 2**20].decode(errors="ignore")
-                is_damaged = len(valid.encode()) - len(valid) > len(piece[: 2**20]) - len(
-                    valid.encode()
-                )
-                if name or is_damaged or b"\0" in piece:
+                if name or _is_mostly_utf8(piece[:_PIECE]) or b"\0" in piece:
                     raise ValueError(
                         f"{path}, line {at}: this is not {name or 'UTF-8'} text. Check the file, "
                         "or pass another encoding."
@@ -127,6 +123,12 @@ def _as_utf8(path: Path, pieces: Iterator[bytes], encoding: str | None) -> Itera
             raise ValueError(f"{path} is no table. Save it as CSV, Parquet, JSON Lines or .xlsx.")
         yield piece
         line, piece = line + (piece.count(b"\n") if following else 0), following
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Whether it has more of UTF-8's own byte pairs than bytes that are not UTF-8."""
+    text = data.decode(errors="ignore")
+    return 2 * len(text.encode()) > len(data) + len(text)
 
 
 def _marked_encoding(data: bytes) -> str | None:
