@@ -47,8 +47,9 @@ def lean(function: Callable[..., Any]) -> Any:
     return cached(numba.njit, function, nogil=True, fastmath=FAST, _nrt=False)
 
 
-# For small functions inside loops, which must melt into the loop for it to be fast.
-inline = numba.njit(fastmath=FAST, error_model="numpy", forceinline=True)
+# For small functions inside loops, which must melt into the loop for it to be fast. They make no
+# array, so they need not count references to their arguments, which takes locked instructions.
+inline = numba.njit(fastmath=FAST, error_model="numpy", forceinline=True, _nrt=False)
 
 
 def in_parallel(task: Callable[[int, int], Result], size: int, cost: float) -> list[Result]:
