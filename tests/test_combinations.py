@@ -18,7 +18,13 @@ HEAD, _, *ROWS = (
     for line in TEXT.splitlines()
     if line[:1] == "|"
 )
-OWN_MODELS = ("Variational", "RKHS", "OGD", "DMD", "MCEM")  # none minimises a loss of these few events
+OWN_MODELS = (
+    "Variational",
+    "RKHS",
+    "OGD",
+    "DMD",
+    "MCEM",
+)  # none minimises a loss of these few events
 EVENTS = th.Hawkes(
     2, None, 0.5, 0.2, th.marks.Power("size", 1, 0.5), space=th.space.Gaussian(region=(0, 9, 0, 9))
 ).simulate(40)
@@ -113,4 +119,9 @@ def test_it_lists_every_kernel_and_trainer():
     listed = {row[0].removeprefix("kernels.") for row in ROWS}
     assert set(kernels.__all__) - listed == {"Kernel", "Parametric", "Tabulated"}
     trainers = {kind for kind in th.trainers.__all__ if hasattr(getattr(th.trainers, kind), "run")}
-    assert trainers - {column.split()[0] for column in HEAD} == {"Trainer", "ConversionMM", "DelayedFeedback", "Logistic"}
+    assert trainers - {column.split()[0] for column in HEAD} == {
+        "Trainer",
+        "ConversionMM",
+        "DelayedFeedback",
+        "Logistic",
+    }

@@ -35,7 +35,9 @@ def sparse(path: str | None, source: str | int, target: str | int, type_names: l
         raise ValueError("A sparse adjacency needs its edges. Pass adjacency.path=edges.csv.")
     table = read_table(str(path), source, Dialect(header=isinstance(source, str)))
     fix = "No event has that type. Remove the row."
-    columns = [torch.tensor(read_types(table, k, type_names, fix)[0]) for k in (target, source)]
+    columns = [
+        torch.tensor(read_types(table, k, type_names, fix)[0]).long() for k in (target, source)
+    ]
     return Sparse(torch.stack(columns, 1).unique(dim=0))
 
 

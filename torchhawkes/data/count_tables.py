@@ -54,7 +54,7 @@ def read_counts(
         if sequence is None
         else table.labels("sequence", sequence)[0].to_numpy()
     )
-    types = np.zeros(size, int) if types is None else types
+    ids, types = ids.astype(int), np.zeros(size, int) if types is None else types.astype(int)
 
     if stop is not None:
         highs = clock.times(clock.read(table, "stop", stop))

@@ -40,7 +40,8 @@ def detect(
     decimal: object,
 ) -> Layout:
     """``key`` is the column of times. Its cells tell rows of data from what stands above them."""
-    head = data[:SAMPLE_BYTES] if len(data) <= SAMPLE_BYTES else _whole_lines(data)
+    head = data if len(data) <= SAMPLE_BYTES else _whole_lines(data)
+    head = b"\n".join(head.split(b"\n")[: 10 * SAMPLE_ROWS])
     if not head.strip():
         raise ValueError(f"{path} is empty.")
     if separator is not None and len(separator.encode()) != 1:

@@ -93,10 +93,10 @@ class Table:
         numbers = names.cast(pl.Float64, strict=False)
         if not numbers.has_nulls():
             names = names.gather(numbers.rank("ordinal").arg_sort())
-        indices = text.cast(pl.Enum(names)).to_physical().cast(pl.Int64)
+        indices = text.cast(pl.Enum(names)).to_physical()  # as narrow as they allow
         if isinstance(raw.dtype, pl.Categorical):
             raw, distinct = raw.to_physical(), distinct.to_physical()
-            lookup = pl.repeat(0, distinct.sort()[-1] + 1, dtype=pl.Int64, eager=True)
+            lookup = pl.repeat(0, distinct.sort()[-1] + 1, dtype=indices.dtype, eager=True)
             return lookup.scatter(distinct, indices).gather(raw), names.to_list()
         return evaluate(raw, pl.first().replace_strict(distinct, indices)), names.to_list()
 
