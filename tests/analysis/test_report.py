@@ -106,3 +106,20 @@ def test_criteria_and_the_held_out_likelihood():
     assert found.bic - found.aic == pytest.approx(3 * np.log(len(events)) - 6)
     poisson = th.Hawkes(1, adjacency=th.adjacency.Dense(mask=[[0]]))
     assert th.held_out_likelihood(th.Hawkes(1), events) > th.held_out_likelihood(poisson, events)
+
+
+@pytest.mark.parametrize(
+    ("parts", "end", "sequences"),
+    [
+        ({"link": "relu", "adjacency": [[0.2, -0.3], [0.3, 0]]}, 50, 1),
+        ({"space": th.space.Gaussian(region=(0, 5, 0, 5))}, 50, 1),
+        ({"kernel": kernels.RKHS(2.0, 5), "impact": th.marks.RKHS("m", 0, 1, 2)}, 50, 1),
+        ({"kernel": kernels.Gamma(0.7, 1.0, per_pair=True), "adjacency": 0.0}, 3, 9),
+        ({"kernel": kernels.PowerLaw(0.01, 1.1), "adjacency": 0.6, "baseline": 0.1}, 20, 1),
+    ],
+)
+def test_any_model_gets_a_page(parts, end, sequences, tmp_path):
+    model = th.Hawkes(2, **{"baseline": 0.5, "adjacency": 0.2, **parts})
+    judged = th.report(model, model.simulate(end, sequences=sequences), tmp_path / "page")
+    assert judged.grade in ("fits", "unsure")
+    assert "nan" not in " ".join(Page(tmp_path / "page").texts).split()

@@ -37,7 +37,7 @@ def test_the_installed_command_fits_the_example_beside_its_truth():
     run = subprocess.run([command, "fit"], capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, "")
     rows = [
-        line.split()[-2:]
+        line.split("]")[-1].removeprefix("kernel.decay").split()[:2]
         for line in run.stdout.splitlines()
         if line.startswith(("bas", "adj", "ker"))
     ]

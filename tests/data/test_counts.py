@@ -45,7 +45,7 @@ def test_rounded_times(rounding, shift):
     ("build", "message"),
     [
         (lambda: th.Counts([0, 1, 2], [1, -1]), "-1.0 in row 1"),
-        (lambda: th.Counts([0, 1, 2], [[1, 0], [0.5, 1]]), r"0.5 at \[1, 0\]"),
+        (lambda: th.Counts([0, 1, 2], [[1, 0], [0.5, 1]]), r"0.5 in row 1, at \[1, 0\]"),
         (lambda: th.Counts([0, 2, 1], [1, 1]), "row 2.*overlap"),
         (lambda: th.Counts([0, 1], [1, 1]), "one edge more"),
         (lambda: th.Counts([0, 1], [1e12]), "past the limit"),

@@ -81,6 +81,22 @@ def test_parquet(write, tmp_path):
         assert th.read_events(path, unit="hour").times.tolist() == [0, 48]
 
 
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+def test_a_large_file_whose_oddities_come_late(write, ending):
+    head = ("Title\ntime,x\n" + "1.5,a\n" * 60_000).replace("\n", ending).encode()
+    for last in ("2.5,é".encode(), "\n 2.5 , é\n\n".encode(), '"2.5",é'.encode("cp1252")):
+        events = th.read_events(write(head + last), type="x")
+        assert (events.type_names, events.counts.tolist(), events.end) == (
+            ["a", "é"],
+            [60_000, 1],
+            2.5,
+        )
+    for last in (b"soon,a", b",a", b"2,a,b", b"2,"):
+        with pytest.raises(ValueError, match="line 60003"):
+            th.read_events(write(head + last), type="x")
+
+
 def test_code_pages(write):
     with pytest.warns(UserWarning, match="line 4.*Windows-1252"):
         assert_is_clean(th.read_events(write(CLEAN.encode("cp1252")), type="side", marks=["size"]))

@@ -130,7 +130,9 @@ def table(model: Hawkes, truth: Hawkes | None, errors: Any = None) -> str:
     """The estimates, beside the truth where it has the same parameters."""
     found = estimates.rows(model, MAX_LISTED, errors, truth)
     rows = [("parameter", "estimate", "95% interval", "unit", "truth"), *found]
-    widths = {n: max(len(row[n]) for row in rows) for n in range(5) if any(row[n] for row in found)}
+    widths = {
+        n: max(len(row[n]) for row in rows) for n in (0, 1, 4, 2, 3) if any(row[n] for row in found)
+    }
     cells = ((f"{row[n]:{'>' if n else '<'}{w}}" for n, w in widths.items()) for row in rows)
     return "\n".join("   ".join(row).rstrip() for row in cells)
 

@@ -175,7 +175,12 @@ class Counts:
 
 def require_counts(name: str, counts: Array) -> None:
     """Raise unless they are whole numbers, and few enough to place one by one."""
-    require(name, counts, (counts >= 0) & (counts % 1 == 0), "A count is a whole number from 0.")
+    if len(wrong := np.argwhere((counts < 0) | (counts % 1 != 0))):
+        place = wrong[0].tolist()
+        raise ValueError(
+            f"{name} has the value {counts[tuple(place)]} in row {place[counts.ndim // 3]}, at "
+            f"{place}. A count is a whole number from 0."
+        )
     if counts.sum() > MAX_EVENTS:
         raise ValueError(
             f"{name} add up to {counts.sum():.3g} events, past the limit of {MAX_EVENTS:,}. Each "

@@ -18,6 +18,7 @@ from torchhawkes.data.tables import Table, find
 from torchhawkes.data.workbooks import Sheet
 
 _NUMBER = re.compile(r"-?\d*\.?\d*(e[-+]?\d+)?")
+_UNTIDY = re.compile(rb'[\0\r]|[,;|\t] "|\A(\xef\xbb\xbf|\s*[\[{])')
 _PARQUET_ROW = 100  # bytes, to size a piece
 
 
@@ -110,12 +111,16 @@ def _from_pandas(column: Any) -> pl.Series:
 def _from_file(
     path: Path, key: Column, dialect: Dialect, hints: tuple[Sequence[Column], ...], size: int
 ) -> Iterator[Table]:
-    if _is_parquet(path):
+    head = _head(path)
+    if head.startswith(b"PAR1"):
         whole = pl.scan_parquet(path.resolve(), glob=False)
         height = whole.select(pl.len()).collect().item()
         step = max(1, height if size < 0 else size // _PARQUET_ROW)
         for first in range(0, height, step):
             yield _whole(str(path), whole.slice(first, step).collect(), first)
+        return
+    if size < 0 and (table := _directly(path, head, key, dialect, hints)) is not None:
+        yield table
         return
     found, line, is_json, before = None, 1, None, b""
     for data in text.blocks(path, dialect.encoding, Sheet(dialect.sheet, key), size):
@@ -136,11 +141,32 @@ def _from_file(
         raise ValueError(f"{path} is empty.")
 
 
-def _is_parquet(path: Path) -> bool:
+def _head(path: Path) -> bytes:
     if not os.access(path, os.R_OK) or not path.is_file():  # a pipe can be read only once
-        return False
+        return b""
     with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
+        return file.read(layout.SAMPLE_BYTES + 1)
+
+
+def _directly(
+    path: Path, head: bytes, key: Column, dialect: Dialect, hints: tuple[Sequence[Column], ...]
+) -> Table | None:
+    """A large file that needs no mending, which polars maps instead of copying. Else None."""
+    head, is_large = head.replace(b"\r\n", b"\n"), len(head) > layout.SAMPLE_BYTES
+    body = head[: head.rfind(b"\n") + 1]
+    is_clean = body.decode(errors="ignore").encode() == body and not _UNTIDY.search(body)
+    if dialect.encoding or not (is_large and body and is_clean):
+        return None
+    found = layout.detect(path, body, key, dialect.header, dialect.separator, dialect.decimal)
+    options = {"separator": found.separator, "skip_lines": found.skipped, "glob": False}
+    if found.separator == layout.SPACES:
+        return None
+    try:
+        schema = _schema(found, dialect, *hints)
+        frame = pl.read_csv(path.resolve(), has_header=False, schema=schema, **options)  # type: ignore[arg-type]
+    except pl.exceptions.PolarsError:
+        return None
+    return _as_table(path, frame, found, 1 + found.skipped)
 
 
 def _from_json(path: Path, data: bytes, line: int) -> Table:
@@ -209,12 +235,14 @@ def _from_text(
         frame = pl.read_csv(data, schema=schema, **options)
     except pl.exceptions.PolarsError:
         frame = _with_care(path, data, separator, found, line, skipped)
-    whole = frame
+    return _as_table(path, frame, found, line + skipped)
 
+
+def _as_table(path: Path, frame: pl.DataFrame, found: Layout, first_line: int) -> Table:
     def places() -> pl.Series:
         breaks = pl.sum_horizontal(pl.all().cast(pl.String).str.count_matches("\n"))  # in quotes
         rows = pl.int_range(pl.len()) + breaks.cum_sum() - breaks
-        return whole.select(line + skipped + rows).to_series()
+        return frame.select(first_line + rows).to_series()
 
     likely = _likely(found, Dialect())
     table = Table(str(path), frame, found.names, functools.cache(places), "line", likely=likely)
@@ -222,8 +250,8 @@ def _from_text(
         filled = pl.any_horizontal(pl.all().cast(pl.String).str.contains(r"\S")).fill_null(False)
         keep = frame.lazy().select(filled).collect(engine="streaming").to_series()
         table = table if keep.all() else table.filter(keep)
-    for extra in table.frame.get_columns()[len(found.names or schema) :]:
-        fix = f"The header ends before it. Quote fields that contain {separator!r}."
+    for extra in table.frame.get_columns()[len(found.names or frame.columns) :]:
+        fix = f"The header ends before it. Quote fields that contain {found.separator!r}."
         table.require(extra, extra.str.strip_chars().fill_null("") == "", fix)
     return table
 
