@@ -1,5 +1,5 @@
 _target_: torchhawkes.trainers.DelayedFeedback
 regularization: 1.0
 max_iterations: 1000
-tolerance: 0.05
+tolerance: 0.01
 progress: true

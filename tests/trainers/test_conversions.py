@@ -85,7 +85,7 @@ def test_plain_steps_ascend_to_the_same_maximum(scale):
     clicks = small(0.6, 1.0).simulate(40, features=in_turns)
     plain, fast = (
         th.fit(
-            th.Conversions(scale=scale, bits=8), clicks, ConversionMM(1, 150, 1e-4, accelerate=own)
+            th.Conversions(scale=scale, bits=8), clicks, ConversionMM(1, 150, 3e-5, accelerate=own)
         )
         for own in (False, True)
     )

@@ -29,7 +29,8 @@ class ConversionTrainer(Trainer):
     Args:
         regularization: γ, the precision of a normal prior on each weight, and on each slope times
             its feature's standard deviation.
-        tolerance: Stop when five iterations gain less than this many nats in all.
+        tolerance: Stop when five iterations gain fewer nats than this times the root of the number
+            of weights, which is the size of the likelihood's own noise.
         progress: Show a progress bar once a fit has taken two seconds.
     """
 
@@ -39,7 +40,7 @@ class ConversionTrainer(Trainer):
         self,
         regularization: float = 1.0,
         max_iterations: int = 1000,
-        tolerance: float = 0.05,
+        tolerance: float = 0.01,
         progress: bool = True,
     ) -> None:
         self.regularization = positive_number("regularization", regularization)
@@ -75,6 +76,10 @@ class ConversionTrainer(Trainer):
             message = f"For the clicks: {first.message}"
         return FitResult(model, converged and first.converged, message, history)
 
+    def limits(self, linear: Linear) -> tuple[int, float]:
+        """Of the iterations, and of a gain that counts."""
+        return self.max_iterations, self.tolerance * math.sqrt(len(linear.start))
+
     def check_clicks(self, clicks: Clicks) -> None:
         if len(clicks.unmatched):
             raise ValueError(
@@ -100,7 +105,7 @@ class DelayedFeedback(ConversionTrainer):
         _set_rates(model, 1.0, 0.0, 1.0)
         gain = functools.partial(by_pieces, self.score, Claims.known(clicks))
         objective = functools.partial(linear.loss, gain)
-        return minimise(objective, linear.start, self.max_iterations, self.tolerance, record)
+        return minimise(objective, linear.start, *self.limits(linear), record)
 
 
 class Logistic(DelayedFeedback):
@@ -125,7 +130,7 @@ class ConversionMM(ConversionTrainer):
         self,
         regularization: float = 1.0,
         max_iterations: int = 1000,
-        tolerance: float = 0.05,
+        tolerance: float = 0.01,
         progress: bool = True,
         links: bool = True,
         accelerate: bool = True,
@@ -140,15 +145,15 @@ class ConversionMM(ConversionTrainer):
         self, model: Conversions, clicks: Clicks, linear: Linear, record: Record
     ) -> tuple[Vector, bool]:
         steps = _Minoriser(clicks if self.links else clicks.unlinked(), linear, model)
-        limits, point, losses = (self.max_iterations, self.tolerance), linear.start, []
+        limits, point, losses = self.limits(linear), linear.start, []
         if not len(steps.clicks.unmatched) and not model.learns_scale:  # one step is exact
             point, converged = minimise(steps.surrogate(point), point, *limits, record)
         else:
             for _ in range(1 if self.accelerate else self.max_iterations):
-                point = minimise(steps.surrogate(point), point, 20, self.tolerance)[0]
+                point = minimise(steps.surrogate(point), point, 20, limits[1])[0]
                 losses.append(steps.loss(np.append(point, steps.extras()))[0])
                 record(losses[-1])
-                if converged := len(losses) > 5 and losses[-6] - losses[-1] < self.tolerance:
+                if converged := len(losses) > 5 and losses[-6] - losses[-1] < limits[1]:
                     break
             if self.accelerate:
                 both, converged = minimise(
