@@ -68,8 +68,8 @@ def intensity(
         ax.set_yticks([y for y in ax.get_yticks() if 0 <= y <= ax.get_ylim()[1]])
     _label_time(ax, own)
     ax.set_ylabel(f"events per {own.unit or 'unit of time'}")
-    names, beside = [events.type_names[kind] for kind in shown], {"bbox_to_anchor": (1, 1)}
-    return _legend(ax, lines, names, events.num_types, loc="upper left", **beside)
+    names = [events.type_names[kind] for kind in shown]
+    return _legend(ax, lines, names, events.num_types, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 @torch.no_grad()
