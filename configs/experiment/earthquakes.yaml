@@ -7,3 +7,4 @@ defaults:
 
 groups: 10
 cells: {size: 2.0}
+adjacency: {prior_shape: 0.01}  # most cells belong to no group
