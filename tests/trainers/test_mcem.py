@@ -117,16 +117,16 @@ def test_gibbs_beats_the_simpler_rules_on_wide_bins():
 
 
 @pytest.mark.parametrize(
-    ("true", "blank", "rate"),
+    ("true", "blank", "rate", "background"),
     [
-        (kernels.Exponential(1.0), kernels.Exponential(), 0.3),
-        (kernels.Gaussian(2.0, 0.7), kernels.Gaussian(), 0.3),
-        (kernels.Exponential(0.5), kernels.Exponential(0.5, False), 5.0),  # mostly far parents
+        (kernels.Exponential(1.0), kernels.Exponential(), 0.3, 3000),
+        (kernels.Gaussian(2.0, 0.7), kernels.Gaussian(), 0.3, 12000),  # a width under the bins'
+        (kernels.Exponential(0.5), kernels.Exponential(0.5, False), 5.0, 3000),  # far parents
     ],
 )
-def test_it_recovers_a_truth_and_returns_times(true, blank, rate):
+def test_it_recovers_a_truth_and_returns_times(true, blank, rate, background):
     truth = th.Hawkes(1, true, rate, 0.6)
-    counts = censoring.censor(truth.simulate(3000 / rate), 1.5)
+    counts = censoring.censor(truth.simulate(background / rate), 1.5)
     result = th.fit(th.Hawkes(1, blank), counts, MCEM(keep=2))
     assert result.converged
     assert result.model.branching_matrix().item() == pytest.approx(0.6, abs=0.03 + 0.015 * rate)
