@@ -31,6 +31,8 @@ if TYPE_CHECKING:
         Clicks,
         Counts,
         Events,
+        Store,
+        convert,
         read_clicks,
         read_counts,
         read_easytpp,
@@ -40,20 +42,23 @@ if TYPE_CHECKING:
     from torchhawkes.losses import penalties
     from torchhawkes.models import Conversions, Hawkes, adjacency, baselines, marks, space
     from torchhawkes.nn import functional
-    from torchhawkes.trainers import FitResult, Stream, fit, impute
+    from torchhawkes.trainers import Checkpoint, FitResult, Stream, fit, impute
 
 __all__ = [
+    "Checkpoint",
     "Clicks",
     "Conversions",
     "Counts",
     "Events",
     "FitResult",
     "Hawkes",
+    "Store",
     "Stream",
     "adjacency",
     "background_probabilities",
     "backtest",
     "baselines",
+    "convert",
     "edge_list",
     "event_table",
     "fit",
@@ -97,11 +102,11 @@ _MODULES = {
     **{name: name for name in ("kernels", "losses", "nn", "ops", "trainers")},
 }
 _HOMES = {
-    **dict.fromkeys(("Clicks", "Counts", "Events"), "data"),
+    **dict.fromkeys(("Clicks", "Counts", "Events", "Store", "convert"), "data"),
     **dict.fromkeys(("read_clicks", "read_counts", "read_easytpp", "read_events"), "data"),
     **dict.fromkeys(("Conversions", "Hawkes"), "models"),
     "load": "loading",
-    **dict.fromkeys(("FitResult", "Stream", "fit", "impute"), "trainers"),
+    **dict.fromkeys(("Checkpoint", "FitResult", "Stream", "fit", "impute"), "trainers"),
     **dict.fromkeys(("backtest", "forecast", "report", "standard_errors"), "analysis"),
     **dict.fromkeys(
         ("held_out_likelihood", "information_criteria", "stationary_rates"), "analysis"

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchhawkes.checks import positive_number
-from torchhawkes.data import Events
+from torchhawkes.data import Data, Events, Totals
 from torchhawkes.losses.gram import Gram
 from torchhawkes.losses.lag_statistics import LagStatistics, LagSum
-from torchhawkes.models import Hawkes, intensities
+from torchhawkes.models import Hawkes, intensities, pieces
 from torchhawkes.models.baselines import Baseline, Constant
 from torchhawkes.models.responses import Response, every_type
 
@@ -19,20 +19,20 @@ from torchhawkes.models.responses import Response, every_type
 class Loss(nn.Module, ABC):
     """A sum over sequences, divided by the data's size."""
 
-    def forward(self, model: Hawkes, events: Events) -> Tensor:
-        model.check(events)
+    def forward(self, model: Hawkes, events: Data) -> Tensor:
+        model.check_data(events)
         self.check(model)
-        return self.total(model, events) / self.size(events)
+        return pieces.total(model, events, lambda own: self.total(model, own)) / self.size(events)
 
     @abstractmethod
     def total(self, model: Hawkes, events: Events) -> Tensor:
         """The sum over the sequences."""
 
     @abstractmethod
-    def size(self, events: Events) -> float:
+    def size(self, events: Data | Totals) -> float:
         """What `total` is divided by."""
 
-    def scale(self, events: Events) -> float:
+    def scale(self, events: Data | Totals) -> float:
         """The loss's natural size. Divided by it, its changes do not depend on the unit of time."""
         return 1.0
 
@@ -50,7 +50,7 @@ class NLL(Loss):
     def total(self, model: Hawkes, events: Events) -> Tensor:
         return -model.log_likelihood(events)
 
-    def size(self, events: Events) -> float:
+    def size(self, events: Data | Totals) -> float:
         return max(1, events.num_scored)
 
     def for_training(self, full_batch: bool) -> Loss:
@@ -71,12 +71,12 @@ class _FiniteNLL(NLL):
 class LeastSquares(Loss):
     """What the exact and the stratified least-squares error have in common."""
 
-    def size(self, events: Events) -> float:
+    def size(self, events: Data | Totals) -> float:
         if events.duration == 0:
             raise ValueError("events has a window of length 0. Pass an end after the start.")
         return events.duration
 
-    def scale(self, events: Events) -> float:
+    def scale(self, events: Data | Totals) -> float:
         """How far the best Poisson process lowers the error."""
         return (events.counts.double() / events.duration).square().sum().item()
 

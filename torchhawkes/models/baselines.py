@@ -183,10 +183,14 @@ class Piecewise(Baseline):
     def arguments(self) -> dict[str, Any]:
         return {"changes": self.changes} if self.is_cut else {"pieces": self.num_levels}
 
-    def start(self, events: Events, rates: Tensor, share: float) -> None:
+    def cut(self, start: float, end: float) -> None:
+        """Settle pieces that were left to the data."""
         if not self.is_cut:
-            edges = np.linspace(events.start, events.end, self.num_levels + 1)
+            edges = np.linspace(start, end, self.num_levels + 1)
             self.changes, self.is_cut = torch.from_numpy(edges[1:-1].copy()), True
+
+    def start(self, events: Events, rates: Tensor, share: float) -> None:
+        self.cut(events.start, events.end)
         super().start(events, rates, share)
 
 

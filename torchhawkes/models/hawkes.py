@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchhawkes.checks import as_numpy, finite_array, finite_number, require, whole_number
-from torchhawkes.data import Counts, Events
+from torchhawkes.data import Counts, Data, Events, Store
 from torchhawkes.data.columns import default_names
 from torchhawkes.kernels import Custom, Exponential, Kernel
-from torchhawkes.models import intensities, marks, simulation, starts, storage
+from torchhawkes.models import intensities, marks, pieces, simulation, starts, storage
 from torchhawkes.models.adjacency import Adjacency, Dense
 from torchhawkes.models.adjacency.base import require_dense_memory
 from torchhawkes.models.baselines import Baseline, Constant
@@ -88,14 +88,14 @@ class Hawkes(nn.Module):
         self.unit: str | None = None
         self.origin: datetime | None = None
 
-    def forward(self, events: Events) -> Tensor:
+    def forward(self, events: Data) -> Tensor:
         """The same as `log_likelihood`."""
         return self.log_likelihood(events)
 
-    def log_likelihood(self, events: Events) -> Tensor:
+    def log_likelihood(self, events: Data) -> Tensor:
         """Σ log λ − Σ_i ∫ λ_i in nats, summed over the sequences. With `space`, λ is per area."""
-        self.check(events)
-        return intensities.log_likelihood(self, events)
+        self.check_data(events)
+        return pieces.total(self, events, lambda own: intensities.log_likelihood(self, own))
 
     def intensity(
         self, events: Events, at: Any, sequence: int | None = None, places: Any = None
@@ -191,22 +191,31 @@ class Hawkes(nn.Module):
             self.kernel, self.adjacency.values, events, intensities.strengths(self, events)
         )
 
-    def initialize(self, events: Events) -> "Hawkes":
+    def initialize(self, events: Data) -> "Hawkes":
         """Set what was left out, and every step size, from ``events``. Every trainer calls this."""
-        self.check(events)
+        self.check_data(events)
         events.require_some()
         starts.initialize(self, events)
         self.adopt(events)
         return self
 
-    def adopt(self, events: Events) -> None:
+    def adopt(self, events: Data) -> None:
         """Take the type names, and the unit and origin of time, where ``events`` has any."""
         if events.type_names != default_names(self.num_types):
             self.type_names = list(events.type_names)
         self.unit, self.origin = events.unit or self.unit, events.origin or self.origin
 
+    def check_data(self, data: Data) -> None:
+        """As `check`, where a `Store` will do too."""
+        self.check(data.outline if isinstance(data, Store) else data)
+
     def check(self, events: Events) -> None:
         """Raise unless ``events`` has this model's types, unit of time and device."""
+        if isinstance(events, Store):
+            raise ValueError(
+                "This needs events in memory. Use store.load(), or store.part(0.99, 1).load(1000) "
+                "for the last of them with some history. LBFGS, MM, RKHS and Lightning fit a store."
+            )
         if isinstance(events, Counts):
             raise ValueError("This needs exact times. Draw some with th.impute(model, counts).")
         if not isinstance(events, Events):

@@ -99,11 +99,14 @@ class Exponential(nn.Module):
         marks, shares = self.distribution().numpy()
         return marks[rng.choice(len(marks), count, p=shares / shares.sum())]
 
+    def settle(self, low: float, high: float) -> None:
+        """Set what was left to the range of the marks."""
+        self.reference = low if self.reference is None else self.reference
+
     def start(self, events: Events) -> None:
         """Prepare for a fit."""
         marks = self.column(events).cpu()
-        if self.reference is None:
-            self.reference = marks.min().item()
+        self.settle(marks.min().item(), marks.max().item())
         spread = self.excess(marks).std(correction=0)
         step = 1 / spread if spread > 0 else torch.ones_like(spread)
         # Even the largest mark should start with a modest effect.
@@ -212,11 +215,14 @@ class RKHS(Surface, Exponential):
         nodes = self.nodes()
         return torch.stack([nodes, 0 * nodes + 1 / self.points]) if self.law is None else self.law
 
+    def settle(self, low: float, high: float) -> None:
+        self.low = low if self.low is None else self.low
+        if self.high is None:
+            self.high = high if high > self.low else self.low + 1
+
     def start(self, events: Events) -> None:
         marks = self.column(events)
-        self.low = marks.min().item() if self.low is None else self.low
-        if self.high is None:
-            self.high = marks.max().item() if marks.max() > self.low else self.low + 1
+        self.settle(marks.min().item(), marks.max().item())
 
     def arguments(self) -> dict[str, Any]:
         return {

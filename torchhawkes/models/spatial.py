@@ -179,6 +179,11 @@ class Space(nn.Module, ABC):
                 [f(c).item() for c in columns for f in (torch.min, torch.max)]
             )
 
+    def enclose_ranges(self, ranges: dict[str, tuple[float, float]]) -> None:
+        """As `enclose`, from the least and the greatest of each mark."""
+        if self.region is None:
+            self.region = self._checked([*ranges[self.x], *ranges[self.y]])
+
     def start(self, events: Events, excess: Tensor) -> None:
         """Prepare for a fit. The width starts at the usual distance to the nearest recent event."""
         self.enclose(events)

@@ -5,27 +5,37 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchhawkes.data import Events
+from torchhawkes.data import Data, Events, Store, Totals
 from torchhawkes.kernels import RKHS, Exponential, Histogram, Kernel, Parametric, PowerLaw
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models import groups, shapes
 from torchhawkes.models.adjacency.factored import Factored
+from torchhawkes.models.baselines import Piecewise
 
 if TYPE_CHECKING:
     from torchhawkes.models.hawkes import Hawkes
 
 
 @torch.no_grad()
-def initialize(model: "Hawkes", events: Events, memberships: Tensor | None = None) -> None:
+def initialize(
+    model: "Hawkes", data: Data, memberships: Tensor | None = None, totals: Totals | None = None
+) -> None:
     """Set the values that were left out, and the size of a step in every parameter.
 
-    ``memberships`` replace the guess of `groups`, for a factored adjacency.
+    Args:
+        memberships: In place of the guess of `groups`, for a factored adjacency.
+        totals: Those of all the data, if this is a part of it.
     """
+    events = data.sample() if isinstance(data, Store) else data
+    totals = totals or (data.totals if isinstance(data, Store) else None)
+    if totals is not None:
+        _settle(model, totals)
+    whole = events if totals is None else totals
     weights, members = model.adjacency.outgoing(), summands(model.kernel)
     signed = model.link is not None
     for member in members:
         if isinstance(member, PowerLaw):
-            member.start(events.span)
+            member.start(whole.span)
         if isinstance(member, Histogram | RKHS) and not member.is_set:
             member.start(shapes.memory(events, signed))
     shares = _start_shapes(members, events, signed)
@@ -36,7 +46,7 @@ def initialize(model: "Hawkes", events: Events, memberships: Tensor | None = Non
             events, model.excess(model.impact.column(events) if model.impact else events.times)
         )
     # Half an event keeps the scales of a type that never occurs positive.
-    rates = (events.counts.double().clamp(min=0.5) / events.duration).to(weights)
+    rates = (whole.counts.double().clamp(min=0.5) / whole.duration).to(weights)
     model.baseline.start(events, rates, 1 - shares.sum().item())
     strength = (
         1.0 if model.impact is None else model.impact(model.impact.column(events)).mean().item()
@@ -51,6 +61,16 @@ def initialize(model: "Hawkes", events: Events, memberships: Tensor | None = Non
             kernel = Exponential(10 / kernel.window().item())
         memberships = groups.cluster(groups.embed(kernel, events, adjacency.count), adjacency.count)
     adjacency.start(*given, memberships.to(weights))
+
+
+def _settle(model: "Hawkes", totals: Totals) -> None:
+    """Set what depends on the data's extremes, which a part of it would miss."""
+    if model.impact is not None:
+        model.impact.settle(*totals.ranges[model.impact.name])
+    if model.space is not None:
+        model.space.enclose_ranges(totals.ranges)
+    if isinstance(model.baseline, Piecewise):
+        model.baseline.cut(totals.start, totals.end)
 
 
 def _start_shapes(members: list[Kernel], events: Events, signed: bool) -> Tensor:

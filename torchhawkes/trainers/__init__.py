@@ -1,6 +1,8 @@
 """Estimators. Each goes through `fit`, changes the model in place, and reports the same way."""
 
+from torchhawkes.trainers.admm import ADMM
 from torchhawkes.trainers.base import ConvergenceWarning, ExplosionWarning, FitResult, Trainer
+from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.conversions import ConversionMM, DelayedFeedback, Logistic
 from torchhawkes.trainers.fitting import fit
 from torchhawkes.trainers.imputation import impute
@@ -15,6 +17,7 @@ from torchhawkes.trainers.variational import Variational
 from torchhawkes.trainers.wiener_hopf import WienerHopf
 
 __all__ = [
+    "ADMM",
     "DMD",
     "LBFGS",
     "MCEM",
@@ -22,6 +25,7 @@ __all__ = [
     "OGD",
     "QP",
     "RKHS",
+    "Checkpoint",
     "ConvergenceWarning",
     "ConversionMM",
     "DelayedFeedback",

@@ -3,12 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from torchhawkes.trainers.checkpoint import Saver
 from torchhawkes.trainers.curvature import Curvature
 from torchhawkes.trainers.objective import Vector
+from torchhawkes.trainers.packing import snapshot
 from torchhawkes.trainers.surrogate import Point, Surrogate
 
 MEMORY = 10
@@ -20,6 +22,11 @@ NEGLIGIBLE = 1e-3  # events
 class Accelerator(Protocol):
     def propose(self, point: Point) -> Point | None:
         """A point with a lower loss, if it finds one."""
+
+    def state(self) -> Any:
+        """What it remembers, for a checkpoint."""
+
+    def restore(self, state: Any) -> None: ...
 
 
 class QuasiNewton:
@@ -57,6 +64,13 @@ class QuasiNewton:
         self.pairs.clear()
         return None
 
+    def state(self) -> Any:
+        return list(self.pairs), self.last, self.signs
+
+    def restore(self, state: Any) -> None:
+        pairs, self.last, self.signs = state
+        self.pairs.extend(pairs)
+
     def _direction(self, point: Point, roots: Vector, gradient: Vector) -> Vector:
         inverse = self.curvature.inverse(point, roots)
         direction, weights = -gradient, []
@@ -90,6 +104,12 @@ class Momentum:
         self.age = 0
         return None
 
+    def state(self) -> Any:
+        return self.last, self.age
+
+    def restore(self, state: Any) -> None:
+        self.last, self.age = state
+
 
 def ascend(
     surrogate: Surrogate,
@@ -98,11 +118,24 @@ def ascend(
     iterations: int,
     tolerance: float,
     tick: Callable[[float], object],
+    saver: Saver,
 ) -> bool:
     """Improve the model, adding each loss to ``history``. Returns whether it converged."""
-    point, has_converged = surrogate(surrogate.read().clip(surrogate.floors)), False
-    if math.isinf(point.loss):
-        raise ValueError("The loss is not finite at the starting values. Leave them to the data.")
+
+    def state() -> dict[str, Any]:
+        own = {"values": point.values, "history": history, "memory": surrogate.memory()}
+        inner = accelerator.state() if accelerator else None
+        return {**own, "model": snapshot(surrogate.model), "accelerator": inner}
+
+    values, has_converged = surrogate.read().clip(surrogate.floors), False
+    if saved := saver.found:
+        values = saved["values"]
+        for own, kept in zip(surrogate.memory(), saved["memory"], strict=True):
+            own[:] = kept
+        if accelerator:
+            accelerator.restore(saved["accelerator"])
+    if math.isinf((point := surrogate(values)).loss):
+        raise ValueError(surrogate.refusal)
     history += [] if history else [point.loss]
     for _ in range(iterations):
         left = ((point.ratios() - 1) ** 2 * point.costs * point.values).sum() / 2
@@ -117,6 +150,7 @@ def ascend(
         point = found
         history.append(point.loss)
         tick(point.loss)
+        saver.offer(state)
     if has_converged and (found := _snapped(surrogate, point)):
         point, history[-1] = found, found.loss
     surrogate.write(point.values)

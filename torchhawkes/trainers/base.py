@@ -9,6 +9,7 @@ from torchhawkes.data import Events
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.trainers.checkpoint import Checkpoint
 
 
 class ConvergenceWarning(UserWarning):
@@ -56,15 +57,21 @@ class FitResult:
 
 
 class Trainer(ABC):
-    """A way to fit a model. Pass one to `fit`."""
+    """A way to fit a model. Pass one to `fit`.
+
+    Attributes:
+        takes: The kinds of data that it fits.
+        checkpoint: What `fit` was given, for a trainer that can resume.
+    """
 
     takes: ClassVar[tuple[type, ...]] = (Events,)
+    checkpoint: Checkpoint | None = None
 
     def check(self, model: Hawkes) -> None:  # noqa: B027 - most of a user's own need none
         """Raise unless this trainer, with its loss and penalty, serves all of the model's parts."""
 
     @abstractmethod
-    def run(self, model: Hawkes, events: Events) -> FitResult:
+    def run(self, model: Hawkes, events: Any) -> FitResult:
         """Fit ``model`` in place, starting with ``model.initialize(events)``."""
 
 

@@ -16,6 +16,7 @@ from torchhawkes.models import delays
 from torchhawkes.models.conversions import Conversions
 from torchhawkes.models.delays import Claims
 from torchhawkes.trainers.base import FitResult, Trainer
+from torchhawkes.trainers.checkpoint import Journal, Saver
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.linear import Linear, by_pieces, minimise
 from torchhawkes.trainers.objective import Vector
@@ -67,7 +68,8 @@ class ConversionTrainer(Trainer):
                 bar.set_postfix(loss=f"{history[-1]:.8g}", refresh=False)
                 bar.update()
 
-            point, converged = self.fit_weights(model, events, linear, record)
+            journal = Journal(Saver.of(self, model.clicks, events))
+            point, converged = self.fit_weights(model, events, linear, record, journal)
         linear.write(point, model)
         message = f"Converged in {len(history)} iterations."
         if not converged:
@@ -89,7 +91,7 @@ class ConversionTrainer(Trainer):
 
     @abstractmethod
     def fit_weights(
-        self, model: Conversions, clicks: Clicks, linear: Linear, record: Record
+        self, model: Conversions, clicks: Clicks, linear: Linear, record: Record, journal: Journal
     ) -> tuple[Vector, bool]:
         """The best point of ``linear``, and whether it converged. It sets α, μ and `linked`."""
 
@@ -100,12 +102,12 @@ class DelayedFeedback(ConversionTrainer):
     score = staticmethod(delays.delayed_feedback)
 
     def fit_weights(
-        self, model: Conversions, clicks: Clicks, linear: Linear, record: Record
+        self, model: Conversions, clicks: Clicks, linear: Linear, record: Record, journal: Journal
     ) -> tuple[Vector, bool]:
         _set_rates(model, 1.0, 0.0, 1.0)
         gain = functools.partial(by_pieces, self.score, Claims.known(clicks))
         objective = functools.partial(linear.loss, gain)
-        return minimise(objective, linear.start, *self.limits(linear), record)
+        return minimise(objective, linear.start, *self.limits(linear), record, journal)
 
 
 class Logistic(DelayedFeedback):
@@ -142,22 +144,28 @@ class ConversionMM(ConversionTrainer):
         """It takes any."""
 
     def fit_weights(
-        self, model: Conversions, clicks: Clicks, linear: Linear, record: Record
+        self, model: Conversions, clicks: Clicks, linear: Linear, record: Record, journal: Journal
     ) -> tuple[Vector, bool]:
         steps = _Minoriser(clicks if self.links else clicks.unlinked(), linear, model)
-        limits, point, losses = self.limits(linear), linear.start, []
+        found = {} if self.accelerate else journal.saver.found
+        limits, point, converged = self.limits(linear), linear.start, False
         if not len(steps.clicks.unmatched) and not model.learns_scale:  # one step is exact
-            point, converged = minimise(steps.surrogate(point), point, *limits, record)
+            point, converged = minimise(steps.surrogate(point), point, *limits, record, journal)
         else:
-            for _ in range(1 if self.accelerate else self.max_iterations):
+            point, steps.rates, losses = found.get("steps", (point, steps.rates, []))
+            for loss in losses:
+                record(loss)
+            for _ in range(len(losses), 1 if self.accelerate else self.max_iterations):
                 point = minimise(steps.surrogate(point), point, 20, limits[1])[0]
                 losses.append(steps.loss(np.append(point, steps.extras()))[0])
                 record(losses[-1])
                 if converged := len(losses) > 5 and losses[-6] - losses[-1] < limits[1]:
                     break
+                if journal.saver.is_due and not self.accelerate:
+                    journal.saver.save({"steps": (point, steps.rates, losses)})
             if self.accelerate:
                 both, converged = minimise(
-                    steps.loss, np.append(point, steps.extras()), *limits, record
+                    steps.loss, np.append(point, steps.extras()), *limits, record, journal
                 )
                 point = both[:-3]
                 steps.rates = steps.natural(torch.from_numpy(both[-3:])).tolist()

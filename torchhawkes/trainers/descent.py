@@ -3,18 +3,20 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchhawkes.checks import positive_number, whole_number
-from torchhawkes.data import Events
+from torchhawkes.data import Data, Events, Store
 from torchhawkes.losses import NLL, Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.parameters import Free
 from torchhawkes.trainers.base import FitResult, Trainer, checked_loss, checked_penalty
+from torchhawkes.trainers.checkpoint import Journal, Saver
 from torchhawkes.trainers.objective import Objective, Vector
+from torchhawkes.trainers.packing import restore, snapshot
 
 # In one round a decay or a width changes by at most this factor. A wild trial step could
 # otherwise open a window over all pairs of events, or leap to where the loss is flat.
@@ -50,6 +52,8 @@ class Descent(Trainer):
         penalty: One of `penalties`. The result's history includes it.
     """
 
+    takes = (Events, Store)
+
     def __init__(
         self,
         loss: Loss | None = None,
@@ -70,12 +74,16 @@ class Descent(Trainer):
     def check(self, model: Hawkes) -> None:
         self.loss.check(model)
 
-    def run(self, model: Hawkes, events: Events) -> FitResult:
+    def run(self, model: Hawkes, events: Data) -> FitResult:
         from tqdm.auto import tqdm
 
         self.check(model)
-        objective = Objective(model.initialize(events), events, self.loss, self.penalty)
-        history: list[float] = []
+        saver = Saver.of(self, model.initialize(events), events)
+        if found := saver.found:
+            restore(model, found["model"])
+        objective = Objective(model, events, self.loss, self.penalty)
+        objective.lower, objective.journal = found.get("lower", objective.lower), Journal(saver)
+        history: list[float] = found.get("history", [])
         with tqdm(desc=type(self).__name__, delay=2, leave=False, disable=not self.progress) as bar:
 
             def record(value: float) -> None:
@@ -83,8 +91,9 @@ class Descent(Trainer):
                 bar.set_postfix(loss=f"{history[-1]:.10g}", refresh=False)
                 bar.update()
 
-            for _ in range(MAX_SEARCHES):
-                point, converged, message = self._minimise(objective, history, record)
+            for search in range(found.get("search", 0), MAX_SEARCHES):
+                here = found.pop("position", None)
+                point, converged, message = self._minimise(objective, history, record, search, here)
                 objective.write(point)
                 is_on_kink = message == STUCK and len(model.kernel.corners()) > 0
                 if not (converged or is_on_kink):
@@ -109,15 +118,25 @@ class Descent(Trainer):
         return math.sqrt(self.tolerance) / 30
 
     def _minimise(
-        self, objective: Objective, history: list[float], record: Record
+        self, objective: Objective, history: list[float], record: Record, search: int, resumed: Any
     ) -> tuple[Vector, bool, str]:
-        point = objective.read()
-        here = Position(point, *objective(point, must_exist=True))
-        record(here.value)
+        def opening() -> dict[str, Any]:
+            state = {"position": here, "lower": objective.lower, "search": search}
+            return {**state, "model": snapshot(objective.model), "history": list(history)}
+
+        if resumed:
+            here = Position(*resumed)
+        else:
+            objective.journal.end()
+            point = objective.read()
+            here = Position(point, *objective(point, must_exist=True))
+            record(here.value)
         has_network = any(isinstance(part, Free) for part in objective.parts.values())
         length = NETWORK_ITERATIONS if has_network else ROUND_LENGTH
+        length = int(min(length, objective.journal.longest_round(len(here.point))))
         while (left := self.max_iterations - len(history) + 1) > 0:
             before = here.value
+            objective.journal.begin(opening)
             here, slope = self.descend(objective, here, min(left, length), record)
             if (runaway := objective.is_log & (np.abs(here.point) > RUNAWAY)).any():
                 name = objective.name_of(int(runaway.argmax()))

@@ -2,15 +2,17 @@
 
 import contextlib
 import copy
+import os
 
 import torch
 
 from torchhawkes import kernels
-from torchhawkes.data import Clicks, Counts, Events
+from torchhawkes.data import Clicks, Counts, Events, Store
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.models.adjacency import Community, Dense
 from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
+from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.conversions import ConversionMM
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.mcem import MCEM
@@ -22,9 +24,10 @@ from torchhawkes.trainers.variational import Variational
 
 def fit(
     model: Hawkes | Conversions,
-    events: Events | Counts | Clicks,
+    events: Events | Store | Counts | Clicks,
     trainer: Trainer | None = None,
     penalty: Penalty | None = None,
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
 ) -> FitResult:
     """Fit ``model`` to ``events`` in place.
 
@@ -34,6 +37,8 @@ def fit(
             networks that are not dense, if they can, and 20 epochs of `RKHS` fit its kernel.
             `Counts` go to `MCEM`, and `Conversions` to `ConversionMM`.
         penalty: One of `penalties`, in place of the trainer's own.
+        checkpoint: A file in which an iterative trainer keeps its state. The same call, made again
+            after an interruption, goes on from there and ends as an unbroken one would.
 
     Example:
         >>> truth = Hawkes(1, baseline=1.0, adjacency=0.5)
@@ -56,6 +61,11 @@ def fit(
             f"{type(trainer).__name__} needs exact times, and these are known only up to "
             "intervals. Use th.trainers.MCEM, or trainer=mcem."
         )
+    if isinstance(events, Store) and Store not in trainer.takes:
+        raise ValueError(
+            f"{type(trainer).__name__} cannot read a store in pieces. Use LBFGS, MM, RKHS or "
+            "Lightning, or pass store.load()."
+        )
     if isinstance(model, Hawkes) and model.surface is not None and not isinstance(trainer, RKHS):
         raise ValueError(
             "Only one trainer learns an RKHS of marks or of space. Use th.trainers.RKHS."
@@ -65,6 +75,9 @@ def fit(
     if penalty is not None:
         trainer = copy.copy(trainer)
         vars(trainer)["penalty"] = penalty
+    if checkpoint is not None:
+        trainer = copy.copy(trainer)
+        trainer.checkpoint = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
     with torch.enable_grad():
         result = trainer.run(model, events)  # type: ignore[arg-type]
     result.warn()
@@ -82,6 +95,7 @@ def _default(model: Hawkes | Conversions, events: object, penalty: Penalty) -> T
             return RKHS(epochs=20)
     if not isinstance(model.adjacency, Dense):
         is_community = isinstance(model.adjacency, Community) and not penalty
+        is_community &= not isinstance(events, Store)
         trainer = Variational() if is_community else MM(penalty=penalty)
         with contextlib.suppress(ValueError):
             trainer.check(model)

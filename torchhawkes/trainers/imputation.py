@@ -3,7 +3,7 @@
 The five are those of Tran (2015, section 4.4).
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -93,6 +93,25 @@ class Imputer:
         """The Gibbs sampler's events, which begin as uniform ones."""
         chain, own = self.chain, self.counts.middles
         return own.take(torch.from_numpy(chain.owners)).replace(times=torch.tensor(chain.times))
+
+    def state(self) -> dict[str, Any]:
+        """The sampler's, for a checkpoint."""
+        return {"chain": self.chain._asdict(), "generator": self.rng.bit_generator.state}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """The compiled loops trust the chain's indices, so they are checked."""
+        chain, size = type(self.chain)(**state["chain"]), len(self.counts)
+        pairs = zip(chain, self.chain, strict=True)
+        is_sound = all((a.shape, a.dtype) == (b.shape, b.dtype) for a, b in pairs)
+        is_sound = is_sound and np.array_equal(np.sort(chain.owners), np.arange(size))
+        if not (
+            is_sound
+            and np.array_equal(chain.places, chain.owners.argsort())
+            and np.array_equal(chain.types, self.counts.middles.types.numpy()[chain.owners])
+            and (chain.parents < size).all()
+        ):
+            raise ValueError("The checkpoint's times do not suit these counts. Remove it.")
+        self.chain, self.rng.bit_generator.state = chain, state["generator"]
 
     def draw(self, model: Hawkes, sweeps: int = 1) -> Events:
         counts, size = self.counts, len(self.counts)

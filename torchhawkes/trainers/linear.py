@@ -11,6 +11,7 @@ from torch import Tensor
 from torchhawkes.data import Clicks
 from torchhawkes.models.conversions import CLICKS_AT_ONCE, Conversions
 from torchhawkes.models.delays import MAX_SPREAD, Claims
+from torchhawkes.trainers.checkpoint import Journal, Saver
 from torchhawkes.trainers.objective import Vector
 
 Gain = Callable[[Tensor], tuple[float, Tensor]]  # of the scores: a log-likelihood and its gradient
@@ -122,14 +123,21 @@ def minimise(
     iterations: int,
     tolerance: float,
     record: Callable[[float], None] = lambda value: None,
+    journal: Journal | None = None,
 ) -> tuple[Vector, bool]:
-    """L-BFGS, until five iterations gain less than ``tolerance``. Also whether they did."""
+    """L-BFGS, until five iterations gain less than ``tolerance``. Also whether they did.
+
+    With a ``journal`` it goes in rounds, and takes up the one that was interrupted.
+    """
     from scipy.optimize import minimize
 
-    losses: list[float] = []
+    journal = journal or Journal(Saver())
+    point, losses = journal.saver.found.get("point", start), journal.saver.found.get("losses", [])
+    for value in losses:
+        record(value)
 
     def finite(point: Vector) -> tuple[float, Vector]:
-        value, gradient = loss(point)
+        value, gradient = journal.recall(point, lambda: loss(point))
         return (value, gradient) if math.isfinite(value) else (1e30, np.zeros_like(point))
 
     def after_iteration(intermediate_result: Any) -> None:
@@ -138,9 +146,17 @@ def minimise(
         if len(losses) > 5 and losses[-6] - losses[-1] < tolerance:
             raise StopIteration
 
-    limits = {"maxiter": iterations, "maxfun": 10 * iterations + 50, "ftol": 1e-15, "gtol": 1e-6}
-    with torch.enable_grad():
-        found = minimize(
-            finite, start, jac=True, method="L-BFGS-B", callback=after_iteration, options=limits
-        )
-    return found.x, found.status != 1
+    def opening() -> dict[str, Any]:
+        return {"point": point, "losses": list(losses)}
+
+    while (length := int(min(iterations - len(losses), journal.longest_round(len(start))))) > 0:
+        journal.begin(opening)
+        limits = {"maxiter": length, "maxfun": 10 * length + 50, "ftol": 1e-15, "gtol": 1e-6}
+        with torch.enable_grad():
+            found = minimize(
+                finite, point, jac=True, method="L-BFGS-B", callback=after_iteration, options=limits
+            )
+        point = found.x
+        if found.status != 1 or not found.nit:
+            return point, True
+    return point, False

@@ -15,9 +15,11 @@ from torchhawkes.models.adjacency import Dense
 from torchhawkes.parameters import Free, Quantity, learned, searched
 from torchhawkes.trainers import imputation as imputations
 from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
+from torchhawkes.trainers.checkpoint import Saver
 from torchhawkes.trainers.descent import Descent
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.objective import Vector, flat
+from torchhawkes.trainers.packing import restore, snapshot
 from torchhawkes.trainers.proximal import Proximal
 
 M_STEP_ITERATIONS, M_STEP_NATS = 20, 10.0  # the tolerance of `Descent` has a wide margin
@@ -82,18 +84,30 @@ class MCEM(Trainer):
             loss = _Posterior(model, hidden * self.prior * self.samples)
             tolerance = M_STEP_NATS / (len(events) * self.samples)
             solver = self._solver(loss, M_STEP_ITERATIONS, tolerance, progress=False)
-            result = self._iterate(model, imputer, solver)
+            result = self._iterate(model, imputer, solver, Saver.of(self, model, events))
         else:
-            result = self._solver(progress=self.progress).run(model, imputer.draw(model, 0))
+            solver = self._solver(progress=self.progress)
+            solver.checkpoint = self.checkpoint
+            result = solver.run(model, imputer.draw(model, 0))
         imputed = [imputer.draw(model, imputations.BURN_IN) for _ in range(self.keep)]
         return FitResult(model, result.converged, result.message, result.history, imputed)
 
-    def _iterate(self, model: Hawkes, imputer: imputations.Imputer, solver: Descent) -> FitResult:
+    def _iterate(self, model: Hawkes, imputer: imputations.Imputer, solver: Descent, saver: Saver) -> FitResult:
         from tqdm.auto import tqdm
 
-        trace, unsettled, history = _Trace(model), "the parameters", []
-        imputer.draw(model, imputations.BURN_IN // 4)
-        rounds = range(self.max_iterations)
+        def state() -> dict[str, Any]:
+            own = {"model": snapshot(model), "history": history, "unsettled": unsettled}
+            return {**own, "imputer": imputer.state(), "trace": (trace.origin, trace.length, trace.blocks)}
+
+        trace, found = _Trace(model), saver.found
+        unsettled, history = found.get("unsettled", "the parameters"), found.get("history", [])
+        if found:
+            restore(model, found["model"])
+            imputer.restore(found["imputer"])
+            trace.origin, trace.length, trace.blocks = found["trace"]
+        else:
+            imputer.draw(model, imputations.BURN_IN // 4)
+        rounds = range(len(history), self.max_iterations)
         with tqdm(rounds, "MCEM", delay=2, leave=False, disable=not self.progress) as bar:
             for _ in bar:
                 draws = [imputer.draw(model, self.sweeps) for _ in range(self.samples)]
@@ -105,6 +119,7 @@ class MCEM(Trainer):
                     if ratios[unsettled] <= self.tolerance:
                         unsettled = ""
                         break
+                saver.offer(state)
         trace.write_mean()
         message = f"Converged in {len(history)} iterations."
         if unsettled:

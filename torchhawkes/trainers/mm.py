@@ -1,10 +1,12 @@
 """Maximum likelihood by minorisation and maximisation (Tran, 2015, chapter 2)."""
 
+from typing import ClassVar
+
 import numpy as np
 import torch
 
 from torchhawkes.checks import as_numpy, positive_number, whole_number
-from torchhawkes.data import Events
+from torchhawkes.data import Data, Events, Store
 from torchhawkes.kernels import Exponential
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
@@ -12,7 +14,9 @@ from torchhawkes.models.adjacency.factored import Factored
 from torchhawkes.parameters import Quantity, learned, searched
 from torchhawkes.trainers.ascent import Momentum, QuasiNewton, ascend
 from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
+from torchhawkes.trainers.checkpoint import Saver
 from torchhawkes.trainers.objective import Vector
+from torchhawkes.trainers.packing import restore
 from torchhawkes.trainers.surrogate import Point, Surrogate
 
 TOLERANCE, FACTORED_TOLERANCE = 1e-9, 1e-5
@@ -32,6 +36,8 @@ class MM(Trainer):
         penalty: One of `penalties`. The result's history includes it.
         progress: Show a progress bar once a fit has taken two seconds.
     """
+
+    takes: ClassVar[tuple[type, ...]] = (Events, Store)
 
     def __init__(
         self,
@@ -67,17 +73,22 @@ class MM(Trainer):
         if self.penalty.nuclear and model.adjacency.family != "dense":
             raise ValueError(f"{name} takes the nuclear norm on a dense adjacency only. Use one.")
 
-    def run(self, model: Hawkes, events: Events) -> FitResult:
+    def run(self, model: Hawkes, events: Data) -> FitResult:
         self.check(model)
         kind = _Nuclear if self.penalty.nuclear else Surrogate
         history: list[float] = []
-        converged = self.ascend(kind(model.initialize(events), events, self.penalty), history)
+        saver = Saver.of(self, model.initialize(events), events)
+        if saver.found:
+            restore(model, saver.found["model"])
+        converged = self.ascend(kind(model, events, self.penalty), history, saver=saver)
         return self.result(model, converged, history)
 
-    def ascend(self, surrogate: Surrogate, history: list[float], most: int | None = None) -> bool:
-        """Go on from ``history``, for at ``most`` so many iterations."""
+    def ascend(self, surrogate: Surrogate, history: list[float], most: int | None = None, saver: Saver | None = None) -> bool:
+        """Go on from ``history``, or from what ``saver`` found, for at ``most`` so many iterations."""
         from tqdm.auto import tqdm
 
+        saver = saver or Saver()
+        history[:] = saver.found.get("history", history)
         is_factored = isinstance(surrogate.model.adjacency, Factored)
         tolerance = self.tolerance or (FACTORED_TOLERANCE if is_factored else TOLERANCE)
         kind = Momentum if self.penalty.nuclear else QuasiNewton
@@ -89,7 +100,7 @@ class MM(Trainer):
                 bar.update()
 
             accelerator = kind(surrogate) if self.accelerate else None
-            return ascend(surrogate, accelerator, history, min(left, most or left), tolerance, tick)
+            return ascend(surrogate, accelerator, history, min(left, most or left), tolerance, tick, saver)
 
     def result(self, model: Hawkes, converged: bool, history: list[float]) -> FitResult:
         message = f"It reached max_iterations={self.max_iterations}. Raise that."
@@ -101,7 +112,7 @@ class MM(Trainer):
 class _Nuclear(Surrogate):
     """The nuclear norm ties the weights together, so their step is solved by ADMM, on no events."""
 
-    def __init__(self, model: Hawkes, events: Events, penalty: Penalty) -> None:
+    def __init__(self, model: Hawkes, events: Data, penalty: Penalty) -> None:
         super().__init__(model, events, penalty)
         mask = model.adjacency.mask
         self.scale = as_numpy(model.adjacency.quantity.scale).reshape(model.num_types, -1)
@@ -113,6 +124,9 @@ class _Nuclear(Surrogate):
             return point
         norm = torch.linalg.svdvals(self.model.adjacency.values.detach().flatten(1)).sum().item()
         return point._replace(loss=point.loss + self.penalty.nuclear * norm)
+
+    def memory(self) -> list[Vector]:
+        return [self.dual]
 
     def step(self, point: Point) -> Vector:
         values, shape = super().step(point), self.scale.shape

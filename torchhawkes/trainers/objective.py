@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchhawkes.checks import OutOfRange, as_numpy
-from torchhawkes.data import Events
+from torchhawkes.data import Data, Store, Totals
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Hawkes
+from torchhawkes.models import Hawkes, pieces
 from torchhawkes.models.search import compass
 from torchhawkes.parameters import Positive, Quantity, learned, searched
+from torchhawkes.trainers.checkpoint import Journal, Saver
 
 Vector = NDArray[np.float64]
 
@@ -25,15 +26,28 @@ LEAST_CURVATURE = 1e-8
 class Objective:
     """The loss over its natural scale, plus the penalty, in the model's ``raw`` parameters.
 
+    Args:
+        totals: If ``events`` is a shard, those of all the data. The loss is then its share.
+
     Attributes:
         lower, upper: The range of each entry.
         is_log: Which entries are logarithms.
+        journal: Where evaluations are kept for a checkpoint.
     """
 
-    def __init__(self, model: Hawkes, events: Events, loss: Loss, penalty: Penalty) -> None:
+    def __init__(
+        self,
+        model: Hawkes,
+        events: Data,
+        loss: Loss,
+        penalty: Penalty,
+        totals: Totals | None = None,
+    ) -> None:
         self.model, self.events, self.penalty = model, events, penalty
-        self.loss = loss.for_training(full_batch=True)
-        self.parts, self.scale = learned(model), loss.scale(events)
+        self.loss = loss.for_training(not isinstance(events, Store) or events.num_pieces == 1)
+        self.whole, self.journal = totals or events, Journal(Saver())
+        self.parts, self.scale = learned(model), loss.scale(self.whole)
+        self.size = loss.size(self.whole)
         self.raws = [part.raw for part in self.parts.values()]
         self.sizes = [raw.numel() for raw in self.raws]
         self.lower = flat([part.lower_bound() for part in self.parts.values()])
@@ -56,8 +70,12 @@ class Objective:
         Where either does not exist the value is infinite, or with ``must_exist`` an error.
         """
         self.write(point)
+        kind = "" if penalised else "plain"
+        return self.journal.recall(point, lambda: self._evaluate(must_exist, penalised), kind)
+
+    def _evaluate(self, must_exist: bool, penalised: bool) -> tuple[float, Vector]:
         try:
-            value = self.loss(self.model, self.events) / self.scale
+            value = self._loss()
             if self.penalty and penalised:
                 value = value + self.penalty.of(self.model.adjacency)
             gradient = flat(list(torch.autograd.grad(value, self.raws, materialize_grads=True)))
@@ -68,8 +86,12 @@ class Objective:
         except OutOfRange:
             if must_exist:
                 raise
-            return math.inf, np.zeros_like(point)
+            return math.inf, np.zeros_like(self.lower)
         return value.item(), gradient
+
+    def _loss(self) -> Tensor:
+        total = pieces.total(self.model, self.events, lambda own: self.loss.total(self.model, own))
+        return total / self.size / self.scale
 
     def unpenalised(self, point: Vector) -> tuple[float, Vector]:
         return self(point, penalised=False)
@@ -105,7 +127,7 @@ class Objective:
             raw.copy_((origin + torch.from_numpy(offsets).view_as(raw).to(raw)).clamp(*bounds))
             tick()
             try:
-                return self.loss(self.model, self.events).item() / self.scale
+                return self._loss().item()
             except OutOfRange:
                 return math.inf
 
@@ -143,7 +165,7 @@ class Objective:
 
     def _shape_within_rows(self, name: str) -> Vector:
         """Relative step sizes within a row: the busier a type, the stiffer its entries."""
-        raw, steps = self.parts[name].raw, self.events.counts.clamp(min=1).double().rsqrt()
+        raw, steps = self.parts[name].raw, self.whole.counts.clamp(min=1).double().rsqrt()
         if name == "baseline.rate" and raw.ndim == 2:
             return flat([(steps / steps.max()).expand_as(raw)])
         if name != "adjacency.values":

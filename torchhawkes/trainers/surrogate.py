@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.data import Events
+from torchhawkes.checks import OutOfRange
+from torchhawkes.data import Data, Events
 from torchhawkes.kernels import Exponential, Sum
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Hawkes, intensities
+from torchhawkes.models import Hawkes, intensities, pieces
 from torchhawkes.models.adjacency import Community, LowRank
 from torchhawkes.parameters import Positive, Quantity, learned
 from torchhawkes.trainers.objective import Vector, flat
@@ -42,9 +43,12 @@ class Surrogate:
         floors: The least value of each entry.
         degrees: How many parameters multiply each other in the terms that hold each entry.
         is_weight: Which entries belong to the adjacency.
+        refusal: Why the latest point with an infinite loss has one.
     """
 
-    def __init__(self, model: Hawkes, events: Events, penalty: Penalty) -> None:
+    refusal = "The loss is not finite at the starting values. Leave them to the data."
+
+    def __init__(self, model: Hawkes, events: Data, penalty: Penalty) -> None:
         self.model, self.events, self.penalty = model, events, penalty
         self.parts = {n: part for n, part in learned(model).items() if isinstance(part, Quantity)}
         self.raws = [part.raw for part in self.parts.values()]
@@ -76,7 +80,12 @@ class Surrogate:
     def __call__(self, values: Vector) -> Point:
         """The point at ``values``, which the model keeps. Where none exists, its loss is inf."""
         self.write(values)
-        logs, integral = (term / self.events.num_scored for term in self.terms())
+        try:
+            terms = pieces.totals(self.model, self.events, self.terms)
+        except OutOfRange as error:
+            self.refusal = str(error)
+            return Point(values, math.inf, values, values)
+        logs, integral = (term / self.events.num_scored for term in terms)
         if smooth := Penalty(**{**vars(self.penalty), "nuclear": 0.0}):
             integral = integral + smooth.of(self.model.adjacency)
         loss = (integral - logs).item()
@@ -94,10 +103,14 @@ class Surrogate:
         pulls, costs = pulls.clip(min=0), costs.clip(min=0)  # against rounding
         return Point(values, loss if np.isfinite(pulls + costs).all() else math.inf, pulls, costs)
 
-    def terms(self) -> tuple[Tensor, Tensor]:
+    def terms(self, events: Events) -> tuple[Tensor, Tensor]:
         """Σ log λ and Σ ∫ λ."""
-        response = intensities.response(self.model, self.events)
+        response = intensities.response(self.model, events)
         return intensities.log_sum(self.model, response), intensities.integral(self.model, response)
+
+    def memory(self) -> list[Vector]:
+        """What its steps carry from one to the next, for a checkpoint."""
+        return []
 
     def step(self, point: Point) -> Vector:
         """The minoriser's maximum. The inequality of means parts the factors of each product."""

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,8 +15,10 @@ from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, groups, intensities, starts
 from torchhawkes.models.adjacency import Community
 from torchhawkes.trainers.base import FitResult
+from torchhawkes.trainers.checkpoint import Saver
 from torchhawkes.trainers.mm import MM
 from torchhawkes.trainers.objective import Vector
+from torchhawkes.trainers.packing import restore
 from torchhawkes.trainers.surrogate import Point, Surrogate
 
 TRIAL_ITERATIONS = 25
@@ -32,6 +35,8 @@ class Variational(MM):
             after a few iterations goes on.
         seed: For those starts.
     """
+
+    takes = (Events,)
 
     def __init__(
         self,
@@ -60,18 +65,21 @@ class Variational(MM):
         if self.penalty:
             raise ValueError("Variational takes no penalty: its prior does that job. Use MM.")
 
-    def run(self, model: Hawkes, events: Events) -> FitResult:
+    def run(self, model: Hawkes, events: Any) -> FitResult:
         self.check(model)
         adjacency = _communities(model)
         blank, posterior = copy.deepcopy(model), adjacency.concentrations
         history: list[float] = []
         converged = False
-        if not adjacency.needs_groups:
-            model.initialize(events)
-            adjacency.concentrations = posterior
+        needs_groups = adjacency.needs_groups
+        saver = Saver.of(self, model.initialize(events), events)
+        if saver.found:
+            restore(model, saver.found["model"])
+        elif needs_groups:
+            converged, history = self._best_start(model, blank, events)
         else:
-            converged, history = self._best_start(model.initialize(events), blank, events)
-        converged = converged or self.ascend(_Evidence(model, events), history)
+            adjacency.concentrations = posterior
+        converged = converged or self.ascend(_Evidence(model, events), history, saver=saver)
         return self.result(model, converged, history)
 
     def _best_start(self, model: Hawkes, blank: Hawkes, events: Events) -> tuple[bool, list[float]]:
@@ -126,13 +134,13 @@ class _Evidence(Surrogate):
         own = self.adjacency.memberships
         self.adjacency.concentrations = torch.tensor(values[self.size :]).view_as(own).to(own)
 
-    def terms(self) -> tuple[Tensor, Tensor]:
+    def terms(self, events: Events) -> tuple[Tensor, Tensor]:
         model, shapes = self.model, self.adjacency.concentrations
         assert shapes is not None
-        integral = intensities.integral(model, intensities.response(model, self.events))
+        integral = intensities.integral(model, intensities.response(model, events))
         try:
             self.adjacency.discounts = shapes.digamma().exp() / shapes
-            return intensities.log_sum(model, intensities.response(model, self.events)), integral
+            return intensities.log_sum(model, intensities.response(model, events)), integral
         finally:
             self.adjacency.discounts = None
 

@@ -91,7 +91,7 @@ class Learner:
         if not (
             is_whole
             and is_sound
-            and state["cursor"][loops.FIRST] == 0
+            and 0 <= state["cursor"][loops.FIRST] <= size
             and (state["counted"] >= 0).all()
         ):
             raise ValueError("its stream does not suit its model, so the file is damaged.")

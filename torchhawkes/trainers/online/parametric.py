@@ -9,6 +9,7 @@ from torchhawkes.kernels import Exponential
 from torchhawkes.models import Hawkes
 from torchhawkes.models.baselines import Constant
 from torchhawkes.trainers.base import FitResult, Trainer
+from torchhawkes.trainers.checkpoint import Saver
 
 MAX_WORK = 1e11  # steps times weights
 REPORTS = 10
@@ -68,7 +69,11 @@ class DMD(Trainer):
         rates = as_numpy(events.counts).clip(min=0.5) / events.duration
         rule = (step, self.learning_rate, self.tracking * decay.min())
         seen, losses, counts = np.zeros(model.num_types + 1), np.zeros(REPORTS), np.zeros(REPORTS)
-        for s in tqdm(range(events.num_sequences), type(self).__name__, delay=2, leave=False):
+        saver, arrays = Saver.of(self, model, events), (baseline, weights, seen, losses, counts)
+        for array, kept in zip(arrays, saver.found.get("arrays", arrays), strict=True):
+            array[:] = kept
+        left = range(saver.found.get("sequence", -1) + 1, events.num_sequences)
+        for s in tqdm(left, type(self).__name__, delay=2, leave=False):
             own = slice(*events.offsets[s : s + 2])
             data = (
                 events.times[own].numpy(),
@@ -89,6 +94,8 @@ class DMD(Trainer):
                 losses,
                 counts,
             )
+            if saver.is_due:
+                saver.save({"arrays": arrays, "sequence": s})
         model.baseline.quantity.assign(torch.from_numpy(baseline))
         model.adjacency.quantity.assign(torch.from_numpy(weights))
         history = (losses[counts > 0] / counts[counts > 0]).tolist()

@@ -1,0 +1,63 @@
+"""Sums over a store, with their gradients, in the memory of one piece."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchhawkes.data import Data, Events
+
+if TYPE_CHECKING:
+    from torchhawkes.models.hawkes import Hawkes
+
+
+def total(model: "Hawkes", data: Data, term: Callable[[Events], Tensor]) -> Tensor:
+    """``term`` of the events, or its sum over the pieces of a store."""
+    return totals(model, data, lambda events: [term(events)])[0]
+
+
+def totals(
+    model: "Hawkes", data: Data, terms: Callable[[Events], Sequence[Tensor]]
+) -> Sequence[Tensor]:
+    """As `total`, for several terms. Over many pieces they have first derivatives only."""
+    from tqdm.auto import trange
+
+    if isinstance(data, Events):
+        return terms(data)
+    reach = model.kernel.window().item()
+    if data.num_pieces == 1:
+        return terms(data.piece(0, reach))
+    learned = [p for p in model.parameters() if p.requires_grad and torch.is_grad_enabled()]
+    sums: list[list[Tensor]] = []
+    for number in trange(data.num_pieces, desc="Pieces", delay=10, leave=False, disable=None):
+        found = [_with_slopes(term, learned) for term in terms(data.piece(number, reach))]
+        sums = found if not sums else list(map(_added, sums, found))
+    return [_Known.apply(value.to(model.baseline.rate), slopes, *learned) for value, *slopes in sums]
+
+
+def _with_slopes(term: Tensor, learned: list[Any]) -> list[Tensor]:
+    if learned and term.requires_grad:
+        slopes = torch.autograd.grad(term, learned, retain_graph=True, materialize_grads=True)
+    else:
+        slopes = tuple(map(torch.zeros_like, learned))
+    return [own.detach().double() for own in (term, *slopes)]
+
+
+def _added(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
+    return [a + b for a, b in zip(first, second, strict=True)]
+
+
+class _Known(torch.autograd.Function):
+    """A value whose gradients have been found already."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, slopes: list[Tensor], *learned: Tensor) -> Tensor:
+        ctx.slopes = [slope.to(own) for slope, own in zip(slopes, learned, strict=True)]
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("A sum over a store has first derivatives only. Use store.load().")
+        return None, None, *(grads[0] * slope for slope in ctx.slopes)
