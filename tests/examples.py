@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 import torchhawkes as th
+from torchhawkes.parameters import quantities
 from torchhawkes import kernels
 
 KERNELS = ["exponential", "exponential-pairs", "gaussian", "gaussian-pairs"]
@@ -102,3 +103,11 @@ def value_and_gradient(function, model):
     value = function()
     gradients = torch.autograd.grad(value, list(model.parameters()))
     return torch.cat([value.detach().reshape(1), *(g.flatten() for g in gradients)]).cpu()
+
+
+TWO_TYPES = th.Hawkes(2, th.kernels.Exponential(2.0), [0.5, 0.3], [[0.3, 0.1], [0.4, 0.2]])
+
+
+def estimates(model):
+    """Every parameter in natural units, as one vector."""
+    return torch.cat([part().detach().flatten() for part in quantities(model).values()])

@@ -7,3 +7,5 @@ hydra:
   job: {chdir: false}
   run: {dir: "${out}"}
   sweep: {dir: "${out}", subdir: "${hydra.job.num}"}
+  callbacks:
+    sweep: {_target_: torchhawkes.cli.launching.NoteFolder}

@@ -11,3 +11,5 @@ max_epochs: 200
 accelerator: auto
 devices: 1
 enable_progress_bar: true
+split: samples  # or shards, with several ranks
+timeout: 300

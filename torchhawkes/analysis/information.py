@@ -121,6 +121,7 @@ def sandwich(objective: Objective, inverse: Covariance, loss: Any) -> Covariance
     from tqdm.auto import tqdm
 
     model, gradients = objective.model, []
+    assert isinstance(objective.events, Events)
     for part in tqdm(_parts(model, objective.events), "Sandwich", PARTS, delay=2, leave=False):
         slopes = torch.autograd.grad(
             loss.total(model, part), objective.raws, materialize_grads=True

@@ -18,7 +18,7 @@ from torchhawkes.analysis.selection import information_criteria
 from torchhawkes.analysis.tables import edge_list
 from torchhawkes.analysis.uncertainty import StandardErrors
 from torchhawkes.analysis.verdict import Verdict, verdict
-from torchhawkes.data import Events, units
+from torchhawkes.data import Data, Events, units
 from torchhawkes.models import Hawkes
 from torchhawkes.models.storage import write_whole
 from torchhawkes.trainers import FitResult
@@ -77,7 +77,7 @@ def report(
     return judged
 
 
-def describe(events: Events) -> str:
+def describe(events: Data) -> str:
     """How many events, of what, and when."""
     text = f"{events.num_scored:,} events"
     text += f" of {events.num_types:,} types" * (events.num_types > 1)
@@ -88,7 +88,7 @@ def describe(events: Events) -> str:
     return text + "."
 
 
-def moment(events: Events, time: float) -> str:
+def moment(events: Data, time: float) -> str:
     """As a date, if the events have those."""
     if not (events.origin and events.unit):
         return f"{time:.10g}"

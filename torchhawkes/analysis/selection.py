@@ -6,13 +6,13 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torchhawkes.checks import finite_number, whole_number
-from torchhawkes.data import Events
+from torchhawkes.data import Data, Events, Store
 from torchhawkes.kernels import Parametric, Sum
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
@@ -98,7 +98,7 @@ def select(
         raise ValueError(f"criterion={criterion!r} is not known. Use one of {list(CRITERIA)}.")
     if len({model.space is None for model in models}) > 1:
         raise ValueError("Models with and without space score different things. Compare one kind.")
-    models[0].check(events)
+    models[0].check_data(events)
     train, test = split(events, held_out, seed) if criterion == "held_out" else (events, events)
     trials = []
     candidates = list(itertools.product(range(len(models)), penalties))
@@ -121,11 +121,14 @@ def select(
     return Selection(result, best, trials, criterion)
 
 
-def split(events: Events, held_out: float = 0.2, seed: int = 0) -> tuple[Events, Events]:
+def split(events: Any, held_out: float = 0.2, seed: int = 0) -> tuple[Any, Any]:
     """Events to fit and events to score, as `select` cuts them. None is scored in both."""
     if not 0 < finite_number("held_out", held_out) < 1:
         raise ValueError(f"held_out={held_out} must lie between 0 and 1.")
-    if (count := events.num_sequences) >= 5:
+    parts: tuple[Any, Any]
+    if isinstance(events, Store):
+        parts = events.part(0, 1 - held_out), events.part(1 - held_out, 1)
+    elif (count := events.num_sequences) >= 5:
         order = np.random.default_rng(whole_number("seed", seed, 0)).permutation(count)
         cut = min(max(1, round(held_out * count)), count - 1)
         parts = events.select(np.sort(order[cut:])), events.select(np.sort(order[:cut]))
@@ -194,17 +197,18 @@ def information_criteria(model: Hawkes, events: Events) -> Criteria:
 
 def held_out_likelihood(
     model: Hawkes,
-    events: Events,
+    events: Data,
     held_out: float = 0.2,
     trainer: Trainer | None = None,
     seed: int = 0,
+    penalty: Penalty | None = None,
 ) -> float:
     """The log-likelihood per event on the part that `split` holds out from a copy's fit."""
     model = copy.deepcopy(model)
     if model.space is not None:
         model.space.enclose(events)
     train, test = split(events, held_out, seed)
-    return -_score(fit(model, train, trainer).model, test, "held_out")
+    return -_score(fit(model, train, trainer, penalty).model, test, "held_out")
 
 
 @torch.no_grad()

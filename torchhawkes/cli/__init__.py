@@ -14,6 +14,7 @@ COMMANDS = {
     "simulate": "draw events from a fit: torchhawkes simulate run=myfit end=1000",
     "forecast": "forecast from the observed history: torchhawkes forecast run=myfit horizon=7",
     "report": "judge a fit, on its own data or new: torchhawkes report run=myfit",
+    "convert": "make a store of a large file: torchhawkes convert data.path=big.csv out=big",
     "curves": "plot an experiment's errors against its size: torchhawkes curves experiment=gauss1d",
     "lightning": "train through LightningCLI: torchhawkes lightning fit --config my.yaml",
 }

@@ -1,62 +1,17 @@
 """What the commands on Hydra's config groups share: running a task, and building from a config."""
 
-import contextlib
 import inspect
 import os
-import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 import yaml
-from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, InstantiationException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 import torchhawkes as th
 
-
-def launch(command: str, run: Callable[[DictConfig, Path], None], arguments: list[str]) -> None:
-    """Call ``run`` with the config and the folder of each job that ``arguments`` ask for."""
-    original = list(sys.argv)
-    failures: list[tuple[Path, BaseException]] = []
-
-    @hydra.main(config_path="pkg://torchhawkes.configs", config_name=command, version_base="1.3")
-    def task(config: DictConfig) -> None:
-        folder = Path(HydraConfig.get().runtime.output_dir)
-        try:
-            # Lightning starts further processes by running the whole command again.
-            with mock.patch.object(sys, "argv", original):
-                run(config, folder)
-        except (ValueError, OSError, InstantiationException) as error:
-            # Kept from Hydra, which would add lines of its own. A sweep goes on to its next run.
-            is_wrapped = isinstance(error, InstantiationException)
-            failures.append((folder, (is_wrapped and error.__cause__) or error))
-            with contextlib.suppress(OSError):
-                folder.rmdir()  # only if a mistake left it empty
-
-    # Hydra reads sys.argv itself, and prints its own tracebacks unless asked to raise.
-    argv = mock.patch.object(sys, "argv", [f"torchhawkes {command}", *arguments])
-    try:
-        with argv, mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
-            task()
-    except OverrideParseException as error:
-        raise ValueError(
-            f"Cannot parse {error.override!r}. Write key=value, and put a value with commas, "
-            "brackets or other signs in quotes: \"data.path='a (1).csv'\"."
-        ) from error
-    except (HydraException, OmegaConfBaseException) as error:
-        reason = str(error).split("Config search path")[0].split("full_key")[0]
-        raise ValueError(f"{reason} (See torchhawkes {command} --help.)") from error
-    if failures:
-        is_sweep = {"-m", "--multirun"} & set(arguments)
-        reasons = [
-            f"Run {folder.name}: {why}" if is_sweep else str(why) for folder, why in failures
-        ]
-        raise ValueError(" ".join(reasons)) from failures[0][1]
+READER_DEFAULTS: tuple[Any, ...] = (None, [], "time", "day", "count", "error")
 
 
 def build(node: Any, **arguments: Any) -> Any:
@@ -106,16 +61,15 @@ def data(config: DictConfig) -> tuple[str | None, dict[str, Any], dict[str, Any]
     path, simulation = options.pop("path"), options.pop("simulate", None)
     if "conversion" in options:
         raise ValueError("This data is a log of clicks. Pass model=conversion.")
-    defaults: tuple[Any, ...] = (None, [], "time", "day", "count", "error")
-    stray = [key for key, value in options.items() if value not in defaults]
+    stray = [key for key, value in options.items() if value not in READER_DEFAULTS]
     if path is None and (simulation is None or stray):
         setting = f"data.{stray[0]} describes a file" if stray else "There is nothing to fit"
         raise ValueError(f"{setting}. Pass data.path=events.csv.")
     return None if path is None else str(path), options, simulation
 
 
-def observed(config: DictConfig) -> "tuple[th.Events | th.Counts, th.Hawkes | None]":
-    """The events or their counts, and the model behind them if they are simulated."""
+def observed(config: DictConfig, fitted: Any = None) -> "tuple[Any, th.Hawkes | None]":
+    """Events, a store or counts to suit any ``fitted`` model, and the truth if it is known."""
     path, options, simulation = data(config)
     found: Any
     if path is None:
@@ -125,7 +79,8 @@ def observed(config: DictConfig) -> "tuple[th.Events | th.Counts, th.Hawkes | No
     else:
         impact, space = (build(config.model.get(part)) for part in ("impact", "space"))
         needed = [*([impact.name] if impact else []), *([space.x, space.y] if space else [])]
-        found, truth = from_file(path, options, needed, config.cells), None
+        needed, path = fitted.mark_names if fitted else needed, path.replace("{rank}", str(rank()))
+        found, truth = from_file(path, options, needed, config.cells, fitted), None
     if config.censor.width is not None:
         from torchhawkes.analysis.censoring import censor
 
@@ -140,6 +95,8 @@ def events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
 
 
 def exact(found: Any) -> "th.Events":
+    if isinstance(found, th.Store):
+        raise ValueError("This needs events in memory. Pass the file in place of the store.")
     if isinstance(found, th.Counts):
         raise ValueError("This needs exact times. Leave out data=counts, resolution and censor.")
     return found
@@ -150,11 +107,39 @@ def simulated(simulation: dict[str, Any], seed: int) -> "tuple[th.Events, th.Haw
     return truth.simulate(simulation["end"], seed, sequences=simulation["sequences"]), truth
 
 
-def from_file(path: str, options: dict[str, Any], marks: list[str], cells: Any) -> Any:
-    """Events with these ``marks`` at least, or `Counts` if times are binned or rounded."""
+def rank() -> int:
+    """This process's, under torchrun."""
+    return int(os.environ.get("RANK", 0))
+
+
+def from_file(
+    path: str, options: dict[str, Any], marks: list[str], cells: Any, fitted: Any = None
+) -> Any:
+    """Events with these ``marks`` at least, a store, or `Counts` if times are binned or rounded.
+
+    A ``fitted`` model supplies the unit, the types and the origin.
+    """
+    from torchhawkes.cli.models import require_no_options
+    from torchhawkes.data.store_files import is_store
+
+    if is_store(path):
+        stray = {name: x for name, x in options.items() if x not in READER_DEFAULTS}
+        require_no_options(path, stray | {"cells": cells and cells["size"]})
+        return th.Store(path)
+    options = dict(options)
+    if fitted is not None:
+        options["unit"] = fitted.unit or options["unit"]
+        if options["type"] is not None:
+            options["type_names"] = fitted.type_names
+        if (
+            fitted.baseline.family != "constant"
+            and options.get("start", 0) is None
+            and "counts" not in options
+        ):
+            options["start"] = fitted.origin
     if "counts" in options:
         return th.read_counts(path, **options)
-    options, has_cells = dict(options), cells and cells["size"] is not None
+    has_cells = cells and cells["size"] is not None
     resolution, rounding = options.pop("resolution", None), options.pop("rounding", None)
     given = options["marks"] if isinstance(options["marks"], list) else [options["marks"]]
     needed = [*marks, *([cells["x"], cells["y"]] if has_cells else [])]

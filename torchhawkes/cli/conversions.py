@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
 from torchhawkes.analysis import scenarios
-from torchhawkes.cli import configured, results
+from torchhawkes.cli import configured, running, results
 from torchhawkes.data.units import SECONDS
 
 HORIZONS = {"hour": 3600, "day": 86400, "three days": 3 * 86400}  # in seconds
@@ -24,7 +24,8 @@ def run(config: DictConfig, folder: Path) -> None:
         1, configured.build(config.kernel), configured.baseline(config, clicks.events)
     )
     model = th.Conversions(timing, scale=config.model.scale, bits=clicks.bits)
-    result = th.fit(model, clicks, trainer)
+    kept = running.checkpoint(config, folder, trainer)
+    result = th.fit(model, clicks, trainer, checkpoint=kept)
     with torch.no_grad():
         found, ahead = _measures(model, clicks), forecasts(model, clicks, config.seed)
         true = {} if truth is None else _measures(truth, clicks)
@@ -41,6 +42,7 @@ def run(config: DictConfig, folder: Path) -> None:
         folder,
         configured.as_yaml(config),
     )
+    running.finish(kept)
     print(
         f"\n{len(clicks):,} clicks and {clicks.num_conversions:,} conversions. {result.message}\n"
     )

@@ -8,10 +8,11 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
 from torchhawkes.cli import configured
+from torchhawkes.cli.launching import launch
 
 
 def main(arguments: list[str]) -> None:
-    configured.launch("curves", run, arguments)
+    launch("curves", run, arguments)
 
 
 def run(config: DictConfig, folder: Path) -> None:

@@ -7,12 +7,13 @@ from omegaconf import DictConfig
 
 import torchhawkes as th
 from torchhawkes.cli import configured, saved
+from torchhawkes.cli.launching import launch
 
 FILES = ("forecast.csv", "forecast.png", "backtest.csv")
 
 
 def main(arguments: list[str]) -> None:
-    configured.launch("forecast", run, arguments)
+    launch("forecast", run, arguments)
 
 
 def run(config: DictConfig, folder: Path) -> None:

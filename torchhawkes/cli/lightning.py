@@ -9,7 +9,8 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchhawkes.cli import models, results
-from torchhawkes.data import read_events
+from torchhawkes.data import Store, read_events
+from torchhawkes.data.store_files import is_store
 from torchhawkes.kernels import Kernel, Sum
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
@@ -20,7 +21,12 @@ from torchhawkes.models.space import Space
 from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
 from torchhawkes.trainers.lightning.data import HawkesDataModule
 from torchhawkes.trainers.lightning.module import HawkesModule
-from torchhawkes.trainers.lightning.trainer import quiet_lightning, trainer_defaults
+from torchhawkes.trainers.lightning.trainer import (
+    quiet_lightning,
+    safeguarded,
+    trainer_defaults,
+    watching_ranks,
+)
 
 
 class Model(HawkesModule):
@@ -41,6 +47,7 @@ class Model(HawkesModule):
         link: "relu" for inhibition.
         space: A spatial response. Name its coordinates in data.marks too.
         penalty: On the weights.
+        start_from: A saved model to go on from, in place of the parts above.
     """
 
     def __init__(
@@ -59,6 +66,7 @@ class Model(HawkesModule):
         space: Space | None = None,
         penalty: Penalty | None = None,
         network: Adjacency | None = None,
+        start_from: str | None = None,
     ) -> None:
         if network is not None and adjacency is not None:
             raise ValueError("Give model.adjacency or model.network, not both.")
@@ -66,6 +74,7 @@ class Model(HawkesModule):
         kernel = Sum(*kernel) if isinstance(kernel, list) else kernel
         parts = {"impact": impact, "link": link, "space": space}
         model = models.hawkes(num_types, kernel, baseline, adjacency, mask, **parts)
+        model = model if start_from is None else models.saved_hawkes(start_from)
         super().__init__(model, loss, learning_rate, halvings, tolerance, penalty)
 
 
@@ -73,7 +82,7 @@ class Data(HawkesDataModule):
     """Events from a file, or else simulated.
 
     Args:
-        path: Any file that read_events reads.
+        path: Any file that read_events reads, or a store.
         time: The column of times, by name or by position from 0.
         type: The column of types.
         sequence: The column that tells independent sequences apart.
@@ -88,6 +97,7 @@ class Data(HawkesDataModule):
         seed: For the simulation and the order of the sequences.
         marks: Columns of numbers that the model needs.
         options: Further arguments of read_events, such as where or dayfirst.
+        split: With several ranks, "samples" of all the data or "shards" of their own.
     """
 
     def __init__(
@@ -107,8 +117,16 @@ class Data(HawkesDataModule):
         seed: int = 0,
         marks: list[int | str] | None = None,
         options: dict[str, Any] | None = None,
+        split: str = "samples",
     ) -> None:
-        if path is not None:
+        events: Any
+        if path is not None and is_store(path):
+            models.require_no_options(
+                path,
+                {"type": type, "sequence": sequence, "start": start, "end": end, **(options or {})},
+            )
+            events = Store(path)
+        elif path is not None:
             events = read_events(
                 path,
                 time,
@@ -125,7 +143,7 @@ class Data(HawkesDataModule):
             events = truth.simulate(simulate_end, seed)
         else:
             raise ValueError("There is nothing to fit. Pass --data.path events.csv.")
-        super().__init__(events, batch_size, steps_per_epoch, seed)
+        super().__init__(events, batch_size, steps_per_epoch, seed, split)
         self.num_types, self.truth = events.num_types, truth if path is None else None
 
 
@@ -145,6 +163,7 @@ class CommandLine(LightningCLI):
 
     def before_fit(self) -> None:
         self.config_init["fit"]["weights_only"] = True  # a checkpoint never runs its own code
+        safeguarded(self.trainer)
 
     def _parse_ckpt_path(self) -> None:
         """Check the file. Ours hold no hyperparameters for the base class to read."""
@@ -160,7 +179,7 @@ class CommandLine(LightningCLI):
 
 
 def main(arguments: list[str]) -> None:
-    with quiet_lightning():
+    with quiet_lightning(), watching_ranks():
         # sys.argv stays whole, because Lightning starts further processes by running it again.
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.filterwarnings("ignore", "Starting from v1.9.0, `tensorboardX`")

@@ -1,5 +1,6 @@
 """Models from the flat settings of a config."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -8,8 +9,11 @@ from torch import Tensor, nn
 from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.data.reading import read_types
 from torchhawkes.kernels import Kernel, Sum
+from torchhawkes.loading import load
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Adjacency, Dense, Sparse
+
+MODEL = "model.safetensors"
 
 
 def hawkes(
@@ -25,6 +29,26 @@ def hawkes(
     elif mask is not None:
         raise ValueError("A mask needs a dense adjacency. Leave one of them out.")
     return Hawkes(num_types, kernel, baseline, adjacency, **parts)
+
+
+def saved(run: object) -> Any:
+    """The model in a fit's folder, or in a file."""
+    path = Path(str(run)).expanduser()
+    return load(path / MODEL if path.is_dir() else path)
+
+
+def saved_hawkes(run: object) -> Hawkes:
+    if not isinstance(model := saved(run), Hawkes):
+        raise ValueError(f"start_from={run} holds no Hawkes model. Name one that does.")
+    return model
+
+
+def require_no_options(path: object, options: dict[str, Any]) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        raise ValueError(
+            f"{path} is a store, which is read as it was converted. Leave out data.{given[0]}, or "
+            "give it to torchhawkes convert."
+        )
 
 
 def sparse(path: str | None, source: str | int, target: str | int, type_names: list[str]) -> Sparse:

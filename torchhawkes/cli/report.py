@@ -6,10 +6,11 @@ from omegaconf import DictConfig
 
 import torchhawkes as th
 from torchhawkes.cli import configured, saved
+from torchhawkes.cli.launching import launch
 
 
 def main(arguments: list[str]) -> None:
-    configured.launch("report", run, arguments)
+    launch("report", run, arguments)
 
 
 def run(config: DictConfig, folder: Path) -> None:

@@ -12,8 +12,10 @@ import torch
 from torchhawkes import analysis
 from torchhawkes.analysis import edge_list, estimates, group_table, metrics, write_table
 from torchhawkes.analysis.reporting import describe
+from torchhawkes.analysis.selection import degrees_of_freedom
 from torchhawkes.analysis.verdict import Verdict
-from torchhawkes.data import Events
+from torchhawkes.cli.models import MODEL
+from torchhawkes.data import Events, Store
 from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Community
@@ -21,35 +23,36 @@ from torchhawkes.models.storage import write_whole
 from torchhawkes.parameters import learned
 from torchhawkes.trainers import MM, FitResult, Trainer
 
-MODEL, REPORT = "model.safetensors", "report.html"
+REPORT = "report.html"
 FILES = (MODEL, REPORT, "summary.json", "edges.csv", "groups.csv", "config.yaml")
 SUMMARY_VERSION = 1
 MAX_LISTED = 12  # entries of one parameter on the screen
 MAX_EDGES = 1_000_000  # in edges.csv, unless that leaves a source fewer than ten
 MAX_PASSES, MAX_WORK = 200, 5e7  # for intervals; the second in events times passes
+LATEST = 1_000_000  # events of a store that are judged, and as many again for their history
 IMPUTED = "The times are one draw from the model, within their intervals, so its tests say little."
 
 
 @torch.no_grad()
 def report(
     result: FitResult,
-    events: Events,
+    events: Any,
     truth: Hawkes | None,
     folder: Path,
     config: str | None = None,
     l1_window: float | None = None,
     page: bool = True,
     trainer: Trainer | None = None,
+    extra: dict[str, Any] | None = None,
 ) -> None:
     """Save the model, its summary and its config in ``folder``, and print the estimates.
 
     With ``page``, also judge the fit, and give intervals if ``trainer`` minimised a plain loss.
     """
-    group = torch.distributed
-    if group.is_available() and group.is_initialized() and group.get_rank() > 0:
+    if not is_first_rank():
         return
     model = result.model
-    summary = summarise(result, events)
+    summary = summarise(result, events) | (extra or {})
     if truth is not None and isinstance(truth.adjacency, Community):
         summary["against_truth"] = _network_measures(model, truth, events)
     if truth is not None and l1_window is not None:
@@ -58,21 +61,38 @@ def report(
     write_table(edge_list(model, top=max(10, MAX_EDGES // model.num_types)), folder / "edges.csv")
     if isinstance(model.adjacency, Community):
         write_table(group_table(model), folder / "groups.csv")
-    errors = _errors(result, events, trainer) if page else None
+    is_whole = isinstance(events, Events) and "shard" not in summary
+    errors = _errors(result, events, trainer) if page and is_whole else None
     print(f"\n{describe(events)} {result.message}")
     score = -np.inf if summary["log_likelihood"] is None else summary["log_likelihood"]
     of = " of imputed times" * summary["imputed"]
     print(f"log-likelihood{of} {score:.3f}, spectral radius {summary['spectral_radius']:.4f}\n")
+    if "held_out" in summary:
+        print(f"held-out NLL {summary['held_out']:.6f} per event\n")
     print(table(model, truth, errors))
     for name, value in summary.get("against_truth", {}).items():
         print(f"{name.replace('_', ' '):<34}{value:>10.4f}")
     if page:
         notes = [IMPUTED] * summary["imputed"]
+        if "shard" in summary:
+            notes.append("All the shards were fitted. These figures describe worker 0's alone.")
+        if isinstance(events, Store):
+            events = latest(events)
+            notes.append(f"The tests of fit use the store's last {events.num_scored:,} events.")
         judged = analysis.report(
             result, events, folder / REPORT, errors, notes=notes, overwrite=True
         )
         print("", in_words(judged), *notes, sep="\n")
     print(f"\nSaved in {folder}" + f". Open {REPORT} there." * page)
+
+
+def is_first_rank() -> bool:
+    group = torch.distributed
+    return not (group.is_available() and group.is_initialized() and group.get_rank() > 0)
+
+
+def latest(store: Store) -> Events:
+    return store.part(max(0, 1 - LATEST / max(1, len(store))), 1).with_history(LATEST)
 
 
 def in_words(judged: Verdict) -> str:
@@ -118,6 +138,7 @@ def summarise(result: FitResult, events: Events) -> dict[str, Any]:
         "origin": events.origin and events.origin.isoformat(),
         "kernel": model.kernel.family,
         "log_likelihood": log_likelihood if np.isfinite(log_likelihood) else None,
+        "degrees_of_freedom": degrees_of_freedom(model),
         "spectral_radius": model.spectral_radius(),
         "imputed": bool(result.imputed),
         "converged": result.converged,

@@ -12,14 +12,13 @@ from torchhawkes.cli import configured
 
 
 def model(config: DictConfig) -> Any:
-    from torchhawkes.cli.results import MODEL
+    from torchhawkes.cli import models
 
     if config.run is None:
         raise ValueError("Name a fit: run=<its out folder, or a model file>.")
-    path = Path(str(config.run)).expanduser()
-    found = th.load(path / MODEL if path.is_dir() else path)
+    found = models.saved(config.run)
     if not isinstance(found, th.Hawkes | th.Conversions):
-        raise ValueError(f"{path} holds a neural model, which this command cannot use.")
+        raise ValueError(f"{config.run} holds a neural model, which this command cannot use.")
     return found
 
 
@@ -52,13 +51,10 @@ def data(config: DictConfig, fitted: Any) -> Any:
         if "conversion" not in options:
             raise ValueError("This model needs a log of clicks. Pass data=clicks or data=criteo.")
         return th.read_clicks(str(path), **options | {"bits": fitted.bits})
-    options["unit"] = fitted.unit or options["unit"]
-    if options["type"] is not None:
-        options["type_names"] = fitted.type_names
-    if (
-        "counts" not in options
-        and fitted.baseline.family != "constant"
-        and options["start"] is None
-    ):
-        options["start"] = fitted.origin
-    return configured.from_file(str(path), options, fitted.mark_names, before.get("cells"))
+    cells = before.get("cells")
+    found = configured.from_file(str(path), options, fitted.mark_names, cells, fitted)
+    if isinstance(found, th.Store):
+        from torchhawkes.cli.results import latest
+
+        return latest(found)
+    return found

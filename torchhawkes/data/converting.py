@@ -117,19 +117,26 @@ class _Draft:
         self.types, self.sequences = _Labels("type", type), _Labels("sequence", sequence)
         self.marks = {str(key): key for key in marks}
         fields = [("times", "f8"), ("rest", "i4"), ("types", "i4"), ("sequences", "i8")]
-        self.rows = Rows(folder / "rows", fields + [(f"mark_{n}", "f8") for n in range(len(self.marks))])
+        self.rows = Rows(
+            folder / "rows", fields + [(f"mark_{n}", "f8") for n in range(len(self.marks))]
+        )
         self.ranges: Ranges = {}
         self.first: Any = None
 
     def add(self, table: Table) -> None:
+        import polars as pl
+
+        from torchhawkes.data.tables import evaluate
+
         if not table.frame.height:
             return
         readings = self.clock.read(table, "time", self.time)
-        self.first = readings.min() if self.first is None else min(self.first, readings.min())
+        least: Any = readings.min()
+        self.first = least if self.first is None else min(self.first, least)
         block = np.zeros(len(readings), self.rows.kind)
         if self.clock.has_dates:
-            block["rest"] = (readings % BILLION).cast(int).to_numpy()
-            readings = (readings // BILLION).cast(int)
+            block["rest"] = evaluate(readings, pl.first() % BILLION).cast(int).to_numpy()
+            readings = evaluate(readings, pl.first() // BILLION).cast(int)
         block["times"], block["sequences"] = readings.to_numpy(), self.sequences.add(table)
         if self.type_names is None or self.types.key is None:
             block["types"] = self.types.add(table)
@@ -161,7 +168,10 @@ class _Draft:
         outline = store_files.outline(names, self.marks, unit, clock.origin)
 
         def settled(block: NDArray[Any]) -> NDArray[Any]:
-            block["types"], block["sequences"] = types[block["types"]], sequences[block["sequences"]]
+            block["types"], block["sequences"] = (
+                types[block["types"]],
+                sequences[block["sequences"]],
+            )
             block["times"] = self._on_axis(block)
             return block
 
@@ -184,11 +194,13 @@ class _Draft:
     def _on_axis(self, block: NDArray[Any]) -> NDArray[np.float64]:
         import polars as pl
 
+        from torchhawkes.data import dates
+
         if not self.clock.has_dates:
             return block["times"]
         seconds, rest = (pl.Series(block[name].astype(np.int64)) for name in ("times", "rest"))
         kind = pl.Int64 if np.abs(block["times"]).max() < 4e9 else pl.Int128
-        return self.clock.times(seconds.cast(kind) * BILLION + rest.cast(kind))
+        return self.clock.times(dates.times(seconds.cast(pl.Int128), BILLION).cast(kind) + rest.cast(kind))
 
 
 def _windows(
@@ -205,7 +217,5 @@ def _windows(
             f"end={end} is before the last event ({lasts.max()}). Pass a later end, or none."
         )
     if (starts > ends).any():
-        raise ValueError(
-            f"start={starts.max()} is after end={ends.min()}. Pass an earlier start."
-        )
+        raise ValueError(f"start={starts.max()} is after end={ends.min()}. Pass an earlier start.")
     return {"offsets": offsets, "starts": np.asarray(starts), "ends": np.asarray(ends)}

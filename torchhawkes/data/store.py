@@ -46,6 +46,8 @@ class Store:
         ([1.0, 2.0, 3.0], 2.0)
     """
 
+    _latest: tuple[tuple[int, int], Events] | None
+
     def __init__(
         self,
         path: str | os.PathLike[str],
@@ -209,7 +211,7 @@ class Store:
         self.piece_size = whole_number("piece_size", piece_size)
         self.max_history = whole_number("max_history", max_history)
         self.first, self.last = self._whole()
-        self._latest: tuple[tuple[int, int], Events] | None = None
+        self._latest = None
         self._counted: dict[tuple[Cut, Cut], Tensor] = {}
 
     def _changed(self, **changes: Any) -> "Store":
@@ -264,7 +266,9 @@ class Store:
 
     def _read(self, first: Cut, last: Cut, history: int) -> Events:
         own, (starts, ends) = self.columns, self._windows(first, last)
-        rows = slice(last.event if first == last else self._first_scored(first) - history, last.event)
+        rows = slice(
+            last.event if first == last else self._first_scored(first) - history, last.event
+        )
         inner = own.offsets[first.sequence + 1 : first.sequence + len(starts)]
         offsets = np.concatenate([[rows.start], inner, [rows.stop]]) - rows.start
         events = own.outline.replace(

@@ -48,6 +48,13 @@ class Allocation:
         spare = _shares(wanted * (wanted < self.sizes)) * (wanted - capped).sum()
         return (capped + spare).minimum(self.sizes)
 
+    def adopt(self, moments: Tensor) -> None:
+        """Go on from the `moments` of other events, for the buckets of lags that both have."""
+        ours, groups = self.moments[:, :-1].view(3, *self.sizes.shape), self.sizes.shape[:2]
+        if (moments.shape[1] - 1) % groups.numel() == 0:
+            theirs = moments[:, :-1].reshape(3, *groups, -1)[..., : ours.shape[-1]]
+            ours[..., : theirs.shape[-1]] = theirs.to(ours)
+
     def update(self, sample: Sample, terms: Tensor) -> None:
         """Take in the terms, ``[Q]``, that ``sample`` gave."""
         terms = terms.detach().double() * (sample.weights > 0)

@@ -33,7 +33,9 @@ def totals(
     for number in trange(data.num_pieces, desc="Pieces", delay=10, leave=False, disable=None):
         found = [_with_slopes(term, learned) for term in terms(data.piece(number, reach))]
         sums = found if not sums else list(map(_added, sums, found))
-    return [_Known.apply(value.to(model.baseline.rate), slopes, *learned) for value, *slopes in sums]
+    return [
+        _Known.apply(value.to(model.baseline.rate), slopes, *learned) for value, *slopes in sums
+    ]
 
 
 def _with_slopes(term: Tensor, learned: list[Any]) -> list[Tensor]:

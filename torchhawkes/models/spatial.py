@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchhawkes.checks import as_numpy, finite_array, finite_number, require
-from torchhawkes.data import Events
+from torchhawkes.data import Data, Events, Store
 from torchhawkes.models.marks import mark_column
 from torchhawkes.ops import Sources
 from torchhawkes.parameters import Positive, Quantity
@@ -171,9 +171,13 @@ class Space(nn.Module, ABC):
             / self._stretch().numpy()
         )
 
-    def enclose(self, events: Events) -> None:
+    def enclose(self, events: Data) -> None:
         """Settle a region that was left to the data."""
-        if self.region is None:
+        if isinstance(events, Store):
+            for name in (self.x, self.y):
+                mark_column(events.outline, name)
+            self.enclose_ranges(events.totals.ranges)
+        elif self.region is None:
             columns = [mark_column(events, name)[events.scored] for name in (self.x, self.y)]
             self.region = self._checked(
                 [f(c).item() for c in columns for f in (torch.min, torch.max)]

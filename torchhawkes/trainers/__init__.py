@@ -1,7 +1,13 @@
 """Estimators. Each goes through `fit`, changes the model in place, and reports the same way."""
 
 from torchhawkes.trainers.admm import ADMM
-from torchhawkes.trainers.base import ConvergenceWarning, ExplosionWarning, FitResult, Trainer
+from torchhawkes.trainers.base import (
+    ConvergenceWarning,
+    ExplosionWarning,
+    FitResult,
+    Trainer,
+    WorkerLost,
+)
 from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.conversions import ConversionMM, DelayedFeedback, Logistic
 from torchhawkes.trainers.fitting import fit
@@ -38,6 +44,7 @@ __all__ = [
     "Trainer",
     "Variational",
     "WienerHopf",
+    "WorkerLost",
     "fit",
     "impute",
 ]

@@ -142,7 +142,9 @@ class Journal:
 def require_same(saved: State, wanted: State, path: object) -> None:
     if differing := [key for key, value in wanted.items() if saved.get(key, value) != value]:
         key = differing[0]
-        name = next(n for n in {**wanted[key], **saved[key]} if wanted[key].get(n) != saved[key].get(n))
+        name = next(
+            n for n in {**wanted[key], **saved[key]} if wanted[key].get(n) != saved[key].get(n)
+        )
         raise ValueError(
             f"The checkpoint {path} belongs to another fit: for the {key}, {name} is "
             f"{saved[key].get(name)} there and {wanted[key].get(name)} here. Remove it to start "

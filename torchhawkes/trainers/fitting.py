@@ -77,7 +77,9 @@ def fit(
         vars(trainer)["penalty"] = penalty
     if checkpoint is not None:
         trainer = copy.copy(trainer)
-        trainer.checkpoint = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+        trainer.checkpoint = (
+            checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+        )
     with torch.enable_grad():
         result = trainer.run(model, events)  # type: ignore[arg-type]
     result.warn()

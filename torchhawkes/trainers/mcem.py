@@ -92,12 +92,18 @@ class MCEM(Trainer):
         imputed = [imputer.draw(model, imputations.BURN_IN) for _ in range(self.keep)]
         return FitResult(model, result.converged, result.message, result.history, imputed)
 
-    def _iterate(self, model: Hawkes, imputer: imputations.Imputer, solver: Descent, saver: Saver) -> FitResult:
+    def _iterate(
+        self, model: Hawkes, imputer: imputations.Imputer, solver: Descent, saver: Saver
+    ) -> FitResult:
         from tqdm.auto import tqdm
 
         def state() -> dict[str, Any]:
             own = {"model": snapshot(model), "history": history, "unsettled": unsettled}
-            return {**own, "imputer": imputer.state(), "trace": (trace.origin, trace.length, trace.blocks)}
+            return {
+                **own,
+                "imputer": imputer.state(),
+                "trace": (trace.origin, trace.length, trace.blocks),
+            }
 
         trace, found = _Trace(model), saver.found
         unsettled, history = found.get("unsettled", "the parameters"), found.get("history", [])

@@ -83,8 +83,14 @@ class MM(Trainer):
         converged = self.ascend(kind(model, events, self.penalty), history, saver=saver)
         return self.result(model, converged, history)
 
-    def ascend(self, surrogate: Surrogate, history: list[float], most: int | None = None, saver: Saver | None = None) -> bool:
-        """Go on from ``history``, or from what ``saver`` found, for at ``most`` so many iterations."""
+    def ascend(
+        self,
+        surrogate: Surrogate,
+        history: list[float],
+        most: int | None = None,
+        saver: Saver | None = None,
+    ) -> bool:
+        """Go on from ``history`` or from what ``saver`` found, at ``most`` so many iterations."""
         from tqdm.auto import tqdm
 
         saver = saver or Saver()
@@ -100,7 +106,9 @@ class MM(Trainer):
                 bar.update()
 
             accelerator = kind(surrogate) if self.accelerate else None
-            return ascend(surrogate, accelerator, history, min(left, most or left), tolerance, tick, saver)
+            return ascend(
+                surrogate, accelerator, history, min(left, most or left), tolerance, tick, saver
+            )
 
     def result(self, model: Hawkes, converged: bool, history: list[float]) -> FitResult:
         message = f"It reached max_iterations={self.max_iterations}. Raise that."

@@ -105,7 +105,9 @@ class Consensus:
                 bar.set_postfix(residual=f"{max(self.residuals[-1]):.2g}", refresh=False)
                 bar.update()
         rate = (self.network.sent - sent) / max(1, len(self.residuals) - first)
-        return Solution(self._agreed(), self.converged, self.history, self.residuals, self.beta, rate)
+        return Solution(
+            self._agreed(), self.converged, self.history, self.residuals, self.beta, rate
+        )
 
     @property
     def converged(self) -> bool:
@@ -135,8 +137,12 @@ class Consensus:
             self.duals[rank] = self.duals[rank] - self.beta * gaps.sum(0)
             moves = sum((self.points[n] - before[n] for n in others), 0 * own)
             # How far this worker is from a stationary point of the Lagrangian.
-            slope = self.beta * moves - (self.settings.proximal if others else 1) * (own - before[rank])
-            squares = [np.square(x).sum() * self.topology.is_left[rank] for x in (gaps, moves, slope)]
+            slope = self.beta * moves - (self.settings.proximal if others else 1) * (
+                own - before[rank]
+            )
+            squares = [
+                np.square(x).sum() * self.topology.is_left[rank] for x in (gaps, moves, slope)
+            ]
             sums.append(np.array([losses[rank], is_due(), *squares]))
         loss, due, *squares = self.network.combine(sums, np.add).tolist()
         primal, moved, dual = np.sqrt(squares).tolist()

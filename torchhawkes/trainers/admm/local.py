@@ -24,7 +24,13 @@ class Local:
     def __init__(
         self, function: Function, lower: Vector, upper: Vector, l1: Vector, reach: Any = math.inf
     ) -> None:
-        self.function, self.lower, self.upper, self.l1, self.reach = function, lower, upper, l1, reach
+        self.function, self.lower, self.upper, self.l1, self.reach = (
+            function,
+            lower,
+            upper,
+            l1,
+            reach,
+        )
         self.is_split = (l1 > 0) & (lower < 0)
 
     def value(self, point: Vector) -> float:
@@ -41,19 +47,23 @@ class Local:
                 break
         return size / PROBE
 
-    def solve(self, center: Vector, weight: float, start: Vector, precision: float) -> tuple[Vector, float]:
+    def solve(
+        self, center: Vector, weight: float, start: Vector, precision: float
+    ) -> tuple[Vector, float]:
         """The minimum with ``weight / 2 * |x - center|²`` added, and its own value there.
 
         An entry with a kink at zero is the difference of two that are never negative.
         """
         from scipy.optimize import Bounds, minimize
 
-        split, size, values = self.is_split, len(start), {}
+        split, size, values = self.is_split, len(start), dict[bytes, float]()
         lower = np.maximum(self.lower, start - self.reach)
         upper = np.minimum(self.upper, start + self.reach)
 
         def halves(positive: Vector, negative: Vector) -> Vector:
-            return np.append(np.where(split, positive.clip(min=0), positive), (-negative[split]).clip(min=0))
+            return np.append(
+                np.where(split, positive.clip(min=0), positive), (-negative[split]).clip(min=0)
+            )
 
         def joined(parts: Vector) -> Vector:
             point = parts[:size].copy()
@@ -76,7 +86,13 @@ class Local:
             jac=True,
             method="L-BFGS-B",
             bounds=Bounds(halves(lower, upper), halves(upper, lower)),
-            options={"maxiter": MAX_ITERATIONS, "maxcor": 20, "ftol": 0, "gtol": precision, "maxls": 8},
+            options={
+                "maxiter": MAX_ITERATIONS,
+                "maxcor": 20,
+                "ftol": 0,
+                "gtol": precision,
+                "maxls": 8,
+            },
         )
         point = joined(found.x)
         return point, float(values.get(found.x.tobytes()) or self.value(point))

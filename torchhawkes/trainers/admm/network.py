@@ -14,14 +14,11 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchhawkes.trainers.admm.topologies import Edges, Topology
+from torchhawkes.trainers.base import WorkerLost
 from torchhawkes.trainers.objective import Vector
 from torchhawkes.trainers.packing import pack, unpack
 
 Merge = Callable[[Any, Any], Any]
-
-
-class WorkerLost(ConnectionError):
-    """Another process of a fit has ended, or does not answer."""
 
 
 class Network:
@@ -121,7 +118,9 @@ class Processes(Network):
             ) from error
 
 
-def connect(kind: str | Edges, workers: int | None, device: torch.device, timeout: float) -> Network:
+def connect(
+    kind: str | Edges, workers: int | None, device: torch.device, timeout: float
+) -> Network:
     """To the other processes if there are any. Else ``workers`` share this one."""
     is_started = dist.is_available() and dist.is_initialized()
     size = dist.get_world_size() if is_started else int(os.environ.get("WORLD_SIZE", 1))

@@ -21,10 +21,14 @@ class Topology:
 
         graph = networkx.empty_graph(workers)
         try:
-            graph.add_edges_from(_named(kind, workers) if isinstance(kind, str) else map(tuple, kind))
+            graph.add_edges_from(
+                _named(kind, workers) if isinstance(kind, str) else map(tuple, kind)
+            )
         except (TypeError, networkx.NetworkXError):
             raise ValueError(f"topology={kind!r} must be a name, or pairs of ranks.") from None
-        if not (len(graph) == workers and networkx.is_connected(graph) and networkx.is_bipartite(graph)):
+        if not (
+            len(graph) == workers and networkx.is_connected(graph) and networkx.is_bipartite(graph)
+        ):
             raise ValueError(
                 f"topology={kind!r} must join the workers 0..{workers - 1}, with no cycle of odd "
                 "length. Use 'complete' or 'chain', which suit any number."
@@ -34,7 +38,10 @@ class Topology:
         self.neighbours = [sorted(graph[rank]) for rank in range(workers)]
         self.is_left = [depths[rank] % 2 == 0 for rank in range(workers)]
         self.parents: dict[int, int] = dict(networkx.bfs_predecessors(graph, 0))
-        self.children = [[n for n in own if self.parents.get(n) == rank] for rank, own in enumerate(self.neighbours)]
+        self.children = [
+            [n for n in own if self.parents.get(n) == rank]
+            for rank, own in enumerate(self.neighbours)
+        ]
 
     @property
     def right_degree(self) -> int:

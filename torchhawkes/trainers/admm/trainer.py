@@ -51,7 +51,9 @@ class ADMM(Settings, Trainer):
 
     takes = (Events, Store)
 
-    def __init__(self, loss: Loss | None = None, *, penalty: Penalty | None = None, **settings: Any) -> None:
+    def __init__(
+        self, loss: Loss | None = None, *, penalty: Penalty | None = None, **settings: Any
+    ) -> None:
         if unknown := set(settings) - (known := {f.name for f in dataclasses.fields(Settings)}):
             raise ValueError(f"ADMM takes no {min(unknown)}. Use some of {sorted(known)}.")
         super().__init__(**settings)
@@ -65,7 +67,9 @@ class ADMM(Settings, Trainer):
         if self.penalty.group or self.penalty.nuclear:
             raise ValueError("ADMM takes the penalties L1 and L2. Use Proximal for others.")
         if names := list(searched(model)):
-            raise ValueError(f"ADMM cannot learn {names[0]}. Hold it with learn=False, or use LBFGS.")
+            raise ValueError(
+                f"ADMM cannot learn {names[0]}. Hold it with learn=False, or use LBFGS."
+            )
         if self.penalty.l1 and model.link:
             _ = model.adjacency.quantity  # signed weights must be ones that can be set
 
@@ -90,7 +94,11 @@ class ADMM(Settings, Trainer):
         return FitResult(model, solution.converged, message, history)
 
     def minimize(
-        self, loss: LocalLoss | Sequence[LocalLoss], start: Any, lower: Any = -np.inf, upper: Any = np.inf
+        self,
+        loss: LocalLoss | Sequence[LocalLoss],
+        start: Any,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
     ) -> Solution:
         """The minimum of the sum of any smooth convex losses, plus this trainer's L1 penalty.
 
@@ -109,7 +117,9 @@ class ADMM(Settings, Trainer):
         origin = finite_array("start", start)
         if self.penalty.l2 or self.penalty.group or self.penalty.nuclear:
             raise ValueError("minimize takes the penalty L1 alone. Add others to the losses.")
-        network = connect(self.topology, len(losses) if len(losses) > 1 else None, device, self.timeout)
+        network = connect(
+            self.topology, len(losses) if len(losses) > 1 else None, device, self.timeout
+        )
         low, high = (np.broadcast_to(as_numpy(x), origin.shape).ravel() for x in (lower, upper))
         l1 = np.full(origin.size, self.penalty.l1 / network.topology.workers)
 
@@ -128,7 +138,9 @@ class ADMM(Settings, Trainer):
         solution = Generations(self, network).run(consensus)
         return solution._replace(point=solution.point.reshape(origin.shape))
 
-    def _meet(self, model: Hawkes, events: Data, network: Network) -> tuple[dict[int, Data], Totals]:
+    def _meet(
+        self, model: Hawkes, events: Data, network: Network
+    ) -> tuple[dict[int, Data], Totals]:
         """This process's shards, and the totals of all."""
 
         def describe() -> Any:
@@ -140,7 +152,7 @@ class ADMM(Settings, Trainer):
 
         found, names, shapes = zip(*network.agree(describe), strict=True)
         for what, values in (("types or unit of time", names), ("model", shapes)):
-            if (rank := next((n for n, own in enumerate(values) if own != values[0]), None)):
+            if rank := next((n for n, own in enumerate(values) if own != values[0]), None):
                 raise ValueError(
                     f"Workers 0 and {rank} differ in their {what}: {str(values[0])[:200]} and "
                     f"{str(values[rank])[:200]}. Give all the same model, type_names and unit."
@@ -153,7 +165,9 @@ class ADMM(Settings, Trainer):
             shards = {rank: store.shard(rank, count) for rank in network.own}
         return shards, totals._replace(counts=totals.counts.to(model.device))
 
-    def _set_up(self, model: Hawkes, shards: dict[int, Data], totals: Totals, network: Network) -> dict[str, Any]:
+    def _set_up(
+        self, model: Hawkes, shards: dict[int, Data], totals: Totals, network: Network
+    ) -> dict[str, Any]:
         """The start and each parameter's step, which the largest shard chooses for all."""
         sizes = [(shard.num_scored * (shard.duration > 0), -rank) for rank, shard in shards.items()]
         leader = -network.combine(sizes, max)[1]

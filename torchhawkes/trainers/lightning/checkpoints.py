@@ -1,5 +1,6 @@
 """Checkpoints: Lightning's own format, plus a versioned entry that describes the model."""
 
+import io
 import os
 import pickle
 import warnings
@@ -8,6 +9,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchhawkes.models import Hawkes, storage
 
@@ -15,9 +17,24 @@ FORMAT_VERSION = 1
 KEY = "torchhawkes"
 
 
-def last_checkpoint(folder: Path) -> ModelCheckpoint:
-    """A callback that keeps ``last.ckpt`` up to date after each epoch."""
-    return ModelCheckpoint(folder, filename="last", enable_version_counter=False)
+class WholeFiles(TorchCheckpointIO):
+    """Lightning's own writes go through a temporary folder, and a kill can cut the move short."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        if "://" in str(path):
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
+        torch.save(checkpoint, data := io.BytesIO())
+        storage.write_whole(path, data.getvalue())
+
+
+def last_checkpoint(folder: Path, name: str = "last.ckpt") -> ModelCheckpoint:
+    """A callback that keeps this file up to date after each epoch."""
+    callback = ModelCheckpoint(folder, filename=Path(name).stem, enable_version_counter=False)
+    callback.FILE_EXTENSION = Path(name).suffix
+    return callback
 
 
 def entry(model: Hawkes | None, schedule: dict[str, Any]) -> dict[str, Any]:

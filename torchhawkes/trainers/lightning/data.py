@@ -1,74 +1,85 @@
-"""The DataModule: stratified minibatches, or minibatches of whole sequences."""
+"""The DataModule, which chooses each rank's minibatches."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
 
 from torchhawkes.checks import whole_number
-from torchhawkes.data import Events
-from torchhawkes.losses import LSE, Loss, StratifiedLSE
-from torchhawkes.losses.stratified import Minibatch, Sampler
-from torchhawkes.models import Hawkes
-
-
-class StratifiedBatch(NamedTuple):
-    sampler: Sampler
-    minibatch: Minibatch
-
-    def total(self, model: Hawkes) -> Tensor:
-        """An unbiased estimate of the loss's total over all the data."""
-        return self.sampler.total(model, self.minibatch)
-
-
-class SequenceBatch(NamedTuple):
-    loss: Loss
-    events: Events
-    weight: float
-
-    def total(self, model: Hawkes) -> Tensor:
-        """An unbiased estimate of the loss's total over all the data."""
-        return self.loss.total(model, self.events) * self.weight
+from torchhawkes.data import Data, Store
+from torchhawkes.losses import Loss, StratifiedLSE
+from torchhawkes.trainers.lightning.batches import (
+    Batches,
+    PieceBatches,
+    SequenceBatches,
+    StratifiedBatches,
+)
 
 
 class HawkesDataModule(LightningDataModule):
     """Yields the minibatches that the module's loss needs, on the training device.
 
     Args:
-        events: All the training data.
-        batch_size: Sequences in a minibatch, for the exact losses.
+        events: All the training data, the same on every rank.
+        batch_size: Sequences in a minibatch, for the exact losses. A store or a shard gives pieces
+            of about 65,000 events instead.
         steps_per_epoch: Minibatches in an epoch.
         seed: For the order of the sequences. The stratified LSE has its own.
+        split: With ``"samples"`` each rank draws from all the data. With ``"shards"`` it has its
+            own sequences, or its own span of time with the history that the kernel reaches.
     """
 
     def __init__(
-        self, events: Events, batch_size: int = 64, steps_per_epoch: int = 100, seed: int = 0
+        self,
+        events: Data,
+        batch_size: int = 64,
+        steps_per_epoch: int = 100,
+        seed: int = 0,
+        split: str = "samples",
     ) -> None:
         super().__init__()
         self.events, self.batch_size = events, whole_number("batch_size", batch_size)
         self.steps_per_epoch = whole_number("steps_per_epoch", steps_per_epoch)
-        self.seed = whole_number("seed", seed, least=0)
-        self._batches: StratifiedBatches | SequenceBatches | None = None
+        self.seed, self.split = whole_number("seed", seed, least=0), split
+        if split not in ("samples", "shards"):
+            raise ValueError(f"split={split!r} is not known. Use 'samples' or 'shards'.")
+        self._batches: Batches | None = None
         self._resumed: dict[str, Any] = {}
 
     def batches(
-        self, loss: Loss, device: torch.device | str = "cpu", rank: int = 0
-    ) -> "StratifiedBatches | SequenceBatches":
+        self,
+        loss: Loss,
+        device: torch.device | str = "cpu",
+        rank: int = 0,
+        ranks: int = 1,
+        reach: Callable[[], float] = lambda: math.inf,
+    ) -> Batches:
         """An iterable that gives an epoch of new minibatches each time. Ranks differ in theirs."""
-        kind = StratifiedBatches if isinstance(loss, StratifiedLSE) else SequenceBatches
-        self._batches = kind(self, loss, torch.device(device), rank)
-        if self._resumed.get("kind") == kind.__name__:
-            self._batches.load_state_dict(self._resumed)
+        events, shares = self.events, ranks if self.split == "shards" else 1
+        if isinstance(events, Store) or shares > 1:
+            store = events if isinstance(events, Store) else Store.of(events)
+            own = store.shard(rank % shares, shares).to(device)
+            self._batches = PieceBatches(self, loss, own, rank, shares, reach)
+        else:
+            kind = StratifiedBatches if isinstance(loss, StratifiedLSE) else SequenceBatches
+            self._batches = kind(self, loss, torch.device(device), rank)
+        if self._resumed.get("kind") == type(self._batches).__name__:
+            states = [self._resumed, *self._resumed.get("others", [])]
+            self._batches.load_state_dict(states[rank % len(states)])
         return self._batches
 
     def train_dataloader(self) -> Any:
         # Not a DataLoader: the allocation adapts between steps, so nothing may be drawn ahead.
         trainer: Any = self.trainer
-        loss = trainer.lightning_module.loss
-        return self.batches(loss, trainer.strategy.root_device, trainer.global_rank)
+        module, place = trainer.lightning_module, (trainer.global_rank, trainer.world_size)
+        return self.batches(
+            module.loss,
+            trainer.strategy.root_device,
+            *place,
+            lambda: module.model.kernel.window().item(),
+        )
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
@@ -76,69 +87,15 @@ class HawkesDataModule(LightningDataModule):
         return batch
 
     def state_dict(self) -> dict[str, Any]:
+        """Rank 0's sampler, and the ``others``. Every rank must call this."""
         if self._batches is None:
             return {}
-        return {"kind": type(self._batches).__name__, **self._batches.state_dict()}
+        own = self._batches.state_dict()
+        states: list[Any] = [{n: x.cpu() if torch.is_tensor(x) else x for n, x in own.items()}]
+        if self.trainer is not None and (ranks := self.trainer.world_size) > 1:
+            states = states * ranks
+            torch.distributed.all_gather_object(states, states[0])
+        return {"kind": type(self._batches).__name__, **states[0], "others": states[1:]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._resumed = state_dict
-
-
-class StratifiedBatches:
-    """Stratified samples, drawn on the training device."""
-
-    def __init__(self, data: HawkesDataModule, loss: Any, device: torch.device, rank: int) -> None:
-        self.steps = data.steps_per_epoch
-        self.sampler = Sampler(loss, data.events.to(device), stream=rank)
-
-    def __len__(self) -> int:
-        return self.steps
-
-    def __iter__(self) -> Iterator[StratifiedBatch]:
-        return (StratifiedBatch(self.sampler, self.sampler.draw()) for _ in range(self.steps))
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"position": self.sampler.num_draws, "moments": self.sampler.allocation.moments}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        allocation, self.sampler.num_draws = self.sampler.allocation, state["position"]
-        if state["moments"].shape == allocation.moments.shape:  # else the data has changed
-            allocation.moments = state["moments"].to(allocation.moments)
-
-
-class SequenceBatches:
-    """Whole sequences, shuffled anew for each pass. They are cut on the CPU and then sent over."""
-
-    def __init__(self, data: HawkesDataModule, loss: Loss, device: torch.device, rank: int) -> None:
-        self.steps, self.device = data.steps_per_epoch, device
-        self.parts = -(-data.events.num_sequences // data.batch_size)
-        self.loss = loss.for_training(full_batch=self.parts == 1 and device.type == "cpu")
-        self.events = data.events.to(device if self.parts == 1 else "cpu")
-        self.key, self.position = (data.seed, rank), 0
-        self.shuffled: tuple[int, list[Any]] = (-1, [])
-
-    def __len__(self) -> int:
-        return self.steps
-
-    def __iter__(self) -> Iterator[SequenceBatch]:
-        return (SequenceBatch(self.loss, self._next(), self.parts) for _ in range(self.steps))
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"position": self.position}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.position = state["position"]
-
-    def _next(self) -> Events:
-        if self.parts == 1:
-            return self.events
-        number, part = divmod(self.position, self.parts)
-        if number != self.shuffled[0]:
-            rng = np.random.default_rng((*self.key, number))
-            order = rng.permutation(self.events.num_sequences)
-            self.shuffled = (number, np.array_split(order, self.parts))
-        self.position += 1
-        batch = self.events.select(self.shuffled[1][part])
-        if isinstance(self.loss, LSE) and self.device.type != "cpu":
-            _ = batch.tied_pairs  # counted on the CPU, so before the move
-        return batch.to(self.device)

@@ -13,6 +13,7 @@ from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.parameters import learned
 from torchhawkes.trainers.base import FitResult, checked_loss, checked_penalty
+from torchhawkes.trainers.checkpoint import subject
 from torchhawkes.trainers.lightning import checkpoints
 from torchhawkes.trainers.lightning.schedule import DRIFT_LIMIT, Schedule
 
@@ -66,6 +67,7 @@ class HawkesModule(LightningModule):
             )
         events = trainer.datamodule.events
         self.model.initialize(events.to(self.model.device))
+        self._subject = subject(self.model, events)
         self._size, self._scale = self.loss.size(events), self.loss.scale(events)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -90,6 +92,8 @@ class HawkesModule(LightningModule):
         loss = batch.total(self.model) / self._size
         if self.penalty:
             loss = loss + self._scale * self.penalty.of(self.model.adjacency)
+        if self.trainer.world_size > 1:  # an empty shard must still give every gradient
+            loss = loss + 0 * sum(raw.sum() for raw in self._raws)
         self._losses.append(loss.detach())
         return loss / self._scale
 
@@ -127,6 +131,7 @@ class HawkesModule(LightningModule):
 
     def on_train_start(self) -> None:
         self._first = [raw.detach().clone() for raw in self._raws]
+        self.trainer.should_stop |= self.schedule.converged  # if it resumes a finished run
 
     def on_train_end(self) -> None:
         # A run that was cut short also gains from averaging. Its checkpoint keeps the last step.
@@ -136,6 +141,7 @@ class HawkesModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         progress = {**vars(self.schedule), "history": list(self.history)}
         checkpoint[checkpoints.KEY] = checkpoints.entry(self.model, progress)
+        checkpoint[checkpoints.KEY]["subject"] = self._subject
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         progress = dict(checkpoints.checked_entry(checkpoint)["schedule"])

@@ -6,19 +6,22 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchhawkes.checks import whole_number
-from torchhawkes.data import Events
+from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.data import Data, Events, Store
 from torchhawkes.losses import Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.trainers.base import FitResult, Trainer, checked_loss, checked_penalty
+from torchhawkes.trainers.base import FitResult, Trainer, WorkerLost, checked_loss, checked_penalty
+from torchhawkes.trainers.checkpoint import require_same, subject
 
 MAX_EPOCHS = 200
+TIMEOUT = 300.0
 
 
 class Lightning(Trainer):
@@ -38,9 +41,13 @@ class Lightning(Trainer):
         seed: For the order of the sequences.
         resume: A checkpoint to continue from.
         penalty: One of `penalties`. Noisy steps shrink the weights, but leave no exact zeros.
+        split: How several ranks share the data: ``"samples"`` or ``"shards"``. See the DataModule.
+        timeout: Seconds for which a rank waits for the others.
         **options: For ``lightning.Trainer``. With ``default_root_dir``, that folder receives
             ``metrics.csv`` and ``checkpoints/last.ckpt``; without it, no file is written.
     """
+
+    takes = (Events, Store)
 
     def __init__(
         self,
@@ -53,39 +60,50 @@ class Lightning(Trainer):
         seed: int = 0,
         resume: str | os.PathLike[str] | None = None,
         penalty: Penalty | None = None,
+        split: str = "samples",
+        timeout: float = TIMEOUT,
         **options: Any,
     ) -> None:
         self.loss, self.penalty = checked_loss(loss, StratifiedLSE()), checked_penalty(penalty)
         self.learning_rate, self.halvings, self.tolerance = learning_rate, halvings, tolerance
         self.batch_size, self.steps_per_epoch, self.seed = batch_size, steps_per_epoch, seed
         self.resume, self.options = resume, options
+        self.split, self.timeout = split, positive_number("timeout", timeout)
 
     def check(self, model: Hawkes) -> None:
         self.loss.check(model)
 
-    def run(self, model: Hawkes, events: Events) -> FitResult:
-        from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
+    def run(self, model: Hawkes, events: Data) -> FitResult:
+        from torchhawkes.trainers.lightning.checkpoints import KEY, read_checkpoint
         from torchhawkes.trainers.lightning.data import HawkesDataModule
         from torchhawkes.trainers.lightning.module import HawkesModule
 
-        model.check(events)
-        if self.resume is not None:
-            _require_same_structure(read_checkpoint(self.resume), model, self.resume)
+        model.check_data(events)
+        resume, kept = self.resume, Path(self.checkpoint.path) if self.checkpoint else None
+        if kept and kept.exists():
+            resume, theirs = kept, read_checkpoint(kept)[KEY].get("subject", {})
+            require_same(theirs, subject(model.initialize(events), events), kept)
+        if resume is not None:
+            _require_same_structure(read_checkpoint(resume), model, resume)
         device = model.device
         schedule = (self.learning_rate, self.halvings, self.tolerance)
         module = HawkesModule(model, self.loss, *schedule, self.penalty)
-        data = HawkesDataModule(events, self.batch_size, self.steps_per_epoch, self.seed)
-        with quiet_lightning():
+        data = HawkesDataModule(
+            events, self.batch_size, self.steps_per_epoch, self.seed, self.split
+        )
+        with quiet_lightning(), watching_ranks():
             try:
-                trainer = build_trainer(self.options, device)
-                trainer.fit(module, datamodule=data, ckpt_path=self.resume, weights_only=True)
+                trainer = build_trainer(self.options, device, kept, self.timeout)
+                trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
             finally:
                 model.to(device)
         return module.result()
 
 
-def build_trainer(chosen: dict[str, Any], device: torch.device) -> Any:
-    """A ``lightning.Trainer`` with our defaults, for a model on ``device``."""
+def build_trainer(
+    chosen: dict[str, Any], device: torch.device, kept: Path | None = None, timeout: float = TIMEOUT
+) -> Any:
+    """A ``lightning.Trainer`` with our defaults, which keeps any checkpoint in ``kept``."""
     from lightning.pytorch import Trainer as LightningTrainer
     from lightning.pytorch.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
     from lightning.pytorch.loggers import CSVLogger
@@ -113,15 +131,46 @@ def build_trainer(chosen: dict[str, Any], device: torch.device) -> Any:
     given = options.pop("callbacks", None) or []
     callbacks = list(given) if isinstance(given, list | tuple) else [given]
     saves = any(isinstance(callback, Checkpoint) for callback in callbacks)
-    if options.setdefault("enable_checkpointing", saves or root is not None) and not saves:
+    if kept is not None:
+        callbacks.append(last_checkpoint(kept.parent, kept.name))
+        options["enable_checkpointing"] = True
+    elif options.setdefault("enable_checkpointing", saves or root is not None) and not saves:
         callbacks.append(last_checkpoint(Path(root or ".") / "checkpoints"))
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if options.get("enable_progress_bar", True) and not has_bar:
         callbacks.append(TQDMProgressBar(refresh_rate=25))
     try:
-        return LightningTrainer(callbacks=callbacks, **options)
+        return safeguarded(LightningTrainer(callbacks=callbacks, **options), timeout)
     except (MisconfigurationException, ImportError, TypeError) as error:
         raise ValueError(f"Lightning refuses these options: {error}") from None
+
+
+def safeguarded(trainer: Any, timeout: float = TIMEOUT) -> Any:
+    """Where nothing else was chosen: whole checkpoints, and a limit on waiting for a rank."""
+    from lightning.fabric.plugins.collectives.torch_collective import default_pg_timeout
+    from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+    from torchhawkes.trainers.lightning.checkpoints import WholeFiles
+
+    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+        trainer.strategy.checkpoint_io = WholeFiles()
+    if getattr(trainer.strategy, "_timeout", None) == default_pg_timeout:
+        trainer.strategy._timeout = timedelta(seconds=timeout)
+    return trainer
+
+
+@contextlib.contextmanager
+def watching_ranks() -> Iterator[None]:
+    """Put a broken connection between ranks in plain words."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not (isinstance(error, torch.distributed.DistError) or "gloo" in str(error).lower()):
+            raise
+        raise WorkerLost(
+            "Another rank has ended, or was silent until the timeout. Start all of them again; "
+            f"with a checkpoint they resume. ({str(error)[-200:]})"
+        ) from error
 
 
 def trainer_defaults() -> dict[str, Any]:
@@ -148,6 +197,7 @@ def quiet_lightning() -> Iterator[None]:
             ".*does not have many workers",
             "Experiment logs directory",
             ".*callbacks used to create",
+            "Checkpoint directory .* exists",
         ):
             warnings.filterwarnings("ignore", message)
         try:

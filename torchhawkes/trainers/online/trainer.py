@@ -108,7 +108,9 @@ class _Run(NamedTuple):
 
 def _runs(store: Store, number: int, reach: float, size: int) -> Iterator[_Run]:
     events, count = store.piece(number, reach), itertools.count()
-    firsts, stops, ends = (x.tolist() for x in (events.first_scored, events.offsets[1:], events.ends))
+    firsts, stops, ends = (
+        x.tolist() for x in (events.first_scored, events.offsets[1:], events.ends)
+    )
     ends_here = number == store.num_pieces - 1 or not store.continues(number + 1)
     for sequence, (first, stop, end) in enumerate(zip(firsts, stops, ends, strict=True)):
         is_new = sequence > 0 or number == 0 or not store.continues(number)

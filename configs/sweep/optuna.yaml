@@ -1,0 +1,13 @@
+# @package _global_
+# A search for the lowest held-out NLL: "penalty.l1=tag(log,interval(1e-5,0.1))" kernel=a,b
+defaults:
+  - override /hydra/sweeper: optuna
+
+held_out: 0.2
+
+hydra:
+  sweeper:
+    direction: minimize
+    n_trials: 20
+    n_jobs: 1
+    sampler: {seed: 0}

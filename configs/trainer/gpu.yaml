@@ -1,0 +1,4 @@
+# Lightning on one GPU.
+defaults: [lightning, _self_]
+
+accelerator: gpu

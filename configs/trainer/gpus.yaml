@@ -1,0 +1,5 @@
+# Lightning on all the GPUs of one machine.
+defaults: [gpu, _self_]
+
+devices: auto
+strategy: ddp

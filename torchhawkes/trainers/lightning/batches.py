@@ -1,0 +1,153 @@
+"""Minibatches: stratified samples, whole sequences, or pieces of a store."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes.data import Events, Store
+from torchhawkes.losses import LSE, Loss, StratifiedLSE
+from torchhawkes.losses.stratified import Minibatch, Sampler
+from torchhawkes.models import Hawkes
+
+PIECE_SIZE = 1 << 16
+REACH_MARGIN = 2.0  # for the kernel to grow within an epoch
+
+
+class StratifiedBatch(NamedTuple):
+    sampler: Sampler
+    minibatch: Minibatch
+    weight: float = 1.0
+
+    def total(self, model: Hawkes) -> Tensor:
+        """An unbiased estimate of the loss's total over all the data."""
+        return self.sampler.total(model, self.minibatch) * self.weight
+
+
+class SequenceBatch(NamedTuple):
+    loss: Loss
+    events: Events
+    weight: float
+
+    def total(self, model: Hawkes) -> Tensor:
+        """An unbiased estimate of the loss's total over all the data."""
+        return self.loss.total(model, self.events) * self.weight
+
+
+class StratifiedBatches:
+    """Stratified samples, drawn on the training device."""
+
+    def __init__(self, data: Any, loss: Any, device: torch.device, rank: int) -> None:
+        self.steps = data.steps_per_epoch
+        self.sampler = Sampler(loss, data.events.to(device), stream=rank)
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[StratifiedBatch]:
+        return (StratifiedBatch(self.sampler, self.sampler.draw()) for _ in range(self.steps))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"position": self.sampler.num_draws, "moments": self.sampler.allocation.moments}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.sampler.num_draws = state["position"]
+        self.sampler.allocation.adopt(state["moments"])
+
+
+class SequenceBatches:
+    """Whole sequences, shuffled anew for each pass. They are cut on the CPU and then sent over."""
+
+    def __init__(self, data: Any, loss: Loss, device: torch.device, rank: int) -> None:
+        self.steps, self.device = data.steps_per_epoch, device
+        self.parts = -(-data.events.num_sequences // data.batch_size)
+        self.loss = loss.for_training(full_batch=self.parts == 1 and device.type == "cpu")
+        self.events = data.events.to(device if self.parts == 1 else "cpu")
+        self.key, self.position = (data.seed, rank), 0
+        self.shuffled: tuple[int, list[Any]] = (-1, [])
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[SequenceBatch]:
+        return (SequenceBatch(self.loss, self._next(), self.parts) for _ in range(self.steps))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"position": self.position}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.position = state["position"]
+
+    def _next(self) -> Events:
+        if self.parts == 1:
+            return self.events
+        number, part = divmod(self.position, self.parts)
+        if number != self.shuffled[0]:
+            rng = np.random.default_rng((*self.key, number))
+            order = rng.permutation(self.events.num_sequences)
+            self.shuffled = (number, np.array_split(order, self.parts))
+        self.position += 1
+        batch = self.events.select(self.shuffled[1][part])
+        if isinstance(self.loss, LSE) and self.device.type != "cpu":
+            _ = batch.tied_pairs  # counted on the CPU, so before the move
+        return batch.to(self.device)
+
+
+class PieceBatches:
+    """One piece of a store in each step, shuffled anew for each pass.
+
+    Args:
+        shares: Into how many shards the data was cut, if ``store`` is one.
+        reach: Gives the kernel's window, which is asked for once in an epoch.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        loss: Loss,
+        store: Store,
+        rank: int,
+        shares: int,
+        reach: Callable[[], float],
+    ) -> None:
+        self.steps, self.key, self.reach = data.steps_per_epoch, (data.seed, rank), reach
+        self.store = store.with_pieces(min(store.piece_size, PIECE_SIZE))
+        self.loss, self.weight = loss.for_training(False), shares * self.store.num_pieces
+        self.position, self.shuffled = 0, (-1, np.empty(0, int))
+        self.sampler: Sampler | None = None
+        self.moments: Tensor | None = None
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[StratifiedBatch | SequenceBatch]:
+        reach = REACH_MARGIN * self.reach()
+        return (self._next(reach) for _ in range(self.steps))
+
+    def state_dict(self) -> dict[str, Any]:
+        moments = self.moments if self.sampler is None else self.sampler.allocation.moments
+        return {"position": self.position, "moments": moments}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.position, self.moments, self.sampler = state["position"], state["moments"], None
+
+    def _next(self, reach: float) -> StratifiedBatch | SequenceBatch:
+        number, place = divmod(self.position, self.store.num_pieces)
+        if number != self.shuffled[0]:
+            rng = np.random.default_rng((*self.key, number))
+            self.shuffled = (number, rng.permutation(self.store.num_pieces))
+        events, loss = self.store.piece(self.shuffled[1][place], reach), self.loss
+        self.position += 1
+        if not (isinstance(loss, StratifiedLSE) and len(events)):
+            return SequenceBatch(loss, events, self.weight)
+        if self.sampler is None or self.sampler.events is not events:
+            moments, self.sampler = self.state_dict()["moments"], Sampler(loss, events, self.key[1])
+            if moments is not None:
+                self.sampler.allocation.adopt(moments)
+        self.sampler.num_draws = (self.position - 1) * loss.rounds
+        return StratifiedBatch(self.sampler, self.sampler.draw(), self.weight)
+
+
+Batches = StratifiedBatches | SequenceBatches | PieceBatches
