@@ -6,3 +6,4 @@ defaults:
 
 _target_: torchhawkes.Conversions
 scale: 1.0
+baseline: null  # the clicks' starting rate

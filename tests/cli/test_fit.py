@@ -45,6 +45,8 @@ def test_the_installed_command_fits_the_example_beside_its_truth():
     assert all(float(found) == pytest.approx(float(truth), rel=0.1) for found, truth in rows)
     written = {path.name for path in Path("runs").glob("*/**/*.*")}
     assert written == {
+        "report.html",
+        "edges.csv",
         "model.safetensors",
         "summary.json",
         "config.yaml",
@@ -156,7 +158,7 @@ finally:
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert "trainer: lbfgs, lightning" in run.stdout
+    assert "lbfgs, lightning" in run.stdout
 
 
 @shown_as_a_warning

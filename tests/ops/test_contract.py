@@ -170,9 +170,12 @@ def test_opcheck_forward_and_backward(case, device):
         case.split("/")[0], 2
     )
     for op, arguments in recorder.calls:
-        if "backward" in op.name():
-            arguments = tuple(x.detach() if torch.is_tensor(x) else x for x in arguments)
-        assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
+        is_forward = "backward" not in op.name()
+        leaves = tuple(
+            x.detach().requires_grad_(x.requires_grad and is_forward) if torch.is_tensor(x) else x
+            for x in arguments
+        )
+        assert set(torch.library.opcheck(op, leaves).values()) == {"SUCCESS"}
 
 
 @pytest.mark.parametrize("case", ["scan/shared", "log/shared", "window/gaussian/density"])

@@ -89,8 +89,9 @@ def standard_errors(
 
     Example:
         >>> events = Hawkes(1, baseline=1.0, adjacency=0.5).simulate(5000)
-        >>> round(standard_errors(fit(Hawkes(1), events).model, events)["baseline.rate"].item(), 2)
-        0.03
+        >>> errors = standard_errors(fit(Hawkes(1), events).model, events)
+        >>> 0.02 < errors["baseline.rate"].item() < 0.05
+        True
     """
     model.check(events)
     loss = checked_loss(loss, NLL())

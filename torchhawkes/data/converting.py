@@ -199,8 +199,8 @@ class _Draft:
         if not self.clock.has_dates:
             return block["times"]
         seconds, rest = (pl.Series(block[name].astype(np.int64)) for name in ("times", "rest"))
-        kind = pl.Int64 if np.abs(block["times"]).max() < 4e9 else pl.Int128
-        return self.clock.times(dates.times(seconds.cast(pl.Int128), BILLION).cast(kind) + rest.cast(kind))
+        whole = dates.times(seconds, BILLION)
+        return self.clock.times(whole + rest.cast(whole.dtype))
 
 
 def _windows(

@@ -81,7 +81,7 @@ class Hawkes(nn.Module):
             if link or (impact and space) or not isinstance(self.adjacency, Dense):
                 raise ValueError(
                     "An RKHS of marks or of space takes no link, no other of the two, and only a "
-                    "dense adjacency. Leave those out."
+                    "dense adjacency. Use it without those."
                 )
             surface.check(self.adjacency.values)
         self.type_names = default_names(self.num_types)

@@ -19,7 +19,7 @@ from torchhawkes.trainers.objective import Vector
 from torchhawkes.trainers.packing import restore
 from torchhawkes.trainers.surrogate import Point, Surrogate
 
-TOLERANCE, FACTORED_TOLERANCE = 1e-9, 1e-5
+TOLERANCE, FACTORED_TOLERANCE, PER_PAIR_TOLERANCE = 1e-9, 1e-5, 1e-11
 MAX_SPLITS = 100
 
 
@@ -32,6 +32,7 @@ class MM(Trainer):
     Args:
         tolerance: Stop when ten iterations gain less than this many nats per event. By default
             1e-9, or 1e-5 for `LowRank` and `Community`, whose last gains are slow and only noise.
+            Decays per pair lie in flat valleys, and get 1e-11.
         accelerate: False takes the plain steps alone.
         penalty: One of `penalties`. The result's history includes it.
         progress: Show a progress bar once a fit has taken two seconds.
@@ -96,7 +97,8 @@ class MM(Trainer):
         saver = saver or Saver()
         history[:] = saver.found.get("history", history)
         is_factored = isinstance(surrogate.model.adjacency, Factored)
-        tolerance = self.tolerance or (FACTORED_TOLERANCE if is_factored else TOLERANCE)
+        exact = PER_PAIR_TOLERANCE if surrogate.model.kernel.per_pair else TOLERANCE
+        tolerance = self.tolerance or (FACTORED_TOLERANCE if is_factored else exact)
         kind = Momentum if self.penalty.nuclear else QuasiNewton
         left = self.max_iterations - max(0, len(history) - 1)
         with tqdm(desc=type(self).__name__, delay=2, leave=False, disable=not self.progress) as bar:
