@@ -11,7 +11,17 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from benchmarks import incomplete, kernels, networks, neural, online, peers, records, sampling
+from benchmarks import (
+    incomplete,
+    kernels,
+    networks,
+    neural,
+    online,
+    peers,
+    records,
+    sampling,
+    scaling,
+)
 
 TRUTHS = ("Gauss1D", "Exp2D")
 ETAS = [
@@ -28,6 +38,11 @@ def sections(size: float, data: Path) -> dict[str, list[tuple[Any, ...]]]:
         "likelihood": [(peers.likelihood, d, size) for d in (1, 10, 100)],
         "fit": [(peers.whole_fit, peer, d, size) for peer, d in fits],
         "simulation": [(peers.simulation, d, size) for d in (1, 10, 100)],
+        "threads": [(scaling.threads, d, s, size) for d in (1, 10, 100) for s in (1, 10_000)],
+        "growth": [(scaling.growth, work, size) for work in ("likelihood", "fit", "simulation")],
+        "stores": [(scaling.stores, 10 * size)],
+        "pieces": [(scaling.store_pass, d, 10 * size) for d in (1, 10, 100)],
+        "admm": [(scaling.rounds, d, t, size) for d in (2, 10) for t in ("complete", "chain")],
         "pass": [(sampling.pass_cost, name, size) for name in TRUTHS],
         "step": [(sampling.step_cost, name) for name in TRUTHS],
         "variance": [(sampling.variance, name, size) for name in TRUTHS],
@@ -75,7 +90,7 @@ def main() -> None:
         print(f"\n## {name}\n\n{_table([_run(*case) for case in cases])}", flush=True)
 
 
-def _run(function: Any, *arguments: Any) -> dict[str, object] | str:
+def _run(function: Any, *arguments: Any) -> Any:
     if absent := [path for path in arguments if isinstance(path, Path) and not path.is_dir()]:
         return f"Not run with {arguments[1:]}: {absent[0]} is absent. Pass --data."
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
@@ -85,7 +100,8 @@ def _run(function: Any, *arguments: Any) -> dict[str, object] | str:
             return f"Not run with {arguments}: {error.name} is absent."
 
 
-def _table(results: list[dict[str, object] | str]) -> str:
+def _table(results: list[Any]) -> str:
+    results = [row for own in results for row in (own if isinstance(own, list) else [own])]
     rows = [result for result in results if isinstance(result, dict)]
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)] if rows else []
     notes = [result for result in results if isinstance(result, str)]

@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 import torchhawkes as th
-from torchhawkes.parameters import quantities
 from torchhawkes import kernels
+from torchhawkes.parameters import quantities
 
 KERNELS = ["exponential", "exponential-pairs", "gaussian", "gaussian-pairs"]
 EVERY_KERNEL = [

@@ -24,15 +24,25 @@ def best(out):
 
 @pytest.mark.parametrize(
     "launcher",
-    [[], ["sweep=joblib", "hydra.launcher.n_jobs=2"], ["sweep=slurm", "hydra/launcher=submitit_local"]],
+    [
+        [],
+        ["sweep=joblib", "hydra.launcher.n_jobs=2"],
+        ["sweep=slurm", "hydra/launcher=submitit_local"],
+    ],
     ids=["plain", "joblib", "submitit"],
 )
 def test_the_true_family_wins_and_a_failure_loses_nothing(launcher):
-    grid = ["kernel=exponential,custom,gaussian", "held_out=0.2", "out=sweep"]  # custom lacks a window
+    grid = [
+        "kernel=exponential,custom,gaussian",
+        "held_out=0.2",
+        "out=sweep",
+    ]  # custom lacks a window
     command = [sys.executable, "-m", "torchhawkes", *SWEEP, *grid, *launcher]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 1
-    assert run.stderr.splitlines()[-1].startswith("error: Run 1: A network needs the lag"), run.stderr
+    assert run.stderr.splitlines()[-1].startswith("error: Run 1: A network needs the lag"), (
+        run.stderr
+    )
     table = pl.read_csv("sweep/runs.csv")
     assert table["settings"].to_list() == ["kernel=exponential", "kernel=custom", "kernel=gaussian"]
     assert table["error"].is_null().to_list() == [True, False, True]

@@ -16,7 +16,15 @@ from torchhawkes.trainers.admm.topologies import TOPOLOGIES, Topology
 def test_the_topologies_at_24_workers():
     graphs = {name: Topology(name, 24) for name in TOPOLOGIES}
     edges = {name: graph.num_edges for name, graph in graphs.items()}
-    assert edges == {"complete": 144, "star": 23, "biregular": 36, "ring": 24, "chord": 25, "tree": 23, "chain": 23}
+    assert edges == {
+        "complete": 144,
+        "star": 23,
+        "biregular": 36,
+        "ring": 24,
+        "chord": 25,
+        "tree": 23,
+        "chain": 23,
+    }
     assert set(map(len, graphs["biregular"].neighbours)) == {3}
     assert max(map(len, graphs["tree"].neighbours)) == 3
 
@@ -64,7 +72,9 @@ def test_any_convex_loss_with_l1_meets_its_conditions_of_optimality():
 def test_l1_gives_the_single_process_s_zeros(loss, link):
     events = th.Hawkes(2, Exponential(2.0), 0.5, [[0.4, 0], [0.5, 0]]).simulate(500)
     found = [
-        estimates(th.fit(th.Hawkes(2, Exponential(2.0, False), link=link), events, own, L1(0.05)).model)
+        estimates(
+            th.fit(th.Hawkes(2, Exponential(2.0, False), link=link), events, own, L1(0.05)).model
+        )
         for own in (ADMM(loss, workers=3), Proximal(loss, tolerance=1e-13))
     ]
     assert_close(*found, rtol=0, atol=1e-4)

@@ -54,11 +54,15 @@ def test_admm_stops_without_a_worker_and_resumes(data, fate):
         for rank in (0, 1):
             _, errors = started[rank].communicate(timeout=120)
             assert started[rank].returncode == 1
-            assert errors.splitlines()[-1].startswith(f"error: Worker {rank} lost worker {rank + 1}")
+            assert errors.splitlines()[-1].startswith(
+                f"error: Worker {rank} lost worker {rank + 1}"
+            )
     if fate == signal.SIGKILL:
         run = torchrun(3, *command)
         assert run.returncode == 0, run.stderr
-        unbroken = th.fit(th.Hawkes(2), th.Store("long"), th.trainers.ADMM(topology="chain", workers=3))
+        unbroken = th.fit(
+            th.Hawkes(2), th.Store("long"), th.trainers.ADMM(topology="chain", workers=3)
+        )
         found = estimates(th.load("run/model.safetensors"))
         assert_close(found, estimates(unbroken.model), rtol=0, atol=1e-7)
         summary = json.loads(Path("run/summary.json").read_text())
@@ -67,10 +71,18 @@ def test_admm_stops_without_a_worker_and_resumes(data, fate):
 
 
 def test_ddp_on_spans_of_time_survives_a_kill(data):
-    command = (*FIT, "data.path=long", "trainer=gpus", "trainer.accelerator=cpu", "trainer.devices=2")
+    command = (
+        *FIT,
+        "data.path=long",
+        "trainer=gpus",
+        "trainer.accelerator=cpu",
+        "trainer.devices=2",
+    )
     command += ("trainer.split=shards", "trainer.steps_per_epoch=20", "loss.samples=2048")
     command += ("trainer.enable_progress_bar=false",)
-    run = subprocess.run([sys.executable, *command, "out=whole"], env=loopback(), capture_output=True, text=True)
+    run = subprocess.run(
+        [sys.executable, *command, "out=whole"], env=loopback(), capture_output=True, text=True
+    )
     assert run.returncode == 0, run.stderr
     assert excess("whole/model.safetensors", data["long"], LSE()) < 5e-4
     with workers(2, *command, "out=run") as started:
@@ -100,7 +112,9 @@ def test_ddp_with_an_empty_shard():
     events = th.Events([1.0] * 30 + [2.0, 2.1, 6.0], start=1, end=10)  # no cut splits the tie
     assert not len(th.Store.write(events, "tied").shard(0, 2))
     command = (*FIT, "data.path=tied", "loss=nll", "trainer.devices=2", "trainer.split=shards")
-    with workers(2, *command, "kernel.learn=false", "kernel.decay=1", "trainer.steps_per_epoch=20", "out=run") as started:
+    with workers(
+        2, *command, "kernel.learn=false", "kernel.decay=1", "trainer.steps_per_epoch=20", "out=run"
+    ) as started:
         succeed(started)
     best = th.fit(th.Hawkes(1, th.kernels.Exponential(1.0, False)), events).model
     assert NLL()(th.load("run/model.safetensors"), events) - NLL()(best, events) < 5e-4

@@ -33,7 +33,9 @@ def pieces():
 def clicks():
     truth = th.Conversions(th.Hawkes(1, kernels.Exponential(5.0), 20.0, 0.5), 0.3, 2.0, bits=8)
     truth.set_effects("ad", ["a", "b"], [[-0.8, 1.0], [0.8, -1.0]])
-    return truth.simulate(10, features=lambda times, rng: {"ad": rng.choice(["a", "b"], len(times))})
+    return truth.simulate(
+        10, features=lambda times, rng: {"ad": rng.choice(["a", "b"], len(times))}
+    )
 
 
 def lightning():
@@ -52,7 +54,12 @@ def conversions():
 NUCLEAR = th.penalties.Nuclear(0.01)
 CASES = {
     "lbfgs": (plain, events, trainers.LBFGS(), 12),
-    "lbfgs, a delay": (lambda: th.Hawkes(2, kernels.DelayedExponential()), events, trainers.LBFGS(), 20),
+    "lbfgs, a delay": (
+        lambda: th.Hawkes(2, kernels.DelayedExponential()),
+        events,
+        trainers.LBFGS(),
+        20,
+    ),
     "lbfgs, a store": (plain, pieces, trainers.LBFGS(), 12),
     "proximal": (plain, events, trainers.Proximal(penalty=NUCLEAR, max_iterations=50), 25),
     "mm": (plain, events, trainers.MM(), 6),
@@ -70,7 +77,12 @@ CASES = {
     "admm": (plain, events, trainers.ADMM(workers=3, max_iterations=8), 4),
     "delayed feedback": (conversions, clicks, trainers.DelayedFeedback(), 4),
     "conversion mm": (conversions, clicks, trainers.ConversionMM(links=False), 4),
-    "plain conversion mm": (conversions, clicks, trainers.ConversionMM(1, 6, links=False, accelerate=False), 2),
+    "plain conversion mm": (
+        conversions,
+        clicks,
+        trainers.ConversionMM(1, 6, links=False, accelerate=False),
+        2,
+    ),
     "lightning": (plain, events, lightning(), 3),
     "lightning, a store": (plain, pieces, lightning(), 3),
 }

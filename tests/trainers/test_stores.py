@@ -43,13 +43,19 @@ def test_what_is_left_to_the_data_comes_from_all_of_it(monkeypatch):
     monkeypatch.setattr(stores, "SAMPLE_SPAN", 20)
 
     def build(**region):
-        parts = {"impact": th.marks.Exponential("mag"), "space": th.space.Gaussian("x", "y", **region)}
+        parts = {
+            "impact": th.marks.Exponential("mag"),
+            "space": th.space.Gaussian("x", "y", **region),
+        }
         return th.Hawkes(1, kernels.Exponential(), th.baselines.Piecewise(pieces=3), **parts)
 
     truth = build(region=(0, 9, 0, 9))
     truth.baseline.cut(0, 400)
     events = truth.simulate(400)
     first, second = (build().initialize(data) for data in (events, th.Store.of(events, 100)))
-    assert (first.impact.reference, first.space.region) == (second.impact.reference, second.space.region)
+    assert (first.impact.reference, first.space.region) == (
+        second.impact.reference,
+        second.space.region,
+    )
     assert_close(first.baseline.changes, second.baseline.changes)
     assert_close(first.log_likelihood(th.Store.of(events, 100)), first.log_likelihood(events))

@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
 from torchhawkes.analysis import scenarios
-from torchhawkes.cli import configured, running, results
+from torchhawkes.cli import configured, results, running
 from torchhawkes.data.units import SECONDS
 
 HORIZONS = {"hour": 3600, "day": 86400, "three days": 3 * 86400}  # in seconds

@@ -42,7 +42,7 @@ def run(config: DictConfig, folder: Path) -> float | None:
         if own is not observed or extra or (is_choice and (earlier or config.held_out is not None)):
             raise ValueError(
                 "select and held_out need one process, and select takes neither held_out nor "
-"start_from. Leave one out."
+                "start_from. Leave one out."
             )
     if is_choice:
         result = _select(config, events.to(device), trainer)
