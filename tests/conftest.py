@@ -5,6 +5,8 @@ import hypothesis
 import pytest
 import torch
 
+from tests.ops import races
+
 HAS_GPU = torch.cuda.is_available()
 if not HAS_GPU:
     os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when it is first imported
@@ -33,6 +35,8 @@ def use_backend(monkeypatch):
         if name == "triton" and HAS_GPU:
             monkeypatch.delenv("TORCHHAWKES_BACKEND", raising=False)  # the device must choose it
             return torch.device("cuda")
+        if name == "triton":
+            races.watch(monkeypatch)
         monkeypatch.setenv("TORCHHAWKES_BACKEND", name)
         return torch.device("cpu")
 

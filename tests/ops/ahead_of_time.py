@@ -6,7 +6,10 @@ very arguments and tiles that the package uses. One JSON line is printed for eac
 
 import json
 import os
+import re
+import subprocess
 import sys
+import tempfile
 from unittest import mock
 
 import torch
@@ -49,7 +52,12 @@ def launches():
         types = {name: mangle_type(value, True) for name, value in values.items()}
         signature = {n: "constexpr" if n in constants else types[n] for n in program.arg_names}
         fixed = {name: values[name] for name, kind in signature.items() if kind == "constexpr"}
-        found[repr((program, signature, fixed))] = ASTSource(program, signature, fixed)
+        aligned = {
+            (n,): [["tt.divisibility", 16]]
+            for n, name in enumerate(program.arg_names)
+            if signature[name].startswith("*")
+        }
+        found[repr((program, signature, fixed))] = ASTSource(program, signature, fixed, aligned)
 
     def also_on_the_cpu(name):
         def run(*arguments, on_gpu=getattr(gpu, name)):  # noqa: B008
@@ -98,6 +106,20 @@ def launches():
     return found.values()
 
 
+def resources(compiled):
+    """Registers and bytes spilled for a thread, and shared memory for a program. NVIDIA's only."""
+    if "cubin" not in compiled.asm:
+        return None
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(compiled.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    found = {name: int(size) for name, size in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)}
+    spilled = found["STACK"] + found["LOCAL"]
+    return {"registers": found["REG"], "spilled": spilled, "shared": compiled.metadata.shared}
+
+
 if __name__ == "__main__":
     assert not os.environ.get("TRITON_INTERPRET"), "the interpreter cannot compile"
     for source in launches():
@@ -108,5 +130,11 @@ if __name__ == "__main__":
         formulas = [
             getattr(constants.get(name), "__name__", None) for name in ("FORMULA", "FACTOR")
         ]
-        report = [source.name, formulas, constants.get("BACKWARD"), len(binary)]
+        report = [
+            source.name,
+            formulas,
+            constants.get("BACKWARD"),
+            len(binary),
+            resources(compiled),
+        ]
         print(json.dumps(report), flush=True)

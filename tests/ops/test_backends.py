@@ -6,6 +6,7 @@ import sys
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torchhawkes as th
 from tests.examples import KERNELS, awkward_events, random_model
@@ -84,10 +85,19 @@ class Watcher(TorchDispatchMode):
                 from torchhawkes.ops import gpu
 
                 return getattr(gpu, op.__name__.split(".")[0])(*arguments)
+            # As on a GPU, only a single number may come from the CPU.
+            tensors = [
+                x for x in tree_leaves((arguments, options)) if torch.is_tensor(x) and x.ndim
+            ]
+            assert len({x.device for x in tensors}) <= 1, f"{op} mixes devices"
             result = op(*arguments, **(options or {}))
         if torch.is_tensor(result):
             self.largest = max(self.largest, result.numel())
         return result
+
+
+def on_the_device(program, grid, *arguments, **constants):
+    assert all(tensor.is_meta for tensor in filter(torch.is_tensor, arguments))
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -106,7 +116,7 @@ def test_a_gpu_step_reads_nothing_back_and_makes_no_events_by_types(kernel, loss
     events.tied_pairs  # noqa: B018 - counted once, before the first step
     model, events = model.to("meta"), events.to("meta")
     for module in ("scan", "pairs", "draw"):
-        monkeypatch.setattr(f"torchhawkes.ops.gpu.{module}.launch", lambda *a, **k: None)
+        monkeypatch.setattr(f"torchhawkes.ops.gpu.{module}.launch", on_the_device)
     if sampler is not None:
         for part in (sampler, sampler.singles, sampler.doubles, sampler.allocation):
             for name, value in vars(part).items():

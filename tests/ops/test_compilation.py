@@ -12,7 +12,7 @@ from torchhawkes.ops import formulas
 
 
 @pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
-def test_every_triton_program_compiles(target):
+def test_every_triton_program_compiles_without_spills(target):
     pytest.importorskip("triton")
     run = subprocess.run(
         [sys.executable, "-m", "tests.ops.ahead_of_time", target],
@@ -31,7 +31,7 @@ def test_every_triton_program_compiles(target):
         ("walk_gaps_back", None),
     }
     programs |= set(itertools.product(["sweep_spans", "sum_sampled", "sum_window"], [False, True]))
-    assert {(name, backward) for name, _, backward, _ in reports} == programs
+    assert {(name, backward) for name, _, backward, *_ in reports} == programs
     every = {name.split(".")[-1] for name in formulas._REGISTRY if name.startswith("torchhawkes.")}
     for backward in (False, True):
         assert {name for report in reports if report[2] is backward for name in report[1]} == {
@@ -39,3 +39,4 @@ def test_every_triton_program_compiles(target):
             *every,
         }
     assert min(report[3] for report in reports) > 1000
+    assert [report for report in reports if report[4] and report[4]["spilled"]] == []
