@@ -10,7 +10,7 @@ from torch import Tensor
 from torchhawkes.checks import as_numpy, finite_number, require_memory, whole_number
 from torchhawkes.data import Events
 from torchhawkes.kernels import forms
-from torchhawkes.models import rings
+from torchhawkes.models import queues, rings
 from torchhawkes.models.adjacency.base import Choice
 from torchhawkes.models.marks import mark_column
 from torchhawkes.models.steps import Steps
@@ -42,6 +42,8 @@ def simulate(
     copies = whole_number("sequences", sequences)
     run.limit(copies * max(len(history), history.num_sequences))
     history = history.to("cpu")
+    if (queued := queues.simulate(model, history, end, rng, copies, run.max_events)) is not None:
+        return queued
     history = history.select(torch.arange(history.num_sequences).repeat_interleave(copies))
     ahead = history.replace(starts=history.ends, ends=torch.full_like(history.ends, end))
 

@@ -1,0 +1,73 @@
+"""Long simulations of shared exponentials, by a compiled loop."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes.checks import as_numpy
+from torchhawkes.data import Events
+from torchhawkes.kernels import Exponential
+from torchhawkes.models.adjacency import Dense
+from torchhawkes.models.baselines import Constant
+
+if TYPE_CHECKING:
+    from torchhawkes.models.hawkes import Hawkes
+
+LEAST_BACKGROUND = 100_000  # with fewer events, loading compiled code costs more than it saves
+MAX_LITTER, MAX_RADIUS = 50.0, 0.99
+
+
+def simulate(
+    model: "Hawkes", history: Events, end: float, rng: np.random.Generator, copies: int, limit: int
+) -> tuple[Events, Tensor] | None:
+    """The events and their parents, or None if this way does not serve."""
+    parts = (type(model.kernel), type(model.baseline), type(model.adjacency))
+    is_plain = not (model.kernel.per_pair or model.link or model.mark_names)
+    if (
+        parts != (Exponential, Constant, Dense)
+        or not is_plain
+        or len(history)
+        or history.num_sequences > 1
+        or history.end
+    ):
+        return None
+    rates, weights = as_numpy(model.baseline.rate), as_numpy(model.adjacency.values)
+    if not max(LEAST_BACKGROUND, weights.size) <= rates.sum() * end * copies <= limit:
+        return None
+    means = weights.sum(0).ravel()
+    is_calm = weights.sum((0, 2)).max() < MAX_RADIUS or model.spectral_radius() < MAX_RADIUS
+    if means.max() > MAX_LITTER or not is_calm:
+        return None
+    from scipy.special import pdtr
+
+    from torchhawkes.ops.cpu import queue
+
+    litters = pdtr(np.arange(int(means.max() + 10 * means.max() ** 0.5) + 20), means[:, None])
+    litters[:, -1] = 1
+    tables = queue.aliases(np.vstack([weights.reshape(len(rates), -1).T, rates]))
+    given = (rates.sum(), as_numpy(model.kernel.decay), litters, tables, end, copies)
+    expected = torch.linalg.solve(
+        torch.eye(len(rates)) - torch.tensor(weights.sum(-1)), torch.tensor(rates)
+    )
+    room, start = 1.1 * expected.sum().item() * end * copies, rng.bit_generator.state
+    while True:  # with more room, the same draws again, so that long paths are not disfavoured
+        times, types, parents, offsets = queue.run(rng, *given, int(min(room, limit)))
+        if offsets[-1] >= 0:
+            break
+        if room >= limit:
+            raise ValueError(f"The simulation passes max_events={limit}. Lower end, or raise that.")
+        room, rng.bit_generator.state = 2 * room, start
+    columns = [torch.from_numpy(x[: offsets[-1]]) for x in (times, types, parents)]
+    starts = torch.zeros(copies, dtype=torch.float64)
+    events = history.replace(
+        times=columns[0],
+        types=columns[1],
+        marks={},
+        offsets=torch.from_numpy(offsets),
+        starts=starts,
+        ends=starts + end,
+        end_was_given=True,
+    )
+    return events, columns[2]
