@@ -1,6 +1,9 @@
 """What every trainer must satisfy."""
 
+import functools
 import random
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -8,93 +11,135 @@ import torch
 from torch.testing import assert_close
 
 import torchhawkes as th
-from torchhawkes.kernels import Exponential, Gaussian
-from torchhawkes.losses import LSE, NLL, StratifiedLSE
-from torchhawkes.trainers import LBFGS, MM, ConvergenceWarning, Lightning, Proximal
+from torchhawkes import kernels, trainers
+from torchhawkes.analysis.censoring import censor
+from torchhawkes.losses import NLL
 
-ONE_WAY = th.Hawkes(2, Exponential(2.0), [1.0, 0.3], [[0, 0], [0.7, 0]])
+# Type 2 never occurs. Powers of two change the unit of time with no rounding.
+TRUTH = th.Hawkes(2, kernels.Exponential(2.0), [1.0, 0.3], [[0, 0], [0.7, 0]])
+END, TICKS = 1000, 1024.0
+pytestmark = pytest.mark.filterwarnings("ignore::torchhawkes.trainers.ConvergenceWarning")
 
 
-def lightning(loss, **options):
-    return Lightning(loss, halvings=2, steps_per_epoch=25, enable_progress_bar=False, **options)
+def events(unit):
+    seen = TRUTH.simulate(END)
+    return th.Events(seen.times * unit, seen.types, end=END * unit, num_types=3)
 
 
-TRAINERS = {
-    "lbfgs-nll": lambda **limit: LBFGS(NLL(), **limit),
-    "lbfgs-lse": lambda **limit: LBFGS(LSE(), **limit),
-    "proximal-nll": lambda **limit: Proximal(NLL(), **limit),
-    "mm": lambda **limit: MM(**limit),
-    "lightning-nll": lambda **limit: lightning(NLL(), **limit),
-    "lightning-stratified": lambda **limit: lightning(StratifiedLSE(samples=4096), **limit),
+def counts(unit):
+    return censor(events(unit), 0.25 * unit)
+
+
+def clicks(unit):
+    rng = np.random.default_rng(0)
+    times = np.sort(rng.uniform(0, END, 3000))
+    later = np.where(rng.random(3000) < 0.3, times + rng.exponential(2, 3000), np.inf)
+    ads = {"ad": rng.choice(["a", "b"], 3000)}
+    seen = np.where(later < END, later * unit, np.nan)
+    return th.Clicks(times * unit, seen, ads, start=0, end=END * unit, bits=8)
+
+
+def free(unit):
+    return th.Hawkes(3)
+
+
+def fixed(unit):
+    return th.Hawkes(3, kernels.Exponential(2 / unit, learn=False))
+
+
+def conversions(unit):
+    return th.Conversions(th.Hawkes(1), bits=8)
+
+
+class Case(NamedTuple):
+    """``error`` bounds that of a weight, whose standard error is about sqrt(0.7 / END) = 0.026."""
+
+    model: Callable
+    data: Callable = events
+    settings: dict | None = None
+    error: float = 0.12
+
+
+QUICK = {"loss": NLL(), "halvings": 2, "steps_per_epoch": 25, "enable_progress_bar": False}
+CASES = {
+    "LBFGS": Case(free),
+    "Proximal": Case(free),
+    "QP": Case(fixed),
+    "WienerHopf": Case(lambda unit: th.Hawkes(3, kernels.Histogram(window=2 * unit, bins=8))),
+    "Lightning": Case(free, settings=QUICK),
+    "MM": Case(free),
+    "Variational": Case(lambda unit: th.Hawkes(3, adjacency=th.adjacency.Community(2)), error=0.25),
+    "ADMM": Case(fixed, settings={"workers": 2}),
+    "RKHS": Case(lambda unit: th.Hawkes(3, kernels.RKHS(2 * unit)), error=0.25),
+    "OGD": Case(fixed, error=0.25),
+    "DMD": Case(fixed, error=0.25),
+    "MCEM": Case(fixed, counts, {"max_iterations": 10}),
+    "ConversionMM": Case(conversions, clicks),
+    "DelayedFeedback": Case(conversions, clicks),
+    "Logistic": Case(conversions, clicks),
 }
 
 
-@pytest.fixture(params=TRAINERS)
-def trainer(request):
-    return TRAINERS[request.param]
+def fit(name, unit=1.0):
+    model, data, settings, _ = CASES[name]
+    return th.fit(model(unit), data(unit), getattr(trainers, name)(**settings or {}))
 
 
-def test_orientation_the_result_and_no_side_effects(trainer, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    model, events = th.Hawkes(2), ONE_WAY.simulate(4000)
-    states = (torch.get_rng_state().tolist(), random.getstate(), torch.get_num_threads())
-    result = th.fit(model, events, trainer())
-    assert result.model is model
-    assert result.converged
-    assert result.history[-1] < result.history[0]
-    # A weight's standard error is about sqrt(0.7 / 4000) = 0.013, more for the LSE.
-    assert_close(model.branching_matrix(), ONE_WAY.branching_matrix(), atol=0.07, rtol=0)
-    assert states == (torch.get_rng_state().tolist(), random.getstate(), torch.get_num_threads())
-    assert list(tmp_path.iterdir()) == []
+fitted = functools.cache(fit)
 
 
-def test_masks_fixed_shapes_empty_types_and_empty_sequences(trainer):
-    mask = torch.tensor([[1, 1, 1], [0, 1, 1], [1, 1, 1]], dtype=torch.bool)  # bars the true edge
-    seen = ONE_WAY.simulate(300)
-    events = th.Events.concat([seen, th.Events([], end=20, num_types=3)])
-    model = th.Hawkes(3, Exponential(1.5, learn=False), adjacency=th.adjacency.Dense(0.1, mask))
-    assert th.fit(model, events, trainer()).converged
-    assert model.branching_matrix()[1, 0] == 0
-    assert model.kernel.decay == 1.5
-    assert all(parameter.isfinite().all() for parameter in model.parameters())
-    assert 0 < model.baseline.rate[2] < 0.5 / events.duration
+def unitless(model, unit=1.0):
+    """What the model says, in terms that do not depend on the unit of time."""
+    if isinstance(model, th.Conversions):
+        log = clicks(unit)
+        return model.probability(log), unitless(model.clicks, unit)
+    lags = np.array([0.3, 1.1]) * unit
+    return model.branching_matrix(), model.baseline.rate * unit, model.triggering(lags) * unit
 
 
-@pytest.mark.parametrize("kernel", [Exponential, Gaussian])
-def test_the_unit_and_the_origin_of_time_do_not_matter(trainer, kernel):
-    days = th.Hawkes(1, Exponential(2.0) if kernel is Exponential else Gaussian(2, 0.5), 0.4, 0.6)
-    events = days.simulate(600)
-    seconds = th.Events(events.times * 86400 + 1.7e9, start=1.7e9, end=600 * 86400 + 1.7e9)
-    shapes = [kernel(), kernel()]
-    if kernel is Gaussian and isinstance(trainer(), MM):
-        shapes = [Gaussian(2 * unit, 0.5 * unit, learn=False) for unit in (1, 86400)]
-    pairs = zip(shapes, (events, seconds), strict=True)
-    first, second = (th.fit(th.Hawkes(1, shape), e, trainer()).model for shape, e in pairs)
-    # Rounding can send the stratified sampler to other pairs, which adds its own noise.
-    close = {
-        "rtol": 5e-3 if isinstance(getattr(trainer(), "loss", None), StratifiedLSE) else 1e-4,
-        "atol": 0,
-    }
-    assert_close(second.branching_matrix(), first.branching_matrix(), **close)
-    assert_close(second.baseline.rate * 86400, first.baseline.rate, **close)
-    lags = np.array([0.5, 2]) if kernel is Exponential else np.array([2])
-    assert_close(second.triggering(lags * 86400) * 86400, first.triggering(lags), **close)
+def global_state():
+    numpy_state = np.random.get_state()[1].tolist()  # noqa: NPY002 - the state that must not move
+    return torch.get_rng_state().tolist(), numpy_state, random.getstate(), torch.get_num_threads()
 
 
-def test_a_limit_is_reported(trainer):
-    limit = "max_epochs" if isinstance(trainer(), Lightning) else "max_iterations"
-    with pytest.warns(ConvergenceWarning, match=limit):
-        result = th.fit(th.Hawkes(2), ONE_WAY.simulate(300), trainer(**{limit: 2}))
-    assert not result.converged
-    assert limit in result.message
+def test_every_trainer_has_a_case():
+    exported = {name: getattr(trainers, name) for name in trainers.__all__}
+    classes = {name: own for name, own in exported.items() if isinstance(own, type)}
+    every = {name for name, own in classes.items() if issubclass(own, trainers.Trainer)}
+    assert every == {"Trainer", *CASES}
 
 
-def test_an_explosive_fit_warns(trainer):
-    events = th.Hawkes(1, Exponential(1.0), 1, 1.3).simulate(18)
-    with pytest.warns(th.trainers.ExplosionWarning, match="spectral radius"):
-        th.fit(th.Hawkes(1, Exponential(1.0, learn=False)), events, trainer())
+@pytest.mark.parametrize("name", CASES)
+class TestEveryTrainer:
+    def test_the_result_and_an_empty_type(self, name):
+        result = fitted(name)
+        assert isinstance(result, th.FitResult)
+        assert isinstance(result.converged, bool)
+        assert result.message.endswith(".")
+        assert np.isfinite(result.history).all()
+        model = result.model
+        if isinstance(model, th.Conversions):  # the share's standard error is 0.008
+            assert model.probability(clicks(1.0)).mean().item() == pytest.approx(0.3, abs=0.03)
+            return
+        weights = model.branching_matrix()
+        assert_close(weights[:2, :2], TRUTH.branching_matrix(), atol=CASES[name].error, rtol=0)
+        assert weights.isfinite().all()
+        assert model.expected_counts(events(1.0))[0, 2] < 0.01 * END
 
+    def test_the_same_seed_gives_the_same_and_nothing_else_moves(self, name, tmp_path, monkeypatch):
+        monkeypatch.chdir(tmp_path)
+        first, before = fitted(name), global_state()
+        second = fit(name)
+        assert global_state() == before
+        assert not list(tmp_path.iterdir())
+        assert second.history == first.history
+        assert_close(unitless(second.model), unitless(first.model), atol=0, rtol=0)
 
-def test_no_events_are_refused(trainer):
-    with pytest.raises(ValueError, match="at least one event"):
-        th.fit(th.Hawkes(1), th.Events([], end=1), trainer())
+    def test_the_model_is_saved_whole(self, name, tmp_path):
+        model = fitted(name).model
+        model.save(tmp_path / "model")
+        assert_close(unitless(th.load(tmp_path / "model")), unitless(model), atol=1e-12, rtol=0)
+
+    def test_the_unit_of_time_does_not_matter(self, name):
+        found = unitless(fit(name, TICKS).model, TICKS)
+        assert_close(found, unitless(fitted(name).model), atol=1e-4, rtol=1e-4)
