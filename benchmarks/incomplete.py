@@ -11,11 +11,9 @@ import polars as pl
 import torch
 
 import torchhawkes as th
-from benchmarks.timing import duration, race
+from benchmarks.timing import Row, duration, race
 from torchhawkes.analysis import censoring, scenarios
 from torchhawkes.trainers.imputation import Imputer
-
-Row = dict[str, object]
 
 TRAINERS = ("ConversionMM", "DelayedFeedback", "Logistic")
 SWEEPS = 4  # in a call, as in an iteration of MCEM

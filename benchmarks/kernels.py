@@ -4,11 +4,9 @@ import functools
 
 import torchhawkes as th
 from benchmarks import processes
-from benchmarks.timing import duration, race
+from benchmarks.timing import Row, duration, race
 from torchhawkes import kernels
 from torchhawkes.losses import LSE, NLL
-
-Row = dict[str, object]
 
 KERNELS = {
     "Exponential": lambda: kernels.Exponential(1.0),
@@ -26,10 +24,11 @@ def evaluate(loss: th.losses.Loss, model: th.Hawkes, events: th.Events) -> None:
     loss(model, events).backward()
 
 
-def kernel_cost(name: str, size: float) -> Row:
+def kernel_cost(name: str, size: float, device: str) -> Row:
     """Each loss with its gradients, as a fit evaluates it after its first step."""
     model = th.Hawkes(1, KERNELS[name](), 1.0, 0.5)
-    events = processes.simulate(model, size)
+    events = processes.simulate(model, size).to(device)
+    model.to(device)
     losses = {
         "NLL": NLL(),
         "LSE": LSE().for_training(True),

@@ -11,12 +11,10 @@ import torch
 
 import torchhawkes as th
 from benchmarks import processes
-from benchmarks.timing import duration, race, seconds
+from benchmarks.timing import Row, duration, race, seconds
 from torchhawkes.analysis import scenarios
 from torchhawkes.kernels import Exponential
 from torchhawkes.models.adjacency import Community, LowRank, Sparse
-
-Row = dict[str, object]
 
 SLOT = 20  # seconds, the resolution of the school's contacts
 SCHOOL = [
@@ -28,7 +26,7 @@ SCHOOL = [
 ]
 
 
-def against_adm4(size: float) -> Row:
+def against_adm4(size: float, device: str) -> Row:
     """Ten types with the decay fixed. Both results are scored by our own loss."""
     from tick.hawkes import HawkesADM4
 
@@ -39,8 +37,8 @@ def against_adm4(size: float) -> Row:
     )
 
     def ours(iterations: int = 5000) -> th.FitResult:
-        model = th.Hawkes(10, Exponential(processes.DECAY, learn=False))
-        return th.trainers.MM(iterations, progress=False).run(model, events.replace())
+        model = th.Hawkes(10, Exponential(processes.DECAY, learn=False)).to(device)
+        return th.trainers.MM(iterations, progress=False).run(model, events.replace().to(device))
 
     theirs = seconds(lambda: peer.fit(by_type, end_times=events.end))
     found = th.Hawkes(10, Exponential(processes.DECAY), peer.baseline, peer.adjacency)

@@ -7,7 +7,7 @@ import torch
 
 import torchhawkes as th
 from benchmarks import plain
-from benchmarks.timing import duration, peak_megabytes, race
+from benchmarks.timing import Row, duration, peak_megabytes, race
 
 SIZE, LENGTH, TYPES, COMPONENTS = 64, 1024, 16, 4
 WAYS = {
@@ -17,13 +17,14 @@ WAYS = {
 }
 
 
-def layer(precision: str, validate: bool) -> dict[str, object]:
+def layer(precision: str, validate: bool, device: str) -> Row:
     """The log-likelihood and its gradients in the times and in parameters for each event."""
     generator, dtype = torch.Generator().manual_seed(0), getattr(torch, precision)
     shapes = [(LENGTH + 1, TYPES), (LENGTH, TYPES, COMPONENTS), (LENGTH, COMPONENTS)]
     rates = [0.1 + torch.rand(SIZE, *shape, generator=generator, dtype=dtype) for shape in shapes]
     times = torch.rand(SIZE, LENGTH, generator=generator, dtype=torch.float64).cumsum(1)
     types = torch.randint(TYPES, times.shape, generator=generator)
+    times, types, *rates = (x.to(device) for x in (times, types, *rates))
     leaves = [x.requires_grad_() for x in (times, *rates)]
 
     def step(function: Any) -> tuple[torch.Tensor, ...]:

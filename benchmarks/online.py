@@ -8,12 +8,10 @@ import numpy as np
 import torch
 
 import torchhawkes as th
-from benchmarks.timing import duration, race, seconds
+from benchmarks.timing import Row, duration, race, seconds
 from torchhawkes import kernels
 from torchhawkes.analysis import scenarios
 from torchhawkes.trainers import DMD, OGD, RKHS
-
-Row = dict[str, object]
 
 WINDOW, STEP = 3.0, 0.05
 METHODS = {

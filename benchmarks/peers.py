@@ -8,14 +8,12 @@ import torch
 import torchhawkes as th
 from benchmarks import processes
 from benchmarks.processes import DECAY
-from benchmarks.timing import duration, peak_megabytes, race, seconds
+from benchmarks.timing import Row, duration, peak_megabytes, race, seconds
 from torchhawkes.kernels import Exponential
 from torchhawkes.parameters import learned
 
-Row = dict[str, object]
 
-
-def likelihood(num_types: int, size: float) -> Row:
+def likelihood(num_types: int, size: float, device: str) -> Row:
     """The NLL with all its gradients, against hawkes-rs."""
     import hawkes
 
@@ -23,13 +21,14 @@ def likelihood(num_types: int, size: float) -> Row:
     events = processes.simulate(model, size)
     module, parameters = _for_hawkes_rs(hawkes, model)
     data = _by_type(events) if num_types > 1 else events.times.numpy()
+    model, events, end = model.to(device), events.to(device), events.end
 
     def ours(events: th.Events = events) -> tuple[torch.Tensor, ...]:
         value = -model.log_likelihood(events)
         return value, *torch.autograd.grad(value, [parts[name].raw for name in names])
 
     def theirs() -> Any:
-        return module.negative_log_likelihood_and_gradient(parameters, data, events.end)
+        return module.negative_log_likelihood_and_gradient(parameters, data, end)
 
     parts, names = learned(model), ["baseline.rate", "adjacency.values", "kernel.decay"]
     first = seconds(lambda: ours(events.window(0, 100)))
@@ -37,7 +36,7 @@ def likelihood(num_types: int, size: float) -> Row:
     (value, *gradients), (their_value, their_gradients) = ours(), theirs()
     error = abs(value.item() / their_value - 1)
     for name, mine, other in zip(names, gradients, their_gradients, strict=True):
-        natural = (mine / parts[name].scale).numpy().ravel()
+        natural = (mine / parts[name].scale).cpu().numpy().ravel()
         error = max(error, np.abs(natural - np.ravel(other)).max() / len(events))
     return {
         "D": num_types,
@@ -48,7 +47,7 @@ def likelihood(num_types: int, size: float) -> Row:
     }
 
 
-def whole_fit(peer: str, num_types: int, size: float) -> Row:
+def whole_fit(peer: str, num_types: int, size: float, device: str) -> Row:
     """A fit from default starts. Both results are scored by our own loss."""
     events = processes.simulate(processes.exponential(num_types), size)
     loss = th.losses.LSE() if peer == "tick" else th.losses.NLL()
@@ -57,17 +56,19 @@ def whole_fit(peer: str, num_types: int, size: float) -> Row:
     def ours() -> None:
         kernel = Exponential(DECAY, learn=False) if peer == "tick" else Exponential()
         trainer = (th.trainers.QP if peer == "tick" else th.trainers.LBFGS)(loss, progress=False)
-        fitted["ours"] = th.fit(th.Hawkes(num_types, kernel), events.replace(), trainer).model
+        model, fresh = th.Hawkes(num_types, kernel).to(device), events.replace().to(device)
+        fitted["ours"] = th.fit(model, fresh, trainer).model.cpu()
 
     def theirs() -> None:
         fitted["theirs"] = _FITS[peer](by_type, events.end)
 
-    early = events.window(0, 1000)
+    early = events.window(0, min(1000, events.end))
     _FITS[peer](_by_type(early), early.end), ours()  # warm up
     times = race(ours, theirs, rounds=3)
     excess = (loss(fitted["theirs"], events) - loss(fitted["ours"], events)) / loss.scale(events)
     return {
         "Fit": "LSE, decay fixed, by QP" if peer == "tick" else "NLL, with the decay",
+        "Events": f"{len(events):,}",
         "D": num_types,
         "Against": peer,
         **_versus(*times, "Peer"),

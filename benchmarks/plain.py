@@ -27,7 +27,7 @@ def by_chunks(times: Tensor, types: Tensor, *rates: Tensor, size: int = 16) -> T
     exponents = _exponents(times, rates)
     ages = pad(exponents, (0, 0, 1, 0)).view(batch, -1, size, count).cumsum(2)
     chunks, totals = jumps.view(batch, -1, size, num_types, count), jumps.sum(2).view_as(ages)
-    within = torch.ones(size, size).tril()[..., None]
+    within = torch.ones(size, size, device=types.device).tril()[..., None]
     fades = ((ages[:, :, None] - ages[:, :, :, None]) * within).exp() * within  # [later, earlier]
     own = (chunks * fades[:, :, -1, :, None]).sum(2)
     carried = [torch.zeros_like(own[:, 0])]
@@ -35,8 +35,8 @@ def by_chunks(times: Tensor, types: Tensor, *rates: Tensor, size: int = 16) -> T
         carried.append(torch.addcmul(part, carried[-1], fade))
     before, reach = torch.stack(carried[:-1], 1), (-ages).exp()
     wanted = types.roll(-1, 1).view(batch, -1, size)
-    rows = torch.arange(batch * length // size).view(batch, -1, 1)
-    picked = chunks.flatten(0, 1)[rows[..., None], torch.arange(size), wanted[..., None]]
+    rows = torch.arange(batch * length // size, device=types.device).view(batch, -1, 1)
+    picked = chunks.flatten(0, 1)[rows[..., None], torch.arange(size).to(rows), wanted[..., None]]
     seen = (picked * fades).sum(3) + before.flatten(0, 1)[rows, wanted] * reach
     totals = (totals[:, :, None] * fades).sum(3) + before.sum(2, keepdim=True) * reach
     return _finish(times, types, rates, exponents, seen.view_as(decay), totals.view_as(decay))

@@ -9,11 +9,9 @@ import numpy as np
 import polars as pl
 
 import torchhawkes as th
-from benchmarks.timing import duration, race
+from benchmarks.timing import Row, duration, race
 from torchhawkes.kernels import Exponential, Gaussian, PowerLaw
 from torchhawkes.parameters import quantities
-
-Row = dict[str, object]
 
 # The paper gives no decays for its sum of exponentials. These span a day's tenth to a month.
 MALARIA = {

@@ -12,6 +12,7 @@ import torch
 from tqdm import tqdm
 
 from benchmarks import (
+    audit,
     incomplete,
     kernels,
     networks,
@@ -32,27 +33,31 @@ ETAS = [
 ]
 
 
-def sections(size: float, data: Path) -> dict[str, list[tuple[Any, ...]]]:
+def sections(size: float, data: Path, device: str) -> dict[str, list[tuple[Any, ...]]]:
     fits = [("intensify", 1), ("hawkes-rs", 1), ("tick", 10), ("tick", 100)]
     return {
-        "likelihood": [(peers.likelihood, d, size) for d in (1, 10, 100)],
-        "fit": [(peers.whole_fit, peer, d, size) for peer, d in fits],
+        "likelihood": [(peers.likelihood, d, size, device) for d in (1, 10, 100)],
+        "fit": [(peers.whole_fit, peer, d, size, device) for peer, d in fits],
+        "small": [(peers.whole_fit, "intensify", 1, 1000, device)],
+        "start": [(scaling.start_up,)],
         "simulation": [(peers.simulation, d, size) for d in (1, 10, 100)],
         "threads": [(scaling.threads, d, s, size) for d in (1, 10, 100) for s in (1, 10_000)],
         "growth": [(scaling.growth, work, size) for work in ("likelihood", "fit", "simulation")],
         "stores": [(scaling.stores, 10 * size)],
         "pieces": [(scaling.store_pass, d, 10 * size) for d in (1, 10, 100)],
         "admm": [(scaling.rounds, d, t, size) for d in (2, 10) for t in ("complete", "chain")],
-        "pass": [(sampling.pass_cost, name, size) for name in TRUTHS],
-        "step": [(sampling.step_cost, name) for name in TRUTHS],
+        "pass": [(sampling.pass_cost, name, size, device) for name in TRUTHS],
+        "step": [(sampling.step_cost, name, device) for name in TRUTHS],
         "variance": [(sampling.variance, name, size) for name in TRUTHS],
         "recovery": [(sampling.recovery, name, seed) for name in TRUTHS for seed in range(5)],
-        "kernels": [(kernels.kernel_cost, name, size) for name in kernels.KERNELS],
+        "kernels": [(kernels.kernel_cost, name, size, device) for name in kernels.KERNELS],
         "lags": [(kernels.lag_fit,)],
         "etas": [(kernels.etas_growth, kind, count) for kind, count in ETAS],
         "ridgecrest": [(records.ridgecrest, data, m, s) for s in (False, True) for m in (3, -9)],
-        "neural": [(neural.layer, p, on) for p in ("float32", "float64") for on in (True, False)],
-        "mm": [(networks.against_adm4, size)],
+        "neural": [
+            (neural.layer, p, on, device) for p in ("float32", "float64") for on in (True, False)
+        ],
+        "mm": [(networks.against_adm4, size, device)],
         "netcodec": [
             (networks.scenario, n, s) for n in ("cross_group", "core_group") for s in (0, 1)
         ],
@@ -68,26 +73,31 @@ def sections(size: float, data: Path) -> dict[str, list[tuple[Any, ...]]]:
         "volumes": [(incomplete.coverage,)],
         "clicks": [(incomplete.many_clicks, 15 * size)],
         "reading": [(records.reading, kind, 10 * size) for kind in records.FILES],
+        "resources": [(audit.resources,)],
+        "traffic": [(audit.traffic,)],
         "malaria": [(records.malaria, data, name) for name in records.MALARIA],
     }
 
 
 def main() -> None:
-    known = list(sections(0, Path()))
+    known = list(sections(0, Path(), "cpu"))
     parser = argparse.ArgumentParser(description="Time torchhawkes beside its peers.")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(known)}; by default all")
     parser.add_argument("--events", type=float, default=1e6, help="events in a case (1e6)")
     parser.add_argument("--data", type=Path, default="../shared/data", help="the real records")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="for our side")
     arguments = parser.parse_args()
+    if arguments.device == "cuda" and not torch.cuda.is_available():
+        parser.error("torch sees no GPU. Install its CUDA build, or leave --device out")
     if unknown := set(arguments.sections) - set(known):
         parser.error(f"no section is called {', '.join(unknown)}")
     print(f"{platform.machine()}, {torch.get_num_threads()} threads, {arguments.events:.0e} events")
     print(", ".join(f"{n} {_version(n)}" for n in ("torch", "hawkes-rs", "intensify", "tick")))
     for name in arguments.sections or known:
-        cases = tqdm(
-            sections(arguments.events, arguments.data)[name], desc=name, leave=False, disable=None
-        )
-        print(f"\n## {name}\n\n{_table([_run(*case) for case in cases])}", flush=True)
+        cases = sections(arguments.events, arguments.data, arguments.device)[name]
+        where = torch.cuda.get_device_name() if "cuda" in cases[0] else "the CPU"
+        results = [_run(*case) for case in tqdm(cases, desc=name, leave=False, disable=None)]
+        print(f"\n## {name}, on {where}\n\n{_table(results)}", flush=True)
 
 
 def _run(function: Any, *arguments: Any) -> Any:

@@ -7,18 +7,17 @@ import torch
 
 import torchhawkes as th
 from benchmarks import processes
-from benchmarks.timing import duration, race, seconds
+from benchmarks.timing import Row, duration, race, seconds
 from torchhawkes.losses import StratifiedLSE
 from torchhawkes.losses.strata import Sample
 from torchhawkes.losses.stratified import Sampler
 from torchhawkes.models.responses import pairs_of
 from torchhawkes.parameters import quantities
 
-Row = dict[str, object]
 DRAWS = 300
 
 
-def step_cost(name: str) -> Row:
+def step_cost(name: str, device: str) -> Row:
     """A whole training step under Lightning, at two sizes of the data."""
     from lightning.pytorch import Callback
 
@@ -36,7 +35,7 @@ def step_cost(name: str) -> Row:
         for events, own in zip(data, steps, strict=True):
             clock = Clock()
             trainer = th.trainers.Lightning(
-                max_epochs=1, callbacks=[clock], enable_progress_bar=False
+                accelerator=device, max_epochs=1, callbacks=[clock], enable_progress_bar=False
             )
             trainer.run(processes.paper(name), events)
             own.append(torch.tensor(clock.ticks, dtype=torch.float64).diff())
@@ -111,10 +110,11 @@ def recovery(name: str, seed: int) -> Row:
     }
 
 
-def pass_cost(name: str, size: float) -> Row:
+def pass_cost(name: str, size: float, device: str) -> Row:
     """One exact evaluation of each loss with its gradients, for comparison with a step."""
     model = processes.paper(name)
-    events = processes.simulate(model, size)
+    events = processes.simulate(model, size).to(device)
+    model.to(device)
 
     def evaluate(loss: th.losses.Loss) -> None:
         loss(model, events).backward()

@@ -5,6 +5,9 @@ import multiprocessing
 import os
 import re
 import socket
+import statistics
+import subprocess
+import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -17,12 +20,10 @@ import torch
 
 import torchhawkes as th
 from benchmarks import processes
-from benchmarks.timing import duration, peak_megabytes, race, seconds
+from benchmarks.timing import Row, duration, peak_megabytes, race, seconds
 from torchhawkes.kernels import RKHS
 from torchhawkes.parameters import learned
 from torchhawkes.trainers.admm import consensus
-
-Row = dict[str, object]
 
 TYPES, CHUNK = 10, 5e6
 WORK = ("convert", "LBFGS", "MM", "RKHS", "Lightning")
@@ -216,3 +217,22 @@ def growth(work: str, size: float) -> Row:
         "Memory": f"{memory[0]:.0f} and {memory[1]:.0f} MB",
         "Its ratio": f"{memory[1] / memory[0]:.1f}",
     }
+
+
+def start_up() -> list[Row]:
+    """Seconds in a new process, with compiled code in the cache."""
+
+    def spent(setup: str, work: str) -> float:
+        code = f"from time import time; {setup}; t = time(); {work}; print(time() - t)"
+        runs = [subprocess.check_output([sys.executable, "-c", code]) for _ in range(5)]
+        return statistics.median(float(run.split()[-1]) for run in runs)
+
+    ready = "import torch, torchhawkes as th; events = th.Hawkes(1).simulate(500)"
+    cases = {
+        "`import torch`": ("pass", "import torch"),
+        "Then `import torchhawkes`": ("import torch", "import torchhawkes"),
+        "Or `Hawkes` and `fit` from it": ("import torch", "from torchhawkes import Hawkes, fit"),
+        "The first small fit": (ready, "th.fit(th.Hawkes(1), events)"),
+        "`torchhawkes --help`": ("pass", "from torchhawkes.cli import main; main(['--help'])"),
+    }
+    return [{"Step": name, "Time": duration(spent(*case))} for name, case in cases.items()]

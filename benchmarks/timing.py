@@ -8,13 +8,23 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import torch
+
+Row = dict[str, object]
 PATIENCE = 30
 
 
 def seconds(function: Callable[[], object]) -> float:
+    _wait_for_gpu()
     start = time.perf_counter()
     function()
+    _wait_for_gpu()
     return time.perf_counter() - start
+
+
+def _wait_for_gpu() -> None:
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
 
 
 def race(*functions: Callable[[], object], rounds: int, budget: float = 0.3) -> list[float]:
@@ -34,7 +44,12 @@ def race(*functions: Callable[[], object], rounds: int, budget: float = 0.3) -> 
 
 
 def peak_megabytes(function: Callable[[], object]) -> float:
-    """How far ``function`` raises resident memory. Linux with glibc only."""
+    """How far ``function`` raises a GPU's memory, or else resident memory (Linux with glibc)."""
+    if torch.cuda.is_initialized():
+        torch.cuda.reset_peak_memory_stats()
+        held = torch.cuda.memory_allocated()
+        function()
+        return (torch.cuda.max_memory_allocated() - held) / 1e6
 
     def read(field: str) -> float:
         status = Path("/proc/self/status").read_text()

@@ -36,7 +36,7 @@ def use_backend(monkeypatch):
             monkeypatch.delenv("TORCHHAWKES_BACKEND", raising=False)  # the device must choose it
             return torch.device("cuda")
         if name == "triton":
-            races.watch(monkeypatch)
+            races.record(monkeypatch.setattr, races.check)
         monkeypatch.setenv("TORCHHAWKES_BACKEND", name)
         return torch.device("cpu")
 

@@ -23,6 +23,7 @@ from tests.examples import KERNELS, awkward_events, random_model
 from tests.nn.batches import padded
 from torchhawkes.nn import functional as F
 from torchhawkes.ops import backends, cpu, gpu
+from torchhawkes.ops.gpu.runtime import NVIDIA_OPTIONS
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -122,8 +123,11 @@ def resources(compiled):
 
 if __name__ == "__main__":
     assert not os.environ.get("TRITON_INTERPRET"), "the interpreter cannot compile"
+    target = TARGETS[sys.argv[1]]
     for source in launches():
-        compiled = triton.compile(source, target=TARGETS[sys.argv[1]])
+        compiled = triton.compile(
+            source, target, NVIDIA_OPTIONS if target.backend == "cuda" else {}
+        )
         binary = compiled.asm.get("cubin") or compiled.asm["hsaco"]
         names = source.fn.arg_names
         constants = {names[index]: value for (index,), value in source.constants.items()}

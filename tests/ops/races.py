@@ -3,12 +3,13 @@
 import numpy as np
 import torch
 
+KINDS = ("loads", "stores", "additions")
 
-def watch(monkeypatch):
-    """Fail any launch whose result could depend on their order, or that leaves its tensors.
 
-    An address that one lane stores to may not be touched again in the launch, and one that is
-    added to atomically may not be read.
+def record(patch, inspect):
+    """After each launch, call ``inspect(name, tensors, loads, stores, additions)``.
+
+    The last three are the addresses of every lane's accesses. ``patch`` works as ``setattr``.
     """
     from triton.runtime import interpreter
 
@@ -22,25 +23,35 @@ def watch(monkeypatch):
             seen[kind].append(places[used])
             return original(builder, *arguments)
 
-        monkeypatch.setattr(interpreter.InterpreterBuilder, method, noted)
+        patch(interpreter.InterpreterBuilder, method, noted)
 
     note("loads", "create_masked_load", 0, 1)
     note("stores", "create_masked_store", 0, 2)
     note("additions", "create_atomic_rmw", 1, 3)
     launch = interpreter.GridExecutor.__call__
 
-    def checked(executor, *arguments, **constants):
-        seen.update({kind: [np.empty(0, np.uint64)] for kind in ("loads", "stores", "additions")})
+    def recorded(executor, *arguments, **constants):
+        seen.update({kind: [np.empty(0, np.uint64)] for kind in KINDS})
         launch(executor, *arguments, **constants)
-        loads, stores, additions = map(np.concatenate, seen.values())
-        name, everything = executor.fn.__name__, np.concatenate([loads, stores, additions])
-        assert len(np.unique(stores)) == len(stores), f"{name} stores twice to one address"
-        assert not np.isin(stores, loads).any(), f"{name} reads what it stores"
-        assert not np.isin(additions, np.append(loads, stores)).any(), f"{name} races with a sum"
-        is_inside = np.zeros(len(everything), bool)
-        for tensor in filter(torch.is_tensor, arguments):
-            first = tensor.data_ptr()
-            is_inside |= (everything >= first) & (everything < first + tensor.nbytes)
-        assert is_inside.all(), f"{name} reaches outside its tensors"
+        tensors = list(filter(torch.is_tensor, arguments))
+        inspect(executor.fn.__name__, tensors, *map(np.concatenate, seen.values()))
 
-    monkeypatch.setattr(interpreter.GridExecutor, "__call__", checked)
+    patch(interpreter.GridExecutor, "__call__", recorded)
+
+
+def widths(addresses, tensors):
+    """The bytes at each address, or zero if it lies in none of the tensors."""
+    found = np.zeros(len(addresses), int)
+    for tensor in tensors:
+        first = tensor.data_ptr()
+        found[(addresses >= first) & (addresses < first + tensor.nbytes)] = tensor.itemsize
+    return found
+
+
+def check(name, tensors, loads, stores, additions):
+    """Fail a launch whose result could depend on the lanes' order, or that leaves its tensors."""
+    assert len(np.unique(stores)) == len(stores), f"{name} stores twice to one address"
+    assert not np.isin(stores, loads).any(), f"{name} reads what it stores"
+    assert not np.isin(additions, np.append(loads, stores)).any(), f"{name} races with a sum"
+    everything = np.concatenate([loads, stores, additions])
+    assert widths(everything, tensors).all(), f"{name} reaches outside its tensors"

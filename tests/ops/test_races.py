@@ -1,4 +1,4 @@
-"""Every test on the interpreter runs under `races.watch`. This shows that it can fail."""
+"""Every test on the interpreter runs under `races.check`. This shows that it can fail."""
 
 import pytest
 import torch
@@ -20,7 +20,7 @@ def careless(values, FAULT: tl.constexpr):
         tl.store(own + 1, 1.0)
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="the watch needs the interpreter")
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the check needs the interpreter")
 @pytest.mark.parametrize(
     ("fault", "message"), list(enumerate(["twice", "reads", "sum", "outside"]))
 )

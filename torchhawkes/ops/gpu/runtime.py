@@ -7,14 +7,17 @@ from torch import Tensor
 
 MAX_COPIES = 2**14
 MAX_COPIED_ENTRIES = 2**20
+# Left to choose its own limit, NVIDIA's assembler spills a few registers to fit more programs.
+NVIDIA_OPTIONS = {"maxnreg": 255}
 
 
 def launch(program: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
     """Run ``program`` on the device of its first argument. An empty grid runs nothing."""
     if 0 in grid:
         return
+    options = NVIDIA_OPTIONS if arguments[0].is_cuda and not torch.version.hip else {}
     with torch.cuda.device_of(arguments[0]):
-        program[grid](*arguments, **constants)
+        program[grid](*arguments, **constants, **options)
 
 
 def copies(parameter: Tensor, num_items: int) -> Tensor:
