@@ -50,7 +50,7 @@ def build(part, learn, column):
             "RKHS": lambda: kernels.RKHS(2.0, points=3),
             "Sum": lambda: kernels.Exponential(1, learn) + kernels.Rayleigh(1, 0.5, learn),
             "Custom": lambda: kernels.Custom(network().requires_grad_(learn), 2.0, panels=4),
-            "DelayedExponential": lambda: kernels.DelayedExponential(4, learn=learn),
+            "DelayedExponential": lambda: kernels.DelayedExponential(4, 0.1, learn),
             "Gamma": lambda: kernels.Gamma(rate=8, learn=learn),
         }.get(name, lambda: getattr(kernels, name)(learn=learn))()
     elif group == "baselines":
@@ -83,6 +83,7 @@ def fit(part, column, learn):
         },
         **{name: {"max_iterations": 3} for name in ("LBFGS", "Proximal", "MM", "Variational")},
         "MCEM": {"max_iterations": 1},
+        "ADMM": {"max_iterations": 12, "workers": 2},  # its first rounds can go uphill
     }
     losses = [getattr(th.losses, kind)() for kind in loss]
     (model, penalty), trainer = (

@@ -15,7 +15,7 @@ from torchhawkes.losses import NLL, Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, starts
 from torchhawkes.models.adjacency import Dense
-from torchhawkes.parameters import searched
+from torchhawkes.parameters import Free, learned, searched
 from torchhawkes.trainers.admm.consensus import Consensus, Settings, Solution
 from torchhawkes.trainers.admm.local import Local
 from torchhawkes.trainers.admm.network import Network, connect
@@ -69,6 +69,11 @@ class ADMM(Settings, Trainer):
         if names := list(searched(model)):
             raise ValueError(
                 f"ADMM cannot learn {names[0]}. Hold it with learn=False, or use LBFGS."
+            )
+        if any(isinstance(part, Free) for part in learned(model).values()):
+            raise ValueError(
+                "ADMM cannot learn a module's weights, since the workers' networks need not agree. "
+                "Hold it with requires_grad_(False), or use LBFGS or Lightning."
             )
         if self.penalty.l1 and model.link:
             _ = model.adjacency.quantity  # signed weights must be ones that can be set
