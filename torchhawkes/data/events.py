@@ -286,6 +286,8 @@ class Events:
     @cached_property
     def tied_pairs(self) -> Tensor:
         """``[D, D]``, ordered pairs of scored events at one time, each with itself included."""
+        if not (self.times[1:] == self.times[:-1]).any():
+            return self.counts.double().diag()
         from scipy.sparse import csr_array
 
         scored = self.scored.cpu()
