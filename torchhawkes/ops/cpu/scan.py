@@ -94,6 +94,7 @@ def _scan_span(
     ages, shifts, scored = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     values, pulls, ties = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.int64)
     factors, is_shared = np.empty((2, channels, BLOCK)), decay.shape[2] == 1
+    is_lone = mode == _LOG_AND_GRADIENTS and is_shared and channels == 1 and len(weights) > 1
 
     for first in range(begin, end, BLOCK):
         size = min(BLOCK, end - first)
@@ -104,7 +105,13 @@ def _scan_span(
             _fill_factors(size, ages, decay, factors)
         if mode != _GRADIENTS:
             values.fill(0.0)
-            if is_shared:
+            if mode != _VALUES:
+                _add_baseline(first, size, types, baseline, values)
+            if is_lone:
+                for_decay[0, 0, 0] += sweeps.lone_likelihood(
+                    block, factors, state[0, 0], moment[0, 0], scored, values, for_weights
+                )
+            elif is_shared:
                 sweeps.shared_values(block, factors, state_for_values, values)
             else:
                 sweeps.by_pair(block, state_for_values, None, values, for_weights, for_decay)
@@ -116,7 +123,6 @@ def _scan_span(
             for b in range(size):
                 pulls[b] = per_event[uint64(first + b)]
         else:
-            _add_baseline(first, size, types, baseline, values)
             for b in range(size):
                 values[b] = values[b] if scored[b] else 1.0
                 pulls[b] = scored[b] / values[b]
@@ -124,6 +130,8 @@ def _scan_span(
             if mode == _LOG:
                 continue
             _add_by_type(first, size, types, pulls, for_baseline)
+        if is_lone:
+            continue
         if is_shared:
             sweeps.shared_gradients(block, factors, state, moment, pulls, for_weights, for_decay)
         else:

@@ -78,10 +78,7 @@ def shared_gradients(
         slopes = spread(0.0)
         for b in range(size):
             if shifts[b] != 0:
-                carried = _carried(rate, shifts[b])
-                for j in range(width):
-                    moment[j] = (moment[j] - shifts[b] * state[j]) * carried
-                    state[j] *= carried
+                _carry(state, moment, rate, shifts[b])
             row, inner = (types[uint64(first + b)] * channels + c) * width, spread(0.0)
             pulled, back_to_event = spread(pulls[b] * falling[b]), spread(-ages[b])
             for j in range(0, width, WIDTH):
@@ -96,6 +93,52 @@ def shared_gradients(
                 send(state, senders, source, c, jump)
                 send(moment, senders, source, c, jump * ages[b])
         for_decay[0, c, 0] += add_lanes(slopes)
+
+
+@lean
+def lone_likelihood(
+    block: tuple,
+    factors: Array,
+    state: Array,
+    moment: Array,
+    scored: Array,
+    values: Array,
+    for_weights: Array,
+) -> float:
+    """Both sweeps of Σ log λ in one, which a single channel allows. Returns the decay's gradient.
+
+    It adds to the baselines in ``values``.
+    """
+    first, size, types, _, senders, ages, shifts, ties, weights, decay = block
+    width, rising, falling, slopes = weights.shape[2], factors[0, 0], factors[1, 0], spread(0.0)
+    for b in range(size):
+        if shifts[b] != 0:
+            _carry(state, moment, decay[0, 0, 0], shifts[b])
+        row, level, aged = types[uint64(first + b)] * width, spread(0.0), spread(0.0)
+        for j in range(0, width, WIDTH):
+            own = load(weights, row + j)
+            level = multiply_add(own, load(state, j), level)
+            aged = multiply_add(own, load(moment, j), aged)
+        values[b] += add_lanes(level) * falling[b]
+        if scored[b]:
+            pulled = spread(falling[b] / values[b])
+            slopes = multiply_add(pulled, multiply_add(spread(-ages[b]), level, aged), slopes)
+            for j in range(0, width, WIDTH):
+                at = row + j
+                store(for_weights, at, multiply_add(pulled, load(state, j), load(for_weights, at)))
+        for back in range(ties[b]):
+            source = types[uint64(first + b - back)]
+            send(state, senders, source, 0, rising[b])
+            send(moment, senders, source, 0, rising[b] * ages[b])
+    return add_lanes(slopes)
+
+
+@inline
+def _carry(state: Array, moment: Array, decay: float, shift: float) -> None:
+    carried = _carried(decay, shift)
+    for j in range(len(state)):
+        moment[j] = (moment[j] - shift * state[j]) * carried
+        state[j] *= carried
 
 
 @inline
@@ -147,7 +190,7 @@ def by_pair(
                     aged = moment[own, c, j] - age * level
                     for_decay[own, c, j] += pull * weights[i, c, j] * aged
         if moment is None:
-            per_event[b] = value
+            per_event[b] += value
         for back in range(ties[b]):
             source, amount = uint64(types[first + b - back]), strength(strengths, first + b - back)
             for row in range(rows):
