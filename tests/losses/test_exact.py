@@ -102,3 +102,20 @@ def test_adjoining_windows_add_up(kernel):
 def test_a_window_of_no_length_has_no_lse():
     with pytest.raises(ValueError, match="length 0"):
         th.losses.LSE()(th.Hawkes(1), th.Events([0.0]))
+
+
+@pytest.mark.parametrize("kernel", ["exponential", "exponential-pairs", "cutoff"])
+def test_a_fit_with_fixed_decays_scans_once(kernel, monkeypatch):
+    model, events = random_model(kernel), awkward_events()
+    model.kernel.requires_grad_(False)
+    repeated, free = (
+        th.losses.LSE().for_training(True),
+        [model.adjacency.quantity.raw, model.baseline.quantity.raw],
+    )
+    for change in (model.adjacency.quantity, model.kernel.parts()[0]):
+        repeated(model, events)
+        change.assign(change() * 0.7)
+        found, wanted = (loss(model, events) for loss in (repeated, th.losses.LSE()))
+        assert_close(*((x, *torch.autograd.grad(x, free)) for x in (found, wanted)))
+    monkeypatch.setattr(th.ops, "exp_scan", None)
+    assert_close(repeated(model, events), wanted)

@@ -148,7 +148,8 @@ class LSE(LeastSquares):
 
     def total_at(self, baseline: Baseline, levels: Tensor, response: Response) -> Tensor:
         """`total`, for any rates ``levels`` and any response."""
-        if self._is_repeated and not response.is_linear_in_time and Gram.suits(response):
+        response.is_fixed = self._is_repeated and Gram.suits(response)
+        if response.is_fixed and not response.is_linear_in_time:
             if self._gram is None or not self._gram.serves(response):
                 self._gram = Gram(response, self._squares)
             squares = self._gram.at(response)

@@ -27,6 +27,7 @@ class Response:
 
     is_linear_in_time = False  # whether `least_squares` visits no pairs
     keeps_products = False  # whether every overlap must go through `products`
+    is_fixed = False  # whether a fit will ask again, with only the weights changed
 
     def __init__(
         self, kernel: Kernel, weights: Tensor, events: Events, strengths: Tensor | None = None

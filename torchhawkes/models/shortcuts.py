@@ -61,7 +61,7 @@ class ScannedResponse(Response):
         return ops.exp_scan_log_sum(self.events, baseline, self.scan.jumps, self.scan.decay)
 
     def least_squares(self) -> Tensor:
-        return self.scan.least_squares()
+        return self.scan.least_squares(self.is_fixed)
 
     def _in_scan(self, queries: Queries) -> Queries:
         events = self.scan.events
