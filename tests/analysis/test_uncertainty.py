@@ -41,6 +41,7 @@ def test_against_the_hessian_of_a_dense_likelihood(per_pair):
 @pytest.mark.parametrize(
     ("loss", "paths"), [(th.losses.NLL(), 100), (th.losses.LSE(), 20)], ids=["nll", "lse"]
 )
+@pytest.mark.slow
 def test_intervals_cover(loss, paths):
     true, covered, scores = (
         (TRUTH.baseline.rate, TRUTH.adjacency.values, TRUTH.kernel.decay),

@@ -46,6 +46,7 @@ def test_choosing_a_rank(tmp_path, capsys):
 
 @pytest.mark.filterwarnings("default::torchhawkes.trainers.ConvergenceWarning")
 @pytest.mark.filterwarnings("default::torchhawkes.trainers.ExplosionWarning")
+@pytest.mark.slow
 def test_the_earthquake_study(real_data, tmp_path):
     short = ["trainer.starts=1", "trainer.max_iterations=5"]
     summary, _ = fit(

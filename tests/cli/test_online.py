@@ -28,6 +28,7 @@ def test_the_table_over_steps(tmp_path):
     assert table["midpoint"][0] < min(table["midpoint"][1], table["end"][0])
 
 
+@pytest.mark.slow
 def test_the_regret_grows_ever_more_slowly(tmp_path):
     run(tmp_path, "experiment=regret", "data.simulate.end=2e4", "study.chunks=31")
     times, regrets = pl.read_csv(tmp_path / "regret.csv")[[20, 30]]

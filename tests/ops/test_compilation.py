@@ -11,7 +11,10 @@ import torchhawkes.models  # noqa: F401 - which registers every formula
 from torchhawkes.ops import formulas
 
 
-@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
+@pytest.mark.parametrize(
+    "target",
+    ["sm_80", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sm_90", "gfx942"))],
+)
 def test_every_triton_program_compiles_without_spills(target):
     pytest.importorskip("triton")
     run = subprocess.run(

@@ -103,6 +103,7 @@ def test_the_unit_of_time_does_not_matter():
 
 
 @pytest.mark.parametrize("linked", [1.0, 0.0])
+@pytest.mark.slow
 def test_volume_intervals_cover(linked):
     truth, covered = small(linked, 1 - linked), []
     features = lambda times, rng: {"ad": rng.choice(["a", "b"], len(times)), "price": 0 * times}  # noqa: E731

@@ -27,6 +27,7 @@ def estimates(model):
     return torch.cat([part().detach().flatten() for part in quantities(model).values()])
 
 
+@pytest.mark.slow
 def test_gauss1d_from_the_default_start():
     truth = th.Hawkes(1, Gaussian(3.0, 0.5), 1.5, 0.5)
     result = th.fit(th.Hawkes(1, Gaussian()), truth.simulate(1e6), Lightning())
@@ -34,6 +35,7 @@ def test_gauss1d_from_the_default_start():
     assert_close(estimates(result.model), estimates(truth), rtol=0.03, atol=0)
 
 
+@pytest.mark.slow
 def test_exp2d_from_the_default_start():
     kernel = Exponential([[1, 1.5], [2, 1.3]])
     truth = th.Hawkes(2, kernel, [1.5, 1], [[0.2, 0.6], [0.7, 0.1]])

@@ -106,6 +106,7 @@ def test_threads_change_nothing():
     assert not torch.equal(th.impute(model, counts, seed=1).times, first)
 
 
+@pytest.mark.slow
 def test_gibbs_beats_the_simpler_rules_on_wide_bins():
     truth = scenarios.random_network(4)
     events = truth.simulate(100, sequences=60)
@@ -124,6 +125,7 @@ def test_gibbs_beats_the_simpler_rules_on_wide_bins():
         (kernels.Exponential(0.5), kernels.Exponential(0.5, False), 5.0, 3000),  # far parents
     ],
 )
+@pytest.mark.slow
 def test_it_recovers_a_truth_and_returns_times(true, blank, rate, background):
     truth = th.Hawkes(1, true, rate, 0.6)
     counts = censoring.censor(truth.simulate(background / rate), 1.5)

@@ -317,6 +317,7 @@ def test_the_parametric_comparisons_find_known_exponentials(trainer):
 
 
 @pytest.mark.parametrize("separable", [False, True])
+@pytest.mark.slow
 def test_marks_help_on_ridgecrest(real_data, separable):
     """The first events have only the smallest marks, whose factor soon falls to zero."""
     events, scores = th.read_events(real_data / "ridgecrest.csv", marks=["mag"]), []

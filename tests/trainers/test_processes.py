@@ -45,6 +45,7 @@ def test_admm_on_uneven_and_empty_shards(data, tmp_path):
 
 
 @pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP], ids=["dead", "silent"])
+@pytest.mark.slow
 def test_admm_stops_without_a_worker_and_resumes(data, fate):
     command = (*FIT, "data.path=long", "trainer=admm", "trainer.topology=chain", "out=run")
     command += ("checkpoint_every=0",)
@@ -70,6 +71,7 @@ def test_admm_stops_without_a_worker_and_resumes(data, fate):
         assert not state.exists()
 
 
+@pytest.mark.slow
 def test_ddp_on_spans_of_time_survives_a_kill(data):
     command = (
         *FIT,
