@@ -146,5 +146,5 @@ def _by_type(events: th.Events) -> list[Any]:
 
 
 def _versus(ours: float, theirs: float, peer: str) -> Row:
-    ratio = f"{theirs / ours:.1f}"
+    ratio = f"{theirs / ours:.{1 if theirs > ours else 2}f}"
     return {"torchhawkes": duration(ours), peer: duration(theirs), "Times faster": ratio}
