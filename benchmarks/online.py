@@ -75,11 +75,9 @@ def speed() -> Row:
 
 def memory() -> Row:
     """The process's peak so far, as a hundred chunks of 1e5 events are scored and learned."""
-    truth, stream, peaks = (
-        th.Hawkes(2, None, 0.5, 0.25),
-        th.Stream(th.Hawkes(2, kernels.RKHS(5.0))),
-        {},
-    )
+    truth = th.Hawkes(2, None, 0.5, 0.25)
+    stream = th.Stream(th.Hawkes(2, kernels.RKHS(5.0)))
+    peaks = {}
     for number in range(1, 101):
         history = None if number == 1 else stream.recent
         stream.partial_fit(truth.simulate(5e4 * number, number, history=history))

@@ -80,10 +80,8 @@ def awkward_events(num_types=3, size=30, seed=0):
     span = size / 3
 
     def sequence(times, start, end):
-        types, marks = (
-            rng.integers(num_types, size=len(times)),
-            {"size": 2 + np.sin(np.arange(len(times)))},
-        )
+        types = rng.integers(num_types, size=len(times))
+        marks = {"size": 2 + np.sin(np.arange(len(times)))}
         return th.Events(times, types, start, end, num_types, marks)
 
     tied = np.round(rng.uniform(0, span, size) * 2) / 2

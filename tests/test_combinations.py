@@ -86,10 +86,8 @@ def fit(part, column, learn):
         "ADMM": {"max_iterations": 12, "workers": 2},  # its first rounds can go uphill
     }
     losses = [getattr(th.losses, kind)() for kind in loss]
-    (model, penalty), trainer = (
-        build(part, learn, column),
-        getattr(th.trainers, name)(*losses, **short.get(name, {})),
-    )
+    (model, penalty) = build(part, learn, column)
+    trainer = getattr(th.trainers, name)(*losses, **short.get(name, {}))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", th.trainers.ConvergenceWarning)
         warnings.simplefilter("ignore", th.trainers.ExplosionWarning)
@@ -105,10 +103,8 @@ def test_each_cell(row):
             with pytest.raises(ValueError, match=r"[uU]se "):
                 fit(part, column, learn)
         if cell != "no":
-            model, start = (
-                fit(part, column, learn=cell == "yes"),
-                initial(part, cell == "yes", column * (column in OWN_MODELS)),
-            )
+            model = fit(part, column, learn=cell == "yes")
+            start = initial(part, cell == "yes", column * (column in OWN_MODELS))
             assert all(parameter.isfinite().all() for parameter in model.parameters())
             assert not torch.equal(model.adjacency.values, start.adjacency.values), column
             if column not in ("WienerHopf", *OWN_MODELS) and not part.startswith("penalties"):

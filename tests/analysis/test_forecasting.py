@@ -67,10 +67,8 @@ def test_a_refit_sees_no_future():
 def test_every_part_forecasts_as_it_simulates(parts):
     model = th.Hawkes(2, **{"baseline": 0.5, "adjacency": 0.2, **parts})
     events = model.simulate(30)
-    ahead, paths = (
-        th.forecast(model, events, 3, 500),
-        model.simulate(33, 1, history=events, sequences=500),
-    )
+    ahead = th.forecast(model, events, 3, 500)
+    paths = model.simulate(33, 1, history=events, sequences=500)
     assert_close(ahead.mean, paths.counts.double() / 500, rtol=0, atol=0.5)
 
 

@@ -5,10 +5,8 @@ from torchhawkes.kernels import Exponential, Gaussian, Histogram, PowerLaw
 
 
 def test_against_closed_forms():
-    truth, model = (
-        th.Hawkes(1, Exponential(2.0), 1.0, 0.5),
-        th.Hawkes(1, Exponential(3.0), 1.2, 0.4),
-    )
+    truth = th.Hawkes(1, Exponential(2.0), 1.0, 0.5)
+    model = th.Hawkes(1, Exponential(3.0), 1.2, 0.4)
     squares = 0.25 * 2 / 2 + 0.16 * 3 / 2 - 2 * 0.2 * 6 / 5
     assert th.metrics.relative_l2(model, truth) == pytest.approx(0.04 + squares / 0.25, abs=1e-10)
     assert th.metrics.wasserstein(model, truth) == pytest.approx(0.2 + 0.1 + 1 / 6, abs=1e-9)

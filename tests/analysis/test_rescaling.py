@@ -24,10 +24,8 @@ def test_p_values_are_uniform_on_many_short_sequences():
 
 
 def test_history_is_not_scored():
-    model, events = (
-        th.Hawkes(2, Exponential(1.0), 1.0, [[0, 0.5], [0, 0]]),
-        th.Events([0, 2, 3], [1, 0, 0], start=1),
-    )
+    model = th.Hawkes(2, Exponential(1.0), 1.0, [[0, 0.5], [0, 0]])
+    events = th.Events([0, 2, 3], [1, 0, 0], start=1)
     first, second = th.residuals(model, events)
     assert first.tolist() == pytest.approx(1 - 0.5 * np.diff(np.exp([-1, -2, -3])))
     assert len(second) == 0

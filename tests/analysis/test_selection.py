@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import torchhawkes as th
-from torchhawkes.analysis.selection import degrees_of_freedom, split
+from torchhawkes.analysis.criteria import degrees_of_freedom
+from torchhawkes.analysis.selection import split
 from torchhawkes.kernels import DelayedExponential, Exponential, Gaussian
 
 TWO = th.Hawkes(1, Exponential([0.5, 20.0]), 1.0, 0.6)

@@ -19,11 +19,9 @@ def test_against_the_hessian_of_a_dense_likelihood(per_pair):
     lags, types = events.times[:, None] - events.times, events.types
 
     def loss(flat):
-        rates, weights, decay = (
-            flat[:2],
-            flat[2:6].view(2, 2),
-            flat[6:].view(-1, 1 + per_pair).expand(2, 2),
-        )
+        rates = flat[:2]
+        weights = flat[2:6].view(2, 2)
+        decay = flat[6:].view(-1, 1 + per_pair).expand(2, 2)
         a, b = (own[types][:, types] for own in (weights, decay))
         logs = (rates[types] + (a * b * (-b * lags.clamp(min=0)).exp() * (lags > 0)).sum(1)).log()
         tails = 1 - (-decay[:, types] * (900 - events.times)).exp()
@@ -43,11 +41,9 @@ def test_against_the_hessian_of_a_dense_likelihood(per_pair):
 )
 @pytest.mark.slow
 def test_intervals_cover(loss, paths):
-    true, covered, scores = (
-        (TRUTH.baseline.rate, TRUTH.adjacency.values, TRUTH.kernel.decay),
-        [],
-        [],
-    )
+    true = (TRUTH.baseline.rate, TRUTH.adjacency.values, TRUTH.kernel.decay)
+    covered = []
+    scores = []
     for seed in range(paths):
         events = TRUTH.simulate(3000, seed)
         errors = th.standard_errors(

@@ -108,10 +108,8 @@ def test_a_window_of_no_length_has_no_lse():
 def test_a_fit_with_fixed_decays_scans_once(kernel, monkeypatch):
     model, events = random_model(kernel), awkward_events()
     model.kernel.requires_grad_(False)
-    repeated, free = (
-        th.losses.LSE().for_training(True),
-        [model.adjacency.quantity.raw, model.baseline.quantity.raw],
-    )
+    repeated = th.losses.LSE().for_training(True)
+    free = [model.adjacency.quantity.raw, model.baseline.quantity.raw]
     for change in (model.adjacency.quantity, model.kernel.parts()[0]):
         repeated(model, events)
         change.assign(change() * 0.7)

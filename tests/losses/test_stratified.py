@@ -55,10 +55,8 @@ def test_value_and_gradient_are_unbiased(kernel, num_types, rounds):
     ],
 )
 def test_it_is_unbiased_for_every_kind_of_part(kernel, num_types, parts):
-    model, events = (
-        random_model(kernel, num_types, **{"components": 1, **parts}),
-        awkward_events(num_types, 100),
-    )
+    model = random_model(kernel, num_types, **{"components": 1, **parts})
+    events = awkward_events(num_types, 100)
     assert worst_error(StratifiedLSE(seed=1, samples=1500, tail=4), model, events, 200) < 4.2
 
 

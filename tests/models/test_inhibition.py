@@ -98,10 +98,8 @@ def test_history_inhibits_a_continued_simulation():
 
 
 def test_an_impossible_event_scores_minus_infinity_and_a_fit_recovers_from_it():
-    model, events = (
-        th.Hawkes(1, Exponential(1.0, learn=False), 1.0, -5.0, link="relu"),
-        th.Hawkes(1).simulate(200),
-    )
+    model = th.Hawkes(1, Exponential(1.0, learn=False), 1.0, -5.0, link="relu")
+    events = th.Hawkes(1).simulate(200)
     assert model(events) == -torch.inf
     assert th.fit(model, events).converged
     assert model.branching_matrix() > 0.2

@@ -38,10 +38,8 @@ def test_against_direct_sums_and_quadrature_over_the_region(kind):
     times, types = np.array([-0.5, 0.2, 0.7, 0.7, 1.1, 2.0]), np.array([0, 1, 0, 1, 1, 0])
     x, y = np.array([-0.3, 0, 4, 0.4, 1e-4, 2.5]), np.array([2.2, -1, 0.5, 1.7, 1.5, 0.1])
     marks = np.array([5, 3, 3.5, 4, 3.1, 3])
-    model, events = (
-        build(kind, background=GRID),
-        th.Events(times, types, end=3, marks={"mag": marks, "x": x, "y": y}),
-    )
+    model = build(kind, background=GRID)
+    events = th.Events(times, types, end=3, marks={"mag": marks, "x": x, "y": y})
     widths, weights = 0.3 * np.exp(0.4 * (marks - 3)), oracles.numpy(model.adjacency.values)[..., 0]
     strengths, lags = np.exp(0.7 * (marks - 3)), times[:, None] - times
     spread = density(kind, (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2, widths)

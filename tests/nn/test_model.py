@@ -6,8 +6,8 @@ from scipy import stats
 from torch.testing import assert_close
 
 import torchhawkes as th
+from torchhawkes.trainers.lightning.building import build_trainer, quiet_lightning
 from torchhawkes.trainers.lightning.neural import SequenceDataModule, SequenceModule
-from torchhawkes.trainers.lightning.trainer import build_trainer, quiet_lightning
 
 TRUTH = th.Hawkes(2, th.kernels.Gamma(6.0, 10.0), [0.3, 0.05], [[0, 0.3], [0.9, 0]])
 EVENTS = TRUTH.simulate(12, sequences=8)

@@ -37,10 +37,8 @@ def test_the_likelihood_against_all_pairs():
     )
     expected = (2 + 0.6 * pooled).log().sum() + own[clicks.converted].sum() - 2 * 10
     expected = expected - (chances * (1 - (-rates * (10 - times)).exp())).sum()
-    found, parts = (
-        model.conversion_log_likelihood(clicks),
-        (model.weights, model.slopes, model.intercept),
-    )
+    found = model.conversion_log_likelihood(clicks)
+    parts = (model.weights, model.slopes, model.intercept)
     assert_close(found, expected, rtol=1e-6, atol=0)
     assert_close(*(torch.autograd.grad(x, parts) for x in (found, expected)), rtol=1e-5, atol=1e-5)
     assert_close(model(clicks), found + model.clicks(clicks.events))

@@ -120,10 +120,8 @@ def test_it_learns_a_bell(kernel, trainer):
 
 
 def test_polynomials_stay_positive_polynomials():
-    truth, kernel = (
-        th.Hawkes(1, kernels.Gaussian(0, 1), 0.5, 0.6),
-        kernels.RKHS(3, reproducing="polynomial", degree=4),
-    )
+    truth = th.Hawkes(1, kernels.Gaussian(0, 1), 0.5, 0.6)
+    kernel = kernels.RKHS(3, reproducing="polynomial", degree=4)
     model = th.fit(th.Hawkes(1, kernel), truth.simulate(1e4), RKHS(positivity="sdp")).model
     values = (model.adjacency.values[0, 0] / kernel.masses()).detach().numpy()
     assert np.abs(np.diff(values[::6], 5)).max() < 1e-5

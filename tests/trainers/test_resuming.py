@@ -11,10 +11,9 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from tests.examples import TWO_TYPES, estimates
-from torchhawkes import kernels, trainers
+from torchhawkes import files, kernels, trainers
 from torchhawkes.analysis.censoring import censor
 from torchhawkes.losses import StratifiedLSE
-from torchhawkes.models import storage
 from torchhawkes.trainers import checkpoint
 from torchhawkes.trainers.objective import Objective
 
@@ -109,8 +108,8 @@ def killed_in_write(number):
 @pytest.mark.parametrize("name", CASES)
 def test_it_ends_as_an_unbroken_fit(name, tmp_path, monkeypatch):
     (build, load, trainer, writes), kept = CASES[name], th.Checkpoint(tmp_path / "state", every=0)
-    data, written, write = load(), [], storage.write_whole
-    monkeypatch.setattr(storage, "write_whole", lambda *given: written.append(write(*given)))
+    data, written, write = load(), [], files.write_whole
+    monkeypatch.setattr(files, "write_whole", lambda *given: written.append(write(*given)))
     unbroken = th.fit(build(), data, trainer, checkpoint=th.Checkpoint(tmp_path / "other", 0))
     assert unbroken.history == th.fit(build(), data, trainer).history
     total, written[:] = len(written), []

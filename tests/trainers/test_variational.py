@@ -86,10 +86,8 @@ def test_the_bound_is_the_thesiss_and_lies_below_the_evidence():
 def test_it_finds_planted_groups_and_beats_the_dense_fit(scenario):
     truth = scenario(100, 4)
     events, fresh = truth.simulate(5e4), truth.simulate(5e4, seed=1)
-    result, dense = (
-        th.fit(th.Hawkes(100, adjacency=Community(4)), events),
-        th.fit(th.Hawkes(100), events).model,
-    )
+    result = th.fit(th.Hawkes(100, adjacency=Community(4)), events)
+    dense = th.fit(th.Hawkes(100), events).model
     assert result.converged
     assert np.diff(result.history).max() <= 0
     assert th.metrics.nmi(result.model.adjacency.labels, truth.adjacency.labels) >= 0.9

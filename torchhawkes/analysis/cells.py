@@ -8,10 +8,10 @@ import torch
 
 from torchhawkes.checks import as_numpy, positive_number
 from torchhawkes.data import Events
+from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Community
 from torchhawkes.models.marks import mark_column
-from torchhawkes.models.storage import write_whole
 
 COLOURS = "tab10", "tab20"
 MARKERS = "os^Dv"

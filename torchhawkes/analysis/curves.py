@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchhawkes.analysis import metrics
+from torchhawkes.analysis import metrics, plots
 from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.kernels import Exponential, Histogram
@@ -93,16 +93,14 @@ def summary(points: list[Point], method: str, measure: str) -> np.ndarray:
     rows = []
     for end in sorted({point.end for point in points}):
         own = [point for point in points if (point.method, point.end) == (method, end)]
-        errors, sizes = (
-            [getattr(point, measure) for point in own],
-            [point.num_events for point in own],
-        )
+        errors = [getattr(point, measure) for point in own]
+        sizes = [point.num_events for point in own]
         rows.append([np.mean(sizes), np.mean(errors), *np.quantile(errors, [0.25, 0.75])])
     return np.array(rows)
 
 
 def plot(points: list[Point], path: str | os.PathLike[str]) -> None:
-    """Draw each method's mean error, with a band between the quartiles, into an image file."""
+    """Draw each method's mean error, with a band between the quartiles, as a PNG."""
     from matplotlib.figure import Figure
 
     figure = Figure((9, 3.8), layout="constrained")
@@ -113,4 +111,4 @@ def plot(points: list[Point], path: str | os.PathLike[str]) -> None:
             axes.fill_between(sizes, low, high, alpha=0.2)
         axes.set(xlabel="events", ylabel=measure.replace("_", " ") + " error")
     axes.legend()
-    figure.savefig(path, dpi=120)
+    plots.save(axes, path)

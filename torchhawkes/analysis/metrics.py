@@ -136,5 +136,5 @@ def _tabulated(*models: Hawkes, reach: float = math.inf) -> tuple[Tensor, list[T
 
 
 def _integral(knots: Tensor, values: Tensor) -> Tensor:
-    weights = knots.diff()[:, None] / 2 * knots.new_tensor(forms.NODE_WEIGHTS)
+    weights = forms.node_weights(knots)
     return torch.einsum("bn,bnij->ij", weights, values)

@@ -16,9 +16,9 @@ from torchhawkes.analysis.rescaling import pooled_residuals, residuals
 from torchhawkes.analysis.tables import edge_list
 from torchhawkes.checks import as_numpy, positive_number
 from torchhawkes.data import Events, units
+from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Community
-from torchhawkes.models.storage import write_whole
 from torchhawkes.trainers import FitResult
 
 Axes = Any
@@ -109,9 +109,7 @@ def branching_matrix(model: Hawkes, ax: Axes = None) -> Axes:
     )
     if isinstance(adjacency, Community):
         shown = shown[adjacency.labels[shown].argsort(stable=True)]
-    matrix = as_numpy(
-        adjacency.columns(shown)[shown] * (model.impact.mean() if model.impact else 1)
-    )
+    matrix = as_numpy(adjacency.columns(shown)[shown] * model.mean_impact())
     largest = (
         np.quantile(np.abs(matrix[matrix != 0]), 1 if len(shown) <= LABELLED else 0.99)
         if matrix.any()
@@ -163,10 +161,8 @@ def forecast(ahead: Forecast, ax: Axes = None, type: str | int | None = None) ->
     cells = as_numpy(paths.sequence_ids) * len(edges) + steps
     cells = cells if number is None else cells[as_numpy(paths.types) == number]
     counts = np.bincount(cells, minlength=paths.num_sequences * len(edges)).reshape(-1, len(edges))
-    quantiles, at = (
-        np.quantile(counts.cumsum(1), [0.05, 0.25, 0.5, 0.75, 0.95], 0),
-        _on_axis(paths, edges),
-    )
+    quantiles = np.quantile(counts.cumsum(1), [0.05, 0.25, 0.5, 0.75, 0.95], 0)
+    at = _on_axis(paths, edges)
     lines = ax.plot(at, quantiles[2])
     for n in (1, 0):
         bounds = quantiles[n], quantiles[-1 - n]

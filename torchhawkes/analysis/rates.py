@@ -37,7 +37,7 @@ def stationary_rates(model: Hawkes, events: Events | None = None) -> Tensor:
     with torch.enable_grad():  # B r is the gradient of r · (Bᵀ t) in t, which needs no D × D array
         targets = torch.zeros_like(model.baseline.levels()[0]).requires_grad_()
         outgoing = model.adjacency.outgoing(targets).sum(1)
-    strength = 1 if model.impact is None else model.impact.mean().item()
+    strength = model.mean_impact().item()
 
     def less_children(rates: np.ndarray) -> np.ndarray:
         given = torch.tensor(rates).to(outgoing)

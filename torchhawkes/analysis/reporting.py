@@ -5,6 +5,7 @@ import contextlib
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,15 +13,15 @@ from typing import Any, NamedTuple
 import torch
 
 from torchhawkes.analysis import estimates, plots
+from torchhawkes.analysis.criteria import information_criteria
 from torchhawkes.analysis.forecasting import forecast
 from torchhawkes.analysis.rates import stationary_rates
-from torchhawkes.analysis.selection import information_criteria
 from torchhawkes.analysis.tables import edge_list
 from torchhawkes.analysis.uncertainty import StandardErrors
 from torchhawkes.analysis.verdict import Verdict, verdict
 from torchhawkes.data import Data, Events, units
+from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
-from torchhawkes.models.storage import write_whole
 from torchhawkes.trainers import FitResult
 
 ROWS = 25  # of a parameter, or of another table
@@ -113,34 +114,33 @@ def _figures(result: FitResult, events: Events) -> list[tuple[str, str]]:
     start = times[-EVENTS_SHOWN].item() if is_long else None
     part = f" Only the last {EVENTS_SHOWN:,} events are shown." * is_long
     part += " This is the longest sequence." * (events.num_sequences > 1)
-    drawings: dict[str, Callable[[Any], Any]] = {
-        f"The rate that the model expects, above the events.{part}": lambda ax: plots.intensity(
-            model, own, ax, start
+    drawings: list[tuple[str, Callable[[Any], Any]]] = [
+        (
+            f"The rate that the model expects, above the events.{part}",
+            partial(plots.intensity, model, own, start=start),
         ),
-        "The rescaled gaps. If the model fits, they follow the line.": lambda ax: plots.qq(
-            model, events, ax
+        (
+            "The rescaled gaps. If the model fits, they follow the line.",
+            partial(plots.qq, model, events),
         ),
-    }
+    ]
     if model.num_types <= MAX_DENSE:
-        drawings["What one event adds to the rate, by the time since."] = lambda ax: plots.kernels(
-            model, ax
-        )
+        caption = "What one event adds to the rate, by the time since."
+        drawings.append((caption, partial(plots.kernels, model)))
     if model.num_types > 1:
-        drawings["How many events of each type one event triggers directly."] = lambda ax: (
-            plots.branching_matrix(model, ax)
-        )
+        caption = "How many events of each type one event triggers directly."
+        drawings.append((caption, partial(plots.branching_matrix, model)))
     with contextlib.suppress(ValueError):  # it explodes, which the verdict says
         horizon = own.duration * min(0.1, EVENTS_AHEAD / max(1, len(times)))
         ahead = forecast(model, own, horizon, FUTURES, max_events=2_000_000)
-        drawings["What may come next, if the model and its parameters are right."] = lambda ax: (
-            plots.forecast(ahead, ax)
-        )
+        caption = "What may come next, if the model and its parameters are right."
+        drawings.append((caption, partial(plots.forecast, ahead)))
     if len(result.history) > 1:
-        drawings["The loss during the fit."] = lambda ax: plots.history(result, ax)
+        drawings.append(("The loss during the fit.", partial(plots.history, result)))
     figures: list[tuple[str, str]] = []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have every name
-        for caption, draw in drawings.items():
+        for caption, draw in drawings:
             ax = draw(plots.new_axes(*((5, 3.6) if figures else (10, 3.4))))
             figures.append((caption, base64.b64encode(plots.png(ax)).decode()))
     return figures

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import torch
@@ -12,9 +13,9 @@ from torch import Tensor
 from torchhawkes.checks import as_numpy, finite_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.data.units import SECONDS
+from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Community, Sparse
-from torchhawkes.models.storage import write_whole
 
 if TYPE_CHECKING:
     import polars as pl
@@ -37,10 +38,8 @@ def edge_list(model: Hawkes, least: float = 0.0, top: int | None = None) -> pl.D
     """
     import polars as pl
 
-    least, mean = (
-        finite_number("least", least),
-        1 if model.impact is None else model.impact.mean().item(),
-    )
+    least = finite_number("least", least)
+    mean = model.mean_impact().item()
     top = model.num_types if top is None else min(whole_number("top", top), model.num_types)
     if isinstance(model.adjacency, Sparse):
         columns = (*model.adjacency.edges.unbind(1), model.adjacency.weights.sum(1))
@@ -92,6 +91,12 @@ def write_table(table: pl.DataFrame, path: str | os.PathLike[str]) -> None:
     guarded = table.with_columns(pl.col(pl.String).str.replace(formula, "'${1}"))
     guarded.columns = [re.sub(formula, r"'\1", name) for name in table.columns]
     write_whole(path, guarded.write_csv().encode())
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """For the screen, in columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _strongest(model: Hawkes, least: float, top: int) -> tuple[Tensor, ...]:

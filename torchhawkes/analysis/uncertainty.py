@@ -133,10 +133,8 @@ def standard_errors(
 
 def _parts(model: Hawkes) -> dict[str, Quantity]:
     """Factors have no errors of their own: many sets of them give the same weights."""
-    is_factored, parts = (
-        isinstance(model.adjacency, Factored),
-        {**learned(model), **searched(model)},
-    )
+    is_factored = isinstance(model.adjacency, Factored)
+    parts = {**learned(model), **searched(model)}
     return {
         name: part
         for name, part in parts.items()
@@ -218,9 +216,7 @@ def _from_curvature(
 def _radius_gradient(model: Hawkes, raws: list[Tensor]) -> np.ndarray:
     from scipy.linalg import eig
 
-    matrix = model.adjacency.values.clamp(min=0).sum(-1) * (
-        1 if model.impact is None else model.impact.mean()
-    )
+    matrix = model.adjacency.values.clamp(min=0).sum(-1) * model.mean_impact()
     values, left, right = eig(as_numpy(matrix), left=True)
     first, second = (np.abs(own[:, values.real.argmax()]) for own in (left, right))
     overlap = first @ second if first @ second > 1e-8 else np.inf  # else it has no derivative

@@ -52,15 +52,11 @@ def verdict(model: Hawkes, events: Events, converged: bool = True) -> Verdict:
         return Verdict(
             "fits", "The model fits: the gaps between events are as it expects.", advice, test
         )
-    grade, summary = (
-        "fails",
-        "The model does not fit: the gaps between events are not as it expects.",
-    )
+    grade = "fails"
+    summary = "The model does not fit: the gaps between events are not as it expects."
     if distance < CLOSE:
-        grade, summary = (
-            "close",
-            "The model is close, though there are enough events to show that it is not exact.",
-        )
+        grade = "close"
+        summary = "The model is close, though there are enough events to show that it is not exact."
     if len(failing) and model.num_types > 1:
         worst = failing[test.statistics[failing].argsort(descending=True)[:5]]
         names = ", ".join(repr(events.type_names[n]) for n in worst)
@@ -70,11 +66,8 @@ def verdict(model: Hawkes, events: Events, converged: bool = True) -> Verdict:
 
 def _remedies(model: Hawkes, events: Events, is_dependent: bool) -> list[str]:
     advice = []
-    if (
-        ties := (events.first_tied < torch.arange(len(events), device=events.device))
-        .double()
-        .mean()
-    ) > MANY_TIES:
+    is_tied = events.first_tied < torch.arange(len(events), device=events.device)
+    if (ties := is_tied.double().mean()) > MANY_TIES:
         advice.append(
             f"{ties:.0%} of the events share their time with an earlier one. If the times are "
             "rounded, declare the tick with data.resolution, and use trainer=mcem."
@@ -108,8 +101,6 @@ def _is_uneven(model: Hawkes, events: Events) -> bool:
     edges = torch.linspace(own.start, own.end, PERIODS + 1, dtype=torch.float64, device=own.device)
     rows = torch.arange(count, device=own.device).repeat(len(edges))
     totals = intensities.since_start(model, own, edges.repeat_interleave(count), rows, 0 * rows)
-    expected, found = (
-        totals.view(-1, count).sum(1).diff(),
-        torch.searchsorted(own.times, edges).diff(),
-    )
+    expected = totals.view(-1, count).sum(1).diff()
+    found = torch.searchsorted(own.times, edges).diff()
     return bool(((found - expected).abs() > (4 * expected.sqrt()).maximum(UNEVEN * expected)).any())

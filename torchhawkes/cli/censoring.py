@@ -11,22 +11,20 @@ from tqdm.auto import tqdm
 import torchhawkes as th
 from torchhawkes.analysis import censoring, plots
 from torchhawkes.checks import whole_number
-from torchhawkes.cli import configured
+from torchhawkes.cli import configured, inputs
 from torchhawkes.trainers.imputation import check_method
 
 
 def run(config: DictConfig, folder: Path) -> None:
     study, path = config.study, folder / "errors.csv"
     configured.require_new(config, path)
-    trainer, (first, truth) = configured.trainer(config), configured.events(config)
+    trainer, (first, truth) = configured.trainer(config), inputs.events(config)
     if truth is None or not isinstance(trainer, th.trainers.MCEM):
         raise ValueError("This study needs trainer=mcem and a known truth. Leave out data.path.")
     cases = list(itertools.product(study.widths, study.shares))
     methods, rows, curves = list(map(check_method, study.methods)), [], {}
-    paths, build = (
-        whole_number("study.paths", study.paths),
-        functools.partial(configured.model, config, first),
-    )
+    paths = whole_number("study.paths", study.paths)
+    build = functools.partial(configured.model, config, first)
     with tqdm(total=paths * (1 + len(cases) * len(methods)), delay=2, leave=False) as bar:
         for seed in range(config.seed, config.seed + paths):
             events = truth.simulate(first.end, seed, sequences=first.num_sequences)

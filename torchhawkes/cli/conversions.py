@@ -36,12 +36,7 @@ def run(config: DictConfig, folder: Path) -> None:
             "log_likelihood": model(clicks).item(),
             "num_conversions": clicks.num_conversions,
         }
-    results.save(
-        model,
-        summary | found | {"forecasts": ahead},
-        folder,
-        configured.as_yaml(config),
-    )
+    results.save(model, summary | found | {"forecasts": ahead}, folder, configured.as_yaml(config))
     running.finish(kept)
     print(
         f"\n{len(clicks):,} clicks and {clicks.num_conversions:,} conversions. {result.message}\n"

@@ -6,7 +6,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 import torchhawkes as th
-from torchhawkes.cli import configured
+from torchhawkes.cli import inputs
 from torchhawkes.cli.launching import launch
 
 
@@ -19,7 +19,7 @@ def run(config: DictConfig, folder: Path) -> None:
 
     if config.data.path is None:
         raise ValueError("There is nothing to convert. Pass data.path=events.csv.")
-    path, options, _ = configured.data(config)
+    path, options, _ = inputs.data(config)
     rounded = [options.pop(name, None) for name in ("resolution", "rounding")]
     if "counts" in options or any(rounded):
         raise ValueError("A store holds exact times. Leave out data=counts and data.resolution.")

@@ -7,7 +7,7 @@ from pathlib import Path
 from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
-from torchhawkes.cli import configured
+from torchhawkes.cli import configured, inputs
 from torchhawkes.cli.launching import launch
 
 
@@ -17,10 +17,10 @@ def main(arguments: list[str]) -> None:
 
 def run(config: DictConfig, folder: Path) -> None:
     from torchhawkes.analysis import curves
-    from torchhawkes.models.storage import write_whole
+    from torchhawkes.files import write_whole
 
     configured.require_new(config, folder / "curves.csv")
-    path, _, simulation = configured.data(config)
+    path, _, simulation = inputs.data(config)
     if path is not None:
         raise ValueError(
             "Errors need a known truth, which a file lacks. Pass experiment=gauss1d, say."

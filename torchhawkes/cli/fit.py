@@ -8,7 +8,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
-from torchhawkes.cli import configured
+from torchhawkes.cli import configured, inputs
 from torchhawkes.cli.launching import launch
 
 
@@ -30,7 +30,7 @@ def run(config: DictConfig, folder: Path) -> float | None:
         trainer.options.setdefault("default_root_dir", str(folder))
     configured.build(config.kernel)  # a mistake in it should not wait for a long read
     earlier = None if config.start_from is None else models.saved_hawkes(config.start_from)
-    observed, truth = configured.observed(config, earlier)
+    observed, truth = inputs.observed(config, earlier)
     events = observed.middles if isinstance(observed, th.Counts) else observed
     own, extra = running.share(config, observed, trainer)
     is_choice = any(_listed(config.select, key) for key in ("components", "groups", "factors"))

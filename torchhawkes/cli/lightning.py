@@ -18,15 +18,15 @@ from torchhawkes.models import Hawkes, marks
 from torchhawkes.models.adjacency import Adjacency
 from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.space import Space
-from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
-from torchhawkes.trainers.lightning.data import HawkesDataModule
-from torchhawkes.trainers.lightning.module import HawkesModule
-from torchhawkes.trainers.lightning.trainer import (
+from torchhawkes.trainers.lightning.building import (
     quiet_lightning,
     safeguarded,
     trainer_defaults,
     watching_ranks,
 )
+from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
+from torchhawkes.trainers.lightning.data import HawkesDataModule
+from torchhawkes.trainers.lightning.module import HawkesModule
 
 
 class Model(HawkesModule):

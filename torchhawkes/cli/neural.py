@@ -8,10 +8,10 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
 from torchhawkes.analysis.selection import split
-from torchhawkes.cli import configured, results
+from torchhawkes.cli import configured, inputs, results
+from torchhawkes.trainers.lightning.building import build_trainer, quiet_lightning
 from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
 from torchhawkes.trainers.lightning.neural import SequenceDataModule, SequenceModule
-from torchhawkes.trainers.lightning.trainer import build_trainer, quiet_lightning
 
 LEAST_SEQUENCES = 10
 
@@ -67,10 +67,10 @@ def run(config: DictConfig, folder: Path) -> None:
 
 def _data(config: DictConfig, batch_size: int) -> tuple[SequenceDataModule, th.Hawkes | None]:
     """EasyTPP's own splits, or else 70%, 10% and 20% of the sequences."""
-    path = configured.data(config)[0]
+    path = inputs.data(config)[0]
     if path and (Path(path).expanduser().is_dir() or path.endswith((".pkl", ".json"))):
         return SequenceDataModule.from_easytpp(path, batch_size, config.seed), None
-    events, truth = configured.events(config)
+    events, truth = inputs.events(config)
     if events.num_sequences < LEAST_SEQUENCES:
         raise ValueError(
             f"A neural model needs at least {LEAST_SEQUENCES} sequences to split, not "

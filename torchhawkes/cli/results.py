@@ -11,15 +11,15 @@ import torch
 
 from torchhawkes import analysis
 from torchhawkes.analysis import edge_list, estimates, group_table, metrics, write_table
+from torchhawkes.analysis.criteria import degrees_of_freedom
 from torchhawkes.analysis.reporting import describe
-from torchhawkes.analysis.selection import degrees_of_freedom
 from torchhawkes.analysis.verdict import Verdict
 from torchhawkes.cli.models import MODEL
 from torchhawkes.data import Events, Store
+from torchhawkes.files import write_whole
 from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Community
-from torchhawkes.models.storage import write_whole
 from torchhawkes.parameters import learned
 from torchhawkes.trainers import MM, FitResult, Trainer
 

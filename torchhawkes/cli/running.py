@@ -8,7 +8,7 @@ import torch
 from omegaconf import DictConfig
 
 import torchhawkes as th
-from torchhawkes.cli import configured
+from torchhawkes.cli import inputs
 
 STATE = "state.safetensors"
 
@@ -37,9 +37,9 @@ def share(config: DictConfig, observed: Any, trainer: Any) -> tuple[Any, dict[st
     if workers == 1 or not is_admm or isinstance(observed, th.Counts):
         return observed, {}
     if is_own:
-        return observed, {"shard": configured.rank()}
+        return observed, {"shard": inputs.rank()}
     store = observed if isinstance(observed, th.Store) else th.Store.of(observed)
-    return store.shard(configured.rank(), workers), {}
+    return store.shard(inputs.rank(), workers), {}
 
 
 def checkpoint(config: DictConfig, folder: Path, trainer: Any) -> "th.Checkpoint | None":
@@ -70,7 +70,7 @@ def finish(kept: "th.Checkpoint | None") -> None:
 
 
 def _files(path: Path) -> list[Path]:
-    return [path, path.with_name(f"{path.name}.{configured.rank()}")]
+    return [path, path.with_name(f"{path.name}.{inputs.rank()}")]
 
 
 def _is_restart() -> bool:

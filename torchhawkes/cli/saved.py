@@ -8,7 +8,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
-from torchhawkes.cli import configured
+from torchhawkes.cli import inputs
 
 
 def model(config: DictConfig) -> Any:
@@ -39,7 +39,7 @@ def data(config: DictConfig, fitted: Any) -> Any:
     """The fit's own file, read as it was then, except where the command line says otherwise."""
     given: Any = OmegaConf.to_container(config.data, resolve=True)
     if given["path"] is None and "truth" in given.get("simulate", ()):
-        return configured.simulated(given["simulate"], config.seed)[0]
+        return inputs.simulated(given["simulate"], config.seed)[0]
     words = [word.lstrip("+").split("=")[0] for word in HydraConfig.get().overrides.task]
     before = settings(config)
     options = given if "data" in words or not before["data"].get("path") else before["data"]
@@ -52,7 +52,7 @@ def data(config: DictConfig, fitted: Any) -> Any:
             raise ValueError("This model needs a log of clicks. Pass data=clicks or data=criteo.")
         return th.read_clicks(str(path), **options | {"bits": fitted.bits})
     cells = before.get("cells")
-    found = configured.from_file(str(path), options, fitted.mark_names, cells, fitted)
+    found = inputs.from_file(str(path), options, fitted.mark_names, cells, fitted)
     if isinstance(found, th.Store):
         from torchhawkes.cli.results import latest
 

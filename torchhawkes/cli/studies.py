@@ -10,13 +10,13 @@ from omegaconf import DictConfig
 import torchhawkes as th
 from torchhawkes.analysis import online
 from torchhawkes.checks import whole_number
-from torchhawkes.cli import configured
+from torchhawkes.cli import configured, inputs
 
 
 def run(config: DictConfig, folder: Path) -> None:
     study, path = config.study, folder / f"{config.study.name}.csv"
     configured.require_new(config, path)
-    trainer, (events, truth) = configured.trainer(config), configured.events(config)
+    trainer, (events, truth) = configured.trainer(config), inputs.events(config)
     if truth is None or not isinstance(trainer, th.trainers.RKHS):
         raise ValueError("This study needs trainer=rkhs and a known truth. Leave out data.path.")
     if study.name == "regret":

@@ -5,6 +5,8 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchhawkes.files import write_whole
+
 RECORD, TABLE, BEST = "run.json", "runs.csv", "best.yaml"
 REFUSED = ".refused"
 RECORD_VERSION = 1
@@ -18,8 +20,6 @@ class Record(NamedTuple):
     overrides: list[str]
 
     def write(self, error: str | None, score: float | None = None) -> None:
-        from torchhawkes.models.storage import write_whole
-
         entry = {"version": RECORD_VERSION, "overrides": self.overrides, "error": error}
         write_whole(self.folder / RECORD, json.dumps(entry | {"score": score}, indent=2).encode())
 
@@ -81,8 +81,6 @@ def _scores(summary: dict[str, Any]) -> dict[str, float | None]:
 
 
 def _choose(folder: Path, rows: list[dict[str, Any]], summaries: dict[str, Any]) -> str:
-    from torchhawkes.models.storage import write_whole
-
     (folder / BEST).unlink(missing_ok=True)
     data = {(own["num_events"], own.get("duration")) for own in summaries.values() if own}
     key = next((key for key in SCORES[:2] if any(row[key] is not None for row in rows)), None)
@@ -98,15 +96,15 @@ def _choose(folder: Path, rows: list[dict[str, Any]], summaries: dict[str, Any])
 
 
 def _as_text(rows: list[dict[str, Any]]) -> str:
+    from torchhawkes.analysis.tables import aligned
+
     def cell(name: str, value: Any) -> str:
         if name == "error":
             return "failed" * bool(value)
         return "" if value is None else f"{value:.8g}" if isinstance(value, float) else str(value)
 
     names = [name for name in rows[0] if any(row[name] is not None for row in rows)]
-    lines = [names, *([cell(name, row[name]) for name in names] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    return aligned([names, *([cell(name, row[name]) for name in names] for row in rows)])
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Event data and its readers."""
 
-from torchhawkes.data.clicks import Clicks, read_clicks
+from torchhawkes.data.click_tables import read_clicks
+from torchhawkes.data.clicks import Clicks
 from torchhawkes.data.converting import convert
 from torchhawkes.data.count_tables import read_counts
 from torchhawkes.data.counts import Counts

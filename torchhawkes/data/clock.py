@@ -62,10 +62,8 @@ class Clock:
         if not self.has_dates:
             return table.numbers(cells, _NO_TIME)
         if cells.dtype in (pl.Date, pl.Datetime):
-            readings, is_local = (
-                dates.from_stamps(cells),
-                not getattr(cells.dtype, "time_zone", None),
-            )
+            readings = dates.from_stamps(cells)
+            is_local = not getattr(cells.dtype, "time_zone", None)
         else:
             readings, is_local = self._from_text(table, cells.cast(pl.String), str(first))
         table.require(

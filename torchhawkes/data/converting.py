@@ -168,10 +168,8 @@ class _Draft:
         outline = store_files.outline(names, self.marks, unit, clock.origin)
 
         def settled(block: NDArray[Any]) -> NDArray[Any]:
-            block["types"], block["sequences"] = (
-                types[block["types"]],
-                sequences[block["sequences"]],
-            )
+            block["types"] = types[block["types"]]
+            block["sequences"] = sequences[block["sequences"]]
             block["times"] = self._on_axis(block)
             return block
 

@@ -22,11 +22,9 @@ _ZONE = (
 )
 _REST = rf"(?:(?:t|_|,?\s+(?:at )?){_TIME}{_ZONE})?$"
 _WEEKDAY = r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?"
-_DAY, _NAME, _YEAR = (
-    r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
-    r"(?P<month>[a-z]{3,9})\.?",
-    r"(?P<year>\d{4}|\d\d)",
-)
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_NAME = r"(?P<month>[a-z]{3,9})\.?"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
 SPELLINGS = (
     r"^(?P<year>\d{4})[-/.](?P<month>\d\d?|[a-z]{3})[-/.](?P<day>\d\d?)" + _REST,
     _WEEKDAY + rf"(?P<left>\d\d?)(?P<mark>[-/.])(?P<right>\d\d?)[-/.]{_YEAR}" + _REST,

@@ -1,7 +1,6 @@
 """Sequences of events, each with its own window of observation."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
 from functools import cached_property
@@ -9,11 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import finite_array
-from torchhawkes.data.columns import default_names, encode_types, label_column, number_column
+from torchhawkes.data.columns import default_names, encode_types, number_column
+from torchhawkes.data.windows import checked_windows, in_order
 
 Kept = TypeVar("Kept")
 
@@ -80,9 +78,9 @@ class Events:
             name: number_column(f"marks[{name!r}]", values, len(times))
             for name, values in (marks or {}).items()
         }
-        order, offsets = _sort(times, sequences)
+        order, offsets = in_order(times, sequences)
         times, types = times[order], types[order]
-        starts, ends = _windows(times, offsets, start, end, order)
+        starts, ends = checked_windows(times, offsets, start, end, order)
         self.times, self.types, self.offsets, self.starts, self.ends = (
             torch.from_numpy(array).to(device) for array in (times, types, offsets, starts, ends)
         )
@@ -145,10 +143,7 @@ class Events:
         # A sequence that the window misses keeps its place, with no events and no duration.
         keep = (self.times <= end) & (starts <= ends)[self.sequence_ids]
         return self.keep(keep).replace(
-            starts=starts.minimum(ends),
-            ends=ends,
-            end_was_given=True,
-            was_cut=True,
+            starts=starts.minimum(ends), ends=ends, end_was_given=True, was_cut=True
         )
 
     def select(self, sequences: Any) -> "Events":
@@ -345,58 +340,3 @@ def _merged_names(lists: list[list[str]]) -> list[str]:
         raise ValueError("Some sequences name their types and some do not. Give all type_names.")
     names = {name for names in lists for name in names}
     return sorted(names, key=int if all(name.isdecimal() for name in names) else str)
-
-
-def _sort(times: NDArray[np.float64], sequences: Any) -> tuple[Any, NDArray[np.int64]]:
-    """The index that sorts by sequence and time, and the offsets of the sequences."""
-    if sequences is None or not len(times):
-        is_sorted = (times[1:] >= times[:-1]).all()
-        order = slice(None) if is_sorted else np.argsort(times, kind="stable")
-        return order, np.array([0, len(times)], np.int64)
-    labels = label_column("sequences", sequences, len(times))
-    _, ids, lengths = np.unique(labels, return_inverse=True, return_counts=True)
-    return np.lexsort((times, ids)), np.concatenate([[0], lengths.cumsum()])
-
-
-def _windows(
-    times: NDArray[np.float64], offsets: NDArray[np.int64], start: Any, end: Any, order: Any
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Each sequence's checked start and end. ``order`` leads back to the user's rows."""
-    if not len(times) and (start is None or end is None):
-        raise ValueError("There are no events to take the window from. Pass start and end.")
-    first, last = (times[offsets[:-1]], times[offsets[1:] - 1]) if len(times) else (None, None)
-    starts, ends = (
-        _per_sequence(name, default if value is None else value, len(offsets) - 1)
-        for name, value, default in (("start", start, first), ("end", end, last))
-    )
-    if last is not None and (last > ends).any():
-        s = np.argmax(last > ends)
-        row = np.arange(len(times))[order][offsets[s + 1] - 1]
-        raise ValueError(
-            f"end={ends[s]} is before the last event ({last[s]}, in row {row}). Pass a later "
-            f"end, or leave it out and cut the data with events.window({starts[s]}, {ends[s]})."
-        )
-    if (starts > ends).any():
-        s = np.argmax(starts > ends)
-        raise ValueError(f"start={starts[s]} is after end={ends[s]}. Pass an earlier start.")
-    if first is not None and last is not None:
-        _warn_of_distant_start(len(times), (first - starts).min(), last.max() - first.min())
-    return starts, ends
-
-
-def _per_sequence(name: str, value: Any, num_sequences: int) -> NDArray[np.float64]:
-    array = finite_array(name, value).reshape(-1)
-    if len(array) not in (1, num_sequences):
-        raise ValueError(f"{name} has {len(array)} entries. Give one, or one per sequence.")
-    return np.broadcast_to(array, num_sequences).copy()
-
-
-def _warn_of_distant_start(num_events: int, wait: float, span: float) -> None:
-    # A handful of events can come late by chance, so they need a far longer wait.
-    if span > 0 and wait > span * (1 if num_events >= 10 else 1000):
-        warnings.warn(
-            f"The first event comes {wait:.6g} after start, but all events span only {span:.6g}. "
-            "That silence counts as observed. If the times are timestamps, pass start=None to "
-            "begin at the first event, or the true start.",
-            stacklevel=4,
-        )

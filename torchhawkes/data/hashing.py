@@ -48,10 +48,8 @@ def _as_series(values: Any) -> pl.Series:
 def _hashes(keys: pl.Series) -> NDArray[np.uint64]:
     """Each byte times a random number for its place, summed and then scrambled."""
     lengths = keys.str.len_bytes().to_numpy().astype(np.int64)
-    data, starts = (
-        np.frombuffer(keys.str.join("")[0].encode(), np.uint8),
-        lengths.cumsum() - lengths,
-    )
+    data = np.frombuffer(keys.str.join("")[0].encode(), np.uint8)
+    starts = lengths.cumsum() - lengths
     factors = _scrambled(np.arange(1, lengths.max() + 1, dtype=np.uint64))
     places = np.arange(len(data)) - np.repeat(starts, lengths)
     return _scrambled(np.add.reduceat(factors[places] * data, starts))

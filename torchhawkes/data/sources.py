@@ -260,10 +260,8 @@ def _with_care(
     path: Path, data: bytes, separator: str, found: Layout, line: int, skipped: int
 ) -> pl.DataFrame:
     """All as text. What polars refuses, Python's reader takes or else explains by its line."""
-    body, width = (
-        data.split(b"\n", skipped)[-1] if data.count(b"\n") >= skipped else b"",
-        found.width,
-    )
+    body = data.split(b"\n", skipped)[-1] if data.count(b"\n") >= skipped else b""
+    width = found.width
     schema, first = dict.fromkeys(map(str, range(width)), pl.String), line + skipped
     try:  # the first row settles the width
         padded = separator.join("_" * width).encode() + b"\n" + body

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from torchhawkes.data.events import Events
 from torchhawkes.data.totals import Ranges
+from torchhawkes.files import TooNew, require_version
 
 FORMAT_VERSION = 1
 DESCRIPTION = "store.json"
@@ -57,22 +58,14 @@ def read(path: Path) -> Columns:
         raise ValueError(f"{path} is no event store. Make one with torchhawkes convert.")
     try:
         return _mapped(path, json.loads((path / DESCRIPTION).read_bytes()))
-    except _TooNew as error:
+    except TooNew as error:
         raise ValueError(f"Cannot open {path}: {error}") from None
     except (ValueError, LookupError, TypeError, OSError, EOFError) as error:
         raise ValueError(f"The store {path} is damaged ({error}). Convert it again.") from None
 
 
-class _TooNew(Exception):
-    pass
-
-
 def _mapped(path: Path, entry: dict[str, Any]) -> Columns:
-    if entry["version"] > FORMAT_VERSION:
-        raise _TooNew(
-            f"it has format version {entry['version']}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade torchhawkes."
-        )
+    require_version(entry["version"], FORMAT_VERSION)
 
     def column(name: str, size: int, kind: Any) -> NDArray[Any]:
         values = np.load(path / f"{name}.npy", mmap_mode="r", allow_pickle=False)

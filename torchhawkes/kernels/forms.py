@@ -111,6 +111,11 @@ def nodes(knots: Tensor) -> Tensor:
     return within(knots[:-1], knots[1:], NODES)
 
 
+def node_weights(knots: Tensor) -> Tensor:
+    """``[B, ORDER]``, those of the `nodes` in an integral."""
+    return knots.diff()[:, None] / 2 * knots.new_tensor(NODE_WEIGHTS)
+
+
 def within(lefts: Tensor, rights: Tensor, places: Any) -> Tensor:
     """``[B, len(places)]``, the lags at these places, from -1 to 1, in each panel."""
     return torch.lerp(lefts[:, None], rights[:, None], (lefts.new_tensor(places) + 1) / 2)

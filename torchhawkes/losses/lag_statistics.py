@@ -276,10 +276,8 @@ def _at_edges(response: Response) -> Tensor:
         )
         later, earlier = laters[owners], firsts[owners] + ranks
         pairs, scored = pairs_of(events, later, earlier), events.scored[later]
-        lows, highs = (
-            pairs.highs.where(scored, pairs.lows),
-            pairs.highs.clamp(min=reach).where(scored, pairs.highs),
-        )
+        lows = pairs.highs.where(scored, pairs.lows)
+        highs = pairs.highs.clamp(min=reach).where(scored, pairs.highs)
         overlaps = response.overlap_at(pairs._replace(lows=lows, highs=highs))
         if strengths is not None:
             overlaps = overlaps * strengths[later] * strengths[earlier]

@@ -105,10 +105,8 @@ class PairStrata:
         if self.events.num_sequences > 1:
             is_pair = earlier >= self.events.offsets[self.events.sequence_ids[later]]
         each = torch.nn.functional.pad((self.sizes / expected).nan_to_num().flatten(), (0, 1))
-        earlier, weights = (
-            torch.where(is_pair, earlier, later),
-            each.index_select(0, strata) * is_pair,
-        )
+        earlier = torch.where(is_pair, earlier, later)
+        weights = each.index_select(0, strata) * is_pair
         return Sample(pairs_of(self.events, later, earlier), weights, strata, later, earlier)
 
 

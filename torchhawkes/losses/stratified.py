@@ -87,10 +87,8 @@ class Sampler:
 
     def __init__(self, loss: StratifiedLSE, events: Events, stream: int = 0) -> None:
         self.events, self.rounds, self.key = events, loss.rounds, (loss.seed, stream)
-        self.singles, self.doubles = (
-            SingleStrata(events, loss.tail),
-            PairStrata(events, loss.max_lag),
-        )
+        self.singles = SingleStrata(events, loss.tail)
+        self.doubles = PairStrata(events, loss.max_lag)
         self.allocation = Allocation(self.doubles, loss.samples // loss.rounds, loss.smoothing)
         self.num_draws = 0
 
@@ -104,11 +102,9 @@ class Sampler:
 
     def total(self, model: Hawkes, batch: Minibatch) -> Tensor:
         """An estimate of T times the LSE, from ``batch`` and any further rounds."""
-        baseline, levels, response = (
-            model.baseline,
-            model.baseline.levels(),
-            model.response(self.events),
-        )
+        baseline = model.baseline
+        levels = model.baseline.levels()
+        response = model.response(self.events)
         doubles = self._double_sum(response, batch)
         for _ in range(1, self.rounds):
             doubles = doubles + self._double_sum(response, self.draw())

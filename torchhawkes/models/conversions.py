@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchhawkes import files
 from torchhawkes.checks import as_numpy, finite_array, finite_number, positive_number, require
 from torchhawkes.data import Clicks
 from torchhawkes.data.clicks import BITS, checked_bits
@@ -237,15 +238,13 @@ _PLAIN = ("bits", "learns_scale", "feature_names", "numeric_names")
 def rebuild(
     description: dict[str, Any], tensors: dict[str, Tensor], modules: list[nn.Module]
 ) -> Conversions:
-    storage.require_version(description["version"], FORMAT_VERSION)
+    files.require_version(description["version"], FORMAT_VERSION)
     clicks = storage.rebuild(
         Hawkes, description["clicks"], storage.under("clicks", tensors), modules
     )
     model = Conversions(clicks, scale=tensors["scale"].item(), bits=description["bits"])
-    model.learns_scale, model.feature_names = (
-        description["learns_scale"],
-        description["feature_names"],
-    )
+    model.learns_scale = description["learns_scale"]
+    model.feature_names = description["feature_names"]
     model.set_numeric(description["numeric_names"])
     slots = tensors["slots"].numpy()
     require("slots", slots, (slots >= 0) & (slots < len(model.weights)), "The file is damaged.")

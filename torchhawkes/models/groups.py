@@ -32,10 +32,8 @@ def embed(kernel: Kernel, events: Events, count: int) -> Array:
     from scipy.sparse.linalg import lobpcg
     from tqdm.auto import tqdm
 
-    kernel, size = (
-        copy.deepcopy(kernel).to(events.device, torch.float64).requires_grad_(False),
-        events.num_types,
-    )
+    kernel = copy.deepcopy(kernel).to(events.device, torch.float64).requires_grad_(False)
+    size = events.num_types
     counts = torch.bincount(events.types, minlength=size).double()
     # Rare types are damped, or their few chance meetings would make the leading eigenvectors.
     scales = (counts + counts.mean() / 2).rsqrt()[:, None]

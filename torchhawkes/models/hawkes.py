@@ -157,7 +157,7 @@ class Hawkes(nn.Module):
 
         With an impact, that is the mean over the marks. With a link, it is the signed weights' sum.
         """
-        return self.adjacency.values.sum(-1) * (1 if self.impact is None else self.impact.mean())
+        return self.adjacency.values.sum(-1) * self.mean_impact()
 
     @torch.no_grad()
     def spectral_radius(self) -> float:
@@ -167,7 +167,11 @@ class Hawkes(nn.Module):
         """
         totals = as_numpy(self.adjacency.outgoing())
         require("adjacency", totals, np.isfinite(totals), "Fit it again.")
-        return self.adjacency.radius() * (1 if self.impact is None else self.impact.mean().item())
+        return self.adjacency.radius() * self.mean_impact().item()
+
+    def mean_impact(self) -> Tensor:
+        """κ's mean over the marks. Without an impact, one."""
+        return self.baseline.rate.new_ones(()) if self.impact is None else self.impact.mean()
 
     @property
     def surface(self) -> Surface | None:
@@ -274,7 +278,7 @@ class Hawkes(nn.Module):
         max_events: int = 50_000_000,
         return_parents: bool = False,
     ) -> Events | tuple[Events, Tensor]:
-        """Draw events exactly, generation by generation, or with a link by thinning.
+        """Draw events exactly: as children of their parents, or with a link by thinning.
 
         Args:
             end: The events lie on ``[0, end]``, or from the history's end to ``end``.

@@ -109,10 +109,8 @@ class _Simulation:
             # A lag too small to change the time would tie a child with its parent.
             times = np.maximum(times + lags, np.nextafter(times, np.inf))
             # Children of history that would have come before the start are known not to exist.
-            keep, places = (
-                (times <= ahead.end) & (times > ahead.starts.numpy()[ids]) & (types >= 0),
-                None,
-            )
+            keep = (times <= ahead.end) & (times > ahead.starts.numpy()[ids]) & (types >= 0)
+            places = None
             if space is not None:
                 widths = space.widths(model.excess(torch.from_numpy(inherited[:, 0])))
                 if isinstance(space, rings.RKHS):
@@ -135,10 +133,8 @@ class _Simulation:
         cuts = np.searchsorted(proposals.sequences, np.arange(ahead.num_sequences + 1))
         born, room = [], self.max_events
         for s, start in enumerate(ahead.starts.tolist()):
-            own, pieces = (
-                past.take(slice(*ahead.offsets[s : s + 2])),
-                slice(*steps.firsts[s : s + 2]),
-            )
+            own = past.take(slice(*ahead.offsets[s : s + 2]))
+            pieces = slice(*steps.firsts[s : s + 2])
             rates = (steps.lefts[pieces].numpy(), self.levels[steps.levels[pieces].numpy()])
             history = (own.times, own.types, self._strengths(own.marks))
             offered = tuple(proposals.take(slice(*cuts[s : s + 2]))[:2])

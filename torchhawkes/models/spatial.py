@@ -161,10 +161,8 @@ class Space(nn.Module, ABC):
         self, rng: np.random.Generator, widths: NDArray[np.float64]
     ) -> NDArray[np.float64]:
         """From each parent to a child, in coordinates."""
-        angles, distances = (
-            2 * np.pi * rng.random(len(widths)),
-            widths * self.radius(rng, len(widths)),
-        )
+        angles = 2 * np.pi * rng.random(len(widths))
+        distances = widths * self.radius(rng, len(widths))
         return (
             np.stack([np.cos(angles), np.sin(angles)], 1)
             * distances[:, None]

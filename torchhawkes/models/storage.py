@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from pathlib import Path
@@ -15,6 +14,7 @@ from torch import Tensor, nn
 
 from torchhawkes import kernels
 from torchhawkes.checks import finite_array
+from torchhawkes.files import require_version, write_whole
 from torchhawkes.models import baselines, marks, space
 from torchhawkes.models.adjacency import Community, Dense, LowRank, Sparse
 from torchhawkes.parameters import Supplied, quantities
@@ -157,14 +157,6 @@ def under(path: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     return {name[len(path) + 1 :]: t for name, t in tensors.items() if name.startswith(f"{path}.")}
 
 
-def require_version(version: int, newest: int) -> None:
-    if version > newest:
-        raise ValueError(
-            f"it has format version {version}, and this release reads up to {newest}. Upgrade "
-            "torchhawkes."
-        )
-
-
 def write(
     path: str | os.PathLike[str], description: dict[str, Any], tensors: dict[str, Tensor]
 ) -> None:
@@ -193,21 +185,3 @@ def read(
         ) from None
     except (ValueError, OSError) as error:
         raise ValueError(f"Cannot load {path}: {error}") from None
-
-
-def write_whole(path: str | os.PathLike[str], data: bytes) -> None:
-    """Write ``data`` so that an interruption leaves either the old file or the new one."""
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise ValueError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
-    finally:
-        if partial.exists():
-            partial.unlink()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from torchhawkes import files
 from torchhawkes.checks import finite_array, positive_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.data.columns import default_names
@@ -106,10 +107,8 @@ class SequenceModel(nn.Module):
                     break
                 laws = self.head.next_event(self.encoder(times, types, mask), times, mask)
                 gaps, drawn = laws.take((slice(None), -1)).sample(1, generator)
-                times, types = (
-                    torch.cat([times, times[:, -1:] + gaps.T], 1),
-                    torch.cat([types, drawn.T], 1),
-                )
+                times = torch.cat([times, times[:, -1:] + gaps.T], 1)
+                types = torch.cat([types, drawn.T], 1)
         if (mask := times <= end)[:, -1].any():
             raise ValueError(f"A sequence passes max_length={max_length}. Raise it, or lower end.")
         ends = times.new_full((count,), end)
@@ -154,7 +153,7 @@ def rebuild(
     description: dict[str, Any], tensors: dict[str, Tensor], modules: list[nn.Module]
 ) -> SequenceModel:
     """The inverse of `SequenceModel.save`, ready to evaluate."""
-    storage.require_version(description["version"], FORMAT_VERSION)
+    files.require_version(description["version"], FORMAT_VERSION)
     if description["family"] is None and len(modules) != 1:
         raise ValueError("its encoder is your own code. Build one like it, and pass it as modules.")
     for name, tensor in tensors.items():

@@ -79,6 +79,10 @@ class Trainer(ABC):
         """Fit ``model`` in place, starting with ``model.initialize(events)``."""
 
 
+def out_of_iterations(limit: int) -> str:
+    return f"It reached max_iterations={limit}. Raise that."
+
+
 def checked_loss(loss: Loss | None, default: Loss) -> Loss:
     if not isinstance(loss, Loss | None):
         raise ValueError(f"loss={loss!r} is no loss. Pass th.losses.NLL(), say.")

@@ -14,10 +14,10 @@ import safetensors
 import torch
 from numpy.typing import NDArray
 
+from torchhawkes import files
 from torchhawkes.checks import finite_number
 from torchhawkes.data import Clicks, Counts, Store
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import storage
 from torchhawkes.parameters import quantities, searched
 from torchhawkes.trainers.packing import pack, unpack
 
@@ -85,7 +85,7 @@ class Saver:
     def save(self, state: State) -> None:
         assert self.checkpoint is not None
         entry = {"version": FORMAT_VERSION, "identity": self.identity, "state": state}
-        storage.write_whole(self.checkpoint.path, pack(entry))
+        files.write_whole(self.checkpoint.path, pack(entry))
         self.written = time.monotonic()
 
     def _read(self, path: Path) -> State:
@@ -98,7 +98,7 @@ class Saver:
                 "Remove it, or name another file."
             ) from None
         try:
-            storage.require_version(version, FORMAT_VERSION)
+            files.require_version(version, FORMAT_VERSION)
         except ValueError as error:
             raise ValueError(f"Cannot resume from {path}: {error}") from None
         require_same(identity, self.identity, path)

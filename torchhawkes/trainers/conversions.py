@@ -15,7 +15,7 @@ from torchhawkes.data import Clicks
 from torchhawkes.models import delays
 from torchhawkes.models.conversions import Conversions
 from torchhawkes.models.delays import Claims
-from torchhawkes.trainers.base import FitResult, Trainer
+from torchhawkes.trainers.base import FitResult, Trainer, out_of_iterations
 from torchhawkes.trainers.checkpoint import Journal, Saver
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.linear import Linear, by_pieces, minimise
@@ -73,7 +73,7 @@ class ConversionTrainer(Trainer):
         linear.write(point, model)
         message = f"Converged in {len(history)} iterations."
         if not converged:
-            message = f"It reached max_iterations={self.max_iterations}. Raise that."
+            message = out_of_iterations(self.max_iterations)
         if not first.converged:
             message = f"For the clicks: {first.message}"
         return FitResult(model, converged and first.converged, message, history)

@@ -67,10 +67,10 @@ class Curvature:
         model, events, halves = surrogate.model, surrogate.events, np.full(len(self.rows), 1e-300)
         knots = model.kernel.knots(max(events.span, 1e-300))
         squares = model.kernel.density(forms.nodes(knots)).double().square()
-        weights = knots.diff()[:, None] / 2 * knots.new_tensor(forms.NODE_WEIGHTS)
+        weights = forms.node_weights(knots)
         heights = torch.einsum("bn,bn...->...", weights, squares)  # ∫ g², for each component
         part = next(part for name, part in surrogate.parts.items() if name.startswith("adjacency"))
-        mean = 1 if model.impact is None else model.impact.mean()
+        mean = model.mean_impact()
         rates = as_numpy(events.counts).clip(min=0.5) / events.duration
         swings = as_numpy(part.scale * heights * mean).ravel().clip(min=1e-100)
         halves[surrogate.is_weight] = rates[self.rows[surrogate.is_weight]] / swings

@@ -13,7 +13,13 @@ from torchhawkes.losses import NLL, Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.parameters import Free
-from torchhawkes.trainers.base import FitResult, Trainer, checked_loss, checked_penalty
+from torchhawkes.trainers.base import (
+    FitResult,
+    Trainer,
+    checked_loss,
+    checked_penalty,
+    out_of_iterations,
+)
 from torchhawkes.trainers.checkpoint import Journal, Saver
 from torchhawkes.trainers.objective import Objective, Vector
 from torchhawkes.trainers.packing import restore, snapshot
@@ -150,7 +156,7 @@ class Descent(Trainer):
                 return here.point, True, ""
             if is_stuck and len(history) <= self.max_iterations:
                 return here.point, False, STUCK
-        return here.point, False, f"It reached max_iterations={self.max_iterations}. Raise that."
+        return here.point, False, out_of_iterations(self.max_iterations)
 
 
 def _converged(objective: Objective, history: list[float]) -> str:

@@ -13,7 +13,7 @@ from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency.factored import Factored
 from torchhawkes.parameters import Quantity, learned, searched
 from torchhawkes.trainers.ascent import Momentum, QuasiNewton, ascend
-from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
+from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty, out_of_iterations
 from torchhawkes.trainers.checkpoint import Saver
 from torchhawkes.trainers.objective import Vector
 from torchhawkes.trainers.packing import restore
@@ -50,11 +50,9 @@ class MM(Trainer):
     ) -> None:
         self.max_iterations = whole_number("max_iterations", max_iterations)
         self.tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
-        self.accelerate, self.penalty, self.progress = (
-            accelerate,
-            checked_penalty(penalty),
-            progress,
-        )
+        self.accelerate = accelerate
+        self.penalty = checked_penalty(penalty)
+        self.progress = progress
 
     def check(self, model: Hawkes) -> None:
         name = type(self).__name__
@@ -113,7 +111,7 @@ class MM(Trainer):
             )
 
     def result(self, model: Hawkes, converged: bool, history: list[float]) -> FitResult:
-        message = f"It reached max_iterations={self.max_iterations}. Raise that."
+        message = out_of_iterations(self.max_iterations)
         if converged:
             message = f"Converged in {len(history) - 1} iterations."
         return FitResult(model, converged, message, history)
@@ -154,10 +152,8 @@ class _Nuclear(Surrogate):
             left, singular, right = np.linalg.svd(
                 weights + self.dual / stiffness, full_matrices=False
             )
-            before, low = (
-                low,
-                left * (singular - self.penalty.nuclear / stiffness).clip(min=0) @ right,
-            )
+            before = low
+            low = left * (singular - self.penalty.nuclear / stiffness).clip(min=0) @ right
             self.dual += stiffness * (weights - low)
             unsettled = max(np.abs(weights - low).max(), np.abs(low - before).max())
             if unsettled < 1e-3 * np.abs(weights - first).max():

@@ -52,10 +52,8 @@ class Proximal(Descent):
                 pace /= 2
             else:
                 break
-            total, slope = (
-                newest.value + objective.penalty_at(point),
-                np.abs(move / step.sizes**0.5).max() / pace,
-            )
+            total = newest.value + objective.penalty_at(point)
+            slope = np.abs(move / step.sizes**0.5).max() / pace
             age = 0 if total > least else age + 1
             if total <= least:
                 best, least = newest, total

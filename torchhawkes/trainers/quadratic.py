@@ -67,11 +67,9 @@ class QP(Trainer):
         model.initialize(events)
         shown = {"delay": 2, "leave": False, "disable": not self.progress}
         program = _Program.of(model, events, self.loss.for_training(full_batch=True), shown)
-        rate, weights, count = (
-            model.baseline.quantity,
-            model.adjacency.quantity,
-            model.baseline.num_levels,
-        )
+        rate = model.baseline.quantity
+        weights = model.adjacency.quantity
+        count = model.baseline.num_levels
         levels = as_numpy(model.baseline.levels())
         values = np.hstack(
             [levels.T, as_numpy(model.adjacency.values).reshape(model.num_types, -1)]
@@ -115,11 +113,9 @@ class _Program(NamedTuple):
         """
         from tqdm.auto import tqdm
 
-        num_types, components, count = (
-            model.num_types,
-            model.kernel.components,
-            model.baseline.num_levels,
-        )
+        num_types = model.num_types
+        components = model.kernel.components
+        count = model.baseline.num_levels
         strengths = intensities.strengths(model, events)
 
         def gradient(targets: Any, columns: Any) -> Array:

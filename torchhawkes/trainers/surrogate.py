@@ -130,10 +130,8 @@ class Surrogate:
                 # Any n gives the same gradient, and a larger one a shorter step.
                 children = np.maximum(children, slopes / (1 - 1 / MAX_DECAY_RATIO))
                 children = np.maximum(children, -slopes / (MAX_DECAY_RATIO - 1))
-                pulls[piece], costs[piece] = (
-                    children / values[piece],
-                    (children - slopes) / values[piece],
-                )
+                pulls[piece] = children / values[piece]
+                costs[piece] = (children - slopes) / values[piece]
 
     def _children(self, counts: Vector) -> Vector:
         """``[..., K]``, the responsibilities, which add up to those of each component."""

@@ -148,11 +148,9 @@ class _Evidence(Surrogate):
         _, loss, pulls, costs = point = super().__call__(values)
         if math.isinf(loss):
             return point
-        count, prior, rate = (
-            self.events.num_scored,
-            self.adjacency.prior_shape,
-            self.adjacency.prior_rate,
-        )
+        count = self.events.num_scored
+        prior = self.adjacency.prior_shape
+        rate = self.adjacency.prior_rate
         raws, shapes = values[self.means], values[self.size :]
         scales = as_numpy(self.parts["adjacency.memberships"].scale).ravel()
         divergences = (

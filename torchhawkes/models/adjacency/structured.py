@@ -128,10 +128,8 @@ class Structured(Adjacency):
         if count <= MAX_DIRECT_TYPES:
             return super().radius()
         if factors:
-            left, right = (
-                as_numpy(factors.targets * factors.profiles.sum(1)),
-                as_numpy(factors.sources),
-            )
+            left = as_numpy(factors.targets * factors.profiles.sum(1))
+            right = as_numpy(factors.sources)
         else:
             left = right = np.zeros((count, 1))
         if not links:

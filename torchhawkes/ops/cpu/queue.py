@@ -89,10 +89,8 @@ def run(
             for k in range(count):
                 if point < decays[k] * lengths[k]:
                     lengths[k] -= 1
-                    place, last = (
-                        uint64(min(int(point / decays[k]), lengths[k])),
-                        uint64(lengths[k]),
-                    )
+                    place = uint64(min(int(point / decays[k]), lengths[k]))
+                    last = uint64(lengths[k])
                     parent, queues[k, place] = queues[k, place], queues[k, last]
                     row = types[uint64(parent)] * count + k
                     break

@@ -24,13 +24,11 @@ class Local:
     def __init__(
         self, function: Function, lower: Vector, upper: Vector, l1: Vector, reach: Any = math.inf
     ) -> None:
-        self.function, self.lower, self.upper, self.l1, self.reach = (
-            function,
-            lower,
-            upper,
-            l1,
-            reach,
-        )
+        self.function = function
+        self.lower = lower
+        self.upper = upper
+        self.l1 = l1
+        self.reach = reach
         self.is_split = (l1 > 0) & (lower < 0)
 
     def value(self, point: Vector) -> float:

@@ -20,7 +20,13 @@ from torchhawkes.trainers.admm.consensus import Consensus, Settings, Solution
 from torchhawkes.trainers.admm.local import Local
 from torchhawkes.trainers.admm.network import Network, connect
 from torchhawkes.trainers.admm.resuming import Generations
-from torchhawkes.trainers.base import FitResult, Trainer, checked_loss, checked_penalty
+from torchhawkes.trainers.base import (
+    FitResult,
+    Trainer,
+    checked_loss,
+    checked_penalty,
+    out_of_iterations,
+)
 from torchhawkes.trainers.descent import TRUST
 from torchhawkes.trainers.objective import Objective, Vector
 from torchhawkes.trainers.packing import restore, snapshot
@@ -95,7 +101,7 @@ class ADMM(Settings, Trainer):
         history = [loss * whole.scale / network.topology.workers for loss in solution.history]
         message = f"Converged in {len(solution.residuals)} rounds."
         if not solution.converged:
-            message = f"It reached max_iterations={self.max_iterations}. Raise that."
+            message = out_of_iterations(self.max_iterations)
         return FitResult(model, solution.converged, message, history)
 
     def minimize(

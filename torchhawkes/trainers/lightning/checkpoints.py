@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from torchhawkes import files
 from torchhawkes.models import Hawkes, storage
 
 FORMAT_VERSION = 1
@@ -27,7 +28,7 @@ class WholeFiles(TorchCheckpointIO):
             super().save_checkpoint(checkpoint, path, storage_options)
             return
         torch.save(checkpoint, data := io.BytesIO())
-        storage.write_whole(path, data.getvalue())
+        files.write_whole(path, data.getvalue())
 
 
 def last_checkpoint(folder: Path, name: str = "last.ckpt") -> ModelCheckpoint:
@@ -54,11 +55,7 @@ def entry(model: Hawkes | None, schedule: dict[str, Any]) -> dict[str, Any]:
 def checked_entry(checkpoint: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(checkpoint, dict) or KEY not in checkpoint:
         raise ValueError("torchhawkes did not write this checkpoint.")
-    if checkpoint[KEY]["version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"The checkpoint has format version {checkpoint[KEY]['version']}, and this release "
-            f"reads up to {FORMAT_VERSION}. Upgrade torchhawkes."
-        )
+    files.require_version(checkpoint[KEY]["version"], FORMAT_VERSION)
     return dict(checkpoint[KEY])
 
 

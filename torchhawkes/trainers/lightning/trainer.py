@@ -1,27 +1,22 @@
 """The Lightning trainer behind `fit`. Lightning itself is slow to import, so it loads on use."""
 
-import contextlib
-import inspect
-import logging
 import os
-import warnings
-from collections.abc import Iterator
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.checks import positive_number
 from torchhawkes.data import Data, Events, Store
 from torchhawkes.losses import Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.trainers.base import FitResult, Trainer, WorkerLost, checked_loss, checked_penalty
+from torchhawkes.trainers.base import FitResult, Trainer, checked_loss, checked_penalty
 from torchhawkes.trainers.checkpoint import require_same, subject
-
-MAX_EPOCHS = 200
-TIMEOUT = 300.0
+from torchhawkes.trainers.lightning.building import (
+    TIMEOUT,
+    build_trainer,
+    quiet_lightning,
+    watching_ranks,
+)
 
 
 class Lightning(Trainer):
@@ -98,115 +93,6 @@ class Lightning(Trainer):
             finally:
                 model.to(device)
         return module.result()
-
-
-def build_trainer(
-    chosen: dict[str, Any], device: torch.device, kept: Path | None = None, timeout: float = TIMEOUT
-) -> Any:
-    """A ``lightning.Trainer`` with our defaults, which keeps any checkpoint in ``kept``."""
-    from lightning.pytorch import Trainer as LightningTrainer
-    from lightning.pytorch.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
-    from lightning.pytorch.loggers import CSVLogger
-    from lightning.pytorch.utilities.exceptions import MisconfigurationException
-
-    from torchhawkes.trainers.lightning.checkpoints import last_checkpoint
-
-    known = inspect.signature(LightningTrainer).parameters
-    if unknown := [name for name in chosen if name not in known]:
-        raise ValueError(f"Neither this trainer nor lightning.Trainer takes {unknown}.")
-    root = chosen.get("default_root_dir")
-    options = {
-        **trainer_defaults(),
-        "logger": root is not None and CSVLogger(root, name="", version=""),
-        **({"max_epochs": -1} if {"max_steps", "max_time"} & set(chosen) else {}),
-        **chosen,
-    }
-    for limit in ("max_epochs", "max_steps"):
-        if options.get(limit) is not None:
-            options[limit] = whole_number(limit, options[limit], least=-1)
-    if options["accelerator"] == "auto":
-        options["accelerator"] = trainer_defaults()["accelerator"]
-    if device.type == "cuda" and not {"accelerator", "devices"} & set(chosen):
-        options["devices"] = [device.index]
-    given = options.pop("callbacks", None) or []
-    callbacks = list(given) if isinstance(given, list | tuple) else [given]
-    saves = any(isinstance(callback, Checkpoint) for callback in callbacks)
-    if kept is not None:
-        callbacks.append(last_checkpoint(kept.parent, kept.name))
-        options["enable_checkpointing"] = True
-    elif options.setdefault("enable_checkpointing", saves or root is not None) and not saves:
-        callbacks.append(last_checkpoint(Path(root or ".") / "checkpoints"))
-    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-    if options.get("enable_progress_bar", True) and not has_bar:
-        callbacks.append(TQDMProgressBar(refresh_rate=25))
-    try:
-        return safeguarded(LightningTrainer(callbacks=callbacks, **options), timeout)
-    except (MisconfigurationException, ImportError, TypeError) as error:
-        raise ValueError(f"Lightning refuses these options: {error}") from None
-
-
-def safeguarded(trainer: Any, timeout: float = TIMEOUT) -> Any:
-    """Where nothing else was chosen: whole checkpoints, and a limit on waiting for a rank."""
-    from lightning.fabric.plugins.collectives.torch_collective import default_pg_timeout
-    from lightning.pytorch.plugins.io import TorchCheckpointIO
-
-    from torchhawkes.trainers.lightning.checkpoints import WholeFiles
-
-    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
-        trainer.strategy.checkpoint_io = WholeFiles()
-    if getattr(trainer.strategy, "_timeout", None) == default_pg_timeout:
-        trainer.strategy._timeout = timedelta(seconds=timeout)
-    return trainer
-
-
-@contextlib.contextmanager
-def watching_ranks() -> Iterator[None]:
-    """Put a broken connection between ranks in plain words."""
-    try:
-        yield
-    except RuntimeError as error:
-        if not (isinstance(error, torch.distributed.DistError) or "gloo" in str(error).lower()):
-            raise
-        raise WorkerLost(
-            "Another rank has ended, or was silent until the timeout. Start all of them again; "
-            f"with a checkpoint they resume. ({str(error)[-200:]})"
-        ) from error
-
-
-def trainer_defaults() -> dict[str, Any]:
-    """Where our defaults for ``lightning.Trainer`` differ from its own."""
-    return {
-        "accelerator": "gpu" if torch.cuda.is_available() else "cpu",  # Apple's has no float64
-        "devices": 1,
-        "max_epochs": MAX_EPOCHS,
-        "enable_model_summary": False,
-    }
-
-
-@contextlib.contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Hold back Lightning's banners and the warnings that do not apply to this training loop."""
-    loggers = [
-        logging.getLogger(f"lightning.{p}.utilities.rank_zero") for p in ("pytorch", "fabric")
-    ]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        for message in (
-            ".*LeafSpec",
-            ".*logging interval",
-            ".*does not have many workers",
-            "Experiment logs directory",
-            ".*callbacks used to create",
-            "Checkpoint directory .* exists",
-        ):
-            warnings.filterwarnings("ignore", message)
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.WARNING)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
 
 
 def _require_same_structure(saved: dict[str, Any], model: Hawkes, path: object) -> None:

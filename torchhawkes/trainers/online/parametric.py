@@ -62,10 +62,8 @@ class DMD(Trainer):
             raise ValueError(
                 f"step={step:g} makes {work:.1e} updates, past {MAX_WORK:.0e}. Raise it."
             )
-        baseline, allowed = (
-            as_numpy(model.baseline.rate).copy(),
-            np.ones_like(weights) if mask is None else as_numpy(mask) * 1.0,
-        )
+        baseline = as_numpy(model.baseline.rate).copy()
+        allowed = np.ones_like(weights) if mask is None else as_numpy(mask) * 1.0
         rates = as_numpy(events.counts).clip(min=0.5) / events.duration
         rule = (step, self.learning_rate, self.tracking * decay.min())
         seen, losses, counts = np.zeros(model.num_types + 1), np.zeros(REPORTS), np.zeros(REPORTS)

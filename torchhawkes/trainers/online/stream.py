@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchhawkes import files
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes, storage
 from torchhawkes.trainers.online.learner import Learner
@@ -109,7 +110,7 @@ class Stream:
         def rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> "Stream":
             if (entry := description.get("stream")) is None:
                 raise ValueError("it holds a model alone. Begin a new Stream(th.load(path)).")
-            storage.require_version(entry["version"], FORMAT_VERSION)
+            files.require_version(entry["version"], FORMAT_VERSION)
             stream = cls(
                 model := storage.rebuild(Hawkes, description, tensors), RKHS(**entry["trainer"])
             )

@@ -8,8 +8,9 @@ from torchhawkes.data import Data, Events, Store
 from torchhawkes.models import Hawkes
 from torchhawkes.trainers.base import FitResult, Trainer
 from torchhawkes.trainers.checkpoint import Saver
-from torchhawkes.trainers.online.learner import DISTINCT, LOSS, SEEN, Learner
+from torchhawkes.trainers.online.learner import Learner
 from torchhawkes.trainers.online.settings import Settings
+from torchhawkes.trainers.online.steps import DISTINCT, LOSS, SEEN
 
 REPORTS = 10  # in an epoch
 EVENTS_AT_ONCE = 1 << 18

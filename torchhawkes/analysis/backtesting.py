@@ -1,0 +1,104 @@
+"""Forecasts from moments in the past, beside what followed."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes.analysis.forecasting import checked_level, forecast
+from torchhawkes.checks import finite_array, positive_number, require, whole_number
+from torchhawkes.data import Clicks, Events
+from torchhawkes.models import Conversions, Hawkes
+from torchhawkes.trainers import Trainer, fit
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Backtest:
+    """Forecasts beside what followed. Each tensor is ``[origins, D]``.
+
+    Attributes:
+        promised: The share of the futures within each interval. Counts are whole, so it is above
+            ``level``, and far above for a rare type.
+    """
+
+    type_names: list[str]
+    origins: list[float]
+    level: float
+    observed: Tensor
+    means: Tensor
+    lows: Tensor
+    highs: Tensor
+    promised: Tensor
+
+    @property
+    def covered(self) -> Tensor:
+        return (self.lows <= self.observed) & (self.observed <= self.highs)
+
+    @property
+    def coverage(self) -> float:
+        """The share of all intervals that held the count."""
+        return self.covered.double().mean().item()
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.coverage:.0%} of the {self.level:.0%} intervals from {len(self.origins)} "
+            f"origins held the count, where the model expects {self.promised.mean():.0%}."
+        )
+
+
+def backtest(
+    model: Hawkes | Conversions,
+    events: Events | Clicks,
+    horizon: float,
+    origins: Any = 20,
+    level: float = 0.9,
+    samples: int = 1000,
+    seed: int = 0,
+    refit: bool = True,
+    trainer: Trainer | None = None,
+) -> Backtest:
+    """Forecast from a row of moments, each time from what was known then.
+
+    Args:
+        origins: Their times, or how many: one horizon apart, up to the end.
+        refit: Fit a copy of the model at each origin, from its last values. False keeps it as it
+            is, which is fair only if it was fitted before the first origin.
+    """
+    from tqdm.auto import tqdm
+
+    if not isinstance(events, Events | Clicks) or getattr(events, "num_sequences", 1) > 1:
+        raise ValueError("A back-test needs one sequence of exact times. Use events.select([0]).")
+    horizon = positive_number("horizon", horizon)
+    level = checked_level(level)
+    model = copy.deepcopy(model)
+    if np.ndim(origins) == 0:
+        origins = events.end - horizon * np.arange(whole_number("origins", origins), 0, -1)
+    times = finite_array("origins", origins)
+    fix = f"It must lie after {events.start}, and a horizon before {events.end}. Use fewer."
+    require(
+        "origins", times, (times > events.start) & (times + horizon * (1 - 1e-9) <= events.end), fix
+    )
+    rows = []
+    for number, origin in enumerate(tqdm(times.tolist(), "Back-test", delay=2, leave=False)):
+        past, later = (_until(events, min(end, events.end)) for end in (origin, origin + horizon))
+        if refit:
+            fit(model, past, trainer)
+        ahead = forecast(model, past, horizon, samples, seed + number)
+        low, high = ahead.interval(level)
+        promised = ((low <= ahead.counts) & (ahead.counts <= high)).double().mean(0)
+        rows.append((_totals(later) - _totals(past), ahead.mean, low, high, promised))
+    columns = map(torch.stack, zip(*rows, strict=True))
+    return Backtest(ahead.type_names, times.tolist(), level, *columns)
+
+
+def _until(events: Events | Clicks, end: float) -> Events | Clicks:
+    return events.until(end) if isinstance(events, Clicks) else events.window(events.start, end)
+
+
+def _totals(events: Events | Clicks) -> Tensor:
+    if isinstance(events, Clicks):
+        return torch.tensor([len(events), events.num_conversions])
+    return events.counts.cpu()

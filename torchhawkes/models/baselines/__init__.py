@@ -1,0 +1,8 @@
+"""Baselines: the rate of events that nothing triggered. Each is a step function of time."""
+
+from torchhawkes.models.baselines.base import FLOOR, Baseline, Constant
+from torchhawkes.models.baselines.covariates import Covariates
+from torchhawkes.models.baselines.periodic import Periodic
+from torchhawkes.models.baselines.piecewise import Piecewise
+
+__all__ = ["FLOOR", "Baseline", "Constant", "Covariates", "Periodic", "Piecewise"]

@@ -1,0 +1,155 @@
+"""What every baseline provides, and the constant one."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchhawkes.checks import finite_array, require, whole_number
+from torchhawkes.data import Events
+from torchhawkes.models.steps import Steps
+from torchhawkes.parameters import NonNegative, Quantity, Supplied
+
+# A fit keeps each rate above this share of its type's overall rate, so no event is impossible.
+FLOOR = 1e-10
+MAX_LEVELS = 100_000
+
+
+class Baseline(nn.Module, ABC):
+    """Time is cut into numbered pieces. Each has one of L levels, with a rate for every type.
+
+    All sequences share one axis of time. A piece includes its left edge. Edges are not buffers,
+    so they stay in float64 after ``model.float()``. In every family, ``rate`` may be a module that
+    takes no argument and returns all the rates.
+    """
+
+    family: ClassVar[str]  # its name in saved files
+
+    def __init__(self, rate: Any) -> None:
+        super().__init__()
+        self._rate = (
+            Supplied("baseline", rate)
+            if isinstance(rate, nn.Module)
+            else NonNegative("baseline", rate, default=1.0, floor=FLOOR)
+        )
+        self._layout = object()  # replaced whenever the pieces change
+
+    @property
+    def rate(self) -> Tensor:
+        """In events per unit of time."""
+        return self._rate()
+
+    @property
+    def quantity(self) -> Quantity:
+        """What holds `rate`, for trainers."""
+        if isinstance(self._rate, Supplied):
+            raise ValueError("This trainer cannot set a baseline that is a module. Use LBFGS.")
+        return self._rate
+
+    def levels(self) -> Tensor:
+        """``[L, D]``."""
+        return self.rate
+
+    def at(self, times: Any) -> Tensor:
+        """``[len(times), D]``."""
+        times = torch.from_numpy(finite_array("times", times).reshape(-1)).to(self.rate.device)
+        return self.levels()[self.level_of(self.piece_at(times))]
+
+    def steps(self, events: Events) -> Steps:
+        """The pieces within the windows of ``events``."""
+        return events.remember("steps", self._layout, lambda: Steps(self, events))
+
+    @property
+    @abstractmethod
+    def num_levels(self) -> int:
+        """L."""
+
+    @abstractmethod
+    def piece_at(self, times: Tensor) -> Tensor:
+        """The number of the piece that holds each time."""
+
+    @abstractmethod
+    def left_edge(self, pieces: Tensor) -> Tensor:
+        """Where each piece begins."""
+
+    def level_of(self, pieces: Tensor) -> Tensor:
+        return pieces
+
+    def arguments(self) -> dict[str, Any]:
+        """What the constructor needs besides the quantities: plain data, or float64 tensors."""
+        return {}
+
+    def bind(self, num_types: int) -> None:
+        """Take on the shape that a model needs."""
+        rate, size = self.rate.detach(), (self.num_levels, num_types)
+        if isinstance(self._rate, Supplied):
+            self._rate.require_shape(size)
+        elif rate.shape not in [(), size[:1], size]:
+            raise ValueError(
+                f"baseline has shape {list(rate.shape)}. Give a number, a rate for each of its "
+                f"{size[0]} levels, or {list(size)} by level and type."
+            )
+        elif rate.ndim < 2:
+            self._rate.allocate(rate[..., None].expand(size))
+
+    def start(self, events: Events, rates: Tensor, share: float) -> None:
+        """Prepare for a fit to types with these overall ``rates``, ``share`` of them background."""
+        steps = self.steps(events)
+        seen = (steps.counts + 1) / (
+            steps.exposure[:, None] + 1 / rates
+        )  # one event's worth of prior
+        self._rate.start(share * seen, scale=rates)
+
+
+class Constant(Baseline):
+    """One rate for each type, at all times.
+
+    Args:
+        rate: A number or ``[D]``, in events per unit of time. None leaves it to the data.
+    """
+
+    family = "constant"
+    num_levels = 1
+
+    def __init__(self, rate: Any = None) -> None:
+        super().__init__(rate)
+
+    def levels(self) -> Tensor:
+        return self.rate[None]
+
+    def piece_at(self, times: Tensor) -> Tensor:
+        return torch.zeros_like(times, dtype=torch.int64)
+
+    def left_edge(self, pieces: Tensor) -> Tensor:
+        return torch.full_like(pieces, -torch.inf, dtype=torch.float64)
+
+    def bind(self, num_types: int) -> None:
+        bind_by_type(self._rate, num_types)
+
+    def start(self, events: Events, rates: Tensor, share: float) -> None:
+        self._rate.start(share * rates, scale=rates)
+
+
+def bind_by_type(rate: Quantity | Supplied, num_types: int) -> None:
+    if isinstance(rate, Supplied):
+        rate.require_shape((num_types,))
+    elif rate.raw.shape not in [(), (num_types,)]:
+        raise ValueError(
+            f"baseline has shape {list(rate.raw.shape)}. Give a number or [{num_types}] rates."
+        )
+    elif rate.raw.ndim == 0:
+        rate.allocate(rate().detach().expand(num_types))
+
+
+def checked_levels(name: str, value: Any) -> int:
+    if whole_number(name, value) > MAX_LEVELS:
+        raise ValueError(f"{name}={value} is past the limit of {MAX_LEVELS}. Use fewer.")
+    return int(value)
+
+
+def rising_times(name: str, times: Any) -> Tensor:
+    array = finite_array(name, times).reshape(-1)
+    require(name, array, np.diff(array, prepend=-np.inf) > 0, "Each must be after the one before.")
+    return torch.from_numpy(array)

@@ -1,0 +1,130 @@
+"""A baseline that follows measurements."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchhawkes.checks import finite_array
+from torchhawkes.data import Events, read_events, units
+from torchhawkes.models.baselines.base import Baseline, bind_by_type, rising_times
+from torchhawkes.parameters import Quantity
+
+
+class Covariates(Baseline):
+    r"""A rate that follows measurements, each of which holds until the next.
+
+    .. math:: \mu_i(t) = \mathrm{rate}_i \exp\big(c_i \cdot (z(t) - \mathrm{center})\big)
+
+    Args:
+        times: ``[L]``, rising. The first must not be after the start of any window.
+        values: :math:`z`, ``[L]`` or ``[L, P]``.
+        rate: A number or ``[D]``: the rate when the covariates are at ``center``.
+        coefficients: :math:`c`, a number, ``[P]`` or ``[D, P]``. None leaves either to the data.
+        center: A number or ``[P]``. By default the mean of ``values``.
+    """
+
+    family = "covariates"
+    values: Tensor
+    center: Tensor
+
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        rate: Any = None,
+        coefficients: Any = None,
+        center: Any = None,
+    ) -> None:
+        super().__init__(rate)
+        self.times, table = _covariate_table(times, values)
+        middle = (
+            table.mean(0) if center is None else torch.from_numpy(finite_array("center", center))
+        )
+        if middle.shape not in [(), table.shape[1:]]:
+            raise ValueError(f"center has shape {list(middle.shape)}. Give one for each covariate.")
+        self.register_buffer("values", table)
+        self.register_buffer("center", middle.expand(table.shape[1]).clone())
+        self._coefficients = Quantity("coefficients", coefficients, default=0.0)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        columns: Sequence[str | int],
+        events: Events,
+        time: str | int = "time",
+        **options: Any,
+    ) -> "Covariates":
+        """From a file that `read_events` can read, with its dates on the axis of ``events``."""
+        table = read_events(path, time, marks=columns, unit=events.unit or "day")
+        if not table.marks:
+            raise ValueError("columns is empty. Name the columns that hold the covariates.")
+        if (table.origin is None) != (events.origin is None):
+            raise ValueError(f"{path} and the events must both have dates, or both numbers.")
+        times = table.times
+        if table.origin and events.origin:
+            apart = (table.origin - events.origin).total_seconds()
+            times = times + apart / units.SECONDS[table.unit or "day"]
+        return cls(times, torch.stack(list(table.marks.values()), 1), **options)
+
+    @property
+    def coefficients(self) -> Tensor:
+        """``[D, P]``."""
+        return self._coefficients()
+
+    @property
+    def num_levels(self) -> int:
+        return len(self.times)
+
+    def update(self, times: Any, values: Any) -> None:
+        """Follow another table of the same covariates, for new events or for a forecast."""
+        times, table = _covariate_table(times, values)
+        if table.shape[1] != len(self.center):
+            raise ValueError(f"values has {table.shape[1]} covariates. Give {len(self.center)}.")
+        self.times, self.values, self._layout = times, table.to(self.values), object()
+
+    def levels(self) -> Tensor:
+        return self.rate * ((self.values - self.center) @ self.coefficients.T).exp()
+
+    def piece_at(self, times: Tensor) -> Tensor:
+        if len(times) and times.min() < self.times[0]:
+            raise ValueError(
+                f"The covariates begin at {self.times[0]:.10g}, after the time {times.min():.10g}. "
+                "Add earlier rows, or start the window later."
+            )
+        return torch.searchsorted(self.times.to(times.device), times.contiguous(), right=True) - 1
+
+    def left_edge(self, pieces: Tensor) -> Tensor:
+        return self.times.to(pieces.device)[pieces]
+
+    def arguments(self) -> dict[str, Any]:
+        return {"times": self.times, "values": self.values, "center": self.center}
+
+    def bind(self, num_types: int) -> None:
+        bind_by_type(self._rate, num_types)
+        given, size = self.coefficients.detach(), (num_types, len(self.center))
+        if given.shape not in [(), size[1:], size]:
+            raise ValueError(
+                f"coefficients has shape {list(given.shape)}. Give a number, [{size[1]}] or "
+                f"{list(size)}."
+            )
+        if given.ndim < 2:
+            self._coefficients.allocate(given.expand(size))
+
+    def start(self, events: Events, rates: Tensor, share: float) -> None:
+        self._rate.start(share * rates, scale=rates)
+        exposure = self.steps(events).exposure.to(self.values)
+        spread = (exposure @ (self.values - self.center).square() / exposure.sum()).sqrt()
+        self._coefficients.start(0 * spread, scale=torch.where(spread > 0, 1 / spread, 1.0))
+
+
+def _covariate_table(times: Any, values: Any) -> tuple[Tensor, Tensor]:
+    times, table = rising_times("times", times), torch.from_numpy(finite_array("values", values))
+    if table.ndim not in (1, 2) or len(table) != len(times) or not table.numel():
+        raise ValueError(
+            f"values has shape {list(table.shape)}. Give a row for each of the {len(times)} times."
+        )
+    return times, table.reshape(len(times), -1)

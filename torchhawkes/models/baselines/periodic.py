@@ -1,0 +1,56 @@
+"""A baseline that repeats."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchhawkes.checks import finite_number, positive_number
+from torchhawkes.models.baselines.base import Baseline, checked_levels
+
+
+class Periodic(Baseline):
+    """A cycle of ``bins`` equal steps, such as the hours of a day.
+
+    Args:
+        period: The cycle's length.
+        bins: How many steps it has.
+        phase: A time at which a cycle begins.
+        rate: A number, ``[bins]`` or ``[bins, D]``. None leaves it to the data.
+
+    Example:
+        >>> Periodic(period=1.0, bins=2, rate=[[1.0], [3.0]]).at([0.2, 7.6]).tolist()
+        [[1.0], [3.0]]
+    """
+
+    family = "periodic"
+
+    def __init__(self, period: float, bins: int = 24, phase: float = 0.0, rate: Any = None) -> None:
+        super().__init__(rate)
+        self.period, self.bins = positive_number("period", period), checked_levels("bins", bins)
+        self.phase = finite_number("phase", phase)
+
+    @property
+    def num_levels(self) -> int:
+        return self.bins
+
+    def piece_at(self, times: Tensor) -> Tensor:
+        counted = (times - self.phase) * self.bins / self.period
+        if (counted.abs() > 2**50).any():
+            raise ValueError(
+                f"With period={self.period:g} the baseline changes too many times to count. Check "
+                "that it is in the events' unit."
+            )
+        pieces = counted.floor().long()
+        # Agree with `left_edge`, whatever the rounding.
+        return (
+            pieces + (times >= self.left_edge(pieces + 1)) - (times < self.left_edge(pieces)).long()
+        )
+
+    def left_edge(self, pieces: Tensor) -> Tensor:
+        return self.phase + pieces.double() * self.period / self.bins
+
+    def level_of(self, pieces: Tensor) -> Tensor:
+        return pieces % self.bins
+
+    def arguments(self) -> dict[str, Any]:
+        return {"period": self.period, "bins": self.bins, "phase": self.phase}
