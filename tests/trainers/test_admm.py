@@ -45,6 +45,7 @@ def test_regression_against_the_normal_equations(topology, settings):
     assert_close(found.point, best, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_better_connected_graphs_need_fewer_rounds():
     parts = topologies.regression(24, 300, 10)
     rows = [topologies.compare(parts, name) for name in ("complete", "biregular", "ring", "chain")]

@@ -99,6 +99,7 @@ def test_ddp_on_spans_of_time_survives_a_kill(data):
 
 
 @pytest.mark.parametrize(("split", "loss"), [("samples", "StratifiedLSE"), ("shards", "NLL")])
+@pytest.mark.slow
 def test_ddp_on_many_sequences_through_the_lightning_cli(data, split, loss):
     preset = Path(__file__).parents[2] / "configs" / "lightning" / "gpus.yaml"
     command = [sys.executable, "-m", "torchhawkes", "lightning", "fit", f"--config={preset}"]

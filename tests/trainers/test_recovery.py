@@ -82,6 +82,7 @@ def test_every_kernel(case, loss):
 
 @pytest.mark.parametrize("loss", [NLL(), LSE()], ids=["nll", "lse"])
 @pytest.mark.parametrize("kernel", ["network", "histogram"])
+@pytest.mark.slow
 def test_kernels_of_no_family_find_a_bell(kernel, loss):
     truth = th.Hawkes(1, Gaussian(2.0, 0.6), 0.3, 0.6)
     network = kernels.Custom(Network(5.0, hidden=4), 5.0, panels=8)
@@ -110,6 +111,7 @@ def test_a_delay_for_each_pair():
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_three_gaussians_do_not_collapse(seed):
     events, loss = THREE.simulate(300_000, seed), NLL() if seed % 2 else LSE()
     result = th.fit(th.Hawkes(1, Gaussian(components=3)), events, LBFGS(loss))
