@@ -56,6 +56,7 @@ def test_cpu_scan_at_extreme_gaps_and_decays(gaps, repeats, decay, threads, num_
 
 @pytest.mark.parametrize("kernel", ["exponential", "exponential-pairs", "gaussian"])
 @pytest.mark.parametrize(("spans", "impact"), [(3, "power"), (40, None)])
+@pytest.mark.slow
 def test_triton_spans_and_tiles(kernel, spans, impact, use_backend, monkeypatch):
     model, events = random_model(kernel, 3, components=1, impact=impact), awkward_events(3, 20)
     marks = {"size": np.linspace(1, 3, 14)}

@@ -70,6 +70,7 @@ def check(result, truth, events, loss):
 
 @pytest.mark.parametrize("loss", [NLL(), LSE()], ids=["nll", "lse"])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_every_kernel(case, loss):
     family, shape, options = CASES[case]
     truth = th.Hawkes(1, family(*shape, **options), 0.3, 0.6)
