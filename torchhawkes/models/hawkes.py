@@ -171,7 +171,7 @@ class Hawkes(nn.Module):
 
     def mean_impact(self) -> Tensor:
         """κ's mean over the marks. Without an impact, one."""
-        return self.baseline.rate.new_ones(()) if self.impact is None else self.impact.mean()
+        return torch.ones((), device=self.device) if self.impact is None else self.impact.mean()
 
     @property
     def surface(self) -> Surface | None:
