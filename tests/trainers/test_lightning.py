@@ -21,6 +21,7 @@ from torchhawkes.trainers.lightning.schedule import Schedule
 STORED = Path(__file__).parents[1] / "stored"
 QUICK = {"halvings": 1, "steps_per_epoch": 10, "enable_progress_bar": False}
 TRUTH = th.Hawkes(1, Exponential(2.0), 1, 0.5)
+EXP2D = th.Hawkes(2, Exponential([[1, 1.5], [2, 1.3]]), [1.5, 1], [[0.2, 0.6], [0.7, 0.1]])
 
 
 def estimates(model):
@@ -46,6 +47,15 @@ def test_exp2d_from_the_default_start():
     # The weakest edge's decay is known only to about 10%, even to the exact LSE.
     allowed = torch.tensor([[0.15, 0.05], [0.05, 0.35]])[..., None]
     assert ((model.kernel.decay / kernel.decay - 1).abs() < allowed).all()
+
+
+def test_rounding_errors_do_not_grow_into_other_draws():
+    """Other thread counts and processors differ in the last digits, as these two starts do."""
+    events, fits = EXP2D.simulate(1e4), []
+    for baseline in (1.0, 1.0 + 1e-13):
+        model = th.Hawkes(2, Exponential(per_pair=True), baseline)
+        fits.append(estimates(th.fit(model, events, Lightning(tolerance=1, **QUICK)).model))
+    assert_close(*fits, rtol=1e-9, atol=1e-9)
 
 
 def test_minibatches_of_sequences_cover_the_data_and_reach_the_optimum():

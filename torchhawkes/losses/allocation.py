@@ -9,6 +9,9 @@ REMAINDER_SHARE = 0.02
 # Of the rest: by each stratum's own spread; by its bucket's, so that an edge whose weight is now
 # zero still gets a gradient; and evenly, so that no stratum is ever starved.
 OWN_SHARE, BUCKET_SHARE, EVEN_SHARE = 0.6, 0.3, 0.1
+# The spreads' shares are rounded to so many steps. Otherwise a change in their last digits, as from
+# another thread count, moves a draw, which moves the spreads, until every draw differs.
+SHARE_STEPS = 2**20
 
 
 class Allocation:
@@ -40,6 +43,7 @@ class Allocation:
         count, total, squares = self.moments[:, :-1].view(3, *self.sizes.shape)
         variance = (squares / count - (total / count).square()).nan_to_num().clamp(min=0)
         own = _shares(variance.sqrt() * self.sizes * self.adapts)
+        own = _shares((own * SHARE_STEPS).round())
         by_bucket = _shares(own.sum((0, 1)) * self.adapts)
         mixed = _shares(OWN_SHARE * own + BUCKET_SHARE * by_bucket + EVEN_SHARE * self.even)
         wanted = self.budget * _shares((1 - REMAINDER_SHARE) * mixed + self.remainder)
