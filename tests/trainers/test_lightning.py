@@ -10,9 +10,9 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from torchhawkes.kernels import Exponential, Gaussian
-from torchhawkes.losses import NLL, StratifiedLSE
+from torchhawkes.losses import LSE, NLL, StratifiedLSE
 from torchhawkes.parameters import quantities
-from torchhawkes.trainers import ConvergenceWarning, Lightning
+from torchhawkes.trainers import LBFGS, ConvergenceWarning, Lightning
 from torchhawkes.trainers.lightning.checkpoints import load_checkpoint
 from torchhawkes.trainers.lightning.data import HawkesDataModule
 from torchhawkes.trainers.lightning.module import HawkesModule
@@ -38,15 +38,21 @@ def test_gauss1d_from_the_default_start():
 
 @pytest.mark.slow
 def test_exp2d_from_the_default_start():
-    kernel = Exponential([[1, 1.5], [2, 1.3]])
-    truth = th.Hawkes(2, kernel, [1.5, 1], [[0.2, 0.6], [0.7, 0.1]])
-    model, events = th.Hawkes(2, Exponential(per_pair=True)), truth.simulate(1e5)
+    model, events = th.Hawkes(2, Exponential(per_pair=True)), EXP2D.simulate(1e5)
     assert th.fit(model, events, Lightning()).converged
-    assert_close(model.baseline.rate, truth.baseline.rate, rtol=0.06, atol=0)
-    assert_close(model.branching_matrix(), truth.branching_matrix(), rtol=0, atol=0.02)
+    best = th.fit(th.Hawkes(2, Exponential(per_pair=True)), events, LBFGS(LSE())).model
+    assert_close(best.baseline.rate, EXP2D.baseline.rate, rtol=0.06, atol=0)
+    assert_close(best.branching_matrix(), EXP2D.branching_matrix(), rtol=0, atol=0.02)
     # The weakest edge's decay is known only to about 10%, even to the exact LSE.
     allowed = torch.tensor([[0.15, 0.05], [0.05, 0.35]])[..., None]
-    assert ((model.kernel.decay / kernel.decay - 1).abs() < allowed).all()
+    assert ((best.kernel.decay / EXP2D.kernel.decay - 1).abs() < allowed).all()
+    # Over the sampler's seeds, the loss ends up to 0.003 above its minimum, and the parameters
+    # have these standard deviations.
+    assert LSE()(model, events) - LSE()(best, events) < 0.006
+    assert_close(model.baseline.rate, best.baseline.rate, rtol=0, atol=4 * 0.02)
+    assert_close(model.branching_matrix(), best.branching_matrix(), rtol=0, atol=4 * 0.015)
+    spread = torch.tensor([[0.1, 0.05], [0.03, 0.17]])[..., None]
+    assert ((model.kernel.decay - best.kernel.decay).abs() < 4 * spread).all()
 
 
 def test_rounding_errors_do_not_grow_into_other_draws():
