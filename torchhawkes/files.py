@@ -9,11 +9,11 @@ class TooNew(ValueError):
     """A file comes from a later release."""
 
 
-def require_version(version: int, newest: int) -> None:
+def require_version(version: int, newest: int, subject: str = "it") -> None:
     if version > newest:
         raise TooNew(
-            f"it has format version {version}, and this release reads up to {newest}. Upgrade "
-            "torchhawkes."
+            f"{subject} has format version {version}, and this release reads up to {newest}. "
+            "Upgrade torchhawkes."
         )
 
 

@@ -13,7 +13,7 @@ from torchhawkes.kernels import Exponential, Gaussian
 from torchhawkes.losses import LSE, NLL, StratifiedLSE
 from torchhawkes.parameters import quantities
 from torchhawkes.trainers import LBFGS, ConvergenceWarning, Lightning
-from torchhawkes.trainers.lightning.checkpoints import load_checkpoint
+from torchhawkes.trainers.lightning.checkpoints import KEY, load_checkpoint
 from torchhawkes.trainers.lightning.data import HawkesDataModule
 from torchhawkes.trainers.lightning.module import HawkesModule
 from torchhawkes.trainers.lightning.schedule import Schedule
@@ -160,6 +160,11 @@ def test_a_loss_that_is_not_finite_raises_and_leaves_a_usable_model():
     with pytest.raises(ValueError, match="Lower learning_rate"):
         th.fit(model, TRUTH.simulate(50), Lightning(learning_rate=1e4, **QUICK))
     assert estimates(model).isfinite().all()
+
+
+def test_a_checkpoint_from_a_later_release_is_named():
+    with pytest.raises(ValueError, match=r"^The checkpoint has format version 99.*Upgrade"):
+        HawkesModule(th.Hawkes(1)).on_load_checkpoint({KEY: {"version": 99}})
 
 
 def test_one_drifting_entry_among_many_holds_the_schedule():

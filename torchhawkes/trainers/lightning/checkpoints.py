@@ -55,7 +55,7 @@ def entry(model: Hawkes | None, schedule: dict[str, Any]) -> dict[str, Any]:
 def checked_entry(checkpoint: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(checkpoint, dict) or KEY not in checkpoint:
         raise ValueError("torchhawkes did not write this checkpoint.")
-    files.require_version(checkpoint[KEY]["version"], FORMAT_VERSION)
+    files.require_version(checkpoint[KEY]["version"], FORMAT_VERSION, "The checkpoint")
     return dict(checkpoint[KEY])
 
 
