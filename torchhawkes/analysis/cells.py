@@ -1,14 +1,13 @@
 """Places as types: the cells of a grid, and a map of their groups."""
 
-import io
 import os
 
 import numpy as np
 import torch
 
+from torchhawkes.analysis import plots
 from torchhawkes.checks import as_numpy, positive_number
 from torchhawkes.data import Events
-from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Community
 from torchhawkes.models.marks import mark_column
@@ -77,5 +76,4 @@ def draw_groups(
     axes.set_xlabel(x, parse_math=False)
     axes.set_ylabel(y, parse_math=False)
     figure.legend(loc="outside right center", frameon=False, ncols=1 + groups // 25)
-    figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
-    write_whole(path, picture.getvalue())
+    plots.save(axes, path)

@@ -10,6 +10,7 @@ from torchhawkes.checks import as_numpy, finite_number, require, whole_number
 from torchhawkes.data.columns import column, number_column
 from torchhawkes.data.counts import Array
 from torchhawkes.data.events import Events
+from torchhawkes.data.windows import in_order
 
 BITS, MAX_BITS = 22, 26
 _BY_CLICK = ("conversions", "slots", "values", "rows")
@@ -142,8 +143,7 @@ class Clicks:
         for name, own in columns.items():
             fix = f"That is outside the window, [{start}, {end}]. Widen it, then use clicks.until."
             require(name, own, ~((own < start) | (own > end)), fix)
-        is_sorted = (times[1:] >= times[:-1]).all()
-        order = slice(None) if is_sorted else np.argsort(times, kind="stable")
+        order, _ = in_order(times, None)
         self.events = Events(times[order], None, start, end)
         self.rows = np.arange(len(times))[order]
         self.conversions, self.unmatched = conversions[order], np.sort(unmatched)
