@@ -12,8 +12,8 @@ import torch
 
 import torchhawkes as th
 from benchmarks.timing import Row, duration, race
-from torchhawkes.analysis import censoring, scenarios
-from torchhawkes.trainers.imputation import Imputer
+from torchhawkes.studies import censoring, scenarios
+from torchhawkes.trainers.mcem.imputation import Imputer
 
 TRAINERS = ("ConversionMM", "DelayedFeedback", "Logistic")
 SWEEPS = 4  # in a call, as in an iteration of MCEM

@@ -12,9 +12,9 @@ import torch
 import torchhawkes as th
 from benchmarks import processes
 from benchmarks.timing import Row, duration, race, seconds
-from torchhawkes.analysis import scenarios
 from torchhawkes.kernels import Exponential
 from torchhawkes.models.adjacency import Community, LowRank, Sparse
+from torchhawkes.studies import scenarios
 
 SLOT = 20  # seconds, the resolution of the school's contacts
 SCHOOL = [

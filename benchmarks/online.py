@@ -10,7 +10,7 @@ import torch
 import torchhawkes as th
 from benchmarks.timing import Row, duration, race, seconds
 from torchhawkes import kernels
-from torchhawkes.analysis import scenarios
+from torchhawkes.studies import scenarios
 from torchhawkes.trainers import DMD, OGD, RKHS
 
 WINDOW, STEP = 3.0, 0.05

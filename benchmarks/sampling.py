@@ -11,7 +11,7 @@ from benchmarks.timing import Row, duration, race, seconds
 from torchhawkes.losses import StratifiedLSE
 from torchhawkes.losses.strata import Sample
 from torchhawkes.losses.stratified import Sampler
-from torchhawkes.models.responses import pairs_of
+from torchhawkes.models.responses.window import pairs_of
 from torchhawkes.parameters import quantities
 
 DRAWS = 300

@@ -22,8 +22,8 @@ import torchhawkes as th
 from benchmarks import processes
 from benchmarks.timing import Row, duration, peak_megabytes, race, seconds
 from torchhawkes.kernels import RKHS
+from torchhawkes.optim.admm import consensus
 from torchhawkes.parameters import learned
-from torchhawkes.trainers.admm import consensus
 
 TYPES, CHUNK = 10, 5e6
 WORK = ("convert", "LBFGS", "MM", "RKHS", "Lightning")

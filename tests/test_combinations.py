@@ -10,7 +10,7 @@ import torch
 import torchhawkes as th
 from tests.examples import network
 from torchhawkes import kernels
-from torchhawkes.analysis.censoring import censor
+from torchhawkes.studies.censoring import censor
 
 TEXT = (Path(__file__).parents[1] / "docs/combinations.md").read_text()
 HEAD, _, *ROWS = (

@@ -14,6 +14,10 @@ class OutOfRange(ValueError):
     """A loss does not exist at the model's present values. A line search steps back from it."""
 
 
+class WorkerLost(ConnectionError):
+    """Another process of a fit has ended, or does not answer."""
+
+
 def as_numpy(values: Any) -> NDArray[Any]:
     """An array from a tensor on any device, a data frame's column, a list or an array."""
     if isinstance(values, torch.Tensor):

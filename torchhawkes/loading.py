@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchhawkes.models import Hawkes, conversions, storage
+from torchhawkes.models import Hawkes, storage
+from torchhawkes.models.conversions import model as conversions
 from torchhawkes.nn import model as sequence_model
 
 

@@ -4,7 +4,7 @@ simulate:
   end: 1.0e6
   sequences: 1
   truth:
-    _target_: torchhawkes.analysis.scenarios.cross_group
+    _target_: torchhawkes.studies.scenarios.cross_group
     num_types: 500
     groups: 10
     seed: ${seed}

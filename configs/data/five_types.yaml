@@ -3,4 +3,4 @@ defaults: [file, _self_]
 simulate:
   end: 1.0e4
   sequences: 1
-  truth: {_target_: torchhawkes.analysis.scenarios.five_types}
+  truth: {_target_: torchhawkes.studies.scenarios.five_types}

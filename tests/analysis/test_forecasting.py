@@ -6,7 +6,8 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from torchhawkes import kernels
-from torchhawkes.analysis import censoring, forecasting
+from torchhawkes.analysis import forecasting
+from torchhawkes.studies import censoring
 
 WEIGHTS, RATES = np.array([[0.3, 0.1], [0.6, 0.2]]), np.array([0.5, 0.3])
 TRUTH = th.Hawkes(2, kernels.Exponential(0.5), RATES, WEIGHTS)

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import torchhawkes as th
-from torchhawkes.data import hashing, sources
+from torchhawkes.data import hashing
+from torchhawkes.data.readers import sources
 
 LOG = "10\t\t3\tab\n5\t12\t\tcd\n7\t7\t200\t\n\t9\t\t\n"
 

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from torchhawkes import kernels
-from torchhawkes.data import converting, sorting
+from torchhawkes.data.store import converting, sorting
 from torchhawkes.losses import LSE, NLL
 
 STORED = Path(__file__).parents[1] / "stored" / "store-v1"

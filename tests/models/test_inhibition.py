@@ -7,7 +7,7 @@ import torchhawkes as th
 from tests import oracles
 from tests.examples import awkward_events, random_model, value_and_gradient
 from torchhawkes.kernels import Exponential, Gaussian
-from torchhawkes.models import rectified
+from torchhawkes.models.responses import rectified
 
 MODELS = [
     ("exponential", None, None),

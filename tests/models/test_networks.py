@@ -13,8 +13,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchhawkes as th
 from tests.examples import awkward_events, random_model, value_and_gradient
-from torchhawkes.models import intensities, networks
+from torchhawkes.models import intensities
 from torchhawkes.models.adjacency import Community, LowRank, Sparse, structured
+from torchhawkes.models.responses import network
 from torchhawkes.ops.cpu import runtime
 
 KINDS = ["sparse", "low_rank", "community"]
@@ -54,7 +55,7 @@ def against_dense(model, events, monkeypatch):
 @pytest.mark.parametrize("kernel", ["exponential", "histogram", "cutoff", "exponential+gaussian"])
 @pytest.mark.parametrize("parts", [{}, {"baseline": "periodic", "impact": "power"}])
 def test_it_is_the_dense_model(kind, kernel, parts, monkeypatch):
-    monkeypatch.setattr(networks, "EDGES_AT_ONCE", 1)
+    monkeypatch.setattr(network, "EDGES_AT_ONCE", 1)
     (model, dense), events = build(kind, kernel, **parts), awkward_events(4)
     for read in (
         lambda m: m.adjacency.values,

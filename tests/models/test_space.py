@@ -71,7 +71,7 @@ def test_against_direct_sums_and_quadrature_over_the_region(kind):
 
 
 def test_every_backend_and_finite_differences_agree(kind, device, use_backend, monkeypatch):
-    monkeypatch.setattr("torchhawkes.models.spatial.EVENTS_AT_ONCE", 10)
+    monkeypatch.setattr("torchhawkes.models.space.base.EVENTS_AT_ONCE", 10)
     model = build(kind, th.kernels.PowerLaw(0.1, 1.5) + th.kernels.Gaussian(1.0, 0.3))
     events = model.simulate(20, sequences=2)
     fused = value_and_gradient(lambda: model.to(device)(events.to(device)), model)

@@ -5,12 +5,12 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from tests.examples import TWO_TYPES, estimates
-from torchhawkes.analysis import topologies
 from torchhawkes.kernels import Exponential
 from torchhawkes.losses import LSE, NLL
 from torchhawkes.losses.penalties import L1
+from torchhawkes.optim.admm.topologies import TOPOLOGIES, Topology
+from torchhawkes.studies import topologies
 from torchhawkes.trainers import ADMM, LBFGS, Proximal
-from torchhawkes.trainers.admm.topologies import TOPOLOGIES, Topology
 
 
 def test_the_topologies_at_24_workers():

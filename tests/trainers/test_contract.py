@@ -12,8 +12,8 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from torchhawkes import kernels, trainers
-from torchhawkes.analysis.censoring import censor
 from torchhawkes.losses import NLL
+from torchhawkes.studies.censoring import censor
 
 # Type 2 never occurs. Powers of two change the unit of time with no rounding.
 TRUTH = th.Hawkes(2, kernels.Exponential(2.0), [1.0, 0.3], [[0, 0], [0.7, 0]])

@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torchhawkes as th
-from torchhawkes.analysis import scenarios
+from torchhawkes.studies import scenarios
 from torchhawkes.trainers import ConversionMM, DelayedFeedback, Logistic
 
 

@@ -8,9 +8,9 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from torchhawkes import kernels
-from torchhawkes.analysis import censoring, scenarios
+from torchhawkes.studies import censoring, scenarios
 from torchhawkes.trainers import MCEM
-from torchhawkes.trainers.imputation import METHODS, Imputer
+from torchhawkes.trainers.mcem.imputation import METHODS, Imputer
 
 WEIGHTS = np.array([[0.5, 0.1], [1.5, 0.3]])
 SHAPES = {

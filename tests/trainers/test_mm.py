@@ -8,7 +8,7 @@ from tests.examples import awkward_events
 from torchhawkes.kernels import Exponential, Gaussian, Histogram
 from torchhawkes.models.adjacency import Community, Dense, LowRank, Sparse
 from torchhawkes.trainers import LBFGS, MM, Proximal
-from torchhawkes.trainers.surrogate import Surrogate
+from torchhawkes.trainers.mm.surrogate import Surrogate
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchhawkes.trainers.ExplosionWarning")
 TRUTH = th.Hawkes(3, Exponential(0.8), [0.3, 0.2, 0.1], [[0.3, 0, 0.2], [0.4, 0.1, 0], [0, 0.3, 0]])

@@ -12,8 +12,8 @@ from torch.testing import assert_close
 import torchhawkes as th
 from tests.examples import TWO_TYPES, estimates
 from torchhawkes import files, kernels, trainers
-from torchhawkes.analysis.censoring import censor
 from torchhawkes.losses import StratifiedLSE
+from torchhawkes.studies.censoring import censor
 from torchhawkes.trainers import checkpoint
 from torchhawkes.trainers.objective import Objective
 

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 import torchhawkes as th
 from tests.examples import TWO_TYPES, estimates
 from torchhawkes import kernels
-from torchhawkes.data import store as stores
+from torchhawkes.data.store import store as stores
 from torchhawkes.losses import LSE, NLL, StratifiedLSE
 from torchhawkes.trainers import LBFGS, MM, RKHS, Lightning
 

@@ -6,8 +6,8 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from tests.examples import awkward_events
-from torchhawkes.analysis import scenarios
 from torchhawkes.models.adjacency import Community
+from torchhawkes.studies import scenarios
 from torchhawkes.trainers import Variational
 from torchhawkes.trainers.variational import _Evidence
 

@@ -12,7 +12,7 @@ from torchhawkes.analysis.volumes import volumes
 from torchhawkes.checks import finite_array, positive_number, require, require_memory, whole_number
 from torchhawkes.data import Clicks, Counts, Events
 from torchhawkes.models import Conversions, Hawkes
-from torchhawkes.trainers.imputation import BURN_IN, Imputer
+from torchhawkes.trainers.mcem.imputation import BURN_IN, Imputer
 
 EVENTS_AT_ONCE = 2_000_000  # of history, over the copies that are simulated together
 IMPUTATIONS = 10

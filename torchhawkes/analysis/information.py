@@ -17,7 +17,8 @@ from torchhawkes.checks import as_numpy, require_memory
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Sparse
-from torchhawkes.trainers.objective import Objective, Vector, flat
+from torchhawkes.optim import Vector
+from torchhawkes.trainers.objective import Objective, flat
 
 PROBE, PROBE_OF_CORNERS = 1e-5, 1e-2  # gradients jump where a corner passes a lag in the data
 FLAT = 1e-6  # the least eigenvalue that counts, at a unit diagonal

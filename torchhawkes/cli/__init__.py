@@ -39,7 +39,7 @@ def main(arguments: list[str] | None = None) -> int:
             raise ValueError(f"{command!r} is not a command. Use one of {', '.join(COMMANDS)}.")
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            importlib.import_module(f"{__name__}.{command}").main(rest)
+            importlib.import_module(f"{__name__}.commands.{command}").main(rest)
     except (ValueError, OSError) as error:
         if os.environ.get("TORCHHAWKES_TRACEBACK"):
             raise

@@ -38,7 +38,7 @@ def observed(config: DictConfig, fitted: Any = None) -> "tuple[Any, th.Hawkes | 
         needed, path = fitted.mark_names if fitted else needed, path.replace("{rank}", str(rank()))
         found, truth = from_file(path, options, needed, config.cells, fitted), None
     if config.censor.width is not None:
-        from torchhawkes.analysis.censoring import censor
+        from torchhawkes.studies.censoring import censor
 
         found = censor(exact(found), config.censor.width, config.censor.share, config.seed)
     return found, truth
@@ -76,7 +76,7 @@ def from_file(
     A ``fitted`` model supplies the unit, the types and the origin.
     """
     from torchhawkes.cli.models import require_no_options
-    from torchhawkes.data.store_files import is_store
+    from torchhawkes.data.store.store_files import is_store
 
     if is_store(path):
         stray = {name: x for name, x in options.items() if x not in READER_DEFAULTS}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchhawkes.checks import positive_number, whole_number
-from torchhawkes.data.reading import read_types
+from torchhawkes.data.readers.reading import read_types
 from torchhawkes.kernels import Kernel, Sum
 from torchhawkes.loading import load
 from torchhawkes.models import Hawkes
@@ -53,7 +53,7 @@ def require_no_options(path: object, options: dict[str, Any]) -> None:
 
 def sparse(path: str | None, source: str | int, target: str | int, type_names: list[str]) -> Sparse:
     """From a table with the names of each edge's types."""
-    from torchhawkes.data.sources import Dialect, read_table
+    from torchhawkes.data.readers.sources import Dialect, read_table
 
     if path is None:
         raise ValueError("A sparse adjacency needs its edges. Pass adjacency.path=edges.csv.")

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 
 from torchhawkes import analysis
-from torchhawkes.analysis import edge_list, estimates, group_table, metrics, write_table
+from torchhawkes.analysis import edge_list, group_table, metrics, write_table
 from torchhawkes.analysis.criteria import degrees_of_freedom
-from torchhawkes.analysis.reporting import describe
+from torchhawkes.analysis.reporting import estimates
+from torchhawkes.analysis.reporting.page import describe
 from torchhawkes.analysis.verdict import Verdict
 from torchhawkes.cli.models import MODEL
 from torchhawkes.data import Events, Store

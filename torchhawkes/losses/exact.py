@@ -11,9 +11,9 @@ from torchhawkes.checks import positive_number
 from torchhawkes.data import Data, Events, Totals
 from torchhawkes.losses.gram import Gram
 from torchhawkes.losses.lag_statistics import LagStatistics, LagSum
-from torchhawkes.models import Hawkes, intensities, pieces
+from torchhawkes.models import Hawkes, intensities, store_sums
 from torchhawkes.models.baselines import Baseline, Constant
-from torchhawkes.models.responses import Response, every_type
+from torchhawkes.models.responses.window import Response, every_type
 
 
 class Loss(nn.Module, ABC):
@@ -22,7 +22,9 @@ class Loss(nn.Module, ABC):
     def forward(self, model: Hawkes, events: Data) -> Tensor:
         model.check_data(events)
         self.check(model)
-        return pieces.total(model, events, lambda own: self.total(model, own)) / self.size(events)
+        return store_sums.total(model, events, lambda own: self.total(model, own)) / self.size(
+            events
+        )
 
     @abstractmethod
     def total(self, model: Hawkes, events: Events) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchhawkes.models.responses import Response
+from torchhawkes.models.responses.window import Response
 
 
 class Gram:

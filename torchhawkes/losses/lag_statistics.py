@@ -21,7 +21,7 @@ from torchhawkes.kernels import Tabulated, forms
 from torchhawkes.kernels.forms import ORDER, Table, table_terms
 from torchhawkes.kernels.overlaps import correlations
 from torchhawkes.kernels.sums import summands
-from torchhawkes.models.responses import Response, pairs_of
+from torchhawkes.models.responses.window import Response, pairs_of
 from torchhawkes.ops import Queries
 
 TOLERANCE, TABULATED_TOLERANCE = 1e-9, 1e-5

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchhawkes import ops
 from torchhawkes.data import Events
-from torchhawkes.models.responses import pairs_of
+from torchhawkes.models.responses.window import pairs_of
 from torchhawkes.ops import PairIndex, Pairs
 
 MAX_GROUPS = 8

@@ -15,7 +15,7 @@ from torchhawkes.losses.exact import LeastSquares
 from torchhawkes.losses.strata import PairStrata, Sample, SingleStrata
 from torchhawkes.models import Hawkes
 from torchhawkes.models.baselines import Constant
-from torchhawkes.models.responses import Response, between, sampled_sum
+from torchhawkes.models.responses.window import Response, between, sampled_sum
 from torchhawkes.ops import Pairs
 
 # An overlap with no closed form, or one with too many terms, is sampled at a few points too.

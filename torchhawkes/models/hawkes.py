@@ -12,12 +12,13 @@ from torchhawkes.checks import as_numpy, finite_array, finite_number, require, w
 from torchhawkes.data import Counts, Data, Events, Store
 from torchhawkes.data.columns import default_names
 from torchhawkes.kernels import Custom, Exponential, Kernel
-from torchhawkes.models import intensities, marks, pieces, simulation, starts, storage
+from torchhawkes.models import intensities, marks, starts, storage, store_sums
 from torchhawkes.models.adjacency import Adjacency, Dense
 from torchhawkes.models.adjacency.base import require_dense_memory
 from torchhawkes.models.baselines import Baseline, Constant
-from torchhawkes.models.responses import Response
-from torchhawkes.models.shortcuts import response
+from torchhawkes.models.responses.picking import response
+from torchhawkes.models.responses.window import Response
+from torchhawkes.models.simulation import generations
 from torchhawkes.models.space import Space
 from torchhawkes.models.surfaces import Surface
 
@@ -95,7 +96,7 @@ class Hawkes(nn.Module):
     def log_likelihood(self, events: Data) -> Tensor:
         """Σ log λ − Σ_i ∫ λ_i in nats, summed over the sequences. With `space`, λ is per area."""
         self.check_data(events)
-        return pieces.total(self, events, lambda own: intensities.log_likelihood(self, own))
+        return store_sums.total(self, events, lambda own: intensities.log_likelihood(self, own))
 
     def intensity(
         self, events: Events, at: Any, sequence: int | None = None, places: Any = None
@@ -297,7 +298,7 @@ class Hawkes(nn.Module):
             raise ValueError("With a link, events have no parents. Leave out return_parents.")
         self.check(history.to(self.device) if isinstance(history, Events) else history)
         with torch.no_grad():
-            events, parents = simulation.simulate(self, history, end, seed, sequences, max_events)
+            events, parents = generations.simulate(self, history, end, seed, sequences, max_events)
         events = events.to(self.device)
         return (events, parents.to(self.device)) if return_parents else events
 

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
-from torchhawkes.models import rectified, responses, rings
 from torchhawkes.models.adjacency.structured import Structured
 from torchhawkes.models.baselines import Constant
-from torchhawkes.models.networks import NetworkResponse
-from torchhawkes.models.responses import Response, every_type
+from torchhawkes.models.responses import rectified, window
+from torchhawkes.models.responses.network import NetworkResponse
+from torchhawkes.models.responses.window import Response, every_type
+from torchhawkes.models.space import rkhs
 from torchhawkes.models.surfaces import LayeredResponse
 from torchhawkes.ops import Queries, Sources
 
@@ -31,9 +32,7 @@ def log_likelihood(model: "Hawkes", events: Events, floor: float = 0.0) -> Tenso
     baseline = model.baseline
     intensity = baseline.steps(events).at_events(baseline.levels()) + own.at_events()
     below = (intensity / floor - 1).clamp(max=0) * events.scored if floor else 0 * intensity
-    logs = (
-        responses.log_sum(events, intensity.clamp(min=floor)) + (below - below.square() / 2).sum()
-    )
+    logs = window.log_sum(events, intensity.clamp(min=floor)) + (below - below.square() / 2).sum()
     return logs - integral(model, own) - rectified.shortfall(own, baseline).to(logs)
 
 
@@ -52,7 +51,7 @@ def log_sum(model: "Hawkes", own: Response) -> Tensor:
     if isinstance(model.baseline, Constant) and model.space is None:
         return own.log_sum(model.baseline.rate)
     background, triggered = at_events(model, own)
-    return responses.log_sum(own.events, background + triggered)
+    return window.log_sum(own.events, background + triggered)
 
 
 def integral(model: "Hawkes", own: Response) -> Tensor:
@@ -161,7 +160,7 @@ def _per_area(model: "Hawkes", own: Response, queries: Queries, places: Tensor) 
 def _spatial_parts(model: "Hawkes", own: Response) -> list[tuple[Response, Sources]]:
     """Responses in time, each with its density in space."""
     assert model.space is not None
-    if isinstance(model.space, rings.RKHS) and isinstance(own, LayeredResponse):
+    if isinstance(model.space, rkhs.RKHS) and isinstance(own, LayeredResponse):
         return list(
             zip(own.parts, model.space.rings(own.events.times.to(own.weights)), strict=True)
         )

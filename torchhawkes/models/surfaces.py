@@ -17,8 +17,8 @@ from torchhawkes.checks import finite_array, require, whole_number
 from torchhawkes.data import Events
 from torchhawkes.kernels import Kernel
 from torchhawkes.models.adjacency.base import Choice, Draw, Indices
-from torchhawkes.models.responses import Response
-from torchhawkes.models.shortcuts import response
+from torchhawkes.models.responses.picking import response
+from torchhawkes.models.responses.window import Response
 from torchhawkes.ops import Queries
 
 MAX_NODES = 64

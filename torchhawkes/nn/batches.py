@@ -9,7 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Dataset
 
 from torchhawkes.data import Events
-from torchhawkes.data.easytpp import columns_of
+from torchhawkes.data.readers.easytpp import columns_of
 
 
 class Batch(NamedTuple):

@@ -20,10 +20,6 @@ class ExplosionWarning(UserWarning):
     """A fitted process has a spectral radius of at least one."""
 
 
-class WorkerLost(ConnectionError):
-    """Another process of a fit has ended, or does not answer."""
-
-
 @dataclasses.dataclass(frozen=True)
 class FitResult:
     """How a fit ended.

@@ -18,8 +18,8 @@ from torchhawkes import files
 from torchhawkes.checks import finite_number
 from torchhawkes.data import Clicks, Counts, Store
 from torchhawkes.losses.penalties import Penalty
+from torchhawkes.packing import pack, unpack
 from torchhawkes.parameters import quantities, searched
-from torchhawkes.trainers.packing import pack, unpack
 
 FORMAT_VERSION = 1
 JOURNAL_BYTES = 1 << 28

@@ -12,6 +12,8 @@ from torchhawkes.data import Data, Events, Store
 from torchhawkes.losses import NLL, Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.optim import Vector
+from torchhawkes.packing import restore, snapshot
 from torchhawkes.parameters import Free
 from torchhawkes.trainers.base import (
     FitResult,
@@ -21,8 +23,7 @@ from torchhawkes.trainers.base import (
     out_of_iterations,
 )
 from torchhawkes.trainers.checkpoint import Journal, Saver
-from torchhawkes.trainers.objective import Objective, Vector
-from torchhawkes.trainers.packing import restore, snapshot
+from torchhawkes.trainers.objective import Objective
 
 # In one round a decay or a width changes by at most this factor. A wild trial step could
 # otherwise open a window over all pairs of events, or leap to where the loss is flat.

@@ -13,10 +13,10 @@ from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.models.adjacency import Community, Dense
 from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
 from torchhawkes.trainers.checkpoint import Checkpoint
-from torchhawkes.trainers.conversions import ConversionMM
+from torchhawkes.trainers.conversions.trainers import ConversionMM
 from torchhawkes.trainers.lbfgs import LBFGS
-from torchhawkes.trainers.mcem import MCEM
-from torchhawkes.trainers.mm import MM
+from torchhawkes.trainers.mcem.trainer import MCEM
+from torchhawkes.trainers.mm.trainer import MM
 from torchhawkes.trainers.online import RKHS
 from torchhawkes.trainers.proximal import Proximal
 from torchhawkes.trainers.variational import Variational

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from torchhawkes.models import Hawkes
+from torchhawkes.optim import Vector
 from torchhawkes.trainers.descent import TRUST, Descent, Position, Record
-from torchhawkes.trainers.objective import Objective, Vector
+from torchhawkes.trainers.objective import Objective
 
 
 class LBFGS(Descent):

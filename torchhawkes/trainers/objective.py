@@ -5,19 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchhawkes.checks import OutOfRange, as_numpy
 from torchhawkes.data import Data, Store, Totals
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Hawkes, pieces
-from torchhawkes.models.search import compass
+from torchhawkes.models import Hawkes, store_sums
+from torchhawkes.optim import Vector
+from torchhawkes.optim.compass import compass
 from torchhawkes.parameters import Positive, Quantity, learned, searched
 from torchhawkes.trainers.checkpoint import Journal, Saver
-
-Vector = NDArray[np.float64]
 
 PROBE = 1e-4
 LEAST_CURVATURE = 1e-8
@@ -90,7 +88,9 @@ class Objective:
         return value.item(), gradient
 
     def _loss(self) -> Tensor:
-        total = pieces.total(self.model, self.events, lambda own: self.loss.total(self.model, own))
+        total = store_sums.total(
+            self.model, self.events, lambda own: self.loss.total(self.model, own)
+        )
         return total / self.size / self.scale
 
     def unpenalised(self, point: Vector) -> tuple[float, Vector]:

@@ -8,8 +8,9 @@ import torch
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.optim import Vector
 from torchhawkes.trainers.descent import TRUST, Descent, Position, Record
-from torchhawkes.trainers.objective import Objective, Vector
+from torchhawkes.trainers.objective import Objective
 
 GROWTH, LEAST_PACE = 1.1, 1e-14
 

@@ -12,7 +12,7 @@ from torchhawkes.losses import LSE, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, intensities
 from torchhawkes.models.baselines import FLOOR
-from torchhawkes.models.shortcuts import response
+from torchhawkes.models.responses.picking import response
 from torchhawkes.parameters import learned, searched
 from torchhawkes.trainers.base import FitResult, Trainer, checked_loss, checked_penalty
 

@@ -12,14 +12,15 @@ from torch import Tensor
 from torchhawkes.checks import as_numpy, whole_number
 from torchhawkes.data import Events
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Hawkes, groups, intensities, starts
+from torchhawkes.models import Hawkes, intensities, starts
 from torchhawkes.models.adjacency import Community
+from torchhawkes.models.starts import groups
+from torchhawkes.optim import Vector
+from torchhawkes.packing import restore
 from torchhawkes.trainers.base import FitResult
 from torchhawkes.trainers.checkpoint import Saver
-from torchhawkes.trainers.mm import MM
-from torchhawkes.trainers.objective import Vector
-from torchhawkes.trainers.packing import restore
-from torchhawkes.trainers.surrogate import Point, Surrogate
+from torchhawkes.trainers.mm.surrogate import Point, Surrogate
+from torchhawkes.trainers.mm.trainer import MM
 
 TRIAL_ITERATIONS = 25
 

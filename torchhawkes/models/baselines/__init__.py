@@ -1,6 +1,7 @@
 """Baselines: the rate of events that nothing triggered. Each is a step function of time."""
 
-from torchhawkes.models.baselines.base import FLOOR, Baseline, Constant
+from torchhawkes.models.baselines.base import FLOOR, Baseline
+from torchhawkes.models.baselines.constant import Constant
 from torchhawkes.models.baselines.covariates import Covariates
 from torchhawkes.models.baselines.periodic import Periodic
 from torchhawkes.models.baselines.piecewise import Piecewise

@@ -1,4 +1,4 @@
-"""What every baseline provides, and the constant one."""
+"""What every baseline provides."""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchhawkes.checks import finite_array, require, whole_number
 from torchhawkes.data import Events
-from torchhawkes.models.steps import Steps
+from torchhawkes.models.baselines.segments import Segments
 from torchhawkes.parameters import NonNegative, Quantity, Supplied
 
 # A fit keeps each rate above this share of its type's overall rate, so no event is impossible.
@@ -57,9 +57,9 @@ class Baseline(nn.Module, ABC):
         times = torch.from_numpy(finite_array("times", times).reshape(-1)).to(self.rate.device)
         return self.levels()[self.level_of(self.piece_at(times))]
 
-    def steps(self, events: Events) -> Steps:
+    def steps(self, events: Events) -> Segments:
         """The pieces within the windows of ``events``."""
-        return events.remember("steps", self._layout, lambda: Steps(self, events))
+        return events.remember("steps", self._layout, lambda: Segments(self, events))
 
     @property
     @abstractmethod
@@ -101,35 +101,6 @@ class Baseline(nn.Module, ABC):
             steps.exposure[:, None] + 1 / rates
         )  # one event's worth of prior
         self._rate.start(share * seen, scale=rates)
-
-
-class Constant(Baseline):
-    """One rate for each type, at all times.
-
-    Args:
-        rate: A number or ``[D]``, in events per unit of time. None leaves it to the data.
-    """
-
-    family = "constant"
-    num_levels = 1
-
-    def __init__(self, rate: Any = None) -> None:
-        super().__init__(rate)
-
-    def levels(self) -> Tensor:
-        return self.rate[None]
-
-    def piece_at(self, times: Tensor) -> Tensor:
-        return torch.zeros_like(times, dtype=torch.int64)
-
-    def left_edge(self, pieces: Tensor) -> Tensor:
-        return torch.full_like(pieces, -torch.inf, dtype=torch.float64)
-
-    def bind(self, num_types: int) -> None:
-        bind_by_type(self._rate, num_types)
-
-    def start(self, events: Events, rates: Tensor, share: float) -> None:
-        self._rate.start(share * rates, scale=rates)
 
 
 def bind_by_type(rate: Quantity | Supplied, num_types: int) -> None:

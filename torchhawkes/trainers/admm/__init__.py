@@ -1,7 +1,7 @@
 """Consensus ADMM on bipartite graphs of workers (Tran, 2015, chapter 6)."""
 
-from torchhawkes.trainers.admm.consensus import Solution
-from torchhawkes.trainers.admm.topologies import TOPOLOGIES
+from torchhawkes.optim.admm.consensus import Solution
+from torchhawkes.optim.admm.topologies import TOPOLOGIES
 from torchhawkes.trainers.admm.trainer import ADMM
 
 __all__ = ["ADMM", "TOPOLOGIES", "Solution"]

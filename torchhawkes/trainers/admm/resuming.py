@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
-from torchhawkes.trainers.admm.consensus import Consensus, Solution
-from torchhawkes.trainers.admm.network import Network, Processes
+from torchhawkes.optim.admm.consensus import Consensus, Solution
+from torchhawkes.optim.admm.network import Network, Processes
 from torchhawkes.trainers.checkpoint import Saver, State, settings, subject
 
 

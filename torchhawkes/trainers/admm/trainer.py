@@ -15,10 +15,12 @@ from torchhawkes.losses import NLL, Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, starts
 from torchhawkes.models.adjacency import Dense
+from torchhawkes.optim import Vector
+from torchhawkes.optim.admm.consensus import Consensus, Settings, Solution
+from torchhawkes.optim.admm.local import Local
+from torchhawkes.optim.admm.network import Network, connect
+from torchhawkes.packing import restore, snapshot
 from torchhawkes.parameters import Free, learned, searched
-from torchhawkes.trainers.admm.consensus import Consensus, Settings, Solution
-from torchhawkes.trainers.admm.local import Local
-from torchhawkes.trainers.admm.network import Network, connect
 from torchhawkes.trainers.admm.resuming import Generations
 from torchhawkes.trainers.base import (
     FitResult,
@@ -28,8 +30,7 @@ from torchhawkes.trainers.base import (
     out_of_iterations,
 )
 from torchhawkes.trainers.descent import TRUST
-from torchhawkes.trainers.objective import Objective, Vector
-from torchhawkes.trainers.packing import restore, snapshot
+from torchhawkes.trainers.objective import Objective
 
 LocalLoss = Callable[[Tensor], Tensor]
 

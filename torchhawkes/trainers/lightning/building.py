@@ -11,8 +11,7 @@ from typing import Any
 
 import torch
 
-from torchhawkes.checks import whole_number
-from torchhawkes.trainers.base import WorkerLost
+from torchhawkes.checks import WorkerLost, whole_number
 
 MAX_EPOCHS = 200
 TIMEOUT = 300.0

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 from torchhawkes.checks import finite_number, positive_number, whole_number
 from torchhawkes.data import Events, read_easytpp
-from torchhawkes.data.easytpp import SPLITS
+from torchhawkes.data.readers.easytpp import SPLITS
 from torchhawkes.nn import Batch, SequenceModel, Sequences, collate
 from torchhawkes.trainers.lightning import checkpoints
 

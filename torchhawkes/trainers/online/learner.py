@@ -10,8 +10,8 @@ from torchhawkes.checks import as_numpy, finite_array
 from torchhawkes.data import Events
 from torchhawkes.models import marks, space
 from torchhawkes.ops.cpu import stream as loops
-from torchhawkes.trainers.online.reproducing import Array
-from torchhawkes.trainers.online.steps import (
+from torchhawkes.optim.reproducing import Array
+from torchhawkes.trainers.online.updates import (
     CROWD,
     DURATION,
     FLOOR,

@@ -10,7 +10,7 @@ from torchhawkes.trainers.base import FitResult, Trainer
 from torchhawkes.trainers.checkpoint import Saver
 from torchhawkes.trainers.online.learner import Learner
 from torchhawkes.trainers.online.settings import Settings
-from torchhawkes.trainers.online.steps import DISTINCT, LOSS, SEEN
+from torchhawkes.trainers.online.updates import DISTINCT, LOSS, SEEN
 
 REPORTS = 10  # in an epoch
 EVENTS_AT_ONCE = 1 << 18

@@ -1,0 +1,29 @@
+"""``torchhawkes convert``."""
+
+import contextlib
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+import torchhawkes as th
+from torchhawkes.cli import inputs
+from torchhawkes.cli.launching import launch
+
+
+def main(arguments: list[str]) -> None:
+    launch("convert", run, arguments)
+
+
+def run(config: DictConfig, folder: Path) -> None:
+    from torchhawkes.analysis.reporting.page import describe
+
+    if config.data.path is None:
+        raise ValueError("There is nothing to convert. Pass data.path=events.csv.")
+    path, options, _ = inputs.data(config)
+    rounded = [options.pop(name, None) for name in ("resolution", "rounding")]
+    if "counts" in options or any(rounded):
+        raise ValueError("A store holds exact times. Leave out data=counts and data.resolution.")
+    with contextlib.suppress(OSError):
+        folder.rmdir()  # Hydra has made it, and it goes only if it is empty
+    store = th.convert(path, folder, overwrite=config.overwrite, **options)
+    print(f"{describe(store)}\nSaved in {folder}. Fit it with torchhawkes fit data.path={folder}")

@@ -1,0 +1,62 @@
+"""``torchhawkes forecast``."""
+
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+import torchhawkes as th
+from torchhawkes.cli import configured, saved
+from torchhawkes.cli.launching import launch
+
+FILES = ("forecast.csv", "forecast.png", "backtest.csv")
+
+
+def main(arguments: list[str]) -> None:
+    launch("forecast", run, arguments)
+
+
+def run(config: DictConfig, folder: Path) -> None:
+    import polars as pl
+
+    from torchhawkes.analysis.reporting.page import moment
+
+    table, picture, record = (folder / name for name in FILES)
+    configured.require_new(config, table, picture, record)
+    if config.horizon is None:
+        raise ValueError("Say how far ahead: horizon=7, in the model's unit of time.")
+    model = saved.model(config)
+    data = saved.data(config, model)
+    axis = data if isinstance(data, th.Events) else getattr(data, "middles", None) or data.events
+    ahead = th.forecast(
+        model,
+        data,
+        config.horizon,
+        config.samples,
+        config.seed,
+        sequence=config.sequence,
+        max_events=config.max_events,
+    )
+    shares = list(config.quantiles)
+    columns: dict[str, Any] = {"type": ahead.type_names, "mean": ahead.mean.numpy()}
+    columns |= {f"q{q}": own.numpy() for q, own in zip(shares, ahead.quantile(shares), strict=True)}
+    th.write_table(pl.DataFrame(columns), table)
+    print(
+        f"From {moment(axis, ahead.start)} to {moment(axis, ahead.start + ahead.horizon)}.\n{ahead}"
+    )
+    if ahead.paths is not None:
+        th.plots.save(th.plots.forecast(ahead, th.plots.new_axes()), picture)
+        if (median := ahead.next_times.median().item()) < float("inf"):
+            print(f"The next event is as likely as not to come by {moment(axis, median)}.")
+    if config.backtest:
+        test = th.backtest(
+            model, data, config.horizon, config.backtest, samples=config.samples, seed=config.seed
+        )
+        columns = {"origin": [moment(axis, time) for time in test.origins for _ in test.type_names]}
+        columns["type"] = test.type_names * len(test.origins)
+        columns |= {
+            n: getattr(test, n).flatten().numpy() for n in ("observed", "means", "lows", "highs")
+        }
+        th.write_table(pl.DataFrame(columns), record)
+        print(test)
+    print(f"\nSaved in {folder}")

@@ -1,0 +1,60 @@
+"""Keeping some rows of a table, by conditions such as ``mag >= 3``. They are never run as code."""
+
+import dataclasses
+import operator
+import re
+from collections.abc import Sequence
+
+import polars as pl
+
+from torchhawkes.data.readers import dates
+from torchhawkes.data.readers.clock import Clock
+from torchhawkes.data.readers.tables import Table
+
+_SIGNS = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    ">": operator.gt,
+    "=": operator.eq,
+}
+_CONDITION = re.compile(rf"\s*([^<>=!]+?)\s*({'|'.join(_SIGNS)})\s*([^<>=\s].*?)\s*")
+_AND = re.compile(r"""\s+and\s+(?=(?:[^'"]|'[^']*'|"[^"]*")*$)""", re.IGNORECASE)
+
+
+def apply(table: Table, where: str | Sequence[str] | None, clock: Clock) -> Table:
+    """The rows that meet each condition in turn. A cell that cannot be compared is an error."""
+    for condition in _AND.split(where) if isinstance(where, str) else where or ():
+        match = _CONDITION.fullmatch(str(condition))
+        if not match or re.search(r"^[^'\"].*[<>=]", match[3]):
+            raise ValueError(
+                f"where={condition!r} is not understood. Write column, sign and value, as in "
+                "'mag >= 3', and join conditions by 'and'."
+            )
+        name, sign, value = match.groups()
+        key = (
+            int(name) if name.isdecimal() and name not in (table.names or ()) else name.strip("'\"")
+        )
+        cells, compare = table.column("where", key, optional=True), _SIGNS[sign]
+        is_order = compare not in (operator.eq, operator.ne)
+        if value in ("''", '""') and not is_order:
+            keep = compare(cells.is_null(), True)
+        elif re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value):
+            fix = f"To leave such rows out, begin where with \"{name} != '' and\"."
+            table.require(cells, cells.is_not_null(), fix)
+            keep = compare(table.numbers(cells, "where compares it with a number."), float(value))
+        elif is_order and dates.is_date(value := value.strip("'\"")):
+            own = dataclasses.replace(clock)
+            readings = own.read(table, "where", key)
+            if not own.has_dates:
+                raise ValueError(f"where={condition!r} compares numbers with a date. Pass epoch.")
+            own.set_origin(value, None)
+            keep = compare(readings.cast(pl.Int128), pl.Series([own.zero], dtype=pl.Int128))
+        elif is_order:
+            raise ValueError(f"where={condition!r} orders by text. Give a number or a date.")
+        else:
+            keep = compare(cells.cast(pl.String).fill_null(""), value.strip("'\""))
+        table = table.filter(keep)
+    return table

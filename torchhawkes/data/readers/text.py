@@ -1,0 +1,140 @@
+"""A file's content as UTF-8 lines, whatever its compression, encoding and line ends."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import lzma
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from torchhawkes.data.readers.workbooks import Sheet, as_text
+
+MAX_UNPACKED = 8 * 2**30
+MAX_RATIO, RATIO_FROM = 200, 64 * 2**20  # real tables shrink some ten times
+_PIECE = 2**24
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def blocks(path: Path, encoding: str | None, sheet: Sheet, size: int) -> Iterator[bytes]:
+    """Runs of whole rows, of about ``size`` bytes each, or with -1 all in one."""
+    try:
+        with contextlib.ExitStack() as stack:
+            pieces = _unpacked(path, stack, sheet, size)
+            rest = b""
+            for piece in _as_utf8(path, pieces, encoding):
+                if size < 0:
+                    yield _one_line_end(piece)
+                    continue
+                data = rest + piece
+                cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+                cut *= data.count(b'"', 0, cut) % 2 == 0  # not inside quotes
+                rest = data[cut:]
+                if cut:
+                    yield _one_line_end(data[:cut])
+            if rest:
+                yield _one_line_end(rest)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        if reason := getattr(error, "strerror", None):
+            raise ValueError(f"Cannot read {path}: {reason}. Check the path.") from None
+        raise ValueError(f"{path} is cut short or damaged ({error}). Get it again.") from None
+
+
+def _one_line_end(data: bytes) -> bytes:
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def _unpacked(path: Path, stack: contextlib.ExitStack, sheet: Sheet, size: int) -> Iterator[bytes]:
+    file = stack.enter_context(path.open("rb"))
+    magic, packed = file.peek(8)[:8], path.stat().st_size
+    inner: IO[bytes] | None = next(
+        (o(file) for m, o in _PACKED.items() if magic.startswith(m)), None
+    )
+    if magic.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or a locked workbook. Save it as .xlsx or CSV.")
+    if magic.startswith(b"PK\x03\x04"):
+        archive = stack.enter_context(zipfile.ZipFile(file))
+        members = [m for m in archive.infolist() if not (m.is_dir() or "__MACOSX" in m.filename)]
+        _limit(path, sum(member.file_size for member in members), packed)
+        if "xl/workbook.xml" in archive.namelist():
+            return iter([as_text(path, file, sheet)])
+        if len(members) != 1 or members[0].flag_bits & 1:
+            raise ValueError(f"{path} holds {len(members)} files, or is locked. Unpack it.")
+        inner = archive.open(members[0])
+    if inner is None:
+        return iter(lambda: file.read(size), b"")
+
+    def pieces(stream: IO[bytes]) -> Iterator[bytes]:
+        while piece := stream.read(_PIECE if size < 0 else size):
+            _limit(path, stream.tell(), packed)
+            yield piece
+
+    stack.enter_context(inner)
+    return iter([b"".join(pieces(inner))]) if size < 0 else pieces(inner)
+
+
+def _limit(path: Path, unpacked: int, packed: int) -> None:
+    if unpacked > min(MAX_UNPACKED, max(RATIO_FROM, MAX_RATIO * packed)):
+        raise ValueError(
+            f"{path} unpacks to more than {MAX_RATIO} times its size or {MAX_UNPACKED >> 30} GiB, "
+            "which is the limit. If you trust it, unpack it yourself."
+        )
+
+
+def _as_utf8(path: Path, pieces: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
+    piece, line = next(pieces, b""), 1
+    name = encoding or _marked_encoding(piece)
+    try:
+        "".encode(name or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding={encoding!r} is not known. Use 'cp1252', say.") from None
+    decoder = codecs.getincrementaldecoder(name or "utf-8")()
+    while piece:
+        following = next(pieces, b"")
+        if name or decoder.getstate()[0] or not piece.isascii():
+            try:
+                piece = decoder.decode(piece, not following).removeprefix("\ufeff").encode()
+            except UnicodeError as error:
+                at = line + piece.count(b"\n", 0, getattr(error, "start", 0))
+                if name or _is_mostly_utf8(piece[:_PIECE]) or b"\0" in piece:
+                    raise ValueError(
+                        f"{path}, line {at}: this is not {name or 'UTF-8'} text. Check the file, "
+                        "or pass another encoding."
+                    ) from None
+                # Code pages cannot be told apart, but they agree on all numbers and dates.
+                warnings.warn(
+                    f"{path}, line {at}: the text is not UTF-8, and was read as Windows-1252. If "
+                    "names look wrong, pass encoding='cp1251', say.",
+                    stacklevel=2,
+                )
+                name, decoder = "cp1252", codecs.getincrementaldecoder("cp1252")("backslashreplace")
+                piece = decoder.decode(piece).encode()
+        if b"\0" in piece:
+            raise ValueError(f"{path} is no table. Save it as CSV, Parquet, JSON Lines or .xlsx.")
+        yield piece
+        line, piece = line + (piece.count(b"\n") if following else 0), following
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Whether it has more of UTF-8's own byte pairs than bytes that are not UTF-8."""
+    text = data.decode(errors="ignore")
+    return 2 * len(text.encode()) > len(data) + len(text)
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
+        return marked
+    even, odd = (data[n:400:2].count(0) / max(1, len(data[n:400:2])) for n in (0, 1))
+    if max(even, odd) > 0.5 and min(even, odd) < 0.1:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None

@@ -1,0 +1,1 @@
+"""Events on disk, which are read a piece at a time."""

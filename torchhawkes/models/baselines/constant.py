@@ -1,0 +1,38 @@
+"""A baseline that never changes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchhawkes.data import Events
+from torchhawkes.models.baselines.base import Baseline, bind_by_type
+
+
+class Constant(Baseline):
+    """One rate for each type, at all times.
+
+    Args:
+        rate: A number or ``[D]``, in events per unit of time. None leaves it to the data.
+    """
+
+    family = "constant"
+    num_levels = 1
+
+    def __init__(self, rate: Any = None) -> None:
+        super().__init__(rate)
+
+    def levels(self) -> Tensor:
+        return self.rate[None]
+
+    def piece_at(self, times: Tensor) -> Tensor:
+        return torch.zeros_like(times, dtype=torch.int64)
+
+    def left_edge(self, pieces: Tensor) -> Tensor:
+        return torch.full_like(pieces, -torch.inf, dtype=torch.float64)
+
+    def bind(self, num_types: int) -> None:
+        bind_by_type(self._rate, num_types)
+
+    def start(self, events: Events, rates: Tensor, share: float) -> None:
+        self._rate.start(share * rates, scale=rates)

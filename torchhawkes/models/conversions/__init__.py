@@ -1,0 +1,1 @@
+"""Clicks that excite each other, and convert after a delay."""

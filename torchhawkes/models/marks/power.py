@@ -1,0 +1,36 @@
+"""An effect that is a power of the mark."""
+
+from torch import Tensor
+
+from torchhawkes.checks import as_numpy, positive_number, require
+from torchhawkes.data import Events
+from torchhawkes.models.marks.exponential import Exponential
+
+
+class Power(Exponential):
+    r"""An effect that is a power of a positive mark, such as a trade's volume.
+
+    .. math:: \kappa = (\mathrm{mark} / \mathrm{reference})^{\mathrm{slope}}
+
+    It is `Exponential` in the mark's logarithm, so ``rate`` is the index of a Pareto law.
+    """
+
+    family = "power"
+    neutral = 1.0
+
+    def excess(self, marks: Tensor) -> Tensor:
+        reference = self.neutral if self.reference is None else self.reference
+        return (marks / positive_number("reference", reference)).log()
+
+    def mark_at(self, excess: Tensor) -> Tensor:
+        return excess.exp() * (self.neutral if self.reference is None else self.reference)
+
+    def column(self, events: Events) -> Tensor:
+        marks = super().column(events)
+
+        def check() -> None:
+            values, fix = as_numpy(marks), "A power needs positive marks. Use marks.Exponential."
+            require(f"marks[{self.name!r}]", values, values > 0, fix)
+
+        events.remember("positive marks", self.name, check)
+        return marks

@@ -1,0 +1,1 @@
+"""The ways to sum a kernel over events. `picking` chooses among them."""

@@ -1,0 +1,223 @@
+"""A kernel with its weights, summed over events by the fused ops."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchhawkes import ops
+from torchhawkes.checks import require_memory
+from torchhawkes.data import Events
+from torchhawkes.kernels import Kernel, forms
+from torchhawkes.kernels.overlaps import Rule
+from torchhawkes.models.responses.scan import Scan, edges, tied_sum
+from torchhawkes.ops import Pairs, Queries, Sources, Terms
+
+
+class Response:
+    r"""The triggered part of the intensity, for any kernel, as windowed pair sums.
+
+    .. math:: x_i(t) = \sum_{t_n < t} s_n \sum_k A[i, \mathrm{type}_n, k] \, g_k(t - t_n)
+
+    It holds the parameters' current values, so make a new one after each step.
+
+    Args:
+        strengths: :math:`s`, ``[N]``. None means ones.
+    """
+
+    is_linear_in_time = False  # whether `least_squares` visits no pairs
+    keeps_products = False  # whether every overlap must go through `products`
+    is_fixed = False  # whether a fit will ask again, with only the weights changed
+
+    def __init__(
+        self, kernel: Kernel, weights: Tensor, events: Events, strengths: Tensor | None = None
+    ) -> None:
+        self.kernel, self.weights, self.events, self.strengths = kernel, weights, events, strengths
+        self.window, self.sources = kernel.window().detach(), Sources.scaled(strengths)
+
+    def density(self) -> list[Terms]:
+        """What an earlier event adds to the intensity of the type in the row."""
+        return [self.kernel.densities().terms(self.weights)]
+
+    def survival(self, targets: Tensor) -> list[Terms]:
+        """In row 0: an event's children still to come, those of type i counting ``targets[i]``."""
+        return [self.kernel.survivals().terms(self.weights * targets[:, None, None], pooled=True)]
+
+    @cached_property
+    def products(self) -> Tensor:
+        """The weight of each overlap of two components, laid out as in a `Block`."""
+        if not self.kernel.per_pair:
+            return torch.einsum("iak,ibl->abkl", self.weights, self.weights)[:, :, None]
+        num_types, _, components = self.weights.shape
+        require_memory(
+            f"The least-squares error with a shape for each pair of {num_types} types",
+            240 * num_types**3 * components**2,
+            "Share the kernel's shape between pairs, or use the NLL.",
+        )
+        return torch.einsum("iak,ibl->abikl", self.weights, self.weights)
+
+    @cached_property
+    def overlap(self) -> list[Terms] | None:
+        """∫ of the product of two events' responses, if closed. Rows are the later event."""
+        products, terms = self.products, []
+        if (blocks := self.kernel.overlaps()) is None:
+            return None
+        for later, earlier, form in blocks:
+            own, parameters = products[..., later, earlier], form.stacked()
+            if form.factor.shape[:3] == (1, 1, 1):
+                own = own.sum(2, keepdim=True)
+            else:
+                parameters = parameters.expand(*own.shape, -1)
+            terms.append(
+                Terms(form.formula, (own * form.factor).flatten(2), parameters.flatten(2, -2))
+            )
+        return terms
+
+    @cached_property
+    def knots(self) -> Tensor:
+        """The kernel's, as far as any overlap in these events reaches."""
+        return self.kernel.knots(max(2 * self.events.span, 1e-300))
+
+    def overlap_at(self, pairs: Pairs, rule: Rule | None = None) -> Tensor:
+        """``[Q]``, each pair's overlap: by ``rule``, or else in closed form or by quadrature."""
+        if rule is None and self.overlap is not None:
+            return sampled_sum(self.overlap, pairs)
+        rule = Rule.gauss(pairs, self.knots) if rule is None else rule
+        num_types, _, components = self.weights.shape
+        if self.keeps_products or (components < num_types and not self.kernel.per_pair):
+            overlaps = rule.by_component(self.kernel, pairs)
+            return (overlaps * self.products[pairs.rows, pairs.sources]).sum((1, 2, 3))
+        size, density = (*rule.points.shape, num_types), self.density()
+        targets = torch.arange(num_types, device=rule.points.device).expand(size).flatten()
+
+        def by_target(lags: Tensor, sources: Tensor) -> Tensor:
+            lags, sources = (
+                x.expand(size).flatten()
+                for x in (lags[..., None], sources[rule.owners, None, None])
+            )
+            return sampled_sum(density, Pairs(lags, lags, lags, targets, sources)).view(size)
+
+        earlier = by_target(rule.points + pairs.lags[rule.owners, None], pairs.sources)
+        parts = (
+            (by_target(rule.points, pairs.rows) * earlier).sum(2) * rule.weights.to(earlier)
+        ).sum(1)
+        return parts.new_zeros(len(pairs.lags)).index_add(0, rule.owners, parts)
+
+    def own_overlap_at(self, singles: Pairs) -> Tensor:
+        """`overlap_at` for events paired with themselves. One table serves them all."""
+        if self.overlap is not None:
+            return sampled_sum(self.overlap, singles)
+        knots = forms.subdivided(self.knots)
+        density = self.kernel.density(forms.nodes(knots))
+        if self.kernel.per_pair:
+            squares = (self.weights * density).sum(-1).square().sum(2)
+        else:
+            squares = torch.einsum("bnk,aakl,bnl->bna", density, self.products[:, :, 0], density)
+        tails = forms.Table.of_tail(knots, squares).coefficients.permute(2, 0, 1)
+        return between([forms.table_terms(knots, tails[None])], singles)
+
+    def at(self, queries: Queries) -> Tensor:
+        """``[Q]``, x at each query, for the type in its row."""
+        return self.window_sum(self.density(), queries, self.sources)
+
+    def at_events(self) -> Tensor:
+        """``[N]``, x at each event, for its own type."""
+        return self.at(Queries.of(self.events))
+
+    def at_pairs(self, later: Tensor, earlier: Tensor) -> Tensor:
+        """``[Q]``, what each earlier event of strength one adds at its strictly later one."""
+        return sampled_sum(self.density(), pairs_of(self.events, later, earlier))
+
+    def accumulated(self, queries: Queries) -> Tensor:
+        """``[Q]``, the integral of x over all time before each query."""
+        children = self.weights.sum(-1, keepdim=True)
+        born = Scan(self.events, children, children.new_zeros(1, 1, 1), self.strengths).at(queries)
+        pending = [self.kernel.survivals().terms(self.weights)]
+        return born - self.window_sum(pending, queries, self.sources)
+
+    def log_sum(self, baseline: Tensor) -> Tensor:
+        """Σ log(baseline + x) over the scored events, for a constant ``baseline``."""
+        return log_sum(self.events, baseline.index_select(0, self.events.types) + self.at_events())
+
+    def integral(self, targets: Tensor) -> Tensor:
+        """Σ_i targets[i] ∫ x_i over the windows.
+
+        That is every child of a scored event, plus those of history that were still to come at
+        the start, less those still to come at the end. So only events near an edge are visited.
+        """
+        events = self.events
+        children = targets @ self.weights.sum(-1) @ self.counts().to(targets.dtype)
+        pending = self.window_sum(self.survival(targets), edges(events), self.sources)
+        at_starts, at_ends = pending.view(2, -1).sum(1)
+        return children + at_starts - at_ends
+
+    def counts(self, power: int = 1) -> Tensor:
+        """``[D]``, the sum of a power of the strengths over each type's scored events."""
+        if self.strengths is None:
+            return self.events.counts
+        amounts = self.strengths**power * self.events.scored
+        return amounts.new_zeros(self.events.num_types).index_add(0, self.events.types, amounts)
+
+    def least_squares(self) -> Tensor:
+        """Σ_i ∫ x_i², less twice the sum of x at the scored events. It needs a closed `overlap`."""
+        events, overlap = self.events, self.overlap
+        assert overlap is not None
+        index = torch.arange(len(events), device=events.device)
+        with_earlier = self.window_sum(
+            overlap, Queries.of(events)._replace(stops=index), self.sources
+        )
+        with_itself = sampled_sum(overlap, pairs_of(events, index, index))
+        strengths = 1 if self.strengths is None else self.strengths
+        squares = strengths * (2 * with_earlier + strengths * with_itself)
+        return (squares - 2 * self.at_events() * events.scored).sum()
+
+    def tied_sum(self, table: Tensor) -> Tensor:
+        """See `scan.tied_sum`."""
+        return tied_sum(self.events, table, self.strengths)
+
+    def window_sum(self, parts: list[Terms], queries: Queries, sources: Sources | None) -> Tensor:
+        """The sum of all ``parts`` over the events that each query sees."""
+        sums = [
+            ops.window_sum(terms, self.events, queries, self.window, sources) for terms in parts
+        ]
+        return sum(sums[1:], sums[0])
+
+
+def sampled_sum(parts: list[Terms], pairs: Pairs) -> Tensor:
+    """The sum of all ``parts`` for each pair."""
+    sums = [ops.sampled_sum(terms, pairs) for terms in parts]
+    return sum(sums[1:], sums[0])
+
+
+def between(tails: list[Terms], singles: Pairs) -> Tensor:
+    """Row 0 of ``tails`` at each event's low edge, less that at its high one."""
+    both = Pairs(*(torch.cat([field, field]) for field in singles))
+    lags = torch.cat([singles.lows, singles.highs])
+    at_low, at_high = sampled_sum(tails, both._replace(lags=lags, rows=0 * both.rows)).view(2, -1)
+    return at_low - at_high
+
+
+def log_sum(events: Events, intensity: Tensor) -> Tensor:
+    """Σ log ``intensity``, ``[N]``, over the scored events."""
+    return torch.where(events.scored, intensity, 1.0).log().sum()
+
+
+def pairs_of(events: Events, later: Tensor, earlier: Tensor) -> Pairs:
+    """The pairs of events with these indices, for `ops.sampled_sum`."""
+    times, starts, ends = events.times.index_select(0, later), events.starts, events.ends
+    if events.num_sequences > 1:
+        sequences = events.sequence_ids.index_select(0, later)
+        starts, ends = starts.index_select(0, sequences), ends.index_select(0, sequences)
+    if events.num_types > 1:
+        rows, sources = (events.types.index_select(0, index) for index in (later, earlier))
+    else:
+        rows = sources = torch.zeros_like(later)
+    lags = times - events.times.index_select(0, earlier)
+    return Pairs(lags, (starts - times).clamp(min=0), ends - times, rows, sources)
+
+
+def every_type(events: Events, times: Tensor, sequences: Tensor) -> Queries:
+    """A query for each type at each time, so that the answers view as ``[len(times), D]``."""
+    rows = torch.arange(events.num_types, device=times.device).repeat(len(times))
+    once = Queries.at(events, times, sequences, sequences)
+    return Queries(*(x.repeat_interleave(events.num_types) for x in once))._replace(rows=rows)

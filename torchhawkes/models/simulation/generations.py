@@ -1,0 +1,209 @@
+"""Exact simulation: by generations of children, or with a link by thinning."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchhawkes.checks import as_numpy, finite_number, require_memory, whole_number
+from torchhawkes.data import Events
+from torchhawkes.kernels import forms
+from torchhawkes.models.adjacency.base import Choice
+from torchhawkes.models.baselines.segments import Segments
+from torchhawkes.models.marks import mark_column
+from torchhawkes.models.simulation import queue
+from torchhawkes.models.space import rkhs
+
+if TYPE_CHECKING:
+    from torchhawkes.models.hawkes import Hawkes
+
+
+class _Born(NamedTuple):
+    times: NDArray[np.float64]
+    types: NDArray[np.int64]
+    sequences: NDArray[np.int64]
+    parents: NDArray[np.int64]  # in the order of birth
+    marks: NDArray[np.float64]  # a column for each of the model's `mark_names`
+
+    def take(self, index: Any) -> "_Born":
+        return _Born(*(field[index] for field in self))
+
+
+def simulate(
+    model: "Hawkes", history: Events, end: float, seed: int, sequences: int, max_events: int
+) -> tuple[Events, Tensor]:
+    """Continue each sequence of ``history`` to ``end``. See `Hawkes.simulate`."""
+    end = finite_number("end", end)
+    if end < history.end:
+        raise ValueError(f"end={end} is before the simulation's start, {history.end}. Raise it.")
+    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    run = _Simulation(model, rng, whole_number("max_events", max_events))
+    copies = whole_number("sequences", sequences)
+    run.limit(copies * max(len(history), history.num_sequences))
+    history = history.to("cpu")
+    if (queued := queue.simulate(model, history, end, rng, copies, run.max_events)) is not None:
+        return queued
+    history = history.select(torch.arange(history.num_sequences).repeat_interleave(copies))
+    ahead = history.replace(starts=history.ends, ends=torch.full_like(history.ends, end))
+
+    columns = [mark_column(history, name).numpy() for name in model.mark_names]
+    marks = np.reshape(columns, (len(columns), len(history))).T
+    data = (history.times.numpy(), history.types.numpy(), history.sequence_ids.numpy())
+    past, steps = _Born(*data, np.full(len(history), -1), marks), Segments(model.baseline, ahead)
+    background = run.background(steps)
+    if model.link:
+        born = [past, *run.thinned(past, background, ahead, steps)]
+    else:
+        born = run.generations(_joined([past, background]), ahead)
+    return _assemble(_joined(born), history, end, model.mark_names)
+
+
+class _Simulation:
+    def __init__(self, model: "Hawkes", rng: np.random.Generator, max_events: int) -> None:
+        self.model, self.rng, self.max_events = model, rng, max_events
+        self.levels = as_numpy(model.baseline.levels())
+
+    def limit(self, count: float) -> None:
+        if not count <= self.max_events:
+            radius = self.model.spectral_radius()
+            cause = "so the process explodes. Lower the adjacency or" if radius >= 1 else "so lower"
+            raise ValueError(
+                f"The simulation passes max_events={self.max_events}. The spectral radius is "
+                f"{radius:.3g}, {cause} end, or raise max_events."
+            )
+
+    def background(self, steps: Segments) -> _Born:
+        lefts, rights, levels = (x.numpy() for x in (steps.lefts, steps.rights, steps.levels))
+        rates = Choice.of_rows(self.levels)
+        expected = rates.totals[levels] * (rights - lefts)
+        self.limit(expected.sum() / 2 - 100)  # before memory runs out
+        pieces = np.repeat(np.arange(len(lefts)), self.rng.poisson(expected))
+        times = rights[pieces] - self.rng.random(len(pieces)) * (rights - lefts)[pieces]
+        types, space = rates.draw(self.rng, levels[pieces]), self.model.space
+        marks = self._marks(len(times), space and space.draw_background(self.rng, len(times)))
+        ids = steps.sequences.numpy()[pieces]
+        return _Born(np.maximum(times, lefts[pieces]), types, ids, np.full(len(ids), -1), marks)
+
+    def generations(self, parents: _Born, ahead: Events) -> list[_Born]:
+        """``parents`` and all their descendants: one vectorised step for each generation."""
+        model, rng, space = self.model, self.rng, self.model.space
+        surface, adjacency = model.surface, model.adjacency
+        totals, draw = surface.offspring(adjacency.values) if surface else adjacency.offspring()
+        totals = totals.reshape(model.num_types, -1)  # by layer
+        born, first, total = [parents], 0, len(parents.times)
+        while len(parents.times):
+            self.limit(total)
+            births = (
+                surface.births(parents.marks)
+                if surface
+                else self._strengths(parents.marks)[:, None]
+            )
+            expected = (totals[parents.types] * births).ravel()
+            self.limit(expected.sum() / 2 - 100)
+            mothers = np.repeat(np.arange(len(expected)), rng.poisson(expected))
+            mothers, layers = np.divmod(mothers, totals.shape[1]) if surface else (mothers, 0)
+            times, sources, ids, _, inherited = parents.take(mothers)
+            types, components = draw(rng, sources * totals.shape[1] + layers)
+            lags = model.kernel.draw(rng, types, sources, components)
+            # A lag too small to change the time would tie a child with its parent.
+            times = np.maximum(times + lags, np.nextafter(times, np.inf))
+            # Children of history that would have come before the start are known not to exist.
+            keep = (times <= ahead.end) & (times > ahead.starts.numpy()[ids]) & (types >= 0)
+            places = None
+            if space is not None:
+                widths = space.widths(model.excess(torch.from_numpy(inherited[:, 0])))
+                if isinstance(space, rkhs.RKHS):
+                    widths = torch.from_numpy(space.distances(rng, np.asarray(layers)))
+                places = inherited[:, -2:] + space.draw_offsets(rng, as_numpy(widths))
+                keep &= space.contains(torch.from_numpy(places)).numpy()
+            marks = self._marks(len(times), places)
+            parents = _Born(times, types, ids, first + mothers, marks).take(keep)
+            born.append(parents)
+            first, total = total, total + len(parents.times)
+        return born
+
+    def thinned(self, past: _Born, proposals: _Born, ahead: Events, steps: Segments) -> list[_Born]:
+        """The new events of each sequence."""
+        from torchhawkes.ops.cpu.thin import thin
+
+        table, impact = self._ceilings(max(ahead.span, 1e-300)), self.model.impact
+        marks, shares = np.ones((2, 1)) if impact is None else impact.distribution().numpy()
+        law = (self._strengths(marks[:, None]), shares.cumsum())
+        cuts = np.searchsorted(proposals.sequences, np.arange(ahead.num_sequences + 1))
+        born, room = [], self.max_events
+        for s, start in enumerate(ahead.starts.tolist()):
+            own = past.take(slice(*ahead.offsets[s : s + 2]))
+            pieces = slice(*steps.firsts[s : s + 2])
+            rates = (steps.lefts[pieces].numpy(), self.levels[steps.levels[pieces].numpy()])
+            history = (own.times, own.types, self._strengths(own.marks))
+            offered = tuple(proposals.take(slice(*cuts[s : s + 2]))[:2])
+            times, types, drawn, kept = thin(
+                self.rng, table, law, rates, history, offered, start, ahead.end, room
+            )
+            self.limit(0 if kept else np.inf)
+            room -= len(own.times) + len(times)
+            columns = marks[drawn, None][:, : past.marks.shape[1]]
+            born.append(
+                _Born(times, types, np.full_like(types, s), np.full_like(types, -1), columns)
+            )
+        return born
+
+    def _ceilings(self, reach: float) -> tuple[NDArray[np.float64], ...]:
+        """The response as polynomials, with a step above each, as `thin` takes them."""
+        knots, count = forms.subdivided(self.model.kernel.knots(reach)), self.model.num_types
+        require_memory(
+            f"Thinning with {count} types",
+            24 * count**2 * len(knots) * forms.ORDER * self.model.kernel.components,
+            "Merge types, or simulate without a link.",
+        )
+        values = (
+            self.model.triggering(forms.nodes(knots)).double().view(-1, forms.ORDER, count, count)
+        )
+        powers = as_numpy(forms.Table.through(knots, values).coefficients.permute(2, 3, 0, 1))
+        ceilings = (powers[..., 0] + np.abs(powers[..., 1:]).sum(-1)).clip(min=0)
+        masses = (ceilings * np.diff(as_numpy(knots))).transpose(1, 0, 2).reshape(count, -1)
+        return tuple(
+            map(np.ascontiguousarray, (as_numpy(knots), powers, ceilings, masses.cumsum(1)))
+        )
+
+    def _strengths(self, marks: NDArray[np.float64]) -> NDArray[np.float64]:
+        impact = self.model.impact
+        return (
+            np.ones(len(marks))
+            if impact is None
+            else as_numpy(impact(torch.from_numpy(marks[:, 0])))
+        )
+
+    def _marks(self, count: int, places: Any) -> NDArray[np.float64]:
+        impact = self.model.impact
+        drawn = np.empty((count, 0)) if impact is None else impact.draw(self.rng, count)[:, None]
+        return drawn if places is None else np.hstack([drawn, places])
+
+
+def _joined(parts: list[_Born]) -> _Born:
+    return _Born(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _assemble(born: _Born, history: Events, end: float, names: list[str]) -> tuple[Events, Tensor]:
+    order = np.argsort(born.times)
+    if history.num_sequences > 1:
+        order = order[np.argsort(born.sequences[order], kind="stable")]
+    place = np.full(len(order) + 1, -1)  # the last entry maps "no parent" to itself
+    place[order] = np.arange(len(order))
+    lengths = np.bincount(born.sequences, minlength=history.num_sequences)
+    # History may end on an event, which would be scored again if the window began there.
+    lasts = torch.nn.functional.pad(history.times, (1, 0))[history.offsets[1:]]
+    on_edge = (history.offsets.diff() > 0) & (lasts == history.ends)
+    ends = torch.full_like(history.ends, end)
+    events = history.replace(
+        times=torch.from_numpy(born.times[order]),
+        types=torch.from_numpy(born.types[order]),
+        marks={name: torch.from_numpy(born.marks[order, n]) for n, name in enumerate(names)},
+        offsets=torch.from_numpy(np.append(0, lengths.cumsum())),
+        starts=torch.where(on_edge, history.ends.nextafter(ends), history.ends),
+        ends=ends,
+        end_was_given=True,
+    )
+    return events, torch.from_numpy(place[born.parents[order]])

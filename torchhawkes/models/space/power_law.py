@@ -1,0 +1,59 @@
+"""Children whose distance has a heavy tail."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, exp, log
+
+from torchhawkes.data import Events
+from torchhawkes.models.space.base import Space, optional_number
+from torchhawkes.ops import Sources, formula
+from torchhawkes.parameters import Positive
+
+
+class PowerLaw(Space):
+    r"""The heavy-tailed spread of space-time ETAS.
+
+    .. math:: f(r) = (q - 1) / (\pi s^2) \, (1 + r^2 / s^2)^{-q}
+
+    Args:
+        exponent: :math:`q`, above 1 and up to 50. See `Space` for the others.
+    """
+
+    family = "power_law"
+
+    def __init__(self, *arguments: Any, exponent: float | None = None, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        given = optional_number("exponent", exponent)
+        self._exponent = Positive("exponent", given, 1.75, self.learn, above=1.0, limits=(1, 50))
+
+    @property
+    def exponent(self) -> Tensor:
+        return self._exponent()
+
+    def sources(self, strengths: Tensor, widths: Tensor) -> Sources:
+        sharpness, exponent = widths**-2, self.exponent.expand_as(widths)
+        height = strengths * sharpness * (exponent - 1) / math.pi
+        return Sources(round_tail, torch.stack([height, sharpness, exponent], 1))
+
+    def within(self, squares: Tensor) -> Tensor:
+        return -((1 - self.exponent) * squares.log1p()).expm1()
+
+    def radius(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
+        logs = rng.standard_exponential(count) / (self.exponent.item() - 1)
+        return np.sqrt(np.expm1(logs.clip(max=600)))
+
+    def start(self, events: Events, excess: Tensor) -> None:
+        super().start(events, excess)
+        self._exponent.start(self.exponent)
+
+
+@formula
+def round_tail(square: Any, low: Any, high: Any, p: Any) -> Any:
+    stretched = 1 + square * p[1]
+    logged = log(stretched)
+    tail = exp(-p[2] * logged)
+    return p[0] * tail, (tail, -p[0] * p[2] * square / stretched * tail, -p[0] * logged * tail)

@@ -1,0 +1,135 @@
+"""A spatial response of any round shape."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, where
+
+from torchhawkes.checks import positive_number
+from torchhawkes.data import Events
+from torchhawkes.kernels.rkhs import hat_masses
+from torchhawkes.models.space.base import Space
+from torchhawkes.models.surfaces import Surface
+from torchhawkes.ops import Sources, formula
+
+
+class RKHS(Surface, Space):
+    """The response is a smooth function of the lag and the distance, learned by `trainers.RKHS`.
+
+    It is a mixture of rings, each a hat in the squared distance.
+
+    Args:
+        reach: The distance at which it ends. None means a quarter of the region's shorter side.
+        points: The number of rings. They are closest near the middle.
+        separable: The shape in space does not change with the lag.
+        table: ``[points]`` or ``[D, D, K, points]``, each ring's share of the children.
+        x, y, region, geographic, background: See `Space`.
+    """
+
+    family = "rkhs"
+
+    def __init__(
+        self,
+        x: str = "x",
+        y: str = "y",
+        reach: float | None = None,
+        points: int = 10,
+        separable: bool = False,
+        region: Any = None,
+        geographic: bool = False,
+        background: Any = None,
+        table: Any = None,
+    ) -> None:
+        super().__init__(x, y, 1.0, 0.0, region, geographic, background, learn=False)
+        self.reach = None if reach is None else positive_number("reach", reach)
+        self._hold_table(points, separable, table, default=1.0)
+        totals = self.table.sum(-1, keepdim=True)
+        self.table = (self.table / totals).where(totals > 0, 1 / self.points)
+
+    def nodes(self) -> Tensor:
+        """``[points + 1]``, the squared distances of the rings, and of the end."""
+        if self.reach is None:
+            raise ValueError("reach is set by a fit. Give one, or call model.initialize(events).")
+        return self.reach**2 * torch.linspace(0, 1, self.points + 1, dtype=torch.float64) ** 3
+
+    def areas(self) -> Tensor:
+        """``[points]``, the integral over the plane of each ring's hat."""
+        return math.pi * hat_masses(self.nodes())[:-1]
+
+    def layers(self, events: Events) -> Tensor:
+        def build() -> Tensor:
+            spots = self.project(self.coordinates(events))
+            margins = torch.cat([spots, self._size().to(spots) - spots], 1).amin(1)
+            near = (margins < self.nodes()[-1].sqrt()).nonzero()[:, 0]
+            shares = spots.new_ones(len(spots), self.points)
+            for index in near.split(512):
+                shares[index] = self._inside(spots[index], spots.new_ones(len(index))).T.clamp(0, 1)
+            return shares
+
+        return events.remember(
+            "rings", (self.x, self.y, self.region, self.geographic, self.reach, self.points), build
+        )
+
+    def births(self, marks: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.ones((len(marks), self.points))
+
+    def rings(self, like: Tensor) -> list[Sources]:
+        """Each ring's density at a squared distance, for as many events as ``like`` has."""
+        left, middle, right = self._triangles()
+        parameters = torch.stack(
+            [
+                1 / self.areas(),
+                middle,
+                1 / (middle - left).where(middle > 0, 1.0),
+                1 / (right - middle),
+            ],
+            1,
+        )
+        return [Sources(ring, own.to(like).expand(len(like), -1)) for own in parameters]
+
+    def distances(self, rng: np.random.Generator, rings: NDArray[np.int64]) -> NDArray[np.float64]:
+        """A random one in each of these rings."""
+        return np.sqrt(rng.triangular(*(corner.numpy()[rings] for corner in self._triangles())))
+
+    def within(self, squares: Tensor) -> Tensor:
+        """``[points, *squares.shape]``."""
+        left, middle, right = (
+            x.to(squares).view(-1, *[1] * squares.ndim) for x in self._triangles()
+        )
+        rising = (squares - left).clamp(min=0).square() / (middle - left)
+        falling = (right - squares).clamp(min=0).square() / (right - middle)
+        return torch.where(squares < middle, rising / (right - left), 1 - falling / (right - left))
+
+    def start(self, events: Events, excess: Tensor) -> None:
+        super().start(events, excess)
+        self.reach = self.reach or self._size().min().item() / 4
+
+    def arguments(self) -> dict[str, Any]:
+        names = (
+            "x",
+            "y",
+            "reach",
+            "points",
+            "separable",
+            "region",
+            "geographic",
+            "background",
+            "table",
+        )
+        return {name: getattr(self, name) for name in names}
+
+    def _triangles(self) -> tuple[Tensor, Tensor, Tensor]:
+        nodes = self.nodes()
+        return torch.cat([nodes[:1], nodes[:-2]]), nodes[:-1], nodes[1:]
+
+
+@formula
+def ring(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    inner, outer = where(lag < p[1], p[1] - lag, 0.0), where(lag > p[1], lag - p[1], 0.0)
+    hat = 1 - inner * p[2] - outer * p[3]
+    height = where(hat > 0, p[0] + 0 * hat, 0.0)
+    shift = height * where(lag < p[1], 0 * hat - p[2], 0 * hat + p[3])
+    return height * hat, (where(hat > 0, hat, 0.0), shift, -height * inner, -height * outer)

@@ -1,0 +1,1 @@
+"""Consensus ADMM on bipartite graphs of workers (Tran, 2015, chapter 6)."""

@@ -1,0 +1,1 @@
+"""Fitting counts per interval, by imputing their times."""

@@ -1,0 +1,202 @@
+"""Monte Carlo EM for counts per interval (Tran, 2015, chapter 4)."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.data import Counts, Events
+from torchhawkes.losses import NLL
+from torchhawkes.losses.penalties import Penalty
+from torchhawkes.models import Hawkes
+from torchhawkes.models.adjacency import Dense
+from torchhawkes.optim import Vector
+from torchhawkes.packing import restore, snapshot
+from torchhawkes.parameters import Free, Quantity, learned, searched
+from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
+from torchhawkes.trainers.checkpoint import Saver
+from torchhawkes.trainers.descent import Descent
+from torchhawkes.trainers.lbfgs import LBFGS
+from torchhawkes.trainers.mcem import imputation as imputations
+from torchhawkes.trainers.objective import flat
+from torchhawkes.trainers.proximal import Proximal
+
+M_STEP_ITERATIONS, M_STEP_NATS = 20, 10.0  # the tolerance of `Descent` has a wide margin
+LEAST_BLOCKS = 16
+
+
+class MCEM(Trainer):
+    """Fits `Counts`: it imputes times, maximises their likelihood, and does both again.
+
+    The iterates settle into a cloud around the maximum, and the estimate is the mean of their later
+    half. The result's history is the loss per event of each imputation, and is noisy.
+
+    Args:
+        imputation: ``"gibbs"``, which is exact, or one of the biased rules of `impute`.
+        sweeps: The Gibbs sampler's, between two imputations.
+        samples: Imputations in an iteration. More make the cloud smaller.
+        tolerance: The later half is cut into four runs. Stop when, for each of the model's
+            parameters, the variance between their means is at most this times that within them.
+        prior: Wide bins leave single weights very uncertain. So those of a dense adjacency get a
+            normal prior, with a standard deviation of 1 / √(D K), or less for a rare target.
+            Its precision is multiplied by this, and by the share of the events that is censored.
+            Zero gives the thesis's maximum likelihood.
+        keep: How many imputations to return, as the result's ``imputed``.
+        penalty: One of `penalties`. The mean of the iterates has few exact zeros.
+        progress: Show a progress bar once a fit has taken two seconds.
+    """
+
+    takes = (Counts, Events)
+
+    def __init__(
+        self,
+        seed: int = 0,
+        imputation: str = "gibbs",
+        sweeps: int = 4,
+        samples: int = 1,
+        max_iterations: int = 2000,
+        tolerance: float = 0.5,
+        prior: float = 1.0,
+        keep: int = 0,
+        penalty: Penalty | None = None,
+        progress: bool = True,
+    ) -> None:
+        self.seed, self.keep = whole_number("seed", seed, 0), whole_number("keep", keep, 0)
+        self.imputation = imputations.check_method(imputation)
+        self.sweeps, self.samples = whole_number("sweeps", sweeps), whole_number("samples", samples)
+        self.max_iterations = whole_number("max_iterations", max_iterations)
+        self.tolerance = positive_number("tolerance", tolerance)
+        self.prior = positive_number("prior", prior) if prior else 0.0
+        self.penalty, self.progress = checked_penalty(penalty), progress
+
+    def check(self, model: Hawkes) -> None:
+        imputations.check_model(model)
+        self._solver().check(model)
+
+    def run(self, model: Hawkes, events: Events | Counts) -> FitResult:
+        self.check(model)
+        if isinstance(events, Events):  # of which every time is known
+            events = Counts.censor(events, [0, 1], False)
+        imputer = imputations.Imputer(events, self.imputation, self.seed)
+        model.initialize(imputer.current().to(model.device))
+        if hidden := float(np.mean(events.lows < events.highs)):
+            loss = _Posterior(model, hidden * self.prior * self.samples)
+            tolerance = M_STEP_NATS / (len(events) * self.samples)
+            solver = self._solver(loss, M_STEP_ITERATIONS, tolerance, progress=False)
+            result = self._iterate(model, imputer, solver, Saver.of(self, model, events))
+        else:
+            solver = self._solver(progress=self.progress)
+            solver.checkpoint = self.checkpoint
+            result = solver.run(model, imputer.draw(model, 0))
+        imputed = [imputer.draw(model, imputations.BURN_IN) for _ in range(self.keep)]
+        return FitResult(model, result.converged, result.message, result.history, imputed)
+
+    def _iterate(
+        self, model: Hawkes, imputer: imputations.Imputer, solver: Descent, saver: Saver
+    ) -> FitResult:
+        from tqdm.auto import tqdm
+
+        def state() -> dict[str, Any]:
+            own = {"model": snapshot(model), "history": history, "unsettled": unsettled}
+            return {
+                **own,
+                "imputer": imputer.state(),
+                "trace": (trace.origin, trace.length, trace.blocks),
+            }
+
+        trace, found = _Trace(model), saver.found
+        unsettled, history = found.get("unsettled", "the parameters"), found.get("history", [])
+        if found:
+            restore(model, found["model"])
+            imputer.restore(found["imputer"])
+            trace.origin, trace.length, trace.blocks = found["trace"]
+        else:
+            imputer.draw(model, imputations.BURN_IN // 4)
+        rounds = range(len(history), self.max_iterations)
+        with tqdm(rounds, "MCEM", delay=2, leave=False, disable=not self.progress) as bar:
+            for _ in bar:
+                draws = [imputer.draw(model, self.sweeps) for _ in range(self.samples)]
+                pooled = Events.concat(draws) if len(draws) > 1 else draws[0]
+                history.append(solver.run(model, pooled).history[-1])
+                if ratios := trace.add():
+                    unsettled = max(ratios, key=ratios.__getitem__)
+                    bar.set_postfix(drift=f"{ratios[unsettled]:.2g}", refresh=False)
+                    if ratios[unsettled] <= self.tolerance:
+                        unsettled = ""
+                        break
+                saver.offer(state)
+        trace.write_mean()
+        message = f"Converged in {len(history)} iterations."
+        if unsettled:
+            message = (
+                f"After max_iterations={self.max_iterations}, {unsettled} still drifted. Raise "
+                "that. Bins much wider than the kernel say little of its shape: use learn=False."
+            )
+        return FitResult(model, not unsettled, message, history)
+
+    def _solver(self, *arguments: Any, progress: bool = False) -> Descent:
+        kind = LBFGS if self.penalty.is_smooth(signed=False) else Proximal
+        solver = kind(*arguments)
+        solver.penalty, solver.progress = self.penalty, progress
+        return solver
+
+
+class _Posterior(NLL):
+    """With a normal prior on dense weights, whose precision is multiplied by ``precision``."""
+
+    def __init__(self, model: Hawkes, precision: float) -> None:
+        super().__init__()
+        is_free = isinstance(model.adjacency, Dense) and "adjacency.values" in learned(model)
+        self.precisions = precision / (2 * model.adjacency.quantity.scale) ** 2 if is_free else None
+
+    def total(self, model: Hawkes, events: Events) -> Tensor:
+        if self.precisions is None:
+            return super().total(model, events)
+        return (
+            super().total(model, events) + (self.precisions * model.adjacency.values**2).sum() / 2
+        )
+
+
+class _Trace:
+    """The iterates' sums and squares over blocks, which merge as they grow in number."""
+
+    def __init__(self, model: Hawkes) -> None:
+        self.parts: dict[str, Quantity | Free] = {**learned(model), **searched(model)}
+        self.cuts = np.cumsum([part.raw.numel() for part in self.parts.values()])[:-1]
+        self.origin, self.length = self._read(), 2
+        self.blocks: list[Vector] = []  # each [3, P]: the number, the sums and the squares
+
+    def add(self) -> dict[str, float] | None:
+        """Note the model's values. At a block's end, return each parameter's ratio of variances."""
+        if not self.blocks or self.blocks[-1][0, 0] == self.length:
+            if len(self.blocks) == 2 * LEAST_BLOCKS:
+                pairs = zip(self.blocks[::2], self.blocks[1::2], strict=True)
+                self.blocks, self.length = [a + b for a, b in pairs], 2 * self.length
+            self.blocks.append(np.zeros((3, len(self.origin))))
+        self.blocks[-1] += (self._read() - self.origin) ** np.arange(3)[:, None]
+        if len(self.blocks) < LEAST_BLOCKS or self.blocks[-1][0, 0] < self.length:
+            return None
+        later = self.blocks[-4 * (len(self.blocks) // 8) :]
+        number, sums, squares = np.reshape(later, (4, -1, *later[0].shape)).sum(1).swapaxes(0, 1)
+        means = sums / number
+        between, within = means.var(0, ddof=1), (squares / number - means**2).mean(0)
+        # A drift of under a thousandth is none, even if nothing is random.
+        total = np.maximum(between + within, 1e-6 * (self.origin + means[0]) ** 2) + 1e-300
+        shares = [own.mean() for own in np.split(between / total, self.cuts)]
+        return {n: x / max(1 - x, 1e-9) for n, x in zip(self.parts, shares, strict=True)}
+
+    @torch.no_grad()
+    def write_mean(self) -> None:
+        number, sums, _ = np.sum(self.blocks[len(self.blocks) // 2 :], 0)
+        pieces = np.split(self.origin + sums / number, self.cuts)
+        for part, piece in zip(self.parts.values(), pieces, strict=True):
+            value = torch.from_numpy(piece).view_as(part.raw)
+            if isinstance(part, Quantity):  # whose rounding must not take a zero below zero
+                part.assign(value.where(value.abs() > 1e-12 * part.scale.cpu(), 0.0))
+            else:
+                part.raw.copy_(value)
+
+    def _read(self) -> Vector:
+        return flat([p() if isinstance(p, Quantity) else p.raw for p in self.parts.values()])

@@ -1,0 +1,1 @@
+"""Maximum likelihood by minorisation and maximisation."""
