@@ -39,6 +39,9 @@ KERNELS = {
 }
 LAGS = np.array([-1, 1e-9, 0.3, 1, 2.26, 2.9, 8])
 
+TORCH = {name: getattr(torch, name) for name in ("exp", "log", "erf", "where")}
+TORCH["erfcx"] = torch.special.erfcx
+
 
 @pytest.fixture(params=KERNELS)
 def kernel(request):
@@ -102,7 +105,7 @@ def test_every_formula_gives_its_own_slopes(kernel):
         stacked = form.stacked() if isinstance(form, Form) else form.unmixed().parameters
         formula = form.formula if isinstance(form, Form) else form.unmixed().formula
         parameters = stacked.detach().flatten(0, -2)[:50, None].repeat(1, 200, 1).requires_grad_()
-        value, slopes = formula.function(lags, lows, lows + lengths, parameters.unbind(-1))
+        value, slopes = formula.rebind(**TORCH)(lags, lows, lows + lengths, parameters.unbind(-1))
         (expected,) = torch.autograd.grad(value.sum(), parameters)
         ours = torch.stack([slope.expand_as(value) for slope in slopes], -1)
         assert_close(

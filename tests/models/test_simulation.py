@@ -9,7 +9,7 @@ import torchhawkes as th
 from tests import oracles
 from tests.examples import KERNELS, random_model
 from torchhawkes.kernels import Exponential
-from torchhawkes.models import simulation
+from torchhawkes.models.simulation import generations
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -85,7 +85,7 @@ def test_long_runs_of_exponentials_have_the_right_gaps_parents_and_lags():
     weights = np.random.default_rng(0).uniform(0, 0.15, (3, 3, 2)) * [[[1], [0], [1]]]
     weights[1, 0, 1], weights[0, 2] = 4.0, 0  # large litters, a barren type, and a missing edge
     model = th.Hawkes(3, Exponential([0.5, 7.0]), [1.0, 0.0, 0.3], weights)
-    with mock.patch.object(simulation._Simulation, "generations", side_effect=AssertionError):
+    with mock.patch.object(generations._Simulation, "generations", side_effect=AssertionError):
         events, parents = model.simulate(50_000, sequences=2, return_parents=True)
         with pytest.raises(ValueError, match="max_events=200000"):
             model.simulate(100_000, max_events=200_000)

@@ -8,7 +8,8 @@ from tests.examples import awkward_events, random_model
 from torchhawkes import ops
 from torchhawkes.models.responses.scan import edges
 from torchhawkes.models.responses.window import pairs_of
-from torchhawkes.models.space import round_bell, round_tail
+from torchhawkes.models.space.gaussian import round_bell
+from torchhawkes.models.space.power_law import round_tail
 from torchhawkes.models.space.rkhs import ring
 from torchhawkes.ops import Queries
 from torchhawkes.ops.formulas import constant

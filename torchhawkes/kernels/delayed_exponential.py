@@ -89,24 +89,13 @@ class DelayedExponential(Parametric):
 @formula
 def late_fading(lag: Any, low: Any, high: Any, p: Any) -> Any:
     # p[2] is the value until the delay is over.
-    begun = lag > p[1]
-    since = where(begun, lag - p[1], 0.0)
-    faded = where(begun, exp(-p[0] * since), 0.0)
-    waiting = where(begun, 0.0, 1 + 0 * since)
-    return faded + p[2] * waiting, (-since * faded, p[0] * faded, waiting)
+    return where(lag > p[1], exp(-p[0] * where(lag > p[1], lag - p[1], 0.0)), p[2])
 
 
 @formula
 def late_fading_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    later_leads = p[1] < p[3] - lag
-    onset = where(later_leads, p[3] - lag, p[1])
+    onset = where(p[1] < p[3] - lag, p[3] - lag, p[1])
     first = where(onset > low, onset, low)
     last = where(high > first, high, first)
     at_first = exp(-p[0] * (first - p[1]) - p[2] * (first + lag - p[3]))
-    at_last = exp(-p[0] * (last - p[1]) - p[2] * (last + lag - p[3]))
-    value = at_first - at_last
-    moment = last * at_last - first * at_first
-    cut = where((onset > low) & (high > onset), (p[0] + p[2]) * at_first, 0.0)
-    later_delay = p[0] * value - where(later_leads, 0.0, cut)
-    earlier_delay = p[2] * value - where(later_leads, cut, 0.0)
-    return value, (moment + p[1] * value, later_delay, moment + (p[3] - lag) * value, earlier_delay)
+    return at_first - exp(-p[0] * (last - p[1]) - p[2] * (last + lag - p[3]))

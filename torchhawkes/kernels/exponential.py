@@ -71,13 +71,9 @@ class Exponential(Parametric):
 
 @formula
 def fading(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    value = exp(-p[0] * lag)
-    return value, (-lag * value,)
+    return exp(-p[0] * lag)
 
 
 @formula
 def fading_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    at_low = exp(-p[0] * lag - p[1] * low)
-    at_high = exp(-p[0] * lag - p[1] * high)
-    value = at_low - at_high
-    return value, (-lag * value, high * at_high - low * at_low)
+    return exp(-p[0] * lag - p[1] * low) - exp(-p[0] * lag - p[1] * high)

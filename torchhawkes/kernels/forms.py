@@ -129,11 +129,7 @@ def subdivided(knots: Tensor, parts: int = 4) -> Tensor:
 
 @formula
 def powers(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    one = 1 + 0 * lag
     second = lag * lag
     third = second * lag
-    fourth = second * second
-    lower = p[0] + p[1] * lag + p[2] * second + p[3] * third
     upper = p[4] + p[5] * lag + p[6] * second + p[7] * third
-    slopes = (one, lag, second, third, fourth, fourth * lag, fourth * second, fourth * third)
-    return lower + fourth * upper, slopes
+    return p[0] + p[1] * lag + p[2] * second + p[3] * third + second * second * upper

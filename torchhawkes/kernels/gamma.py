@@ -131,4 +131,5 @@ def tapered_power(lag: Any, low: Any, high: Any, p: Any) -> Any:
     scaled = lag * p[1]
     logged = log(where(scaled > 0, scaled, 1.0))
     value = where(scaled > 0, exp(p[0] * (logged - (scaled - 1)) - logged), 0.0)
+    # By hand, these slopes take one division less, and cancel less in float32.
     return value, (value * (logged - (scaled - 1)), value * (p[0] * (1 - scaled) - 1) / p[1])

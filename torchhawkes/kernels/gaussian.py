@@ -116,32 +116,16 @@ def _kept(shape: Shape) -> Tensor:
 
 @formula
 def bell(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    offset = lag - p[0]
-    z = offset * p[1]
-    value = exp(-0.5 * z * z)
-    return value, (value * z * p[1], -value * z * offset)
+    z = (lag - p[0]) * p[1]
+    return exp(-0.5 * z * z)
 
 
 @formula
 def bell_tail(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    offset = lag - p[0]
-    z = offset * p[1]
-    slope = 1.1283791670955126 * exp(-z * z)  # of erf: 2 / sqrt(pi)
-    return 1 - erf(z), (slope * p[1], -slope * offset)
+    return 1 - erf((lag - p[0]) * p[1])
 
 
 @formula
 def bell_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    offset = lag - p[0]
-    z = offset * p[1]
-    height = exp(-0.5 * z * z)
-    below = low - p[2] + p[3] * lag
-    above = high - p[2] + p[3] * lag
-    z_low = below * p[4]
-    z_high = above * p[4]
-    value = height * (erf(z_high) - erf(z_low))
-    at_low = 1.1283791670955126 * height * exp(-z_low * z_low)
-    at_high = 1.1283791670955126 * height * exp(-z_high * z_high)
-    shift = (at_high - at_low) * p[4]
-    stretch = at_high * above - at_low * below
-    return value, (value * z * p[1], -value * z * offset, -shift, shift * lag, stretch)
+    z, centre = (lag - p[0]) * p[1], p[2] - p[3] * lag
+    return exp(-0.5 * z * z) * (erf((high - centre) * p[4]) - erf((low - centre) * p[4]))

@@ -109,14 +109,7 @@ class Histogram(Kernel):
 @formula
 def box_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
     # The length over which u is in [p[0], p[1]] and u + lag in [p[2], p[3]].
-    earlier_opens, earlier_closes = p[2] - lag > p[0], p[3] - lag < p[1]
-    opens, closes = where(earlier_opens, p[2] - lag, p[0]), where(earlier_closes, p[3] - lag, p[1])
+    opens = where(p[2] - lag > p[0], p[2] - lag, p[0])
+    closes = where(p[3] - lag < p[1], p[3] - lag, p[1])
     length = where(closes < high, closes, high) - where(opens > low, opens, low)
-    entering = where((length > 0) & (opens > low), 0 * length - 1, 0.0)
-    leaving = where((length > 0) & (closes < high), 0 * length + 1, 0.0)
-    return where(length > 0, length, 0.0), (
-        where(earlier_opens, 0.0, entering),
-        where(earlier_closes, 0.0, leaving),
-        where(earlier_opens, entering, 0.0),
-        where(earlier_closes, leaving, 0.0),
-    )
+    return where(length > 0, length, 0.0)

@@ -180,24 +180,15 @@ def _trapezoid_step(exponent: float) -> float:
 
 @formula
 def slow_fading(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    stretched = 1 + lag * p[0]
-    logged = log(stretched)
-    value = where(lag <= p[2], exp(-p[1] * logged), 0.0)
-    return value, (-p[1] * lag / stretched * value, -logged * value, 0 * value)
+    return where(lag <= p[2], exp(-p[1] * log(1 + lag * p[0])), 0.0)
 
 
 @formula
 def slow_tail(lag: Any, low: Any, high: Any, p: Any) -> Any:
     # p[3] less the integral L (e^z - 1) / z, with L = log(1 + lag / offset) and z = p[1] L.
-    stretched = 1 + lag * p[0]
-    logged = log(stretched)
+    logged = log(1 + lag * p[0])
     z = p[1] * logged
-    grown = exp(z)
     near = z * z < 0.0025
-    safe = where(near, 1.0, z)
     series = 1 + z / 3 * (1 + z / 4 * (1 + z / 5 * (1 + z / 6 * (1 + z / 7 * (1 + z / 8)))))
-    second = where(near, 0.5 * series, (grown - 1 - z) / (safe * safe))
-    first = where(near, 1 + z * second, (grown - 1) / safe)
-    inside = where(lag < p[2], 1 + 0 * z, 0.0)
-    slopes = (-grown * lag / stretched * inside, logged * logged * (second - first) * inside)
-    return (p[3] - logged * first) * inside, (slopes[0], slopes[1], 0 * inside, inside)
+    quotient = where(near, 1 + z / 2 * series, (exp(z) - 1) / where(near, 1.0, z))
+    return where(lag < p[2], p[3] - logged * quotient, 0.0)

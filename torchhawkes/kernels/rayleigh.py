@@ -99,19 +99,14 @@ class Rayleigh(Parametric):
 
 @formula
 def hump(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    since = where(lag > p[1], lag - p[1], 0.0)
-    z = since * p[0]
-    bell = exp(-0.5 * z * z)
-    slope = where(lag > p[1], (1 - z * z) * bell, 0.0)
-    return z * bell, (slope * since, -slope * p[0])
+    z = where(lag > p[1], lag - p[1], 0.0) * p[0]
+    return z * exp(-0.5 * z * z)
 
 
 @formula
 def hump_tail(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    since = where(lag > p[1], lag - p[1], 0.0)
-    z = since * p[0]
-    value = exp(-0.5 * z * z)
-    return value, (-z * value * since, z * value * p[0])
+    z = where(lag > p[1], lag - p[1], 0.0) * p[0]
+    return exp(-0.5 * z * z)
 
 
 @formula
@@ -131,14 +126,4 @@ def hump_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
     m0 = 0.886226925452758 * height * (erf(last) - erf(first))  # sqrt(pi) / 2
     m1 = 0.5 * (at_first - at_last)
     m2 = 0.5 * (m0 + first * at_first - last * at_last)
-    m3 = m1 + 0.5 * (first * first * at_first - last * last * at_last)
-    value = m2 + (x0 + y0) * m1 + x0 * y0 * m0
-    moment = m3 + (x0 + y0) * m2 + x0 * y0 * m1
-    # The slopes in the two delays, and in the scaled edges of the window.
-    later = 2 * a * (moment + x0 * value) - (m1 + y0 * m0)
-    earlier = 2 * b * (moment + y0 * value) - (m1 + x0 * m0)
-    entering = (first + x0) * (first + y0) * at_first * (first + x0)
-    leaving = (last + x0) * (last + y0) * at_last * (last + x0)
-    stretch = (leaving - entering - earlier * gap) / pace
-    tilt = gap * (2 * moment + (x0 + y0) * value)
-    return value, (stretch, tilt, later * pace, earlier * pace)
+    return m2 + (x0 + y0) * m1 + x0 * y0 * m0

@@ -158,13 +158,4 @@ def fading_bell_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
     has_peak = (z_first < 0) & (z_last >= 0)
     peak = where(has_peak, 2 * exp(where(has_peak, tilt * tilt - decay * shift, 0.0)), 0.0)
     tails = where(z_first < 0, -tail_first, tail_first) - where(z_last < 0, -tail_last, tail_last)
-    value = 0.886226925452758 / sharpness * (tails + peak)  # sqrt(pi) / 2
-    for_mean = at_first - at_last - decay * value
-    moment = 0.5 * for_mean / (sharpness * sharpness)
-    for_sharpness = (decay * moment - value + last * at_last - first * at_first) / sharpness
-    return value, (
-        -moment - shift * value,
-        for_mean,
-        for_sharpness,
-        lag * (for_mean - decay * value),
-    )
+    return 0.886226925452758 / sharpness * (tails + peak)  # sqrt(pi) / 2

@@ -103,43 +103,24 @@ def _sides(shape: Shape) -> list[Shape]:
 
 @formula
 def tent(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    past = lag - p[0]
-    slope = where(past < 0, p[1], -p[2])
-    inside = 1 + slope * past > 0
-    reach = where(inside, past, 0.0)
-    slopes = (where(inside, -slope, 0.0), where(past < 0, reach, 0.0), where(past < 0, 0.0, -reach))
-    return where(inside, 1 + slope * past, 0.0), slopes
+    height = 1 + where(lag < p[0], p[1], -p[2]) * (lag - p[0])
+    return where(height > 0, height, 0.0)
 
 
 @formula
 def tent_tail(lag: Any, low: Any, high: Any, p: Any) -> Any:
     # p[3] is the mass before the peak.
-    past = lag - p[0]
-    early = past < 0
-    slope = where(early, p[1], -p[2])
-    height = where(1 + slope * past > 0, 1 + slope * past, 0.0)
-    mass = where(early, -p[3], 1 - p[3])
-    value = mass * height * height
-    pull = 2 * mass * height
-    rising, falling = where(early, pull * past, 0.0), where(early, 0.0, -pull * past)
-    return where(early, 1 + value, value), (-pull * slope, rising, falling, -height * height)
+    height = 1 + where(lag < p[0], p[1], -p[2]) * (lag - p[0])
+    square = where(height > 0, height, 0.0) ** 2
+    return where(lag < p[0], 1 - p[3] * square, (1 - p[3]) * square)
 
 
 @formula
 def ramp_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
     # ∫ (u - p[2]) (u + lag - p[5]) du, where u is in [p[0], p[1]] and u + lag in [p[3], p[4]].
-    earlier_opens, earlier_closes = p[3] - lag > p[0], p[4] - lag < p[1]
-    opens, closes = where(earlier_opens, p[3] - lag, p[0]), where(earlier_closes, p[4] - lag, p[1])
+    opens = where(p[3] - lag > p[0], p[3] - lag, p[0])
+    closes = where(p[4] - lag < p[1], p[4] - lag, p[1])
     first, last = where(opens > low, opens, low), where(closes < high, closes, high)
     length = where(last > first, last - first, 0.0)
-    x, y = first + 0.5 * length - p[2], first + 0.5 * length + lag - p[5]
-    entering = where((last > first) & (opens > low), (p[2] - first) * (first + lag - p[5]), 0.0)
-    leaving = where((last > first) & (closes < high), (last - p[2]) * (last + lag - p[5]), 0.0)
-    return length * (x * y + length * length / 12), (
-        where(earlier_opens, 0.0, entering),
-        where(earlier_closes, 0.0, leaving),
-        -length * y,
-        where(earlier_opens, entering, 0.0),
-        where(earlier_closes, leaving, 0.0),
-        -length * x,
-    )
+    middle = first + 0.5 * length
+    return length * ((middle - p[2]) * (middle + lag - p[5]) + length * length / 12)

@@ -1,23 +1,32 @@
 """Formulas of a lag, written once and compiled for each backend."""
 
 import dataclasses
+import functools
+import linecache
 import types
+import typing
 from collections.abc import Callable
 from typing import Any
+
+import torch
+
+from torchhawkes.ops import slopes
 
 MAX_PARAMETERS = 8
 
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
-    """A function ``(lag, low, high, p) -> (value, slopes)`` that the fused ops can evaluate.
+    """A function ``(lag, low, high, p) -> value`` that the fused ops can evaluate.
 
-    ``p[0]``, ``p[1]``, ... are its parameters, and ``slopes`` is the tuple of the value's
-    derivatives in them. ``low`` and ``high`` are the edges of the observed window, counted from
-    the later event; ``low`` is never negative. The body may use arithmetic, comparisons, and
-    ``exp``, ``log``, ``erf``, ``erfcx`` (from zero up) and ``where`` imported from torch. As
-    written it is the reference; the CPU and Triton backends compile the same source with their own
-    versions of those. Both sides of a ``where`` must be finite.
+    ``p[0]``, ``p[1]``, ... are its parameters. ``low`` and ``high`` are the edges of the observed
+    window, counted from the later event; ``low`` is never negative. The body may use arithmetic,
+    comparisons, and ``exp``, ``log``, ``erf``, ``erfcx`` (from zero up) and ``where`` imported from
+    torch. Both sides of a ``where`` must be finite. As written it is the reference; the CPU and
+    Triton backends compile it with their own versions of those functions.
+
+    Its derivatives in the parameters are worked out for it. Where algebra gives shorter or more
+    precise ones, it may return them itself, as ``(value, slopes)``.
     """
 
     name: str
@@ -25,11 +34,26 @@ class Formula:
 
     def __call__(self, lag: Any, low: Any, high: Any, parameters: Any) -> Any:
         """The value in plain torch. The parameters lie along the last dimension."""
-        return self.function(lag, low, high, parameters.unbind(-1))[0]
+        found = self.function(lag, low, high, parameters.unbind(-1))
+        return found[0] if isinstance(found, tuple) else found
+
+    @functools.cached_property
+    def with_slopes(self) -> Callable[..., Any]:
+        """The function that returns ``(value, slopes)``."""
+        one, own = torch.ones((), dtype=torch.float64, device="cpu"), self.function
+        if isinstance(own(one, one, one, [one] * MAX_PARAMETERS), tuple):
+            return own
+        traced = with_globals(own, {**own.__globals__, **slopes.FUNCTIONS})
+        source = slopes.source_with_slopes(traced, MAX_PARAMETERS)
+        path = f"<{self.name}>"  # both compilers read the source from here
+        linecache.cache[path] = (len(source), None, source.splitlines(keepends=True), path)
+        names = {"__name__": own.__module__}
+        exec(compile(source, path, "exec"), names)
+        return typing.cast(Callable[..., Any], names[own.__name__])
 
     def rebind(self, **names: Any) -> Callable[..., Any]:
-        """The same source with ``names`` as its globals."""
-        return with_globals(self.function, {"__name__": self.function.__module__, **names})
+        """`with_slopes`, with ``names`` as its globals."""
+        return with_globals(self.with_slopes, {"__name__": self.function.__module__, **names})
 
 
 _REGISTRY: dict[str, Formula] = {}
@@ -53,5 +77,4 @@ def with_globals(function: Callable[..., Any], names: dict[str, Any]) -> Callabl
 
 @formula
 def constant(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    one = 1 + 0 * lag
-    return p[0] * one, (one,)
+    return p[0] + 0 * lag

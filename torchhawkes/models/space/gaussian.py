@@ -35,5 +35,4 @@ class Gaussian(Space):
 
 @formula
 def round_bell(square: Any, low: Any, high: Any, p: Any) -> Any:
-    bell = exp(-p[1] * square)
-    return p[0] * bell, (bell, -p[0] * square * bell)
+    return p[0] * exp(-p[1] * square)

@@ -53,7 +53,4 @@ class PowerLaw(Space):
 
 @formula
 def round_tail(square: Any, low: Any, high: Any, p: Any) -> Any:
-    stretched = 1 + square * p[1]
-    logged = log(stretched)
-    tail = exp(-p[2] * logged)
-    return p[0] * tail, (tail, -p[0] * p[2] * square / stretched * tail, -p[0] * logged * tail)
+    return p[0] * exp(-p[2] * log(1 + square * p[1]))

@@ -127,9 +127,6 @@ class RKHS(Surface, Space):
 
 
 @formula
-def ring(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    inner, outer = where(lag < p[1], p[1] - lag, 0.0), where(lag > p[1], lag - p[1], 0.0)
-    hat = 1 - inner * p[2] - outer * p[3]
-    height = where(hat > 0, p[0] + 0 * hat, 0.0)
-    shift = height * where(lag < p[1], 0 * hat - p[2], 0 * hat + p[3])
-    return height * hat, (where(hat > 0, hat, 0.0), shift, -height * inner, -height * outer)
+def ring(square: Any, low: Any, high: Any, p: Any) -> Any:
+    hat = 1 - where(square < p[1], (p[1] - square) * p[2], (square - p[1]) * p[3])
+    return where(hat > 0, p[0] * hat, 0.0)

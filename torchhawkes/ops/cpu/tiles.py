@@ -39,7 +39,7 @@ def _compile(name: str) -> Any:
     body = inline(formula.rebind(**names))
     loop = with_globals(_evaluate, {**globals(), "_formula": body})
     # numba files its cache under this name, so an edited formula is compiled anew.
-    source = inspect.getsource(formula.function)
+    source = inspect.getsource(formula.with_slopes)
     loop.__qualname__ = f"evaluate_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
     signature = numba.void(numba.types.CPointer(numba.float64), numba.int64, numba.int64)
     return cached(functools.partial(numba.cfunc, signature), loop, fastmath=FAST)
