@@ -110,7 +110,7 @@ def test_simulation(kind):
 def test_keeping_a_model(kind, tmp_path):
     model, events = build(kind)[0], awkward_events(4)
     model.save(tmp_path / "model")
-    stored = th.load(Path(__file__).parents[1] / f"stored/model-v3-{kind}.safetensors")
+    stored = th.load(Path(__file__).parents[2] / f"stored/model-v3-{kind}.safetensors")
     for again in (th.load(tmp_path / "model"), pickle.loads(pickle.dumps(model)), stored):
         assert again.adjacency.family == kind
         assert_close(again(events), model(events))

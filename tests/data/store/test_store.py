@@ -15,7 +15,7 @@ from torchhawkes import kernels
 from torchhawkes.data.store import converting, sorting
 from torchhawkes.losses import LSE, NLL
 
-STORED = Path(__file__).parents[1] / "stored" / "store-v1"
+STORED = Path(__file__).parents[2] / "stored" / "store-v1"
 
 
 def assert_same(found, wanted):
