@@ -16,6 +16,7 @@ EVERY_KERNEL = [
         for name in ("delayed", "rayleigh", "gamma", "power")
         for pairs in ("", "-pairs")
     ),
+    *("weibull", "weibull-pairs", "log_normal", "weibull+exponential"),
     *("triangular", "cutoff", "cutoff-pairs", "histogram", "custom"),
     *("exponential+gaussian", "gaussian+exponential-pairs", "cutoff+rayleigh", "gamma+histogram"),
 ]
@@ -42,6 +43,12 @@ def random_kernel(name, num_types, components, rng):
         "rayleigh": lambda: kernels.Rayleigh(uniform(0.2, 1), uniform(0, 1.5)),
         "triangular": lambda: kernels.Triangular(uniform(0, 1), uniform(0.2, 1), uniform(0.2, 2)),
         "gamma": lambda: kernels.Gamma(uniform(0.95, 5), uniform(1, 4)),
+        "weibull": lambda: kernels.Distribution(
+            "Weibull", scale=uniform(0.3, 1.5), concentration=uniform(0.9, 3)
+        ),
+        "log_normal": lambda: kernels.Distribution(
+            "LogNormal", loc=uniform(-1, 0.5), scale=uniform(0.2, 0.7)
+        ),
         "power": lambda: kernels.PowerLaw(uniform(0.1, 1), uniform(1.1, 3)),
         "cutoff": lambda: kernels.PowerLaw(uniform(0.1, 1), uniform(0.2, 2), cutoff=2.7),
         "histogram": lambda: kernels.Histogram(np.cumsum(rng.uniform(0.1, 1, components + 1))),

@@ -65,6 +65,11 @@ def histogram(kernel):
     return SimpleNamespace(pdf=lambda t: law.pdf(t) * (t > edges[:-1]), cdf=law.cdf), edges
 
 
+def log_normal(kernel):
+    loc, scale = shape(kernel)
+    return stats.lognorm(scale, scale=np.exp(loc)), np.exp(loc)  # a narrow peak needs a cut too
+
+
 def custom(kernel):
     window = kernel.edges[-1].item()
 
@@ -92,6 +97,8 @@ FAMILIES = {
     "triangular": triangular,
     "gamma": lambda k: (stats.gamma(numpy(k.concentration), scale=1 / numpy(k.rate)), []),
     "power_law": power_law,
+    "weibull": lambda k: (stats.weibull_min(numpy(k.concentration), scale=numpy(k.scale)), []),
+    "log_normal": log_normal,
     "histogram": histogram,
     "custom": custom,
 }

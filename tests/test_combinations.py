@@ -1,5 +1,6 @@
-"""The table in docs/combinations.md is true."""
+"""The table in docs/combinations.md is true. Run this module to print it from the declarations."""
 
+import contextlib
 import functools
 import warnings
 from pathlib import Path
@@ -10,7 +11,9 @@ import torch
 import torchhawkes as th
 from tests.examples import network
 from torchhawkes import kernels
+from torchhawkes.losses.penalties import Penalty
 from torchhawkes.studies.censoring import censor
+from torchhawkes.trainers.serving import features
 
 TEXT = (Path(__file__).parents[1] / "docs/combinations.md").read_text()
 HEAD, _, *ROWS = (
@@ -51,6 +54,9 @@ def build(part, learn, column):
             "Sum": lambda: kernels.Exponential(1, learn) + kernels.Rayleigh(1, 0.5, learn),
             "Custom": lambda: kernels.Custom(network().requires_grad_(learn), 2.0, panels=4),
             "DelayedExponential": lambda: kernels.DelayedExponential(4, 0.1, learn),
+            "Distribution": lambda: kernels.Distribution(
+                "Weibull", learn, scale=0.5, concentration=2
+            ),
             "Gamma": lambda: kernels.Gamma(rate=8, learn=learn),
         }.get(name, lambda: getattr(kernels, name)(learn=learn))()
     elif group == "baselines":
@@ -114,7 +120,7 @@ def test_each_cell(row):
 
 def test_it_lists_every_kernel_and_trainer():
     listed = {row[0].removeprefix("kernels.") for row in ROWS}
-    assert set(kernels.__all__) - listed == {"Kernel", "Parametric", "Tabulated"}
+    assert set(kernels.__all__) - listed == {"Kernel", "Parameter", "Parametric", "Tabulated"}
     trainers = {kind for kind in th.trainers.__all__ if hasattr(getattr(th.trainers, kind), "run")}
     assert trainers - {column.split()[0] for column in HEAD} == {
         "Trainer",
@@ -122,3 +128,28 @@ def test_it_lists_every_kernel_and_trainer():
         "DelayedFeedback",
         "Logistic",
     }
+
+
+def declared(part):
+    """The row for ``part``, from the trainers' declarations alone."""
+
+    def serves(column, learn):
+        name, *loss = column.split()
+        with contextlib.suppress(ValueError):
+            model, penalty = build(part, learn, column)
+            for kind in loss:
+                getattr(th.losses, kind)().check(model)
+            return not getattr(th.trainers, name).objection(features(model, penalty or Penalty()))
+        return False
+
+    return [
+        "yes" if serves(own, True) else "fixed" if serves(own, False) else "no" for own in HEAD[1:]
+    ]
+
+
+def test_the_table_is_what_the_trainers_declare():
+    assert [[row[0], *declared(row[0])] for row in ROWS] == ROWS
+
+
+if __name__ == "__main__":
+    print(*(f"| `{row[0]}` | {' | '.join(declared(row[0]))} |" for row in ROWS), sep="\n")

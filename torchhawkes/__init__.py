@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torchhawkes import kernels, losses, nn, ops, trainers
+    from torchhawkes import kernels, losses, nn, ops, testing, trainers
     from torchhawkes.analysis import (
         background_probabilities,
         backtest,
@@ -89,6 +89,7 @@ __all__ = [
     "space",
     "standard_errors",
     "stationary_rates",
+    "testing",
     "trainers",
     "write_table",
 ]
@@ -99,7 +100,7 @@ _MODULES = {
     **{name: f"analysis.{name}" for name in ("metrics", "plots")},
     "penalties": "losses.penalties",
     **{name: f"models.{name}" for name in ("adjacency", "baselines", "marks", "space")},
-    **{name: name for name in ("kernels", "losses", "nn", "ops", "trainers")},
+    **{name: name for name in ("kernels", "losses", "nn", "ops", "testing", "trainers")},
 }
 _HOMES = {
     **dict.fromkeys(("Clicks", "Counts", "Events", "Store", "convert"), "data"),

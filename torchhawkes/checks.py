@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ class OutOfRange(ValueError):
 
 class WorkerLost(ConnectionError):
     """Another process of a fit has ended, or does not answer."""
+
+
+Check = Callable[[str, Any], Any]  # from a name and a value to the value as it is kept
 
 
 def as_numpy(values: Any) -> NDArray[Any]:
@@ -56,6 +60,11 @@ def positive_number(name: str, value: Any) -> float:
     return number
 
 
+def optional(check: Check) -> Check:
+    """``check``, but None passes."""
+    return lambda name, value: None if value is None else check(name, value)
+
+
 def require(name: str, values: NDArray[Any], valid: NDArray[np.bool_], fix: str) -> None:
     """Raise for the first entry of ``values`` that is not ``valid``, with its position."""
     if valid.all():
@@ -73,6 +82,28 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     if not (is_number and math.isfinite(value) and value == int(value) and value >= least):
         raise ValueError(f"{name}={value!r} must be a whole number of at least {least}.")
     return int(value)
+
+
+def whole_between(least: int, most: int) -> Check:
+    """A check for a count that has a stated limit."""
+
+    def check(name: str, value: Any) -> int:
+        if whole_number(name, value, least) > most:
+            raise ValueError(f"{name}={value} is past the limit of {most}. Use fewer.")
+        return int(value)
+
+    return check
+
+
+def one_of(*choices: Any) -> Check:
+    """A check for a choice among a few values."""
+
+    def check(name: str, value: Any) -> Any:
+        if value not in choices:
+            raise ValueError(f"{name}={value!r} is not known. Use one of {choices}.")
+        return value
+
+    return check
 
 
 def require_memory(what: str, num_bytes: float, fix: str) -> None:

@@ -1,8 +1,9 @@
-"""Parameters that are stored free of units and read in natural units."""
+"""Parameters that describe themselves, are stored free of units, and read in natural units."""
 
+import enum
 import inspect
 import math
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,67 @@ from torch import Tensor, nn
 from torchhawkes.checks import OutOfRange, finite_array, require
 
 
-class Quantity(nn.Module):
+class Role(enum.Enum):
+    """What a parameter does in the intensity. Trainers and analyses ask this, never its name."""
+
+    RATE = enum.auto()  # a baseline's rates, in which the intensity is linear
+    WEIGHT = enum.auto()  # the adjacency's weights themselves
+    FACTOR = enum.auto()  # factors of the weights, many sets of which give the same weights
+    DECAY = enum.auto()  # the rates of exponential kernels
+    SHAPE = enum.auto()  # any other parameter of a kernel that has a gradient
+    ONSET = enum.auto()  # a lag at which a kernel jumps
+    EFFECT = enum.auto()  # any other named parameter, such as the slope of a mark
+    MODULE = enum.auto()  # a parameter of a user's own torch module
+    NEUTRAL = enum.auto()  # a constant that has no effect in its part
+
+
+class Described:
+    """What every parameter tells a trainer about itself.
+
+    Attributes:
+        raw: The tensor that an optimiser moves.
+        role: What it does in the intensity.
+        time: The power of the unit of time in its own unit: -1 for a rate, and 1 for a lag.
+        axes: The names of its last dimensions, such as ``"target"``, ``"source"``, ``"component"``
+            and ``"level"``. An entry with a target changes the intensity of that type alone.
+        is_log: Whether a step in ``raw`` changes a scale by a factor.
+    """
+
+    raw: Tensor
+    role = Role.EFFECT
+    time: float = 0
+    axes: tuple[str, ...] = ()
+    is_log: ClassVar[bool] = False
+    is_searched = False
+
+    def describe(self, role: Role = Role.EFFECT, time: float = 0, axes: str = "") -> Self:
+        """Set these attributes, with the names of the axes between spaces, and return itself."""
+        self.role, self.time, self.axes = role, time, tuple(axes.split())
+        return self
+
+    def named_axes(self) -> dict[str, int]:
+        """The dimension of each of `axes` that the tensor has."""
+        last_first = zip(reversed(self.axes), reversed(range(self.raw.ndim)), strict=False)
+        return dict(reversed(list(last_first)))
+
+    def lower_bound(self) -> Tensor:
+        """The least ``raw`` that a fit may reach."""
+        return torch.full_like(self.raw, -torch.inf)
+
+    def upper_bound(self) -> Tensor:
+        """The greatest ``raw`` that a fit may reach."""
+        return torch.full_like(self.raw, torch.inf)
+
+    def __call__(self) -> Tensor:
+        return self.raw
+
+    @torch.no_grad()
+    def assign(self, value: Tensor, scale: Tensor | None = None) -> None:
+        """Take ``value``, in natural units, in place."""
+        self.raw.copy_(value)
+
+
+class Quantity(nn.Module, Described):
     """A tensor in natural units, ``scale * raw``, of which an optimiser sees only ``raw``.
 
     ``scale`` carries the unit and the typical size, so one step size suits every parameter,
@@ -23,13 +84,13 @@ class Quantity(nn.Module):
         learn: False keeps ``raw`` out of ``parameters()``.
     """
 
-    raw: Tensor
     scale: Tensor
     is_set: Tensor
+    least = -math.inf  # in natural units
 
     def __init__(self, name: str, value: Any, default: float, learn: bool = True) -> None:
         super().__init__()
-        self.name, self.learn = name, learn
+        self.name, self._learn = name, learn
         array = finite_array(name, default if value is None else value)
         self._check(array)
         self.register_buffer("is_set", torch.tensor(value is not None))
@@ -38,9 +99,14 @@ class Quantity(nn.Module):
     def forward(self) -> Tensor:
         return self.scale * self.raw
 
+    @property
+    def learn(self) -> bool:
+        """Whether ``raw`` is among ``parameters()``."""
+        return self._learn
+
     def allocate(self, value: Tensor) -> None:
         """Hold ``value``, whatever its shape, in new tensors."""
-        self.register_buffer("scale", torch.empty(value.shape, dtype=value.dtype))
+        self.register_buffer("scale", value.new_empty(value.shape))
         raw = torch.empty_like(self.scale)
         if self.learn:
             self.raw = nn.Parameter(raw)
@@ -50,7 +116,7 @@ class Quantity(nn.Module):
 
     def hold(self) -> None:
         """Stop learning it."""
-        value, self.learn = self().detach(), False
+        value, self._learn = self().detach(), False
         del self.raw
         self.allocate(value)
 
@@ -69,13 +135,13 @@ class Quantity(nn.Module):
         self.assign(self() if self.is_set else guess, scale)
         self.is_set.fill_(True)
 
-    def lower_bound(self) -> Tensor:
-        """The least ``raw`` that a fit may reach."""
-        return torch.full_like(self.raw, -torch.inf)
+    def log_prior(self, value: Tensor) -> Tensor:
+        """A weak prior's log density, up to a constant: normal, and two unit steps wide."""
+        return -(value / self.scale).square().sum() / 8
 
-    def upper_bound(self) -> Tensor:
-        """The greatest ``raw`` that a fit may reach."""
-        return torch.full_like(self.raw, torch.inf)
+    def moved(self, value: float, steps: float, size: float) -> float:
+        """``value`` after so many ``steps``. ``size`` is that of one step, if they add."""
+        return max(self.least, value + steps * size)
 
     def _check(self, array: Any) -> None:
         """Raise unless every entry is in range."""
@@ -88,6 +154,8 @@ class Positive(Quantity):
         limits: The range that is accepted, and that a fit keeps to.
     """
 
+    is_log = True
+
     def __init__(
         self,
         name: str,
@@ -97,7 +165,7 @@ class Positive(Quantity):
         above: float = 0.0,
         limits: tuple[float, float] = (0.0, math.inf),
     ) -> None:
-        self.above, self.limits = above, limits
+        self.above, self.least, self.limits = above, above, limits
         super().__init__(name, value, default, learn)
 
     def forward(self) -> Tensor:
@@ -115,6 +183,12 @@ class Positive(Quantity):
     def upper_bound(self) -> Tensor:
         return ((self.limits[1] - self.above) / self.scale).log()
 
+    def log_prior(self, value: Tensor) -> Tensor:
+        return -((value - self.above) / self.scale).log().square().sum() / 8
+
+    def moved(self, value: float, steps: float, size: float) -> float:
+        return value * math.exp(steps)
+
     def _check(self, array: Any) -> None:
         low, high = self.limits
         fix = f"It must be above {self.above:g}." if self.above else "It must be positive."
@@ -124,12 +198,34 @@ class Positive(Quantity):
         require(self.name, array, inside, fix)
 
 
+class Logarithm(Quantity):
+    """``scale + raw``, for the logarithm of a time, such as a log-normal's ``loc``."""
+
+    is_log = True
+
+    def forward(self) -> Tensor:
+        return self.scale + self.raw
+
+    @torch.no_grad()
+    def assign(self, value: Tensor, scale: Tensor | None = None) -> None:
+        self.scale.copy_(value)
+        self.raw.zero_()
+
+    def log_prior(self, value: Tensor) -> Tensor:
+        return -(value - self.scale).square().sum() / 8
+
+    def moved(self, value: float, steps: float, size: float) -> float:
+        return value + steps
+
+
 class NonNegative(Quantity):
     """``scale * |raw|``, for weights that may be exactly zero.
 
     The losses are convex in these weights, which a logarithm would spoil. Our trainers stop
     ``raw`` at ``floor``; under any other optimiser it reflects off zero and stays valid.
     """
+
+    least = 0.0
 
     def __init__(
         self, name: str, value: Any, default: float, learn: bool = True, floor: float = 0.0
@@ -154,6 +250,9 @@ class Delay(Quantity):
     def lower_bound(self) -> Tensor:
         return self.raw.detach().clamp(max=0)
 
+    def moved(self, value: float, steps: float, size: float) -> float:
+        return max(0.0, value + steps * size)
+
 
 class Onset(NonNegative):
     """A lag at which a response jumps. The loss jumps with it, so it has no gradient to follow.
@@ -161,6 +260,8 @@ class Onset(NonNegative):
     Attributes:
         is_searched: Whether a fit looks for it by trying values.
     """
+
+    role = Role.ONSET
 
     def __init__(self, name: str, value: Any, default: float, learn: bool = True) -> None:
         super().__init__(name, value, default, learn=False)
@@ -204,17 +305,13 @@ class Supplied(nn.Module):
         """A fit starts from the module as it is."""
 
 
-class Free:
+class Free(Described):
     """A parameter of a user's own module, presented to the trainers like a `Quantity`."""
+
+    role = Role.MODULE
 
     def __init__(self, raw: Tensor) -> None:
         self.raw = raw
-
-    def lower_bound(self) -> Tensor:
-        return torch.full_like(self.raw, -torch.inf)
-
-    def upper_bound(self) -> Tensor:
-        return torch.full_like(self.raw, torch.inf)
 
 
 def quantities(module: nn.Module) -> dict[str, Quantity]:
@@ -226,19 +323,19 @@ def quantities(module: nn.Module) -> dict[str, Quantity]:
     }
 
 
-def learned(module: nn.Module) -> dict[str, Quantity | Free]:
+def learned(module: nn.Module) -> dict[str, Described]:
     """Everything in ``module`` that follows a gradient in a fit."""
     own = {name: part for name, part in quantities(module).items() if part.raw.requires_grad}
     known = {id(part.raw) for part in own.values()}
-    others = {
-        name: Free(raw)
-        for name, raw in module.named_parameters()
-        if raw.requires_grad and id(raw) not in known
-    }
-    return {**own, **others}
+    others = ((name, raw) for name, raw in module.named_parameters() if id(raw) not in known)
+    return {**own, **{name: Free(raw) for name, raw in others if raw.requires_grad}}
 
 
-def searched(module: nn.Module) -> dict[str, Onset]:
+def searched(module: nn.Module) -> dict[str, Quantity]:
     """Those of `quantities` that a fit finds by trying values."""
-    parts = quantities(module).items()
-    return {name: part for name, part in parts if isinstance(part, Onset) and part.is_searched}
+    return {name: part for name, part in quantities(module).items() if part.is_searched}
+
+
+def fitted(module: nn.Module) -> dict[str, Described]:
+    """Everything in ``module`` that a fit moves, by a gradient or by a search."""
+    return {**learned(module), **searched(module)}

@@ -1,6 +1,7 @@
 out: runs/${now:%Y-%m-%d_%H-%M-%S}  # in a sweep, each run gets a numbered folder in here
 overwrite: false
 seed: 0
+imports: []  # modules that define parts of your own, which a saved model needs
 
 hydra:
   output_subdir: null

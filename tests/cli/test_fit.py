@@ -187,7 +187,7 @@ def test_spatial_etas_on_a_file():
     )
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (CONFIGS / "kernel").glob("*.yaml")))
+@pytest.mark.parametrize("name", sorted({x.stem for x in CONFIGS.glob("kernel/*.yaml")} - {"own"}))
 @shown_as_a_warning
 def test_every_kernel_config(name):
     extra = ["kernel.window=4"] * (name == "custom")

@@ -70,7 +70,7 @@ def test_it_scores_and_fits_like_the_built_in_kernel_that_it_copies(build):
     assert fitted[0] == pytest.approx(fitted[1], abs=1e-3)
 
 
-def test_a_family_of_ones_own_checkpoints_but_has_no_model_file(tmp_path):
+def test_a_family_of_ones_own_checkpoints_and_is_saved(tmp_path):
     events = th.Hawkes(1).simulate(200)
     options = {"steps_per_epoch": 5, "enable_progress_bar": False}
     model, path = th.Hawkes(1, Erlang()), tmp_path / "checkpoints/last.ckpt"
@@ -79,8 +79,8 @@ def test_a_family_of_ones_own_checkpoints_but_has_no_model_file(tmp_path):
         th.Hawkes(1, Erlang()), events
     )
     assert len(resumed.history) == 2
-    with pytest.raises(ValueError, match="state_dict"):
-        model.save(tmp_path / "model")
+    model.save(tmp_path / "model")
+    assert th.load(tmp_path / "model")(events).item() == pytest.approx(model(events).item())
 
 
 def test_a_saved_network_loads_as_a_table_or_into_a_module(tmp_path):

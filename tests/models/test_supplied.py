@@ -86,5 +86,5 @@ def test_what_cannot_work_is_refused():
         th.Hawkes(4, adjacency=Negative())
     assert th.Hawkes(4, adjacency=Negative(), link="relu").branching_matrix().sum() == -16
     for trainer in (th.trainers.QP(), th.trainers.Proximal(), th.trainers.WienerHopf()):
-        with pytest.raises(ValueError, match=r"is a module. Use LBFGS"):
+        with pytest.raises(ValueError, match=r"by a module. Use th.trainers.LBFGS"):
             th.fit(th.Hawkes(4, th.kernels.Histogram(), *modules()), TRUTH.simulate(50), trainer)

@@ -97,7 +97,7 @@ def test_a_whole_fit_on_the_triton_path(use_backend):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: LBFGS(th.losses.StratifiedLSE()), "Lightning trainer"),
+        (lambda: LBFGS(th.losses.StratifiedLSE()), "Use Lightning"),
         (lambda: LBFGS("nll"), "no loss"),
         (lambda: LBFGS(tolerance=0), "tolerance=0"),
         (lambda: th.fit(th.Hawkes(1), th.Events([1]), "lbfgs"), "no trainer"),

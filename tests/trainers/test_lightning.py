@@ -9,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torchhawkes as th
+from tests import left_open
 from torchhawkes.kernels import Exponential, Gaussian
 from torchhawkes.losses import LSE, NLL, StratifiedLSE
 from torchhawkes.parameters import quantities
@@ -114,6 +115,14 @@ def test_checkpoint_version_1_opens_and_resumes():
         th.fit(th.Hawkes(1, Gaussian()), TRUTH.simulate(200), trainer)
 
 
+def test_checkpoint_version_2_opens_and_resumes():
+    path = STORED / "checkpoint-v2.ckpt"
+    assert load_checkpoint(path).impact.reference == left_open.EVENTS.marks["mag"].min()
+    options = {"steps_per_epoch": 3, "max_epochs": 2, "enable_progress_bar": False}
+    trainer = Lightning(th.losses.NLL(), resume=path, **options)
+    assert len(trainer.run(left_open.build("reference"), left_open.EVENTS).history) == 2
+
+
 class Touch:
     def __init__(self, path):
         self.path = path
@@ -128,8 +137,8 @@ def test_a_checkpoint_is_never_run_and_a_newer_one_is_refused(tmp_path):
     with pytest.raises(ValueError, match="no checkpoint"):
         th.fit(th.Hawkes(1), TRUTH.simulate(20), Lightning(resume=path))
     assert not (tmp_path / "ran").exists()
-    torch.save({"torchhawkes": {"version": 2}}, path)
-    with pytest.raises(ValueError, match="version 2"):
+    torch.save({"torchhawkes": {"version": 3}}, path)
+    with pytest.raises(ValueError, match="version 3"):
         load_checkpoint(path)
 
 

@@ -17,7 +17,7 @@ from torchhawkes.studies.censoring import censor
 from torchhawkes.trainers import checkpoint
 from torchhawkes.trainers.objective import Objective
 
-STORED = Path(__file__).parents[1] / "stored" / "state-v1.safetensors"
+STORED = Path(__file__).parents[1] / "stored"
 pytestmark = pytest.mark.filterwarnings("ignore::torchhawkes.trainers.ConvergenceWarning")
 
 
@@ -150,10 +150,11 @@ def test_another_fit_s_checkpoint_is_refused_and_kept(trainer, tmp_path):
     assert path.read_bytes() == before
 
 
-def test_version_1_resumes(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_resumes(version, tmp_path):
     data = th.Events(torch.arange(40.0).sin().abs().pow(3).cumsum(0))
-    path = shutil.copy(STORED, tmp_path / "state")
-    saved = checkpoint.unpack(STORED.read_bytes())["state"]["history"]
+    path = shutil.copy(STORED / f"state-v{version}.safetensors", tmp_path / "state")
+    saved = checkpoint.unpack(path.read_bytes())["state"]["history"]
     result = th.fit(th.Hawkes(1), data, trainers.MM(), checkpoint=path)
     assert result.converged
     assert result.history[: len(saved)] == saved

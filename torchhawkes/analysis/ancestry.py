@@ -8,6 +8,7 @@ from torch import Tensor
 from torchhawkes.checks import finite_array, require, whole_number
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes, intensities
+from torchhawkes.progress import progress
 
 PAIRS_AT_ONCE, EVENTS_AT_ONCE = 1_000_000, 100_000
 NEGLIGIBLE = 1e-9  # a probability
@@ -41,7 +42,6 @@ def parents(model: Hawkes, events: Events, top: int = 1, of: Any = None) -> Pare
         >>> parents(Hawkes(1, None, 0.1, 0.5), Events([1.0, 8.0, 8.1])).indices.tolist()
         [[-1], [0], [1]]
     """
-    from tqdm.auto import tqdm
 
     top, (background, total) = whole_number("top", top), _intensities(model, events)
     asked = torch.arange(len(events), device=events.device)
@@ -54,7 +54,7 @@ def parents(model: Hawkes, events: Events, top: int = 1, of: Any = None) -> Pare
     chances, found = total.new_zeros(len(asked), top), asked.new_full((len(asked), top), -1)
     left = 1 - (background / total)[asked]
     places = torch.arange(len(asked), device=events.device)
-    for rows in tqdm(places.split(EVENTS_AT_ONCE), "Parents", delay=2, leave=False):
+    for rows in progress(places.split(EVENTS_AT_ONCE), "Parents"):
         depth = 0
         while len(rows := rows[left[rows] > chances[rows, -1].clamp(min=NEGLIGIBLE)]):
             width = max(1, min(4 + depth, PAIRS_AT_ONCE // len(rows)))

@@ -12,6 +12,7 @@ from torchhawkes.analysis.forecasting import checked_level, forecast
 from torchhawkes.checks import finite_array, positive_number, require, whole_number
 from torchhawkes.data import Clicks, Events
 from torchhawkes.models import Conversions, Hawkes
+from torchhawkes.progress import progress
 from torchhawkes.trainers import Trainer, fit
 
 
@@ -67,7 +68,6 @@ def backtest(
         refit: Fit a copy of the model at each origin, from its last values. False keeps it as it
             is, which is fair only if it was fitted before the first origin.
     """
-    from tqdm.auto import tqdm
 
     if not isinstance(events, Events | Clicks) or getattr(events, "num_sequences", 1) > 1:
         raise ValueError("A back-test needs one sequence of exact times. Use events.select([0]).")
@@ -82,7 +82,7 @@ def backtest(
         "origins", times, (times > events.start) & (times + horizon * (1 - 1e-9) <= events.end), fix
     )
     rows = []
-    for number, origin in enumerate(tqdm(times.tolist(), "Back-test", delay=2, leave=False)):
+    for number, origin in enumerate(progress(times.tolist(), "Back-test")):
         past, later = (_until(events, min(end, events.end)) for end in (origin, origin + horizon))
         if refit:
             fit(model, past, trainer)

@@ -6,11 +6,8 @@ from typing import NamedTuple
 import torch
 
 from torchhawkes.data import Events
-from torchhawkes.kernels import Parametric, Sum
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency import Dense
-from torchhawkes.models.adjacency.structured import Structured
-from torchhawkes.parameters import learned, quantities, searched
+from torchhawkes.parameters import Role, fitted
 
 
 @torch.no_grad()
@@ -20,31 +17,22 @@ def degrees_of_freedom(model: Hawkes) -> int:
     Weights that are exactly zero do not count, nor the shapes of pairs or components that have no
     other. If the weights have low rank, they count as the entries that fix such a matrix.
     """
-    adjacency = model.adjacency
+    adjacency, parts = model.adjacency, fitted(model).values()
+    is_network = adjacency.offers("terms")
     weights = (
-        adjacency.values
-        if isinstance(adjacency, Dense) or model.kernel.per_pair
-        else adjacency.outgoing()[None]
+        adjacency.outgoing()[None] if is_network and not model.kernel.per_pair else adjacency.values
     )
     used, matrix = weights != 0, weights.flatten(1).double()
-    count, counted = 0, set()
-    if isinstance(adjacency, Structured):
-        own_raws = [part.raw for part in learned(adjacency).values()]
-        count, counted = sum(int(raw.count_nonzero()) for raw in own_raws), set(map(id, own_raws))
-    if own_weights := quantities(model).get("adjacency.values"):
-        rank = int(torch.linalg.matrix_rank(matrix, rtol=1e-8))
-        count = min(int(used.sum()), rank * (sum(matrix.shape) - rank))
-        counted = {id(own_weights.raw)}
-    fitted = {
-        id(part.raw): part.raw for part in (*learned(model).values(), *searched(model).values())
-    }
-    runs = model.kernel.runs() if isinstance(model.kernel, Sum) else [(model.kernel, slice(None))]
-    for member, run in runs:
-        if isinstance(member, Parametric):
-            shapes = used[..., run] if member.per_pair else used[..., run].flatten(0, 1).any(0)
-            own = {id(part.raw) for part in member.parts()} & set(fitted)
-            count, counted = count + len(own) * int(shapes.sum()), counted | own
-    return count + sum(raw.numel() for key, raw in fitted.items() if key not in counted)
+    counts = {part: part.raw.numel() for part in parts}
+    for part in (part for part in parts if part.role in (Role.WEIGHT, Role.FACTOR)):
+        counts[part] = int((part.raw if is_network else used).count_nonzero())
+        if not is_network:
+            rank = int(torch.linalg.matrix_rank(matrix, rtol=1e-8))
+            counts[part] = min(counts[part], rank * (sum(matrix.shape) - rank))
+    for member, run in model.kernel.runs():
+        shapes = used[..., run] if member.per_pair else used[..., run].flatten(0, 1).any(0)
+        counts |= {part: int(shapes.sum()) for part in member.parts() if part in counts}
+    return sum(counts.values())
 
 
 class Criteria(NamedTuple):

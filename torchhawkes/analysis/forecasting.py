@@ -12,6 +12,7 @@ from torchhawkes.analysis.volumes import volumes
 from torchhawkes.checks import finite_array, positive_number, require, require_memory, whole_number
 from torchhawkes.data import Clicks, Counts, Events
 from torchhawkes.models import Conversions, Hawkes
+from torchhawkes.progress import progress
 from torchhawkes.trainers.mcem.imputation import BURN_IN, Imputer
 
 EVENTS_AT_ONCE = 2_000_000  # of history, over the copies that are simulated together
@@ -96,7 +97,6 @@ def forecast(
         >>> round(ahead.mean.item(), -1), ahead.paths.num_sequences
         (100.0, 1000)
     """
-    from tqdm.auto import tqdm
 
     horizon, samples = positive_number("horizon", horizon), whole_number("samples", samples)
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
@@ -114,7 +114,7 @@ def forecast(
     start, size = recent[0].end, max(1, EVENTS_AT_ONCE // (len(recent[0]) + 1))
     size, room = min(size, -(-samples // len(recent))), whole_number("max_events", max_events)
     parts: list[Events] = []
-    for first in tqdm(range(0, samples, size), "Forecasting", delay=2, leave=False):
+    for first in progress(range(0, samples, size), "Forecasting"):
         past, copies = recent[len(parts) % len(recent)], min(size, samples - first)
         own, limit = int(rng.integers(2**62)), max(1, room + copies * len(past))
         whole = model.simulate(

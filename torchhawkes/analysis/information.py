@@ -13,12 +13,13 @@ import torch
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torchhawkes.checks import as_numpy, require_memory
+from torchhawkes.checks import require_memory
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency import Sparse
 from torchhawkes.optim import Vector
-from torchhawkes.trainers.objective import Objective, flat
+from torchhawkes.parameters import Role
+from torchhawkes.progress import progress
+from torchhawkes.trainers.objective import Objective, targets
 
 PROBE, PROBE_OF_CORNERS = 1e-5, 1e-2  # gradients jump where a corner passes a lag in the data
 FLAT = 1e-6  # the least eigenvalue that counts, at a unit diagonal
@@ -41,26 +42,10 @@ class Covariance(NamedTuple):
         return own + np.square(rows @ self.factor).sum(1)
 
 
-def targets(objective: Objective) -> NDArray[np.int64]:
-    """For each entry, the one type whose intensity it changes, or -1."""
-    found, adjacency = [], objective.model.adjacency
-    for name, part in objective.parts.items():
-        shape, own = part.raw.shape, np.array(-1)
-        if name == "baseline.rate":
-            own = np.arange(shape[-1])
-        elif name == "baseline.coefficients" or len(shape) == 3:
-            own = np.arange(shape[0]).reshape(-1, *[1] * (len(shape) - 1))
-        elif name.startswith("adjacency") and isinstance(adjacency, Sparse):
-            own = as_numpy(adjacency.edges[:, :1])
-        found.append(np.broadcast_to(own, shape).ravel())
-    return np.concatenate(found)
-
-
 def inverse_hessian(objective: Objective, is_free: NDArray[np.bool_]) -> Covariance:
     """Of the loss's total, with the other entries held. Flat directions are marked as unknown."""
-    from tqdm.auto import tqdm
 
-    rows, size = targets(objective), len(is_free)
+    rows, size = targets(objective, objective.model), len(is_free)
     shared, own = np.flatnonzero(is_free & (rows < 0)), np.flatnonzero(is_free & (rows >= 0))
     own = own[np.argsort(rows[own], kind="stable")]
     groups = np.split(own, np.flatnonzero(np.diff(rows[own])) + 1)
@@ -73,12 +58,9 @@ def inverse_hessian(objective: Objective, is_free: NDArray[np.bool_]) -> Covaria
     gradient, kept = objective(point, must_exist=True)[1], np.concatenate([own, shared])
     steps = np.full(size, PROBE)
     if len(objective.model.kernel.corners()):
-        for name in objective.parts:
-            steps[objective.piece(name)] = PROBE_OF_CORNERS if name.startswith("kernel") else PROBE
+        steps[objective.has_role(Role.SHAPE, Role.DECAY)] = PROBE_OF_CORNERS
     columns = np.zeros((len(probes), len(kept)))
-    for column, entries in zip(
-        columns, tqdm(probes, "Curvature", delay=2, leave=False), strict=True
-    ):
+    for column, entries in zip(columns, progress(probes, "Curvature"), strict=True):
         moved, lengths = point.copy(), np.full(size, steps[entries[0]])
         moved[entries] += steps[entries]
         if rows[entries[0]] >= 0:
@@ -119,15 +101,11 @@ def _inverse(matrix: Vector, diagonal: Vector | None = None) -> tuple[Vector, An
 
 def sandwich(objective: Objective, inverse: Covariance, loss: Any) -> Covariance:
     """The gradients of separate parts of the data are uncorrelated, so their spread is the meat."""
-    from tqdm.auto import tqdm
 
     model, gradients = objective.model, []
     assert isinstance(objective.events, Events)
-    for part in tqdm(_parts(model, objective.events), "Sandwich", PARTS, delay=2, leave=False):
-        slopes = torch.autograd.grad(
-            loss.total(model, part), objective.raws, materialize_grads=True
-        )
-        gradients.append(flat(list(slopes)))
+    for part in progress(_parts(model, objective.events), "Sandwich", total=PARTS):
+        gradients.append(objective.gradient(loss.total(model, part)))
     scores = np.transpose(gradients - np.mean(gradients, 0))
     factor = inverse.times(scores) * math.sqrt(len(gradients) / max(1, len(gradients) - 1))
     return Covariance(0 * inverse.blocks, factor, inverse.is_known)

@@ -17,7 +17,6 @@ from torchhawkes.data import Events
 from torchhawkes.data.columns import label_column
 from torchhawkes.kernels import forms
 from torchhawkes.models import Hawkes
-from torchhawkes.models.baselines import Constant
 
 
 @torch.no_grad()
@@ -121,7 +120,7 @@ def _tabulated(*models: Hawkes, reach: float = math.inf) -> tuple[Tensor, list[T
     """Panels that suit both models, and each one's φ at their nodes, ``[B, ORDER, D, D]``."""
     if len({model.num_types for model in models}) > 1:
         raise ValueError(f"The models have {[m.num_types for m in models]} types. They must agree.")
-    if not all(isinstance(model.baseline, Constant) for model in models):
+    if any(model.baseline.num_levels > 1 for model in models):
         raise ValueError(
             "These measures need constant baselines. Compare baseline.at(times) instead."
         )

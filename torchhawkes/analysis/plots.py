@@ -18,7 +18,6 @@ from torchhawkes.checks import as_numpy, positive_number
 from torchhawkes.data import Events, units
 from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency import Community
 from torchhawkes.trainers import FitResult
 
 Axes = Any
@@ -107,8 +106,8 @@ def branching_matrix(model: Hawkes, ax: Axes = None) -> Axes:
     shown = (
         adjacency.outgoing().abs().sum(1).topk(min(CELLS, model.num_types)).indices.sort().values
     )
-    if isinstance(adjacency, Community):
-        shown = shown[adjacency.labels[shown].argsort(stable=True)]
+    if (labels := adjacency.labels) is not None:
+        shown = shown[labels[shown].argsort(stable=True)]
     matrix = as_numpy(adjacency.columns(shown)[shown] * model.mean_impact())
     largest = (
         np.quantile(np.abs(matrix[matrix != 0]), 1 if len(shown) <= LABELLED else 0.99)

@@ -7,7 +7,6 @@ from torch import Tensor
 from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
-from torchhawkes.models.baselines import Constant, Periodic
 
 
 def stationary_rates(model: Hawkes, events: Events | None = None) -> Tensor:
@@ -27,7 +26,7 @@ def stationary_rates(model: Hawkes, events: Events | None = None) -> Tensor:
     if (radius := model.spectral_radius()) >= 1:
         raise ValueError(f"The spectral radius is {radius:.4g}, so the rates grow without end.")
     levels = model.baseline.levels().detach().double()
-    if isinstance(model.baseline, Constant | Periodic):
+    if len(levels) == 1 or model.baseline.is_cyclic:
         background = levels.mean(0)
     elif events is None:
         raise ValueError("This baseline changes. Pass events, over whose windows to average it.")

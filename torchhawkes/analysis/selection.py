@@ -17,6 +17,7 @@ from torchhawkes.checks import finite_number, whole_number
 from torchhawkes.data import Data, Events, Store
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.progress import progress
 from torchhawkes.trainers import ConvergenceWarning, ExplosionWarning, FitResult, Trainer, fit
 
 CRITERIA = ("held_out", "aic", "bic")
@@ -86,7 +87,6 @@ def select(
         >>> select(models, events, criterion="bic").model.kernel.components
         2
     """
-    from tqdm.auto import tqdm
 
     models = [models] if isinstance(models, Hawkes) else list(models)
     if not (models and penalties and all(isinstance(model, Hawkes) for model in models)):
@@ -99,7 +99,7 @@ def select(
     train, test = split(events, held_out, seed) if criterion == "held_out" else (events, events)
     trials = []
     candidates = list(itertools.product(range(len(models)), penalties))
-    for number, penalty in tqdm(candidates, "select", delay=2, leave=False):
+    for number, penalty in progress(candidates, "select"):
         model = copy.deepcopy(models[number])
         if model.space is not None:  # a region left to the data must hold the held-out events too
             model.space.enclose(events)

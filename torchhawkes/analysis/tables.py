@@ -15,7 +15,8 @@ from torchhawkes.data import Events
 from torchhawkes.data.units import SECONDS
 from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency import Community, Sparse
+from torchhawkes.models.adjacency import Community
+from torchhawkes.progress import progress
 
 if TYPE_CHECKING:
     import polars as pl
@@ -41,8 +42,8 @@ def edge_list(model: Hawkes, least: float = 0.0, top: int | None = None) -> pl.D
     least = finite_number("least", least)
     mean = model.mean_impact().item()
     top = model.num_types if top is None else min(whole_number("top", top), model.num_types)
-    if isinstance(model.adjacency, Sparse):
-        columns = (*model.adjacency.edges.unbind(1), model.adjacency.weights.sum(1))
+    if listed := model.adjacency.listed():
+        columns = (*listed[0].unbind(1), listed[1].sum(1))
     else:
         columns = _strongest(model, least / mean, top)
     targets, sources, weights = map(as_numpy, columns)
@@ -101,11 +102,10 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 def _strongest(model: Hawkes, least: float, top: int) -> tuple[Tensor, ...]:
     """Targets, sources and weights, from a few columns at a time."""
-    from tqdm.auto import tqdm
 
     count, parts, total = model.num_types, [], 0
     blocks = torch.arange(count, device=model.device).split(max(1, ENTRIES_AT_ONCE // count))
-    for sources in tqdm(blocks, "Edges", delay=2, leave=False):
+    for sources in progress(blocks, "Edges"):
         weights = model.adjacency.columns(sources).T
         sizes, targets = weights.abs().topk(top, sorted=False)
         kept = sizes > least

@@ -2,8 +2,10 @@
 
 import copy
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,14 +17,22 @@ from torchhawkes.data import Events
 from torchhawkes.losses import LSE, NLL, Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency import Dense
-from torchhawkes.models.adjacency.factored import Factored
-from torchhawkes.parameters import Free, NonNegative, Positive, Quantity, learned, searched
+from torchhawkes.parameters import (
+    Quantity,
+    Role,
+    fitted,
+    learned,
+    quantities,
+    searched,
+)
+from torchhawkes.progress import progress
 from torchhawkes.trainers import LBFGS, Trainer, fit
 from torchhawkes.trainers.base import checked_loss
 from torchhawkes.trainers.objective import Objective
 
 METHODS = ("information", "sandwich", "bootstrap")
+
+WEIGHTS = "adjacency.values"  # the key of all the weights, however they are stored
 ON_BOUNDARY = 1e-7  # in natural steps
 MAX_TYPES_FOR_RADIUS = 500
 
@@ -109,12 +119,8 @@ def standard_errors(
     else:
         with torch.enable_grad():
             errors = _from_curvature(model, events, loss, method, flagged)
-    if (
-        isinstance(model.adjacency, Dense)
-        and model.adjacency.mask is not None
-        and "adjacency.values" in errors
-    ):
-        flagged["adjacency.values"] &= model.adjacency.mask.cpu()  # a masked weight is known
+    if model.adjacency.mask is not None and WEIGHTS in errors:
+        flagged[WEIGHTS] &= model.adjacency.mask.cpu()  # a masked weight is known
     if names := [
         f"{n} ({int(own.sum())} of {own.numel()})" for n, own in flagged.items() if own.any()
     ]:
@@ -126,28 +132,23 @@ def standard_errors(
         )
     errors = {name: errors[name].masked_fill(flagged[name], torch.nan) for name in estimates}
     ranges = dict.fromkeys(estimates, (0.0, False)) | {
-        name: _range(own) for name, own in parts.items()
+        name: (own.least, own.is_log and own.least > -math.inf) for name, own in parts.items()
     }
     return StandardErrors(method, estimates, errors, flagged, ranges)
 
 
-def _parts(model: Hawkes) -> dict[str, Quantity]:
+def _parts(model: Hawkes) -> dict[str, Any]:
     """Factors have no errors of their own: many sets of them give the same weights."""
-    is_factored = isinstance(model.adjacency, Factored)
-    parts = {**learned(model), **searched(model)}
-    return {
-        name: part
-        for name, part in parts.items()
-        if isinstance(part, Quantity) and not (is_factored and name.startswith("adjacency"))
-    }
+    return {n: x for n, x in fitted(model).items() if x.role not in (Role.FACTOR, Role.MODULE)}
 
 
 @torch.no_grad()
 def _estimates(model: Hawkes) -> dict[str, Tensor]:
     found = {name: part() for name, part in _parts(model).items()}
     if model.num_types <= MAX_TYPES_FOR_RADIUS:
-        if "adjacency.values" in found or isinstance(model.adjacency, Factored):
-            found["adjacency.values"] = model.adjacency.values
+        roles = {part.role for part in quantities(model.adjacency).values()}
+        if Role.FACTOR in roles or (model.adjacency.is_direct and learned(model.adjacency)):
+            found[WEIGHTS] = model.adjacency.values
         found["spectral_radius"] = torch.tensor(model.spectral_radius(), dtype=torch.float64)
     return {name: value.cpu().clone() for name, value in found.items()}
 
@@ -160,12 +161,6 @@ def _on_boundary(part: Quantity) -> Tensor:
     return (is_at_limit & part.raw.requires_grad).cpu()
 
 
-def _range(part: Quantity) -> tuple[float, bool]:
-    if isinstance(part, Positive):
-        return part.above, True
-    return (0.0 if isinstance(part, NonNegative) else -torch.inf), False
-
-
 def _from_curvature(
     model: Hawkes, events: Events, loss: Loss, method: str, flagged: dict[str, Tensor]
 ) -> dict[str, Tensor]:
@@ -174,8 +169,8 @@ def _from_curvature(
 
     from torchhawkes.analysis import information
 
-    is_own = any(isinstance(part, Free) for part in learned(model).values())
-    if is_own or isinstance(model.adjacency, Factored) or model.surface is not None:
+    roles = {part.role for part in learned(model).values()}
+    if roles & {Role.FACTOR, Role.MODULE} or model.surface is not None:
         raise ValueError(
             "Factors, surfaces and modules of your own have no usable curvature. Use "
             "method='bootstrap'."
@@ -200,12 +195,11 @@ def _from_curvature(
     for name in searched(model):  # the loss jumps with it
         flagged[name] = torch.ones_like(flagged[name])
     for name, part in objective.parts.items():
-        assert isinstance(part, Quantity)
-        piece, (size,) = objective.piece(name), torch.autograd.grad(part().sum(), part.raw)
+        piece, (size,) = objective.pieces[part], torch.autograd.grad(part().sum(), part.raw)
         errors[name] = size.cpu().abs() * torch.from_numpy(spreads[piece]).view_as(size)
         flagged[name] = torch.from_numpy(~covariance.is_known[piece]).view_as(size)
     if "spectral_radius" in flagged:
-        gradient = _radius_gradient(model, objective.raws)
+        gradient = _radius_gradient(model, objective)
         errors["spectral_radius"] += (
             covariance.variances(sparse.csr_array(gradient[None])).item() ** 0.5
         )
@@ -213,7 +207,7 @@ def _from_curvature(
     return errors
 
 
-def _radius_gradient(model: Hawkes, raws: list[Tensor]) -> np.ndarray:
+def _radius_gradient(model: Hawkes, objective: Objective) -> np.ndarray:
     from scipy.linalg import eig
 
     matrix = model.adjacency.values.clamp(min=0).sum(-1) * model.mean_impact()
@@ -221,22 +215,17 @@ def _radius_gradient(model: Hawkes, raws: list[Tensor]) -> np.ndarray:
     first, second = (np.abs(own[:, values.real.argmax()]) for own in (left, right))
     overlap = first @ second if first @ second > 1e-8 else np.inf  # else it has no derivative
     radius = (matrix * torch.from_numpy(np.outer(first, second) / overlap).to(matrix)).sum()
-    if not radius.requires_grad:
-        return np.zeros(sum(raw.numel() for raw in raws))
-    return np.concatenate(
-        [as_numpy(x).ravel() for x in torch.autograd.grad(radius, raws, materialize_grads=True)]
-    )
+    return objective.gradient(radius) if radius.requires_grad else np.zeros(sum(objective.sizes))
 
 
 def _bootstrap(
     model: Hawkes, events: Events, trainer: Trainer | None, samples: int, seed: int
 ) -> dict[str, Tensor]:
     """New events on the same windows, after the same history."""
-    from tqdm.auto import tqdm
 
     rng, draws, failures = np.random.default_rng(whole_number("seed", seed, least=0)), [], 0
     past = events.keep(~events.scored).replace(ends=events.starts)
-    for _ in tqdm(range(samples), "Bootstrap", delay=2, leave=False):
+    for _ in progress(range(samples), "Bootstrap"):
         path = model.simulate(events.end, int(rng.integers(2**62)), history=past)
         path = path.keep(path.times <= path.per_event(events.ends)).replace(ends=events.ends)
         with warnings.catch_warnings():

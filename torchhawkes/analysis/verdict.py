@@ -7,7 +7,6 @@ import torch
 from torchhawkes.analysis.rescaling import GoodnessOfFit, goodness_of_fit
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes, intensities
-from torchhawkes.models.baselines import Constant
 
 LEVEL = 0.01
 CLOSE = 0.02  # a distance between two distributions that matters little in practice
@@ -72,7 +71,7 @@ def _remedies(model: Hawkes, events: Events, is_dependent: bool) -> list[str]:
             f"{ties:.0%} of the events share their time with an earlier one. If the times are "
             "rounded, declare the tick with data.resolution, and use trainer=mcem."
         )
-    if isinstance(model.baseline, Constant) and (is_dependent or _is_uneven(model, events)):
+    if model.baseline.num_levels == 1 and (is_dependent or _is_uneven(model, events)):
         advice.append(
             "Busy and quiet spells last longer than the model allows. Let the background change, "
             "with baseline=piecewise or baseline=periodic."
@@ -81,7 +80,7 @@ def _remedies(model: Hawkes, events: Events, is_dependent: bool) -> list[str]:
         advice.append(
             "If larger events trigger more, let a mark scale their effect, as model=etas does."
         )
-    if model.kernel.family == "rkhs":
+    if model.kernel.basis == "hats":
         advice.append(
             "Try a longer kernel.window, or kernel.offset for a response with a long tail."
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import hydra
 import yaml
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
@@ -21,7 +22,17 @@ def trainer(config: DictConfig) -> Any:
     takes_loss = (
         "loss" in inspect.signature(hydra.utils.get_class(config.trainer._target_)).parameters
     )
-    return build(config.trainer, **({"loss": build(config.loss)} if takes_loss else {}))
+    loss = config.loss and build(config.loss)
+    if takes_loss:
+        return build(config.trainer, loss=loss)
+    own, given = build(config.trainer), HydraConfig.get().overrides.task
+    if loss and loss.is_random and not any(key.lstrip("+").startswith("loss") for key in given):
+        # That is only the default. The saved config must not name a loss that was not used.
+        is_likelihood = own.losses == (th.losses.NLL,)
+        config.loss = {"_target_": "torchhawkes.losses.NLL"} if is_likelihood else None
+    elif loss:
+        own.require_loss(loss)
+    return own
 
 
 def model(

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import importlib
 import math
 import os
 import sys
@@ -67,12 +68,21 @@ class _Job:
         try:
             # Lightning starts further processes by running the whole command again.
             with mock.patch.object(sys, "argv", self.argv):
-                return self.run(config, folder)
+                return self._run(config, folder)
         except (ValueError, OSError, InstantiationException) as error:
             self.failure = _cause(error)
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if a mistake left it empty
         return None
+
+    def _run(self, config: DictConfig, folder: Path) -> float | None:
+        modules = config.get("imports") or []
+        for name in [modules] if isinstance(modules, str) else modules:
+            try:
+                importlib.import_module(name)
+            except ImportError as error:
+                raise ValueError(f"imports: {error}. Put its folder on PYTHONPATH.") from None
+        return self.run(config, folder)
 
     def _in_sweep(self, config: DictConfig, folder: Path) -> float:
         """The run may be in another process, so its record goes into its folder."""
@@ -81,7 +91,7 @@ class _Job:
             return done
         record.write("It did not finish.")
         try:
-            score = self.run(config, folder)
+            score = self._run(config, folder)
         except Exception as error:
             is_plain = isinstance(_cause(error), ValueError | OSError)
             record.write(str(_cause(error)) if is_plain else repr(error))

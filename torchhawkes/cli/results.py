@@ -18,11 +18,9 @@ from torchhawkes.analysis.verdict import Verdict
 from torchhawkes.cli.models import MODEL
 from torchhawkes.data import Events, Store
 from torchhawkes.files import write_whole
-from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency import Community
 from torchhawkes.parameters import learned
-from torchhawkes.trainers import MM, FitResult, Trainer
+from torchhawkes.trainers import FitResult, Trainer
 
 REPORT = "report.html"
 FILES = (MODEL, REPORT, "summary.json", "edges.csv", "groups.csv", "config.yaml")
@@ -54,13 +52,13 @@ def report(
         return
     model = result.model
     summary = summarise(result, events) | (extra or {})
-    if truth is not None and isinstance(truth.adjacency, Community):
+    if truth is not None and truth.adjacency.labels is not None:
         summary["against_truth"] = _network_measures(model, truth, events)
     if truth is not None and l1_window is not None:
         summary["against_truth"] = {"l1_error": metrics.l1_error(model, truth, l1_window)}
     save(model, summary, folder, config)
     write_table(edge_list(model, top=max(10, MAX_EDGES // model.num_types)), folder / "edges.csv")
-    if isinstance(model.adjacency, Community):
+    if model.adjacency.labels is not None:
         write_table(group_table(model), folder / "groups.csv")
     is_whole = isinstance(events, Events) and "shard" not in summary
     errors = _errors(result, events, trainer) if page and is_whole else None
@@ -103,10 +101,10 @@ def in_words(judged: Verdict) -> str:
 
 def _errors(result: FitResult, events: Events, trainer: Trainer | None) -> Any:
     """None where they would mislead, or cost far more than the fit."""
-    model, loss = result.model, NLL() if type(trainer) is MM else getattr(trainer, "loss", None)
+    model, loss = result.model, trainer.minimised if trainer else None
     passes = sum(part.raw.numel() for part in learned(model).values()) / model.num_types
     is_cheap = passes <= MAX_PASSES and passes * len(events) * model.kernel.components <= MAX_WORK
-    if loss is None or getattr(trainer, "penalty", None) or not (is_cheap and result.converged):
+    if loss is None or not (is_cheap and result.converged):
         return None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "These lie on their boundary")  # which the table shows
@@ -169,9 +167,9 @@ def _network_measures(model: Hawkes, truth: Hawkes, events: Events) -> dict[str,
         "relative_error": metrics.relative_error(model, truth),
         "rank_correlation": metrics.rank_correlation(*matrices),
     }
-    if isinstance(own := model.adjacency, Community) and isinstance(
-        true := truth.adjacency, Community
-    ):
+    own: Any = model.adjacency
+    true: Any = truth.adjacency
+    if own.labels is not None:
         measures["nmi"] = metrics.nmi(own.labels, true.labels)
         measures["celebrity_rank_correlation"] = metrics.rank_correlation(
             own.celebrity, true.celebrity

@@ -3,11 +3,12 @@
 from torchhawkes.kernels.base import Kernel
 from torchhawkes.kernels.custom import Custom, Tabulated
 from torchhawkes.kernels.delayed_exponential import DelayedExponential
+from torchhawkes.kernels.distribution import Distribution
 from torchhawkes.kernels.exponential import Exponential
 from torchhawkes.kernels.gamma import Gamma
 from torchhawkes.kernels.gaussian import Gaussian
 from torchhawkes.kernels.histogram import Histogram
-from torchhawkes.kernels.parametric import Parametric
+from torchhawkes.kernels.parametric import Parameter, Parametric
 from torchhawkes.kernels.power_law import PowerLaw
 from torchhawkes.kernels.rayleigh import Rayleigh
 from torchhawkes.kernels.rkhs import RKHS
@@ -18,11 +19,13 @@ __all__ = [
     "RKHS",
     "Custom",
     "DelayedExponential",
+    "Distribution",
     "Exponential",
     "Gamma",
     "Gaussian",
     "Histogram",
     "Kernel",
+    "Parameter",
     "Parametric",
     "PowerLaw",
     "Rayleigh",

@@ -1,15 +1,22 @@
 """What every triggering kernel provides."""
 
-from abc import ABC, abstractmethod
+import copy
+import itertools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchhawkes import ops
+from torchhawkes.checks import OutOfRange
+from torchhawkes.kernels import forms
 from torchhawkes.kernels.forms import Form, Table
+from torchhawkes.kernels.tabulation import Panels, find_panels
+from torchhawkes.parameters import Quantity, Role
+from torchhawkes.parts import Part
 
 Indices = NDArray[np.int64]
 
@@ -26,45 +33,102 @@ class Block(NamedTuple):
     form: Form
 
 
-class Kernel(nn.Module, ABC):
+class Kernel(Part):
     """K probability densities on ``t > 0``, shared by all pairs of types or given per pair.
 
-    Write a family with named parameters as a `Parametric`, or wrap any module in `Custom`. Kernels
-    add: ``a + b`` has the components of both.
+    A subclass needs only `density`. All else is worked out from tables of it, and the other methods
+    may be overridden to make it faster. `Parametric` adds named parameters and starting values, and
+    `Custom` wraps any module. Kernels add: ``a + b`` has the components of both.
 
     Inside, a function of the lag has entries ``[T, S, K]``: target, source and component, with
     ``T = S = 1`` when the shape is shared.
+
+    Attributes:
+        basis: ``"bins"`` or ``"hats"``, if its components are the cells or the points of a grid.
+        cutoff: With an `expansion`, the lag at which the density ends, if it does.
+        lag_tolerance: The relative error at which the LSE interpolates it by default.
     """
 
-    family: ClassVar[str]  # its name in saved files
+    defining: ClassVar[tuple[str, ...]] = ("density", "densities")
+    shortcuts: ClassVar[tuple[str, ...]] = (
+        *("cdf", "densities", "survivals", "overlaps", "emitted", "decays", "expansion", "draw"),
+        *(
+            "window",
+            "knots",
+            "inner_knots",
+            "corners",
+            "landmarks",
+            "check_squares",
+            "runs",
+            "basis",
+        ),
+    )
     per_pair: bool = False
+    basis: ClassVar[str | None] = None
+    cutoff: float | None = None
+    lag_tolerance: ClassVar[float] = 1e-9
+    _found: tuple[Any, Panels] | None = None
+    _sum: ClassVar[type["Kernel"]]
 
     @property
-    @abstractmethod
     def components(self) -> int:
         """K."""
+        return self.density(self._like().new_ones(1)).shape[-1]
 
     def bind(self, num_types: int, components: int | None) -> None:
         """Take on the shape that a model needs. ``components`` is its adjacency's, if any."""
 
+    def parts(self) -> list[Quantity]:
+        """Its named parameters, for which a fit chooses a start."""
+        return []
+
+    def settle(self, span: float, memory: Callable[[], float]) -> None:
+        """Set the sizes that were left to the data: from the longest lag, or that of triggering."""
+
+    def runs(self) -> list[tuple["Kernel", slice]]:
+        """The kernels that it is a sum of, and where their components lie among all."""
+        return [(self, slice(None))]
+
     def density(self, lags: Any) -> Tensor:
         """Each component's density at ``lags``: ``[*lags.shape, K]`` or ``[..., D, D, K]``."""
-        return self._after_zero(self.densities(), lags, before=0.0)
+        if not (own := self._inherited()).offers("densities"):
+            raise ValueError(f"{type(self).__name__} has no density. Define pdf or density in it.")
+        return self._after_zero(own.densities(), lags, before=0.0)
 
     def cdf(self, lags: Any) -> Tensor:
         """Each component's mass up to ``lags``, shaped like `density`."""
-        return 1 - self._after_zero(self.survivals(), lags, before=1.0)
+        own = self._inherited() if self.offers("cdf") else self
+        return 1 - self._after_zero(own.survivals(), lags, before=1.0)
 
-    @abstractmethod
     def densities(self) -> Form | Table:
         """g(lag), for the fused ops."""
+        return self._cast(Table.through(*self._at_nodes()))
 
-    @abstractmethod
     def survivals(self) -> Form | Table:
         """The mass beyond the lag."""
+        knots, values = self._at_nodes()
+        tails = Table.of_tail(knots, values)
+        if self.panels().runs_on:
+            tails.coefficients[:, 0] += 1 - tails.at(knots[0])
+        return self._cast(tails)
 
     def overlaps(self) -> list[Block] | None:
         """∫ g_later(u) g_earlier(u + lag) du over [low, high], if that has a closed form."""
+        return None
+
+    def cross_overlaps(self, other: "Kernel", is_later: bool) -> list[Form] | None:
+        """As `overlaps`, between its components and those of another kernel in the same sum."""
+        return None
+
+    def decays(self) -> Tensor | None:
+        """``[T, S, K]``, the rates, if each component is an exponential. Those take scans."""
+        return None
+
+    def expansion(self, reach: float) -> tuple[Tensor, Tensor] | None:
+        """Decays ``[C]`` and weights ``[T, S, K, C]`` of exponentials that add up to the density.
+
+        That must hold for lags up to ``reach``, apart from the `cutoff`. It allows scans too.
+        """
         return None
 
     def emitted(self, lags: Tensor, sources: Tensor) -> Tensor:
@@ -80,40 +144,96 @@ class Kernel(nn.Module, ABC):
         )
         return ops.sampled_sum(terms, ops.Pairs(flat, flat, flat, rows, columns)).view(size)
 
-    @abstractmethod
     def window(self) -> Tensor:
         """A lag beyond which no component has more than 1e-15 of its mass."""
+        return self.panels().knots[-1]
 
     def knots(self, reach: float) -> Tensor:
         """Panels from 0 to ``reach`` or the window, on each of which 8 Gauss nodes suffice."""
         end = flat(self.window()).clamp(max=reach)
         return torch.cat([0 * end, self.inner_knots(end.item()).clamp(0 * end, end), end]).unique()
 
-    @abstractmethod
     def inner_knots(self, end: float) -> Tensor:
         """`knots`, `corners` among them, in any order. Those outside ``[0, end]`` are dropped."""
+        return flat(self.panels().knots, self.corners())
 
     def corners(self) -> Tensor:
         """The lags at which a density jumps or has a kink."""
-        return flat(self.window())[:0]
+        return flat(self._like(), *(own() for own in self.parts() if own.role is Role.ONSET))
 
     def landmarks(self) -> Tensor:
         """`corners`, and the middle of any narrow peak. Overlaps change at their differences."""
-        return self.corners()
+        if self.offers("inner_knots"):
+            return self.corners()
+        return flat(self.corners(), self.panels().quantiles(0.5))
 
     def check_squares(self) -> None:
         """Raise unless ∫ g² is finite, as the least-squares error needs."""
+        if not (self.offers("inner_knots") or self.panels().has_squares):
+            raise OutOfRange(
+                f"{type(self).__name__}'s density rises so steeply towards a lag of zero that the "
+                "least-squares error is infinite. Use the NLL."
+            )
 
-    @abstractmethod
     def draw(
         self, rng: np.random.Generator, targets: Indices, sources: Indices, components: Indices
     ) -> NDArray[np.float64]:
         """One lag from each of these densities."""
+        table = Table.through(*self._at_nodes())
+        index = (targets.clip(min=0) * self.per_pair, sources * self.per_pair, components)
+        return table.draw(rng, np.ravel_multi_index(index, table.coefficients.shape[2:]))
+
+    def panels(self) -> Panels:
+        """The panels that its density needs now. They are kept until any value in it changes."""
+        if (stamp := self.stamp(values=True)) != (self._found or [None])[0]:
+            found = find_panels(self._exact, self._like().device, type(self).__name__)
+            vars(self)["_found"] = (stamp, found)
+        assert self._found is not None
+        return self._found[1]
 
     def __add__(self, other: "Kernel") -> "Kernel":
-        from torchhawkes.kernels.sums import Sum
+        return self._sum(self, other)
 
-        return Sum(self, other)
+    def _exact(self, lags: Tensor) -> Tensor:
+        """`density` at positive float64 lags, as ``[..., T, S, K]``."""
+        values = self.density(lags)
+        if (
+            values.shape[: lags.ndim] != lags.shape
+            or values.ndim != lags.ndim + 1 + 2 * self.per_pair
+        ):
+            raise ValueError(
+                f"{type(self).__name__}.density turns lags {list(lags.shape)} into "
+                f"{list(values.shape)}. It must add a last dimension for the components."
+            )
+        return (values if self.per_pair else values[..., None, None, :]).double()
+
+    def _at_nodes(self) -> tuple[Tensor, Tensor]:
+        """Panels that are fine enough for polynomials, and the densities at their nodes."""
+        knots = forms.subdivided(flat(self.panels().knots, self.corners()).unique())
+        return knots, self._exact(forms.nodes(knots)).nan_to_num(0, 0, 0)
+
+    def _cast(self, table: Table) -> Table:
+        most = torch.finfo(dtype := self._like().dtype).max ** 0.5
+        return Table(table.knots, table.coefficients.clamp(-most, most).to(dtype))
+
+    def _like(self) -> Tensor:
+        """An empty tensor with the device and the type of its parameters."""
+        own = (
+            x for x in itertools.chain(self.parameters(), self.buffers()) if x.is_floating_point()
+        )
+        return next(own, torch.empty(0, dtype=torch.float64)).new_empty(0)
+
+    def _inherited(self) -> "Kernel":
+        """Itself as the family that it redefines, whose `density` and `cdf` ``super()`` gives."""
+        if not self.is_redefined or self.offers("densities"):
+            return self
+        family = next(
+            (k for k in type(self).__mro__ if issubclass(k, Kernel) and k.offers("densities")), None
+        )
+        view = copy.copy(self)
+        object.__setattr__(view, "__class__", family or type(self))
+        vars(view)["_found"] = None
+        return view
 
     def _after_zero(self, form: Form | Table, lags: Any, before: float) -> Tensor:
         lags = torch.as_tensor(lags, dtype=torch.float64, device=form[1].device)

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from torchhawkes.checks import (
     OutOfRange,
-    as_numpy,
     finite_array,
     positive_number,
     require,
@@ -32,6 +31,7 @@ class Tabulated(Kernel):
     """
 
     family = "tabulated"
+    lag_tolerance = 1e-5
     edges: Tensor
     stored: Tensor
 
@@ -43,7 +43,7 @@ class Tabulated(Kernel):
         rising = np.append(edges[0] == 0, np.diff(edges) > 0)
         require("edges", edges, rising, "They must rise from zero.")
         self.register_buffer("edges", torch.from_numpy(edges))
-        if type(self) is Tabulated:
+        if not self.offers("heights"):
             self.register_buffer("stored", torch.from_numpy(finite_array("values", values)))
             if self.stored.ndim != 3 or self.stored.shape[:2] != (len(edges) - 1, ORDER):
                 raise ValueError(f"values must be [{len(edges) - 1}, {ORDER}, K].")
@@ -70,9 +70,8 @@ class Tabulated(Kernel):
             )
         return heights / masses
 
-    def arguments(self) -> dict[str, Any]:
-        """What `Tabulated` needs to give the same densities."""
-        return {"edges": self.edges, "values": self.values()}
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "values": self.values()}
 
     def densities(self) -> Table:
         return Table.through(flat(self.edges), self.values()[:, :, None, None])
@@ -93,21 +92,7 @@ class Tabulated(Kernel):
     def draw(
         self, rng: np.random.Generator, targets: Indices, sources: Indices, components: Indices
     ) -> NDArray[np.float64]:
-        """By rejection from under a step for each panel."""
-        table = Table(*(x.detach().cpu().double() for x in self.densities()))
-        powers = table.coefficients[:, :, 0, 0].numpy()
-        edges, ceilings = as_numpy(table.knots), np.abs(powers).sum(1)
-        running = np.append(0, (ceilings.T * np.diff(edges)).cumsum())
-        bounds = running[:: len(ceilings)]
-        lags, pending = np.empty(len(components)), np.arange(len(components))
-        while len(pending):
-            k, (points, places, heights) = components[pending], rng.random((3, len(pending)))
-            cells = np.searchsorted(running, bounds[k] + points * np.diff(bounds)[k], "right") - 1
-            panels = (cells - k * len(ceilings)).clip(0, len(ceilings) - 1)
-            lags[pending] = edges[panels + 1] - places * np.diff(edges)[panels]
-            values = np.polynomial.polynomial.polyval(1 - 2 * places, powers[panels, :, k].T, False)
-            pending = pending[heights * ceilings[panels, k] >= values]
-        return lags
+        return self.densities().draw(rng, components)
 
     def extra_repr(self) -> str:
         return f"components={self.components}, window={self.edges[-1]:g}"
@@ -132,6 +117,7 @@ class Custom(Tabulated):
     """
 
     family = "custom"
+    variable = ("edges",)
 
     def __init__(
         self, module: nn.Module, window: float | None = None, panels: int = 32, edges: Any = None
@@ -149,6 +135,22 @@ class Custom(Tabulated):
         self.module = module.double()
         with torch.no_grad():
             self._components = self.values().shape[-1]
+
+    def arguments(self) -> dict[str, Any]:
+        """With its `values`, from which it loads as a `Tabulated` if no module is given."""
+        if not self.is_built_in:
+            return super().arguments()
+        return {"module": self.module, "edges": self.edges, "values": self.values()}
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "window": self.edges[-1].item(), "panels": 32, "edges": None}
+
+    @classmethod
+    def rebuild(cls, arguments: dict[str, Any]) -> Any:
+        if not cls.is_built_in:
+            return cls(**arguments)
+        module, edges = arguments.get("module"), arguments["edges"]
+        return Tabulated(edges, arguments["values"]) if module is None else cls(module, edges=edges)
 
     def heights(self) -> Tensor:
         lags = forms.nodes(self.edges)

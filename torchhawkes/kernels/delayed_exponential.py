@@ -7,13 +7,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, exp, where
 
-from torchhawkes.kernels.base import flat
 from torchhawkes.kernels.exponential import KNOTS
 from torchhawkes.kernels.forms import Form
 from torchhawkes.kernels.lags import Hints
-from torchhawkes.kernels.parametric import Learn, Parametric, Shape
+from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import formula
-from torchhawkes.parameters import Onset, Positive
+from torchhawkes.parameters import Onset
 
 
 class DelayedExponential(Parametric):
@@ -34,6 +33,8 @@ class DelayedExponential(Parametric):
     """
 
     family = "delayed_exponential"
+    decay = Parameter(time=-1)
+    delay = Parameter(0.0, Onset, time=1)
 
     def __init__(
         self,
@@ -43,17 +44,7 @@ class DelayedExponential(Parametric):
         components: int | None = None,
         per_pair: bool = False,
     ) -> None:
-        super().__init__(
-            learn, components, per_pair, decay=(Positive, decay, 1.0), delay=(Onset, delay, 0.0)
-        )
-
-    @property
-    def decay(self) -> Tensor:
-        return self.shape[0]
-
-    @property
-    def delay(self) -> Tensor:
-        return self.shape[1]
+        super().__init__(learn, components, per_pair, decay=decay, delay=delay)
 
     def density_form(self, shape: Shape) -> Form:
         return Form(late_fading, shape[0], (*shape, torch.zeros_like(shape[0])))
@@ -70,9 +61,6 @@ class DelayedExponential(Parametric):
     def component_knots(self, shape: Shape) -> Tensor:
         return shape[1] + shape[0].new_tensor(KNOTS) / shape[0]
 
-    def corners(self) -> Tensor:
-        return flat(self.delay)
-
     def window(self) -> Tensor:
         return (self.delay + KNOTS[-1] / self.decay).max()
 
@@ -81,9 +69,6 @@ class DelayedExponential(Parametric):
 
     def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
         return [(1.3 / width, low) for low, width in hints.intervals(self.components)]
-
-    def step_sizes(self, shape: Shape) -> tuple[Tensor | None, ...]:
-        return None, 1 / shape[0]
 
 
 @formula

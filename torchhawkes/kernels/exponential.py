@@ -9,9 +9,8 @@ from torch import Tensor, exp
 
 from torchhawkes.kernels.forms import Form
 from torchhawkes.kernels.lags import Hints
-from torchhawkes.kernels.parametric import Learn, Parametric, Shape
+from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import formula
-from torchhawkes.parameters import Positive
 
 KNOTS = (0, 1.5, 3.5, 6, 9, 13, 18, 24, 31, 40)  # in decay times
 
@@ -31,6 +30,7 @@ class Exponential(Parametric):
     """
 
     family = "exponential"
+    decay = Parameter(time=-1)
 
     def __init__(
         self,
@@ -39,11 +39,10 @@ class Exponential(Parametric):
         components: int | None = None,
         per_pair: bool = False,
     ) -> None:
-        super().__init__(learn, components, per_pair, decay=(Positive, decay, 1.0))
+        super().__init__(learn, components, per_pair, decay=decay)
 
-    @property
-    def decay(self) -> Tensor:
-        return self.shape[0]
+    def decays(self) -> Tensor:
+        return self.lifted()[0]
 
     def density_form(self, shape: Shape) -> Form:
         return Form(fading, shape[0], shape)

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.polynomial import legendre, polynomial
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.checks import require_memory
+from torchhawkes.checks import as_numpy, require_memory
 from torchhawkes.ops import Formula, Terms, formula
 from torchhawkes.ops.formulas import constant
 from torchhawkes.ops.reference import find_panels
@@ -98,6 +99,22 @@ class Table(NamedTuple):
         """As `Form.unmixed`."""
         return table_terms(self.knots, self.coefficients.flatten(3).permute(2, 3, 0, 1))
 
+    def draw(self, rng: np.random.Generator, entries: NDArray[np.int64]) -> NDArray[np.float64]:
+        """A lag from each of these flat ``entries``, by rejection from under a step per panel."""
+        powers, edges = as_numpy(self.coefficients.flatten(2)), as_numpy(self.knots)
+        ceilings = np.abs(powers).sum(1)
+        running = np.append(0, (ceilings.T * np.diff(edges)).cumsum())
+        bounds = running[:: len(ceilings)]
+        lags, pending = np.empty(len(entries)), np.arange(len(entries))
+        while len(pending):
+            k, (points, places, heights) = entries[pending], rng.random((3, len(pending)))
+            cells = np.searchsorted(running, bounds[k] + points * np.diff(bounds)[k], "right") - 1
+            panels = (cells - k * len(ceilings)).clip(0, len(ceilings) - 1)
+            lags[pending] = edges[panels + 1] - places * np.diff(edges)[panels]
+            values = polynomial.polyval(1 - 2 * places, powers[panels, :, k].T, False)
+            pending = pending[heights * ceilings[panels, k] >= values]
+        return lags
+
 
 def table_terms(knots: Tensor, coefficients: Tensor) -> Terms:
     """Terms from ``[R, D, B, ORDER or 1]`` coefficients."""
@@ -109,6 +126,11 @@ def table_terms(knots: Tensor, coefficients: Tensor) -> Terms:
 def nodes(knots: Tensor) -> Tensor:
     """``[B, ORDER]``, the Gauss nodes of each panel."""
     return within(knots[:-1], knots[1:], NODES)
+
+
+def interpolation(places: Any) -> Any:
+    """``[len(places), ORDER]``, from a polynomial's values at the nodes to those at ``places``."""
+    return polynomial.polyvander(places, ORDER - 1) @ _FIT
 
 
 def node_weights(knots: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The gamma kernel."""
 
-import functools
 import math
 from typing import Any
 
@@ -16,9 +15,8 @@ from torchhawkes.kernels.base import flat
 from torchhawkes.kernels.exponential import Exponential
 from torchhawkes.kernels.forms import Form, Table
 from torchhawkes.kernels.lags import Hints
-from torchhawkes.kernels.parametric import Learn, Parametric, Shape
+from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import formula
-from torchhawkes.parameters import Positive
 
 CONCENTRATIONS = (0.05, 1000.0)
 MAX_HALVINGS = 300  # of the panels towards zero, where the density is not smooth
@@ -41,6 +39,8 @@ class Gamma(Parametric):
     """
 
     family = "gamma"
+    concentration = Parameter(2.0, limits=CONCENTRATIONS)
+    rate = Parameter(time=-1)
 
     def __init__(
         self,
@@ -50,25 +50,15 @@ class Gamma(Parametric):
         components: int | None = None,
         per_pair: bool = False,
     ) -> None:
-        limited = functools.partial(Positive, limits=CONCENTRATIONS)
-        super().__init__(
-            learn,
-            components,
-            per_pair,
-            concentration=(limited, concentration, 2.0),
-            rate=(Positive, rate, 1.0),
-        )
-
-    @property
-    def concentration(self) -> Tensor:
-        return self.shape[0]
-
-    @property
-    def rate(self) -> Tensor:
-        return self.shape[1]
+        super().__init__(learn, components, per_pair, concentration=concentration, rate=rate)
 
     def like(self, *shape: float) -> Parametric:
-        return Exponential(shape[1]) if shape[0] == 1 else super().like(*shape)  # which scans
+        return (
+            Exponential(shape[1], learn=False) if shape[0] == 1 else super().like(*shape)
+        )  # which scans
+
+    def pdf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        return torch.distributions.Gamma(shape[0], shape[1], validate_args=False).log_prob(t).exp()
 
     def density_form(self, shape: Shape) -> Form:
         concentration, rate = shape
@@ -80,8 +70,8 @@ class Gamma(Parametric):
     def survival_form(self, shape: Shape) -> Table:
         # Torch's incomplete gamma function has no slope in the concentration.
         knots = forms.subdivided(self.knots(math.inf)[1:])
-        exact = self.density_form(tuple(p.double() for p in shape))
-        tail = Table.of_tail(knots, exact.at(forms.nodes(knots))).coefficients
+        exact = self.pdf(forms.nodes(knots)[..., None, None, None], *(p.double() for p in shape))
+        tail = Table.of_tail(knots, exact).coefficients
         whole = torch.zeros_like(tail[:1])
         whole[:, 0] = 1
         return Table(torch.cat([0 * knots[:1], knots]), torch.cat([whole, tail]).to(shape[0]))

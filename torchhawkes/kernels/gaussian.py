@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, erf, exp
+from torch import Tensor, erf, exp, where
+from torch.special import erfcx
 
 from torchhawkes.checks import require
 from torchhawkes.kernels.base import flat
 from torchhawkes.kernels.forms import Form
 from torchhawkes.kernels.lags import Hints
-from torchhawkes.kernels.parametric import Learn, Parametric, Shape
+from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape, paired
 from torchhawkes.ops import formula
-from torchhawkes.parameters import Delay, Positive
+from torchhawkes.parameters import Delay
 
 # Further below zero, the mass that is left is too small a difference of error functions.
 LEAST_MEAN_IN_STDS = -3.0
@@ -37,6 +38,8 @@ class Gaussian(Parametric):
     """
 
     family = "gaussian"
+    mean = Parameter(kind=Delay, time=1)
+    std = Parameter(time=1)
 
     def __init__(
         self,
@@ -46,9 +49,7 @@ class Gaussian(Parametric):
         components: int | None = None,
         per_pair: bool = False,
     ) -> None:
-        super().__init__(
-            learn, components, per_pair, mean=(Delay, mean, 1.0), std=(Positive, std, 1.0)
-        )
+        super().__init__(learn, components, per_pair, mean=mean, std=std)
         means, stds = (part().detach().numpy() for part in self.parts())
         fix = "It must be at least -3 * std. For a response that only falls, use Exponential."
         require("mean", means, means >= (LEAST_MEAN_IN_STDS - 1e-6) * stds, fix)
@@ -58,14 +59,6 @@ class Gaussian(Parametric):
         mean, std = super().shape
         least = LEAST_MEAN_IN_STDS * std  # holds under any optimiser
         return torch.where(mean < least, least, mean), std
-
-    @property
-    def mean(self) -> Tensor:
-        return self.shape[0]
-
-    @property
-    def std(self) -> Tensor:
-        return self.shape[1]
 
     def density_form(self, shape: Shape) -> Form:
         mean, std = shape
@@ -88,6 +81,15 @@ class Gaussian(Parametric):
         parameters = (earlier_mean - mean, 1 / joint, centre, drift, sharpness)
         return [Form(bell_overlap, factor, parameters)]
 
+    def cross_overlaps(self, other: Any, is_later: bool) -> list[Form] | None:
+        if not other.offers("decays"):
+            return super().cross_overlaps(other, is_later)
+        mean, std = paired(self.lifted())[not is_later]
+        (decay,) = paired((other.decays(),))[is_later]
+        factor = decay * self.density_form((mean, std)).factor
+        order = torch.full_like(factor, float(is_later))
+        return [Form(fading_bell_overlap, factor, (decay, mean, math.sqrt(0.5) / std, order))]
+
     def component_knots(self, shape: Shape) -> Tensor:
         return shape[0].clamp(min=0) + shape[1] * shape[1].new_tensor(KNOTS)
 
@@ -104,9 +106,6 @@ class Gaussian(Parametric):
 
     def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
         return list(hints.bumps(self.components))
-
-    def step_sizes(self, shape: Shape) -> tuple[Tensor | None, ...]:
-        return shape[1], None
 
 
 def _kept(shape: Shape) -> Tensor:
@@ -129,3 +128,23 @@ def bell_tail(lag: Any, low: Any, high: Any, p: Any) -> Any:
 def bell_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
     z, centre = (lag - p[0]) * p[1], p[2] - p[3] * lag
     return exp(-0.5 * z * z) * (erf((high - centre) * p[4]) - erf((low - centre) * p[4]))
+
+
+@formula
+def fading_bell_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
+    # ∫ exp(-decay (v + shift) - (sharpness v)²), with v the time past the bell's mean. p[3] is one
+    # if the bell belongs to the later event. Completing the square would overflow, so each edge's
+    # tail is the integrand there times a scaled error function.
+    decay, sharpness = p[0], p[2]
+    shift = p[1] + (2 * p[3] - 1) * lag
+    first, last = low + (1 - p[3]) * lag - p[1], high + (1 - p[3]) * lag - p[1]
+    tilt = 0.5 * decay / sharpness
+    z_first, z_last = first * sharpness + tilt, last * sharpness + tilt
+    at_first = exp(-decay * (first + shift) - first * sharpness * first * sharpness)
+    at_last = exp(-decay * (last + shift) - last * sharpness * last * sharpness)
+    tail_first = at_first * erfcx(where(z_first < 0, -z_first, z_first))
+    tail_last = at_last * erfcx(where(z_last < 0, -z_last, z_last))
+    has_peak = (z_first < 0) & (z_last >= 0)
+    peak = where(has_peak, 2 * exp(where(has_peak, tilt * tilt - decay * shift, 0.0)), 0.0)
+    tails = where(z_first < 0, -tail_first, tail_first) - where(z_last < 0, -tail_last, tail_last)
+    return 0.886226925452758 / sharpness * (tails + peak)  # sqrt(pi) / 2

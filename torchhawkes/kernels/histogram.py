@@ -1,5 +1,6 @@
 """The histogram kernel."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ class Histogram(Kernel):
     """
 
     family = "histogram"
+    basis = "bins"
     edges: Tensor
 
     def __init__(self, edges: Any = None, window: float | None = None, bins: int = 20) -> None:
@@ -61,9 +63,16 @@ class Histogram(Kernel):
         self.edges.mul_(window / self.edges[-1].item())
         self.is_set = True
 
-    def arguments(self) -> dict[str, Any]:
-        """What the constructor needs."""
-        return {"edges": self.edges} if self.is_set else {"bins": self.components}
+    def settle(self, span: float, memory: Callable[[], float]) -> None:
+        if not self.is_set:
+            self.start(memory())
+
+    def upgrade(self) -> None:
+        self.is_set |= self.edges[-1].item() != 1
+
+    def state(self) -> dict[str, Any]:
+        edges = self.edges if self.is_set else None
+        return {**super().state(), "edges": edges, "window": None, "bins": self.components}
 
     def densities(self) -> Table:
         return self._table(torch.diag(1 / self.edges.diff())[:, None], before=0.0)

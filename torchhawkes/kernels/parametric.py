@@ -1,8 +1,10 @@
 """Families of kernels with a few named parameters."""
 
-from abc import abstractmethod
+import copy
+import functools
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -10,46 +12,143 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torchhawkes.checks import as_numpy, whole_number
+from torchhawkes.kernels import scaling
 from torchhawkes.kernels.base import Block, Indices, Kernel, flat
 from torchhawkes.kernels.forms import Form, Table
 from torchhawkes.kernels.lags import Hints
-from torchhawkes.parameters import Quantity
+from torchhawkes.parameters import Logarithm, Positive, Quantity, Role
+from torchhawkes.parts import Natural
 
 Shape = tuple[Tensor, ...]  # a kernel's parameters in natural units, in the constructor's order
 Learn = bool | Sequence[str]
 
 
+class Parameter(Natural):
+    """Declares a named parameter of a `Parametric` kernel, which then reads in natural units.
+
+    Args:
+        default: A typical value. It stands in until a fit chooses a start from the data.
+        kind: Its range, as a class from `torchhawkes.parameters`: ``Positive``, ``NonNegative``,
+            ``Quantity`` for any real number, or ``Onset`` for a lag at which the density jumps.
+        time: The power of the unit of time in its unit. By default this is found from the density.
+        **bounds: For ``Positive``: ``above`` and ``limits``.
+    """
+
+    def __init__(
+        self,
+        default: float = 1.0,
+        kind: Callable[..., Quantity] = Positive,
+        time: float = 0,
+        **bounds: Any,
+    ) -> None:
+        self.default, self.kind, self.time = default, functools.partial(kind, **bounds), time
+
+    def read(self, part: Any) -> Tensor:
+        return part.shape[list(part.quantities).index(self.name)]
+
+
 class Parametric(Kernel):
-    """A kernel whose parameters are ``[K]`` when shared, and ``[D, D, K]`` when given per pair.
+    """A family of kernels with named parameters, each ``[K]`` if shared or ``[D, D, K]`` per pair.
+
+    A subclass declares each `Parameter`, and defines `pdf`. Unless it has a constructor of its own,
+    it gets one that takes each parameter (None leaves it to the data), then the arguments below.
+    The methods that end in ``form``, `component_knots`, `window`, `sample` and `candidates` are
+    optional, and only make it faster.
 
     Args:
         learn: False holds the shape fixed. A list of names learns only those parameters.
         components: K. By default the parameters' last dimension, or else the adjacency's.
         per_pair: Give each pair of types its own parameters, even if they start out equal.
-        **parameters: For each, its kind of `Quantity`, its value or None, and a placeholder.
+        **parameters: The value of each declared parameter. One that is not declared comes as
+            ``(kind, value, default)``.
+
+    Example:
+        >>> class Erlang(Parametric):
+        ...     rate = Parameter()
+        ...
+        ...     def pdf(self, t, rate):
+        ...         return rate**2 * t * torch.exp(-rate * t)
+        >>> Erlang(rate=1.0).cdf([1.0]).round(decimals=3).item()
+        0.264
     """
+
+    defining = (*Kernel.defining, "pdf", "density_form")
+    shortcuts = (
+        *(*Kernel.shortcuts, "pdf", "density_form", "survival_form", "overlap_forms", "like"),
+        *("component_knots", "sample", "candidates", "cross_overlaps"),
+    )
+    declared: ClassVar[dict[str, Parameter]] = {}
+    _scalings: list[scaling.Scaling] | None = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        own = {name: x for name, x in vars(cls).items() if isinstance(x, Parameter)}
+        if hidden := [name for name in cls.declared if name in vars(cls) and name not in own]:
+            raise ValueError(
+                f"{cls.__name__} redefines {hidden[0]}. Redefine shape, which holds it."
+            )
+        cls.declared = {**cls.declared, **own}
+        if own and "__init__" not in vars(cls):
+            cls.__init__ = _constructor(list(cls.declared))  # type: ignore[method-assign]
 
     def __init__(
         self,
-        learn: Learn,
-        components: int | None,
-        per_pair: bool,
-        **parameters: tuple[Callable[..., Quantity], Any, float],
+        learn: Learn = True,
+        components: int | None = None,
+        per_pair: bool = False,
+        **parameters: Any,
     ) -> None:
         super().__init__()
-        names = _learned_names(learn, list(parameters))
-        self.learn: Learn = learn if isinstance(learn, bool) else names
-        self.quantities = nn.ModuleDict(
-            {
-                n: kind(n, value, default, n in names)
-                for n, (kind, value, default) in parameters.items()
-            }
-        )
+        given = dict.fromkeys(self.declared) | parameters
+        names = _learned_names(learn, list(given))
+        self.fix(learn=learn if isinstance(learn, bool) else names)
+        self.quantities: Any = nn.ModuleDict()
+        self._parts: dict[str, Parameter] = {}
+        for name, value in given.items():
+            own = self.declared.get(name)
+            if isinstance(value, tuple) and len(value) == 3 and callable(value[0]):
+                own, value = Parameter(value[2], value[0], own.time if own else 0), value[1]
+            if own is None:
+                raise ValueError(
+                    f"{type(self).__name__} has no {name}. It has {list(self.declared)}."
+                )
+            self._parts[name] = own
+            self.quantities[name] = self._make(name, value, name in names)
         self.per_pair = per_pair
         self._components_are_open = components is None and all(q().ndim == 0 for q in self.parts())
         self._broadcast((whole_number("components", 1 if components is None else components),))
         if components is not None and self.components != components:
             raise ValueError(f"components={components}, but the values have {self.components}.")
+
+    def __getattr__(self, name: str) -> Any:
+        names = list(vars(self).get("_parts", ()))
+        return self.shape[names.index(name)] if name in names else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self).get("_parts", ()) and not hasattr(type(self), name):
+            raise ValueError(f"{name} cannot be assigned. Pass it to a new {type(self).__name__}.")
+        super().__setattr__(name, value)
+
+    @classmethod
+    def offers(cls, shortcut: str) -> bool:
+        inner = {"densities": "density_form", "inner_knots": "component_knots"}.get(shortcut)
+        if shortcut == "density" or inner:
+            return cls.differs(shortcut, Parametric) or bool(
+                inner and cls.differs(inner, Parametric)
+            )
+        return super().offers(shortcut)
+
+    def pdf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        """The density at lags ``t > 0``, in torch, for parameters that broadcast with them."""
+        raise ValueError(f"{type(self).__name__} has no density. Define pdf(self, t, ...) in it.")
+
+    def density(self, lags: Any) -> Tensor:
+        if self._inherited().offers("densities"):
+            return super().density(lags)
+        own: Any = self._inherited()
+        lags = torch.as_tensor(lags, dtype=torch.float64, device=self._like().device)
+        values = own._pdf_at(lags).to(self._like().dtype)
+        return values if self.per_pair else values[..., 0, 0, :]
 
     @property
     def shape(self) -> Shape:
@@ -60,16 +159,19 @@ class Parametric(Kernel):
         return self.parts()[0].raw.shape[-1]
 
     def parts(self) -> list[Quantity]:
-        return [part for part in self.quantities.values() if isinstance(part, Quantity)]
+        return list(self.quantities.values())
 
-    def options(self) -> dict[str, Any]:
-        """The constructor's arguments besides the shape, as plain data."""
-        return {"learn": self.learn}
+    def state(self) -> dict[str, Any]:
+        shape = dict(zip(self.quantities, self.shape, strict=True))  # after the family's limits
+        return {**super().state(), **shape, "components": self.components}
 
     def like(self, *shape: float) -> "Parametric":
-        """A kernel with the density that this one has at another shape."""
-        values: dict[str, Any] = dict(zip(self.quantities, shape, strict=True))
-        return type(self)(**values, **self.options())
+        """A fixed kernel of one component, with the density that this one has at another shape."""
+        values = zip(self.quantities, shape, strict=True)
+        parts = nn.ModuleDict({name: self._make(name, [value], False) for name, value in values})
+        other = copy.deepcopy(self, {id(self.quantities): parts})
+        other.fix(per_pair=False)
+        return other.to("cpu", torch.float64)
 
     def bind(self, num_types: int, components: int | None) -> None:
         given = self.parts()[0].raw.shape
@@ -81,67 +183,126 @@ class Parametric(Kernel):
         count = components if components and self._components_are_open else self.components
         self._broadcast((num_types, num_types, count) if self.per_pair else (count,))
         self._components_are_open = False
+        self.fix("per_pair")
+        if not self.offers("candidates") and self._scalings is None:
+            self._find_scalings()
 
     def lifted(self) -> Shape:
         """The shape as ``[T, S, K]``."""
         return tuple(p if p.ndim == 3 else p[None, None] for p in self.shape)
 
-    def paired(self) -> tuple[Shape, Shape]:
-        """The shape of a later event and that of an earlier one, laid out as in a `Block`."""
-        by_source = [p.transpose(0, 1) for p in self.lifted()]
-        later = tuple(p[:, None, :, :, None] for p in by_source)
-        return later, tuple(p[None, :, :, None, :] for p in by_source)
-
     def densities(self) -> Form | Table:
-        return self.density_form(self.lifted())
+        return self.density_form(self.lifted()) or super().densities()
 
     def survivals(self) -> Form | Table:
-        return self.survival_form(self.lifted())
+        return self.survival_form(self.lifted()) or super().survivals()
 
     def overlaps(self) -> list[Block] | None:
-        forms = self.overlap_forms(*self.paired())
+        forms = self.overlap_forms(*paired(self.lifted()))
         return None if forms is None else [Block(slice(None), slice(None), form) for form in forms]
 
+    def cross_overlaps(self, other: Any, is_later: bool) -> list[Form] | None:
+        if getattr(other, "overlap_forms", None) is not self.overlap_forms:
+            return None
+        later, earlier = (self, other) if is_later else (other, self)
+        return self.overlap_forms(paired(later.lifted())[0], paired(earlier.lifted())[1])
+
     def inner_knots(self, end: float) -> Tensor:
-        return flat(self.component_knots(tuple(flat(p)[:, None] for p in self.shape)))
+        own = self.component_knots(tuple(flat(p)[:, None] for p in self.shape))
+        return super().inner_knots(end) if own is None else flat(own)
 
     def draw(
         self, rng: np.random.Generator, targets: Indices, sources: Indices, components: Indices
     ) -> NDArray[np.float64]:
         index = (targets, sources, components) if self.per_pair else components
-        return self.sample(rng, *(as_numpy(value)[index] for value in self.shape))
+        lags = self.sample(rng, *(as_numpy(value)[index] for value in self.shape))
+        return super().draw(rng, targets, sources, components) if lags is None else lags
 
-    @abstractmethod
-    def density_form(self, shape: Shape) -> Form:
-        """g(lag). It must be finite at a lag of zero."""
+    def density_form(self, shape: Shape) -> Form | None:
+        """g(lag) as a formula, which the ops compile. It must be finite at a lag of zero."""
+        return None
 
-    @abstractmethod
-    def survival_form(self, shape: Shape) -> Form | Table:
-        """The mass beyond the lag."""
+    def survival_form(self, shape: Shape) -> Form | Table | None:
+        """The mass beyond the lag, likewise."""
+        return None
 
     @staticmethod
     def overlap_forms(later: Shape, earlier: Shape) -> list[Form] | None:
         """Forms that add up to the overlap of two shapes. None leaves it to quadrature."""
         return None
 
-    @abstractmethod
-    def component_knots(self, shape: Shape) -> Tensor:
+    def component_knots(self, shape: Shape) -> Tensor | None:
         """The knots of the components in ``shape``, whose parameters are each ``[n, 1]``."""
+        return None
 
-    @abstractmethod
-    def sample(self, rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
+    def sample(
+        self, rng: np.random.Generator, *shape: NDArray[np.float64]
+    ) -> NDArray[np.float64] | None:
         """One lag for each entry of the flat parameter arrays in ``shape``."""
+        return None
 
-    @abstractmethod
     def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
         """Shapes of one component that might suit the events, to choose a start among."""
+        assert self._scalings is not None
+        shape = [value.flatten()[0].item() for value in self.shape]
+        return scaling.candidates(
+            self.like, self.parts(), shape, self._scalings, hints, self.components
+        )
 
     def step_sizes(self, shape: Shape) -> tuple[Tensor | None, ...]:
-        """For each parameter, the size of a unit step at ``shape``. None means its own size."""
-        return (None,) * len(shape)
+        """For each parameter, the size of a unit step at ``shape``. None means its own size.
+
+        One that may be zero, such as a delay, steps by the first positive one with a unit of time.
+        """
+        pairs = list(zip(self.parts(), shape, strict=True))
+        lags = (value ** (1 / p.time) for p, value in pairs if p.is_log and p.time)
+        lag = next(lags, None)
+        return tuple(None if p.is_log or lag is None else lag**p.time for p, _ in pairs)
 
     def extra_repr(self) -> str:
         return f"components={self.components}, per_pair={self.per_pair}, learn={self.learn}"
+
+    def _make(self, name: str, value: Any, learn: bool) -> Quantity:
+        own = self._parts[name]
+        made = own.kind(name, value, own.default, learn)
+        role = (
+            Role.DECAY
+            if self.offers("decays") and (own.time, len(self._parts)) == (-1, 1)
+            else Role.SHAPE
+        )
+        return made.describe(
+            Role.ONSET if made.role is Role.ONSET else role, own.time, "target source component"
+        )
+
+    @torch.no_grad()
+    def _find_scalings(self) -> None:
+        defaults = [own.default for own in self._parts.values()]
+        self._scalings = scaling.time_scalings(self.like, self.parts(), defaults)
+        for part, (power, shift) in zip(self.parts(), self._scalings, strict=True):
+            part.time = part.time or power
+            if shift:  # its steps must not depend on the unit of time
+                self._parts[part.name] = Parameter(0.0, Logarithm)
+                made = self._make(part.name, part(), part.raw.requires_grad).to(part.raw)
+                self.quantities[part.name], made.is_set = made, part.is_set
+
+    def _exact(self, lags: Tensor) -> Tensor:
+        return (
+            super()._exact(lags)
+            if self.offers("density") or not self.offers("pdf")
+            else self._pdf_at(lags)
+        )
+
+    def _pdf_at(self, lags: Tensor) -> Tensor:
+        """`pdf` in float64. Where it vanishes or overflows, its gradient is kept from being NaN."""
+        shape = [value.double() for value in self.lifted()]
+        points = lags.reshape(-1, 1, 1, 1).expand(-1, *shape[0].shape)
+        with torch.no_grad():
+            values = self.pdf(points, *shape)
+            values = values.where((points > 0) & values.isfinite() & (values.abs() > 1e-250), 0.0)
+        if torch.is_grad_enabled() and len(points):
+            safe = points.where(values != 0, points.gather(0, values.argmax(0, keepdim=True)))
+            values = self.pdf(safe, *shape).where(values != 0, 0.0)
+        return values.view(*lags.shape, *values.shape[1:])
 
     @torch.no_grad()
     def _broadcast(self, least: tuple[int, ...]) -> None:
@@ -157,12 +318,19 @@ class Parametric(Kernel):
                 f"The kernel's shapes {shapes} do not fit together, or do not fit "
                 f"components={least[-1]}. Give each as a number, [K], [D, D] or [D, D, K]."
             )
-        self.per_pair = self.per_pair or len(size) == 3
+        self.per_pair = bool(self.per_pair or len(size) == 3)
         for part, value in zip(self.parts(), values, strict=True):
             if part.raw.shape != size:
                 part.allocate(value.expand(size))
         for part, step in zip(self.parts(), self.step_sizes(self.shape), strict=True):
             part.assign(part(), step)
+
+
+def paired(lifted: Shape) -> tuple[Shape, Shape]:
+    """The shape of a later event and that of an earlier one, laid out as in a `Block`."""
+    by_source = [p.transpose(0, 1) for p in lifted]
+    later = tuple(p[:, None, :, :, None] for p in by_source)
+    return later, tuple(p[None, :, :, None, :] for p in by_source)
 
 
 def _learned_names(learn: Any, names: list[str]) -> list[str]:
@@ -172,3 +340,16 @@ def _learned_names(learn: Any, names: list[str]) -> list[str]:
     if not all(name in names for name in chosen):
         raise ValueError(f"learn={learn!r} must be True, False or a list of names from {names}.")
     return chosen
+
+
+def _constructor(names: list[str]) -> Callable[..., None]:
+    """``__init__(self, *names, learn, components, per_pair)``, each with its default."""
+    this, *options, _ = (general := inspect.signature(Parametric.__init__)).parameters.values()
+    own = [options[0].replace(name=name, default=None, annotation=Any) for name in names]
+    signature = general.replace(parameters=[this, *own, *options])
+
+    def __init__(*given: Any, **named: Any) -> None:
+        Parametric.__init__(**signature.bind(*given, **named).arguments)
+
+    __init__.__signature__ = signature  # type: ignore[attr-defined]
+    return __init__

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torchhawkes.checks import finite_array, positive_number, require
 from torchhawkes.kernels.base import flat
 from torchhawkes.kernels.forms import Form
 from torchhawkes.kernels.lags import Hints
-from torchhawkes.kernels.parametric import Learn, Parametric, Shape
+from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import formula
 from torchhawkes.parameters import Positive
 
@@ -42,6 +43,8 @@ class PowerLaw(Parametric):
     """
 
     family = "power_law"
+    offset = Parameter(time=1)
+    exponent = Parameter(2.0)
 
     def __init__(
         self,
@@ -57,32 +60,33 @@ class PowerLaw(Parametric):
             require("exponent", given, given > 1, "Give one above 1, or else a cutoff.")
         limited = functools.partial(Positive, above=float(cutoff is None), limits=EXPONENTS)
         super().__init__(
-            learn,
-            components,
-            per_pair,
-            offset=(Positive, offset, 1.0),
-            exponent=(limited, exponent, 2.0),
+            learn, components, per_pair, offset=offset, exponent=(limited, exponent, 2.0)
         )
-        self.wants_span = cutoff == "span"
-        self.cutoff = (
-            None if cutoff is None or self.wants_span else positive_number("cutoff", cutoff)
-        )
+        self._is_cut = cutoff is not None
+        self.cutoff = cutoff  # type: ignore[assignment]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "cutoff":
+            if (value is not None) != self._is_cut:  # which decides the exponent's range
+                raise ValueError(f"cutoff={value} needs a new PowerLaw, built with that cutoff.")
+            value = None if value in (None, "span") else positive_number("cutoff", value)
+        super().__setattr__(name, value)
 
     @property
-    def offset(self) -> Tensor:
-        return self.shape[0]
+    def wants_span(self) -> bool:
+        """Whether the cutoff is still left to the data."""
+        return self._is_cut and self.cutoff is None
 
-    @property
-    def exponent(self) -> Tensor:
-        return self.shape[1]
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "cutoff": "span" if self.wants_span else self.cutoff}
 
-    def options(self) -> dict[str, Any]:
-        return {**super().options(), "cutoff": "span" if self.wants_span else self.cutoff}
+    def settle(self, span: float, memory: Callable[[], float]) -> None:
+        self.start(span)
 
     def start(self, span: float) -> None:
         """Settle a cutoff that was left to the data."""
         if self.wants_span:
-            self.cutoff, self.wants_span = span, False
+            self.cutoff = span
 
     def density_form(self, shape: Shape) -> Form:
         offset, exponent = shape
@@ -156,6 +160,8 @@ class PowerLaw(Parametric):
         """∫ (1 + x)^-p dx up to the cutoff, in offsets."""
         offset, exponent = shape
         if self.cutoff is None:
+            if self.wants_span:
+                self.require_loaded("cutoff", "cutoff=, the longest lag in the fitted events")
             if self.wants_span and not (exponent > 1).all():
                 raise ValueError("cutoff='span' is set by a fit. Call model.initialize(events).")
             return 1 / (exponent - 1)

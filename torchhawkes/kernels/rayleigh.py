@@ -10,9 +10,9 @@ from torch import Tensor, erf, exp, where
 from torchhawkes.kernels.base import flat
 from torchhawkes.kernels.forms import Form
 from torchhawkes.kernels.lags import Hints
-from torchhawkes.kernels.parametric import Learn, Parametric, Shape
+from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import formula
-from torchhawkes.parameters import NonNegative, Positive
+from torchhawkes.parameters import NonNegative
 
 KNOTS = (0, 1, 2.2, 3.5, 5, 6.6, 8.4)  # in scales after the delay
 
@@ -33,6 +33,8 @@ class Rayleigh(Parametric):
     """
 
     family = "rayleigh"
+    scale = Parameter(time=1)
+    delay = Parameter(0.0, NonNegative, time=1)
 
     def __init__(
         self,
@@ -42,21 +44,7 @@ class Rayleigh(Parametric):
         components: int | None = None,
         per_pair: bool = False,
     ) -> None:
-        super().__init__(
-            learn,
-            components,
-            per_pair,
-            scale=(Positive, scale, 1.0),
-            delay=(NonNegative, delay, 0.0),
-        )
-
-    @property
-    def scale(self) -> Tensor:
-        return self.shape[0]
-
-    @property
-    def delay(self) -> Tensor:
-        return self.shape[1]
+        super().__init__(learn, components, per_pair, scale=scale, delay=delay)
 
     def density_form(self, shape: Shape) -> Form:
         return Form(hump, 1 / shape[0], (1 / shape[0], shape[1]))
@@ -92,9 +80,6 @@ class Rayleigh(Parametric):
         # Its mean lies 1.25 scales after the delay, and its standard deviation is 0.655 scales.
         found = hints.bumps(self.components)
         return [(std / 0.655, max(0.0, centre - 1.25 * std / 0.655)) for centre, std in found]
-
-    def step_sizes(self, shape: Shape) -> tuple[Tensor | None, ...]:
-        return None, shape[0]
 
 
 @formula

@@ -1,15 +1,16 @@
 """Responses of any smooth shape, as functions in a reproducing kernel Hilbert space."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.checks import Check, one_of, optional, positive_number, whole_between, whole_number
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.base import flat
 from torchhawkes.kernels.custom import Tabulated
+from torchhawkes.kernels.histogram import Histogram
 
 REPRODUCING = ("gaussian", "laplacian", "polynomial")
 MAX_POINTS, MAX_DEGREE = 500, 20
@@ -35,6 +36,11 @@ class RKHS(Tabulated):
     """
 
     family = "rkhs"
+    basis = "hats"
+    checks: ClassVar[dict[str, Check]] = {
+        "offset": optional(positive_number),
+        "bandwidth": optional(positive_number),
+    }
 
     def __init__(
         self,
@@ -45,19 +51,16 @@ class RKHS(Tabulated):
         bandwidth: float | None = None,
         degree: int = 8,
     ) -> None:
-        if reproducing not in REPRODUCING:
-            raise ValueError(f"reproducing={reproducing!r} is not known. Use one of {REPRODUCING}.")
-        if whole_number("points", points, least=2) > MAX_POINTS:
-            raise ValueError(f"points={points} is past the limit of {MAX_POINTS}. Use fewer.")
+        one_of(*REPRODUCING)("reproducing", reproducing)
+        points = whole_between(2, MAX_POINTS)("points", points)
         if whole_number("degree", degree, least=2) % 2 or degree > MAX_DEGREE:
             raise ValueError(f"degree={degree} must be even, and at most {MAX_DEGREE}.")
         if reproducing == "polynomial" and points <= degree:
             raise ValueError(f"points={points} cannot hold degree={degree}. Raise points.")
         super().__init__(np.linspace(0, 1, int(points)))
-        self.reproducing, self.degree, self._components = reproducing, int(degree), int(points)
-        self.offset = None if offset is None else positive_number("offset", offset)
-        self.bandwidth = None if bandwidth is None else positive_number("bandwidth", bandwidth)
-        self.is_set = False
+        self.reproducing, self.degree, self.offset = reproducing, int(degree), offset
+        self.fix("reproducing", "degree", "offset", points=points)
+        self._components, self.bandwidth, self.is_set = points, bandwidth, False
         if window is not None:
             self.start(positive_number("window", window))
 
@@ -81,10 +84,10 @@ class RKHS(Tabulated):
     def corners(self) -> Tensor:
         return flat(self.edges)
 
-    def arguments(self) -> dict[str, Any]:
-        given = {n: getattr(self, n) for n in ("offset", "reproducing", "bandwidth", "degree")}
-        window = self.edges[-1].item() if self.is_set else None
-        return {"window": window, "points": self.components, **given}
+    settle, upgrade = Histogram.settle, Histogram.upgrade
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "window": self.edges[-1].item() if self.is_set else None}
 
 
 def hat_masses(nodes: Tensor) -> Tensor:

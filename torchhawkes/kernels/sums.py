@@ -1,22 +1,16 @@
 """Sums of kernels of different families."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, exp, where
-from torch.special import erfcx
+from torch import Tensor
 
 from torchhawkes.kernels.base import Block, Indices, Kernel, flat
-from torchhawkes.kernels.exponential import Exponential
 from torchhawkes.kernels.forms import Form, Table
-from torchhawkes.kernels.gaussian import Gaussian
-from torchhawkes.kernels.parametric import Parametric
-from torchhawkes.ops import formula
 
 
 class Sum(Kernel):
@@ -25,6 +19,7 @@ class Sum(Kernel):
     ``kernel[n]`` is the n-th of them.
 
     Example:
+        >>> from torchhawkes.kernels import Exponential, Gaussian
         >>> kernel = Exponential(decay=[1.0, 5.0]) + Gaussian(mean=3.0, std=0.5)
         >>> kernel.components, kernel[1].mean.tolist()
         (3, [3.0])
@@ -41,7 +36,17 @@ class Sum(Kernel):
             raise ValueError("Sum has the same kernel twice. Build each one separately.")
         for number, member in enumerate(members):
             self.add_module(str(number), member)
-        self.per_pair = any(member.per_pair for member in members)
+
+    @property
+    def per_pair(self) -> bool:  # type: ignore[override]
+        return any(member.per_pair for member in self)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"kernels": list(self)} if self.is_built_in else super().arguments()
+
+    @classmethod
+    def rebuild(cls, arguments: dict[str, Any]) -> Any:
+        return cls(*arguments.pop("kernels", ()), **arguments)
 
     def __iter__(self) -> Iterator[Kernel]:
         return (child for child in self.children() if isinstance(child, Kernel))
@@ -115,7 +120,7 @@ class Sum(Kernel):
 
 def summands(kernel: Kernel) -> list[Kernel]:
     """The kernels in a `Sum`, or else ``kernel`` alone."""
-    return list(kernel) if isinstance(kernel, Sum) else [kernel]
+    return [member for member, _ in kernel.runs()]
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
@@ -124,38 +129,10 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 
 def _overlap_forms(later: Kernel, earlier: Kernel) -> list[Form] | None:
-    if later is earlier:
-        blocks = later.overlaps()
-        return None if blocks is None else [block.form for block in blocks]
-    if not (isinstance(later, Parametric) and isinstance(earlier, Parametric)):
-        return None
-    shapes = later.paired()[0], earlier.paired()[1]
-    if type(later) is type(earlier):
-        return later.overlap_forms(*shapes)
-    if {type(later), type(earlier)} != {Exponential, Gaussian}:
-        return None
-    bell_is_later = isinstance(later, Gaussian)
-    bell, ((decay,), (mean, std)) = (later, shapes[::-1]) if bell_is_later else (earlier, shapes)
-    factor = decay * bell.density_form((mean, std)).factor
-    order = torch.full_like(factor, float(bell_is_later))
-    return [Form(fading_bell_overlap, factor, (decay, mean, math.sqrt(0.5) / std, order))]
+    if later is not earlier:
+        return later.cross_overlaps(earlier, True) or earlier.cross_overlaps(later, False)
+    blocks = later.overlaps()
+    return None if blocks is None else [block.form for block in blocks]
 
 
-@formula
-def fading_bell_overlap(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    # ∫ exp(-decay (v + shift) - (sharpness v)²), with v the time past the bell's mean. p[3] is one
-    # if the bell belongs to the later event. Completing the square would overflow, so each edge's
-    # tail is the integrand there times a scaled error function.
-    decay, sharpness = p[0], p[2]
-    shift = p[1] + (2 * p[3] - 1) * lag
-    first, last = low + (1 - p[3]) * lag - p[1], high + (1 - p[3]) * lag - p[1]
-    tilt = 0.5 * decay / sharpness
-    z_first, z_last = first * sharpness + tilt, last * sharpness + tilt
-    at_first = exp(-decay * (first + shift) - first * sharpness * first * sharpness)
-    at_last = exp(-decay * (last + shift) - last * sharpness * last * sharpness)
-    tail_first = at_first * erfcx(where(z_first < 0, -z_first, z_first))
-    tail_last = at_last * erfcx(where(z_last < 0, -z_last, z_last))
-    has_peak = (z_first < 0) & (z_last >= 0)
-    peak = where(has_peak, 2 * exp(where(has_peak, tilt * tilt - decay * shift, 0.0)), 0.0)
-    tails = where(z_first < 0, -tail_first, tail_first) - where(z_last < 0, -tail_last, tail_last)
-    return 0.886226925452758 / sharpness * (tails + peak)  # sqrt(pi) / 2
+Kernel._sum = Sum

@@ -10,9 +10,9 @@ from torch import Tensor, where
 
 from torchhawkes.kernels.forms import Form
 from torchhawkes.kernels.lags import Hints
-from torchhawkes.kernels.parametric import Learn, Parametric, Shape
+from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import formula
-from torchhawkes.parameters import NonNegative, Positive
+from torchhawkes.parameters import NonNegative
 
 
 class Triangular(Parametric):
@@ -28,6 +28,9 @@ class Triangular(Parametric):
     """
 
     family = "triangular"
+    delay = Parameter(0.0, NonNegative, time=1)
+    rise = Parameter(time=1)
+    fall = Parameter(time=1)
 
     def __init__(
         self,
@@ -38,26 +41,7 @@ class Triangular(Parametric):
         components: int | None = None,
         per_pair: bool = False,
     ) -> None:
-        super().__init__(
-            learn,
-            components,
-            per_pair,
-            delay=(NonNegative, delay, 0.0),
-            rise=(Positive, rise, 1.0),
-            fall=(Positive, fall, 1.0),
-        )
-
-    @property
-    def delay(self) -> Tensor:
-        return self.shape[0]
-
-    @property
-    def rise(self) -> Tensor:
-        return self.shape[1]
-
-    @property
-    def fall(self) -> Tensor:
-        return self.shape[2]
+        super().__init__(learn, components, per_pair, delay=delay, rise=rise, fall=fall)
 
     def density_form(self, shape: Shape) -> Form:
         delay, rise, fall = shape

@@ -2,29 +2,30 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.checks import positive_number
+from torchhawkes.checks import one_of, positive_number
 from torchhawkes.data import Data, Events, Totals
-from torchhawkes.losses.gram import Gram
 from torchhawkes.losses.lag_statistics import LagStatistics, LagSum
 from torchhawkes.models import Hawkes, intensities, store_sums
-from torchhawkes.models.baselines import Baseline, Constant
+from torchhawkes.models.baselines import Baseline
+from torchhawkes.models.responses import picking
+from torchhawkes.models.responses.gram import Gram
 from torchhawkes.models.responses.window import Response, every_type
 
 
 class Loss(nn.Module, ABC):
     """A sum over sequences, divided by the data's size."""
 
+    is_random: ClassVar[bool] = False  # whether each call gives a fresh estimate
+
     def forward(self, model: Hawkes, events: Data) -> Tensor:
         model.check_data(events)
         self.check(model)
-        return store_sums.total(model, events, lambda own: self.total(model, own)) / self.size(
-            events
-        )
+        return store_sums.total(model, events, self.total) / self.size(events)
 
     @abstractmethod
     def total(self, model: Hawkes, events: Events) -> Tensor:
@@ -67,6 +68,8 @@ class _FiniteNLL(NLL):
     """
 
     def total(self, model: Hawkes, events: Events) -> Tensor:
+        if type(model).log_likelihood is not Hawkes.log_likelihood:  # a subclass has its own
+            return super().total(model, events)
         return -intensities.log_likelihood(model, events, 0.01 / (events.duration or 1))
 
 
@@ -94,7 +97,7 @@ class LeastSquares(Loss):
     @staticmethod
     def baseline_total(baseline: Baseline, levels: Tensor, events: Events) -> Tensor:
         """The terms that hold the baseline alone."""
-        if isinstance(baseline, Constant):
+        if baseline.num_levels == 1:
             return (levels * (levels * events.duration - 2 * events.counts)).sum()
         steps = baseline.steps(events)
         return (levels * (levels * steps.exposure.to(levels)[:, None] - 2 * steps.counts)).sum()
@@ -102,7 +105,7 @@ class LeastSquares(Loss):
     @staticmethod
     def mixed_total(baseline: Baseline, levels: Tensor, response: Response) -> Tensor:
         """2 Σ_i ∫ μ_i x_i."""
-        if isinstance(baseline, Constant):
+        if baseline.num_levels == 1:
             return 2 * response.integral(levels[0])
         events, steps = response.events, baseline.steps(response.events)
         lasts = steps.firsts[1:] - 1
@@ -138,9 +141,7 @@ class LSE(LeastSquares):
 
     def __init__(self, method: str = "auto", tolerance: float | None = None) -> None:
         super().__init__()
-        if method not in ("auto", "pairs", "lags"):
-            raise ValueError(f"method={method!r} is not known. Use 'auto', 'pairs' or 'lags'.")
-        self.method, self._is_repeated = method, False
+        self.method, self._is_repeated = one_of("auto", "pairs", "lags")("method", method), False
         self.tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
         self._statistics: LagStatistics | None = None
         self._gram: Gram | None = None
@@ -150,13 +151,19 @@ class LSE(LeastSquares):
 
     def total_at(self, baseline: Baseline, levels: Tensor, response: Response) -> Tensor:
         """`total`, for any rates ``levels`` and any response."""
-        response.is_fixed = self._is_repeated and Gram.suits(response)
-        if response.is_fixed and not response.is_linear_in_time:
-            if self._gram is None or not self._gram.serves(response):
-                self._gram = Gram(response, self._squares)
-            squares = self._gram.at(response)
+
+        def squares_at(weights: Tensor, products: Tensor) -> Tensor:
+            probe = picking.response(kernel, weights, events, strengths)
+            probe.products, probe.keeps_products = products, True
+            return self._squares(probe)
+
+        kernel, events, strengths = response.kernel, response.events, response.strengths
+        if self._is_repeated:
+            self._gram = Gram.find(self._gram, kernel, events, strengths)
+        if self._gram is None or response.is_linear_in_time:
+            squares = self._squares(response, self._gram)
         else:
-            squares = self._squares(response)
+            squares = self._gram.at(squares_at, response.weights, response.products)
         own = self.baseline_total(baseline, levels, response.events)
         return own + self.mixed_total(baseline, levels, response) + squares
 
@@ -180,9 +187,9 @@ class LSE(LeastSquares):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_statistics": None, "_gram": None}  # they hold events
 
-    def _squares(self, response: Response) -> Tensor:
+    def _squares(self, response: Response, gram: Gram | None = None) -> Tensor:
         from_lags = self._from_lags(response)
-        return response.least_squares() if from_lags is None else from_lags.total()
+        return response.least_squares(gram) if from_lags is None else from_lags.total()
 
     def _from_lags(self, response: Response) -> LagSum | None:
         """The sum by lag statistics, or None to go by pairs."""

@@ -17,14 +17,13 @@ from torch.utils.checkpoint import checkpoint
 from torchhawkes import ops
 from torchhawkes.checks import OutOfRange, require_memory
 from torchhawkes.data import Events
-from torchhawkes.kernels import Tabulated, forms
+from torchhawkes.kernels import forms
 from torchhawkes.kernels.forms import ORDER, Table, table_terms
 from torchhawkes.kernels.overlaps import correlations
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models.responses.window import Response, pairs_of
 from torchhawkes.ops import Queries
 
-TOLERANCE, TABULATED_TOLERANCE = 1e-9, 1e-5
 # New panels are this much finer and longer than needed, so that they outlast many steps.
 SPARE_PRECISION, SPARE_REACH = 30, 1.25
 MAX_PANELS = 8192
@@ -81,9 +80,7 @@ class LagSum(NamedTuple):
         If ``is_optional``, None where going by pairs would be as quick.
         """
         kernel, events, reach = response.kernel, response.events, _reach(response)
-        if tolerance is None:
-            is_table = any(isinstance(member, Tabulated) for member in summands(kernel))
-            tolerance = TABULATED_TOLERANCE if is_table else TOLERANCE
+        tolerance = tolerance or max(member.lag_tolerance for member in summands(kernel))
         tolerance = max(tolerance, 3e3 * torch.finfo(response.weights.dtype).eps)
         corners = kernel.corners()
         known = known if known is not None and known.events is events else None

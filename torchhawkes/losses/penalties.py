@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes.checks import finite_number
-from torchhawkes.models.adjacency import Adjacency, Dense, Sparse
+from torchhawkes.models.adjacency import Adjacency
 
 _NORMS = ("l1", "l2", "group", "nuclear")
 _GROUPS = {"edge": (2,), "source": (0, 2), "target": (1, 2)}
@@ -60,13 +60,10 @@ class Penalty:
 
     def of(self, adjacency: Adjacency) -> Tensor:
         """The penalty on its weights. It forms them all only if a norm needs that."""
-        if (
-            isinstance(adjacency, Sparse)
-            and not self.nuclear
-            and (self.groups == "edge" or not self.group)
-        ):
-            return self(adjacency.weights[:, None])
-        if not (isinstance(adjacency, Dense) or self.l2 or self.group or self.nuclear):
+        is_by_edge = not self.nuclear and (self.groups == "edge" or not self.group)
+        if is_by_edge and (listed := adjacency.listed()):
+            return self(listed[1][:, None])
+        if adjacency.offers("terms") and not (self.l2 or self.group or self.nuclear):
             return self.l1 * adjacency.outgoing().sum()
         return self(adjacency.values)
 

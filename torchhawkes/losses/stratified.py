@@ -14,7 +14,6 @@ from torchhawkes.losses.allocation import Allocation
 from torchhawkes.losses.exact import LeastSquares
 from torchhawkes.losses.strata import PairStrata, Sample, SingleStrata
 from torchhawkes.models import Hawkes
-from torchhawkes.models.baselines import Constant
 from torchhawkes.models.responses.window import Response, between, sampled_sum
 from torchhawkes.ops import Pairs
 
@@ -47,6 +46,8 @@ class StratifiedLSE(LeastSquares):
         smoothing: The weight of the newest round in the allocation's moving average.
     """
 
+    is_random = True
+
     def __init__(
         self,
         seed: int = 0,
@@ -73,6 +74,11 @@ class StratifiedLSE(LeastSquares):
             self._num_calls += 1  # other events, or the same ones again, get other draws
             self._sampler = Sampler(self, events, stream=self._num_calls - 1)
         return self._sampler.total(model, self._sampler.draw())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name[0] != "_" and name != "training":  # the sampler was built from the settings
+            self._sampler = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_sampler": None}  # it holds the events
@@ -112,7 +118,7 @@ class Sampler:
 
         singles, weights = self._with_far_events(batch.singles, response)
         terms = response.own_overlap_at(singles)
-        if isinstance(baseline, Constant) and response.strengths is None:
+        if baseline.num_levels == 1 and response.strengths is None:
             terms = terms + 2 * between(response.survival(levels[0]), singles)
         else:
             total = total + LeastSquares.mixed_total(baseline, levels, response)

@@ -1,29 +1,21 @@
 """The Hawkes model."""
 
 import os
-from datetime import datetime
 from typing import Any, Literal, overload
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchhawkes.checks import as_numpy, finite_array, finite_number, require, whole_number
+from torchhawkes.checks import finite_array
 from torchhawkes.data import Counts, Data, Events, Store
 from torchhawkes.data.columns import default_names
-from torchhawkes.kernels import Custom, Exponential, Kernel
 from torchhawkes.models import intensities, marks, starts, storage, store_sums
-from torchhawkes.models.adjacency import Adjacency, Dense
-from torchhawkes.models.adjacency.base import require_dense_memory
-from torchhawkes.models.baselines import Baseline, Constant
-from torchhawkes.models.responses.picking import response
+from torchhawkes.models.composition import Composition
 from torchhawkes.models.responses.window import Response
 from torchhawkes.models.simulation import generations
-from torchhawkes.models.space import Space
-from torchhawkes.models.surfaces import Surface
 
 
-class Hawkes(nn.Module):
+class Hawkes(Composition):
     r"""A Hawkes process with D types of event.
 
     .. math:: \lambda_i(t) = \mu_i(t) + \sum_{t_n < t} \kappa_n \sum_k A[i, j_n, k] g_k(t - t_n)
@@ -47,47 +39,11 @@ class Hawkes(nn.Module):
         type_names, unit, origin: Those of the events that it was fitted to.
 
     Example:
+        >>> from torchhawkes.kernels import Exponential
         >>> model = Hawkes(1, Exponential(decay=2.0), baseline=0.5, adjacency=0.5)
         >>> round(model.log_likelihood(Events([0, 1, 1, 2.5], end=4)).item(), 6)
         -6.073172
     """
-
-    def __init__(
-        self,
-        num_types: int,
-        kernel: Kernel | nn.Module | None = None,
-        baseline: Any = None,
-        adjacency: Any = None,
-        impact: marks.Exponential | None = None,
-        link: str | None = None,
-        space: Space | None = None,
-    ) -> None:
-        super().__init__()
-        _check_parts(impact, link, space)
-        self.num_types = whole_number("num_types", num_types)
-        self.kernel = _as_kernel(kernel)
-        self.baseline = baseline if isinstance(baseline, Baseline) else Constant(baseline)
-        self.adjacency = adjacency if isinstance(adjacency, Adjacency) else Dense(adjacency)
-        if isinstance(self.adjacency, Dense) or self.kernel.per_pair:
-            require_dense_memory(self.num_types, 1)
-        if link and not isinstance(self.adjacency, Dense):
-            raise ValueError("A link needs signed weights. Use a dense adjacency, with a mask.")
-        self.impact, self.link, self.space = impact, link, space
-        self.kernel.bind(self.num_types, self.adjacency.components)
-        self.baseline.bind(self.num_types)
-        self.adjacency.bind(self.num_types, self.kernel.components, signed=link is not None)
-        if space is not None:
-            space.bind(has_impact=impact is not None)
-        if (surface := self.surface) is not None:
-            if link or (impact and space) or not isinstance(self.adjacency, Dense):
-                raise ValueError(
-                    "An RKHS of marks or of space takes no link, no other of the two, and only a "
-                    "dense adjacency. Use it without those."
-                )
-            surface.check(self.adjacency.values)
-        self.type_names = default_names(self.num_types)
-        self.unit: str | None = None
-        self.origin: datetime | None = None
 
     def forward(self, events: Data) -> Tensor:
         """The same as `log_likelihood`."""
@@ -96,7 +52,7 @@ class Hawkes(nn.Module):
     def log_likelihood(self, events: Data) -> Tensor:
         """Σ log λ − Σ_i ∫ λ_i in nats, summed over the sequences. With `space`, λ is per area."""
         self.check_data(events)
-        return store_sums.total(self, events, lambda own: intensities.log_likelihood(self, own))
+        return store_sums.total(self, events, intensities.log_likelihood)
 
     def intensity(
         self, events: Events, at: Any, sequence: int | None = None, places: Any = None
@@ -132,69 +88,9 @@ class Hawkes(nn.Module):
         self.check(events)
         return intensities.expected_counts(self, events)
 
-    def triggering(self, lags: Any, mark: float | None = None) -> Tensor:
-        """``[len(lags), D, D]``, what an event with this ``mark`` adds, by target and source.
-
-        By default that is an event with κ = 1, or with `marks.RKHS` the mean over the marks.
-        """
-        array = finite_array("lags", lags).reshape(-1)
-        density = self.kernel.density(lags.reshape(-1) if torch.is_tensor(lags) else array)
-        weights = self.adjacency.values
-        if mark is not None:
-            if self.impact is None:
-                raise ValueError(f"mark={mark} needs a model with an impact. Leave it out.")
-            given = torch.tensor(
-                [finite_number("mark", mark)], dtype=torch.float64, device=self.device
-            )
-            if isinstance(self.impact, marks.RKHS):
-                weights = weights * (self.impact.table @ self.impact.hats(given)[0].to(weights))
-            weights = weights * self.impact(given)
-        if self.kernel.per_pair:
-            return (weights * density).sum(-1)
-        return torch.einsum("ijk,nk->nij", weights, density)
-
-    def branching_matrix(self) -> Tensor:
-        """``[D, D]``, the expected number of direct children, by target and source.
-
-        With an impact, that is the mean over the marks. With a link, it is the signed weights' sum.
-        """
-        return self.adjacency.values.sum(-1) * self.mean_impact()
-
-    @torch.no_grad()
-    def spectral_radius(self) -> float:
-        """The largest eigenvalue of the branching matrix, from the positive weights alone.
-
-        From 1 on, a process with no link explodes.
-        """
-        totals = as_numpy(self.adjacency.outgoing())
-        require("adjacency", totals, np.isfinite(totals), "Fit it again.")
-        return self.adjacency.radius() * self.mean_impact().item()
-
-    def mean_impact(self) -> Tensor:
-        """κ's mean over the marks. Without an impact, one."""
-        return torch.ones((), device=self.device) if self.impact is None else self.impact.mean()
-
-    @property
-    def surface(self) -> Surface | None:
-        """The impact or the space, if it is one that varies freely along with the lag."""
-        parts: tuple[object, ...] = (self.impact, self.space)
-        return next((part for part in parts if isinstance(part, Surface)), None)
-
-    @property
-    def mark_names(self) -> list[str]:
-        """The marks that events need: the impact's, then the two coordinates."""
-        names = [] if self.impact is None else [self.impact.name]
-        return names + ([] if self.space is None else [self.space.x, self.space.y])
-
-    def excess(self, marks: Tensor) -> Tensor:
-        """How far each mark lies above the impact's reference. Without an impact, zero."""
-        return torch.zeros_like(marks) if self.impact is None else self.impact.excess(marks)
-
     def response(self, events: Events) -> Response:
         """The triggered part of the intensity over the whole region, with dense weights."""
-        return response(
-            self.kernel, self.adjacency.values, events, intensities.strengths(self, events)
-        )
+        return intensities.dense_response(self, events)
 
     def initialize(self, events: Data) -> "Hawkes":
         """Set what was left out, and every step size, from ``events``. Every trainer calls this."""
@@ -216,6 +112,7 @@ class Hawkes(nn.Module):
 
     def check(self, events: Events) -> None:
         """Raise unless ``events`` has this model's types, unit of time and device."""
+        self.assemble()
         if isinstance(events, Store):
             raise ValueError(
                 "This needs events in memory. Use store.load(), or store.part(0.99, 1).load(1000) "
@@ -242,7 +139,7 @@ class Hawkes(nn.Module):
                 f"Read them with unit={self.unit!r}."
             )
         origins = {events.origin, self.origin} - {None}
-        if len(origins) > 1 and not isinstance(self.baseline, Constant):
+        if len(origins) > 1 and self.baseline.num_levels > 1:
             raise ValueError(
                 f"The events count time from {events.origin}, but the model's baseline from "
                 f"{self.origin}. Read them with start=model.origin, then cut with events.window."
@@ -254,10 +151,6 @@ class Hawkes(nn.Module):
                 f"The events are on {events.device}, but the model is on {self.device}. "
                 "Use events.to(model.device)."
             )
-
-    @property
-    def device(self) -> torch.device:
-        return next(self.buffers()).device
 
     @overload
     def simulate(
@@ -305,28 +198,3 @@ class Hawkes(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, which `load` reads."""
         storage.write(path, *storage.describe(self))
-
-    def extra_repr(self) -> str:
-        return f"num_types={self.num_types}" + (f", link={self.link!r}" if self.link else "")
-
-
-def _as_kernel(kernel: Any) -> Kernel:
-    if kernel is None or isinstance(kernel, Kernel):
-        return Exponential() if kernel is None else kernel
-    if isinstance(kernel, nn.Module) and hasattr(kernel, "window"):
-        return Custom(kernel, getattr(kernel, "window"))  # noqa: B009 - of no known type
-    raise ValueError(
-        f"kernel={type(kernel).__name__} is no kernel. Pass th.kernels.Exponential(), say, or "
-        "th.kernels.Custom(module, window) for a module of your own."
-    )
-
-
-def _check_parts(impact: Any, link: Any, space: Any) -> None:
-    if not isinstance(impact, marks.Exponential | None):
-        raise ValueError(f"impact={impact!r} is not known. Pass th.marks.Exponential('mag'), say.")
-    if not isinstance(space, Space | None):
-        raise ValueError(f"space={space!r} is not known. Pass th.space.PowerLaw('x', 'y'), say.")
-    if link not in (None, "relu"):
-        raise ValueError(f"link={link!r} is not known. Pass 'relu', or None for a linear model.")
-    if link and space is not None:
-        raise ValueError("link and space do not combine. Drop the link, or bin places into types.")

@@ -1,25 +1,19 @@
 """A model's parts put together: its intensity, the integral of that, and the likelihood."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
-from torchhawkes.models.adjacency.structured import Structured
-from torchhawkes.models.baselines import Constant
-from torchhawkes.models.responses import rectified, window
+from torchhawkes.models.composition import Composition
+from torchhawkes.models.responses import picking, rectified, window
 from torchhawkes.models.responses.network import NetworkResponse
 from torchhawkes.models.responses.window import Response, every_type
-from torchhawkes.models.space import rkhs
-from torchhawkes.models.surfaces import LayeredResponse
 from torchhawkes.ops import Queries, Sources
 
-if TYPE_CHECKING:
-    from torchhawkes.models.hawkes import Hawkes
 
-
-def log_likelihood(model: "Hawkes", events: Events, floor: float = 0.0) -> Tensor:
+def log_likelihood(model: Composition, events: Events, floor: float = 0.0) -> Tensor:
     """See `Hawkes.log_likelihood`.
 
     Args:
@@ -36,33 +30,38 @@ def log_likelihood(model: "Hawkes", events: Events, floor: float = 0.0) -> Tenso
     return logs - integral(model, own) - rectified.shortfall(own, baseline).to(logs)
 
 
-def response(model: "Hawkes", events: Events) -> Response:
-    """`Hawkes.response`, but with no D × D array if the model's parts allow that."""
-    if model.surface is not None:
-        return LayeredResponse(model.kernel, model.adjacency.values, events, model.surface)
-    is_plain = model.space is None and not model.kernel.per_pair
-    if is_plain and isinstance(model.adjacency, Structured):
-        return NetworkResponse(model.kernel, model.adjacency, events, strengths(model, events))
-    return model.response(events)
+def response(model: Composition, events: Events) -> Response:
+    """The triggered part of the intensity, with no D × D array if the model's parts allow that."""
+    kernel, adjacency = model.kernel, model.adjacency
+    if (surface := model.surface) is not None:
+        return picking.layered(kernel, adjacency.values, events, surface)
+    if adjacency.offers("terms") and model.space is None and not kernel.per_pair:
+        return NetworkResponse(kernel, adjacency, events, strengths(model, events))  # type: ignore[arg-type]
+    return dense_response(model, events)
 
 
-def log_sum(model: "Hawkes", own: Response) -> Tensor:
+def dense_response(model: Composition, events: Events) -> Response:
+    """See `Hawkes.response`."""
+    return picking.response(model.kernel, model.adjacency.values, events, strengths(model, events))
+
+
+def log_sum(model: Composition, own: Response) -> Tensor:
     """Σ log λ over the scored events, for a model with no link."""
-    if isinstance(model.baseline, Constant) and model.space is None:
-        return own.log_sum(model.baseline.rate)
+    if model.baseline.num_levels == 1 and model.space is None:
+        return own.log_sum(model.baseline.steady())
     background, triggered = at_events(model, own)
     return window.log_sum(own.events, background + triggered)
 
 
-def integral(model: "Hawkes", own: Response) -> Tensor:
+def integral(model: Composition, own: Response) -> Tensor:
     """Σ_i ∫ λ_i over the windows, before any link."""
     baseline, triggered = model.baseline, own.integral(own.weights.new_ones(model.num_types))
-    if isinstance(baseline, Constant):
-        return baseline.rate.sum() * own.events.duration + triggered
+    if baseline.num_levels == 1:
+        return baseline.steady().sum() * own.events.duration + triggered
     return baseline.steps(own.events).integral(baseline.levels()) + triggered
 
 
-def at_events(model: "Hawkes", own: Response) -> tuple[Tensor, Tensor]:
+def at_events(model: Composition, own: Response) -> tuple[Tensor, Tensor]:
     """``[N]`` each: the baseline at each event and what was triggered, per area with space."""
     events, levels = own.events, model.baseline.levels()
     background = model.baseline.steps(events).at_events(levels)
@@ -73,21 +72,21 @@ def at_events(model: "Hawkes", own: Response) -> tuple[Tensor, Tensor]:
     return background * model.space.background_at(places).to(levels), nearby
 
 
-def at_pairs(model: "Hawkes", own: Response, later: Tensor, earlier: Tensor) -> Tensor:
+def at_pairs(model: Composition, own: Response, later: Tensor, earlier: Tensor) -> Tensor:
     """``[Q]``, what each earlier event adds to `at_events` at its strictly later one."""
     if model.space is None:
-        values = own.at_pairs(later, earlier)
-        return values if own.strengths is None else values * own.strengths[earlier]
+        return own.at_pairs(later, earlier)
     spots = model.space.project(model.space.coordinates(own.events))
     squares = (spots[later] - spots[earlier]).square().sum(1).to(own.weights)
-    terms = [
-        part.at_pairs(later, earlier) * sources.formula(squares, 0, 0, sources.parameters[earlier])
+    pairs = window.pairs_of(own.events, later, earlier)
+    return window.total(
+        window.sampled_sum(part.density(), pairs)
+        * sources.formula(squares, 0, 0, sources.parameters[earlier])
         for part, sources in _spatial_parts(model, own)
-    ]
-    return sum(terms[1:], terms[0])
+    )
 
 
-def at_times(model: "Hawkes", events: Events, times: Tensor, places: Tensor | None) -> Tensor:
+def at_times(model: Composition, events: Events, times: Tensor, places: Tensor | None) -> Tensor:
     """``[len(times), D]``, λ in the one sequence of ``events``."""
     if len(times) and times.max() > events.end:  # a power law's sums hold within the window only
         events = events.replace(ends=times.max()[None])
@@ -101,20 +100,20 @@ def at_times(model: "Hawkes", events: Events, times: Tensor, places: Tensor | No
     return background * spread.to(nearby)[:, None] + nearby.view_as(background) * inside[:, None]
 
 
-def compensator(model: "Hawkes", events: Events) -> Tensor:
+def compensator(model: Composition, events: Events) -> Tensor:
     """See `Hawkes.compensator`."""
     times = events.times.maximum(events.per_event(events.starts))
     return since_start(model, events, times, events.types, events.sequence_ids)
 
 
-def expected_counts(model: "Hawkes", events: Events) -> Tensor:
+def expected_counts(model: Composition, events: Events) -> Tensor:
     """See `Hawkes.expected_counts`."""
     ends = every_type(events, events.ends, torch.arange(events.num_sequences, device=events.device))
     return since_start(model, events, *ends[:3]).view(-1, model.num_types)
 
 
 def since_start(
-    model: "Hawkes", events: Events, times: Tensor, rows: Tensor, sequences: Tensor
+    model: Composition, events: Events, times: Tensor, rows: Tensor, sequences: Tensor
 ) -> Tensor:
     """``[Q]``, ∫ λ of the types ``rows``, from their windows' starts to ``times``."""
     # Each type's integral at its window's start is asked for once, however many times it has.
@@ -130,7 +129,7 @@ def since_start(
     return (totals[: len(times)] - totals[len(times) :][which]).to(own.weights.dtype)
 
 
-def strengths(model: "Hawkes", events: Events) -> Tensor | None:
+def strengths(model: Composition, events: Events) -> Tensor | None:
     """``[N]``, each event's κ times the part of its response inside the region. None if all one."""
     if model.space is None:
         return None if model.impact is None else model.impact(model.impact.column(events))
@@ -138,7 +137,7 @@ def strengths(model: "Hawkes", events: Events) -> Tensor | None:
     return impacts * model.space.inside(model.space.coordinates(events), widths)
 
 
-def _spread(model: "Hawkes", events: Events) -> tuple[Tensor, Tensor]:
+def _spread(model: Composition, events: Events) -> tuple[Tensor, Tensor]:
     """Each event's κ, and the width of its response in space."""
     assert model.space is not None
     marks = events.times if model.impact is None else model.impact.column(events)
@@ -146,22 +145,18 @@ def _spread(model: "Hawkes", events: Events) -> tuple[Tensor, Tensor]:
     return torch.ones_like(widths) if model.impact is None else model.impact(marks), widths
 
 
-def _per_area(model: "Hawkes", own: Response, queries: Queries, places: Tensor) -> Tensor:
+def _per_area(model: Composition, own: Response, queries: Queries, places: Tensor) -> Tensor:
     """``[Q]``, the triggered intensity per area. Distances rule out the scans."""
     assert model.space is not None
     spots, asked = (model.space.project(x) for x in (model.space.coordinates(own.events), places))
-    terms = [
+    return window.total(
         part.window_sum(part.density(), queries, sources._replace(spots=spots, query_spots=asked))
         for part, sources in _spatial_parts(model, own)
-    ]
-    return sum(terms[1:], terms[0])
+    )
 
 
-def _spatial_parts(model: "Hawkes", own: Response) -> list[tuple[Response, Sources]]:
+def _spatial_parts(model: Composition, own: Any) -> list[tuple[Response, Sources]]:
     """Responses in time, each with its density in space."""
     assert model.space is not None
-    if isinstance(model.space, rkhs.RKHS) and isinstance(own, LayeredResponse):
-        return list(
-            zip(own.parts, model.space.rings(own.events.times.to(own.weights)), strict=True)
-        )
-    return [(own, model.space.sources(*_spread(model, own.events)))]
+    sources = model.space.layered_sources(*_spread(model, own.events))
+    return list(zip(own.parts if model.space.is_surface else [own], sources, strict=True))

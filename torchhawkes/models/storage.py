@@ -16,42 +16,38 @@ from torchhawkes import kernels
 from torchhawkes.checks import finite_array
 from torchhawkes.files import require_version, write_whole
 from torchhawkes.models import baselines, marks, space
-from torchhawkes.models.adjacency import Community, Dense, LowRank, Sparse
+from torchhawkes.models.adjacency import Adjacency
+from torchhawkes.models.composition import Composition
+from torchhawkes.packing import is_plain, pack, unpack
 from torchhawkes.parameters import Supplied, quantities
+from torchhawkes.parts import DEFINED, Part
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KEY = "torchhawkes"
-_KINDS: dict[str, list[Any]] = {
-    "kernel": [getattr(kernels, n) for n in kernels.__all__ if n not in ("Kernel", "Parametric")],
-    "baseline": [baselines.Constant, baselines.Piecewise, baselines.Periodic, baselines.Covariates],
-    "adjacency": [Sparse, LowRank, Community],
-    "impact": [marks.Exponential, marks.Power, marks.RKHS],
-    "space": [space.Gaussian, space.PowerLaw, space.RKHS],
+
+_MODULE = {"module": True}  # stands for a torch module among the arguments
+
+KINDS: dict[str, Any] = {
+    "kernel": kernels.Kernel,
+    "baseline": baselines.Baseline,
+    "adjacency": Adjacency,
+    "impact": marks.Impact,
+    "space": space.Space,
 }
 
 Model = TypeVar("Model")
 
 
-class ForeignPart(ValueError):
-    """A part of a model is a class of the user's own."""
-
-
-def describe(model: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def describe(model: Composition) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """``model`` as plain data and tensors, from which `rebuild` makes it again."""
-    parts = {name: part for name in _KINDS if (part := getattr(model, name)) is not None}
-    tensors = {}
-    if isinstance(model.adjacency, Dense):  # which has no entry of its own
-        tensors["adjacency.values"] = parts.pop("adjacency").values
-        if model.adjacency.mask is not None:
-            tensors["adjacency.mask"] = model.adjacency.mask
-    tensors["baseline.rate"] = model.baseline.rate
-    supplied = {
-        path.split(".")[0]: part
-        for path, part in model.named_modules()
-        if isinstance(part, Supplied)
-    }
+    model.assemble()
+    parts = {name: part for name in KINDS if (part := getattr(model, name)) is not None}
+    tensors = {"precision": model.baseline.rate.new_zeros(1)}
+    supplied = {n.split(".")[0]: x for n, x in model.named_modules() if isinstance(x, Supplied)}
     for name, part in supplied.items():
-        tensors.update({f"supplied.{name}.{n}": t for n, t in part.module.state_dict().items()})
+        tensors |= part.module.state_dict(prefix=f"supplied.{name}.")
+    for path, own in _foreign(model).items():  # which may hold more than its arguments
+        tensors |= own.state_dict(prefix=f"state.{path}.")
     description = {
         "version": FORMAT_VERSION,
         "model": "hawkes",
@@ -68,27 +64,30 @@ def describe(model: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 def _describe_part(part: Any, path: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
     """A part's family and plain arguments. Its other arguments go into ``tensors``."""
-    if type(part) not in _KINDS[path.split(".")[0]]:
-        raise ForeignPart(
-            f"{type(part).__name__} is your own code, which a model file cannot hold. Save "
-            "model.state_dict() instead."
-        )
-    if isinstance(part, kernels.Sum):
-        members = [_describe_part(member, f"{path}.{n}", tensors) for n, member in enumerate(part)]
-        return {"family": part.family, "kernels": members}
-    if isinstance(part, kernels.Parametric):  # what it really uses, after the family's limits
-        arguments = {**dict(zip(part.quantities, part.shape, strict=True)), **part.options()}
-    elif isinstance(part, marks.RKHS | space.RKHS):  # whose quantities are neutral
-        arguments = part.arguments()
-    else:
-        values = {name.removeprefix("_"): value() for name, value in quantities(part).items()}
-        arguments = {**values, **part.arguments()}
-    if isinstance(part, kernels.Custom):
-        arguments.update({f"module.{name}": t for name, t in part.module.state_dict().items()})
-    if getattr(part, "law", None) is not None:
-        arguments["law"] = part.law
-    tensors.update({f"{path}.{name}": t for name, t in arguments.items() if torch.is_tensor(t)})
-    return {"family": part.family, **{n: v for n, v in arguments.items() if not torch.is_tensor(v)}}
+    kind, own = KINDS[path.split(".")[0]], type(part)
+    entry: dict[str, Any] = {"family": own.family}
+    plain = entry if part.is_built_in else {}
+    for name, value in part.arguments().items():
+        if isinstance(value, kind):
+            entry[name] = _describe_part(value, f"{path}.{name}", tensors)
+        elif isinstance(value, list | nn.ModuleList) and value and isinstance(value[0], kind):
+            entry[name] = [_describe_part(x, f"{path}.{n}", tensors) for n, x in enumerate(value)]
+        elif isinstance(value, nn.Module):
+            entry[name] = _MODULE
+            tensors |= value.state_dict(prefix=f"{path}.{name}.")
+        elif torch.is_tensor(value):
+            tensors[f"{path}.{name}"] = value
+        elif is_plain(value):
+            plain[name] = value
+        else:
+            raise ValueError(
+                f"{own.__name__}'s {name} is a {type(value).__name__}, and a model file holds no "
+                "code. Save model.state_dict() instead."
+            )
+    if not part.is_built_in:
+        entry["class"] = f"{own.__module__}.{own.__qualname__}"
+        tensors[f"{path}.$plain"] = torch.frombuffer(bytearray(pack(plain)), dtype=torch.uint8)
+    return entry
 
 
 def rebuild(
@@ -99,49 +98,77 @@ def rebuild(
 ) -> Model:
     """The inverse of `describe`. The constructors check every value."""
     require_version(description["version"], FORMAT_VERSION)
-    # Version 1 lacks these, and has only the parts that they stand for.
-    description = {"baseline": {"family": "constant"}, "link": None, "origin": None, **description}
-    supply = iter(modules or [])
+    # Earlier versions lack some of these, and have only the parts that they stand for.
+    plain = {"baseline": {"family": "constant"}, "adjacency": {"family": "dense"}}
+    description = {**plain, "link": None, "origin": None, **description}
+    supply, values = iter(modules or []), dict[str, Any](tensors)
     parts = {"kernel": _rebuild_part(description["kernel"], "kernel", tensors, supply)}
-    values: dict[str, Any] = dict(tensors)
     for name, key in (("baseline", "baseline.rate"), ("adjacency", "adjacency.values")):
         if name in description.get("supplied", ()) and (module := next(supply, None)) is not None:
             values[key] = _restored(module, under(f"supplied.{name}", tensors))
-    if next(supply, None) is not None:
-        raise ValueError("it has fewer modules of your own than were given. Pass one for each.")
-    for name in ("baseline", "adjacency", "impact", "space"):
+    for name in list(KINDS)[1:]:
         if name in description:
             parts[name] = _rebuild_part(description[name], name, values, supply)
-    if "adjacency" not in parts:
-        parts["adjacency"] = Dense(values["adjacency.values"], tensors.get("adjacency.mask"))
+    if next(supply, None) is not None:
+        raise ValueError("it has fewer modules of your own than were given. Pass one for each.")
     names, origin = list(description["type_names"]), description["origin"]
     model: Any = build(len(names), link=description["link"], **parts)
     model.type_names, model.unit = names, description["unit"]
     model.origin = origin and datetime.fromisoformat(origin)
     for name, part in quantities(model).items():
         part.is_set.fill_(name not in description["unset"])
-    return model.to(tensors["baseline.rate"].dtype)
+    for path, own in _foreign(model).items():
+        _restored(own, under(f"state.{path}", tensors))
+    return model.to(tensors["precision" if description["version"] > 3 else "baseline.rate"].dtype)
 
 
 def _rebuild_part(
     entry: dict[str, Any], path: str, tensors: dict[str, Tensor], modules: Iterator[nn.Module]
 ) -> Any:
-    kind = {kind.family: kind for kind in _KINDS[path.split(".")[0]]}[entry["family"]]
-    if kind is kernels.Sum:
-        members = enumerate(entry["kernels"])
-        return kind(
-            *(_rebuild_part(member, f"{path}.{n}", tensors, modules) for n, member in members)
-        )
-    own = under(path, tensors)
-    if kind is kernels.Custom:
-        if (module := next(modules, None)) is None:
-            return kernels.Tabulated(own["edges"], own["values"])
-        return kind(_restored(module, under("module", own)), edges=own["edges"])
-    law = own.pop("law", None)
-    part = kind(**own, **{name: value for name, value in entry.items() if name != "family"})
-    if law is not None:
-        part.law = torch.from_numpy(finite_array("law", law).reshape(2, -1))
-    return part
+    kind = _class_of(entry, KINDS[path.split(".")[0]])
+    arguments: dict[str, Any] = {n: x for n, x in under(path, tensors).items() if "." not in n}
+    if "class" in entry:
+        arguments |= unpack(arguments.pop("$plain").numpy().tobytes())
+    elif entry["family"] == "custom":  # before version 4, its module is not listed
+        entry = {**entry, "module": _MODULE}
+    for name, value in entry.items():
+        if value == _MODULE:
+            if (module := next(modules, None)) is not None:
+                arguments[name] = _restored(module, under(f"{path}.{name}", tensors))
+            elif "class" in entry:
+                raise ValueError(f"{kind.__name__}'s {name} is a module. Pass one as modules.")
+        elif isinstance(value, dict):
+            arguments[name] = _rebuild_part(value, f"{path}.{name}", tensors, modules)
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            members = enumerate(value)
+            arguments[name] = [
+                _rebuild_part(x, f"{path}.{n}", tensors, modules) for n, x in members
+            ]
+        elif name not in ("family", "class"):
+            arguments[name] = value
+    return kind.rebuild(arguments)
+
+
+def _class_of(entry: dict[str, Any], kind: type[Part]) -> type[Part]:
+    """Among the classes that are defined already. Nothing that a file names is imported."""
+    known = {name: own for name, own in DEFINED.items() if issubclass(own, kind)}
+    if "class" not in entry:
+        built_in = {vars(own).get("family"): own for own in known.values() if own.is_built_in}
+        return built_in[entry["family"]]
+    # A class that a script has saved is known by another module's name when it is imported.
+    name, own = str(entry["class"]), [x for x in known.values() if not x.is_built_in]
+    alike = [x for x in own if x.__name__ == name.rpartition(".")[2]]
+    if found := known.get(name, alike[0] if len(alike) == 1 else None):
+        return found
+    raise ValueError(
+        f"it holds the class {name[:200]!r}, which is not defined here, and loading imports "
+        "nothing. Import its module first, or on the command line pass imports=[module]."
+    )
+
+
+def _foreign(model: nn.Module) -> dict[str, Part]:
+    """The parts whose classes are a user's own."""
+    return {n: x for n, x in model.named_modules() if isinstance(x, Part) and not x.is_built_in}
 
 
 def _restored(module: nn.Module, state: dict[str, Tensor]) -> nn.Module:

@@ -1,27 +1,27 @@
 """Sums over a store, with their gradients, in the memory of one piece."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchhawkes.data import Data, Events
+from torchhawkes.models.composition import Composition
+from torchhawkes.progress import progress
 
-if TYPE_CHECKING:
-    from torchhawkes.models.hawkes import Hawkes
 
-
-def total(model: "Hawkes", data: Data, term: Callable[[Events], Tensor]) -> Tensor:
-    """``term`` of the events, or its sum over the pieces of a store."""
-    return totals(model, data, lambda events: [term(events)])[0]
+def total(model: Composition, data: Data, term: Callable[[Any, Events], Tensor]) -> Tensor:
+    """``term(model, events)``, or its sum over the pieces of a store."""
+    if isinstance(data, Events):
+        return term(model, data)
+    return totals(model, data, lambda events: [term(model, events)])[0]
 
 
 def totals(
-    model: "Hawkes", data: Data, terms: Callable[[Events], Sequence[Tensor]]
+    model: Composition, data: Data, terms: Callable[[Events], Sequence[Tensor]]
 ) -> Sequence[Tensor]:
     """As `total`, for several terms. Over many pieces they have first derivatives only."""
-    from tqdm.auto import trange
 
     if isinstance(data, Events):
         return terms(data)
@@ -30,7 +30,9 @@ def totals(
         return terms(data.piece(0, reach))
     learned = [p for p in model.parameters() if p.requires_grad and torch.is_grad_enabled()]
     sums: list[list[Tensor]] = []
-    for number in trange(data.num_pieces, desc="Pieces", delay=10, leave=False, disable=None):
+    for number in progress(
+        range(data.num_pieces), name="Pieces", delay=10, leave=False, shown=None
+    ):
         found = [_with_slopes(term, learned) for term in terms(data.piece(number, reach))]
         sums = found if not sums else list(map(_added, sums, found))
     return [

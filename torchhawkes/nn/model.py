@@ -18,6 +18,7 @@ from torchhawkes.nn.batches import Batch, Sequences, collate
 from torchhawkes.nn.encoders import GRU, Transformer
 from torchhawkes.nn.head import HawkesHead
 from torchhawkes.nn.next_event import as_generator
+from torchhawkes.progress import progress
 
 FORMAT_VERSION = 1
 _ENCODERS = {"gru": GRU, "transformer": Transformer}
@@ -53,7 +54,6 @@ class SequenceModel(nn.Module):
 
         The predictions are the likeliest type, whatever its time, and the mean gap.
         """
-        from tqdm.auto import tqdm
 
         if default_names(events.num_types) != events.type_names:
             events = events.with_types(self.type_names)
@@ -62,7 +62,7 @@ class SequenceModel(nn.Module):
             Sequences(events), batch_size, collate_fn=collate, generator=torch.Generator()
         )
         with self._evaluating():
-            for given in tqdm(loader, "Evaluating", delay=2, leave=False, disable=None):
+            for given in progress(loader, "Evaluating", shown=None):
                 batch = Batch(*(field.to(self.head.time_scale.device) for field in given))
                 laws = self.head.next_event(self.encoder(*batch[:3]), batch.times, batch.mask)
                 follows = batch.mask[:, 1:]
@@ -96,13 +96,12 @@ class SequenceModel(nn.Module):
         Args:
             max_length: A sequence that would pass this many events raises an error.
         """
-        from tqdm.auto import trange
 
         end, count = positive_number("end", end), whole_number("sequences", sequences)
         generator = as_generator(seed, self.head.time_scale.device)
         with self._evaluating():
             times, types = (x[:, None] for x in self.head.first_event().sample(count, generator))
-            for _ in trange(whole_number("max_length", max_length), delay=2, leave=False):
+            for _ in progress(range(whole_number("max_length", max_length))):
                 if not (mask := times <= end)[:, -1].any():
                     break
                 laws = self.head.next_event(self.encoder(times, types, mask), times, mask)

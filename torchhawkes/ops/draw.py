@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.library import custom_op
 
-from torchhawkes.ops.backends import backend
+from torchhawkes.ops.registration import define
 
 
 class PairIndex(NamedTuple):
@@ -65,19 +64,10 @@ def draw_pairs(
     return _draw_pairs(*index, edges, bounds, noise, size)
 
 
-@custom_op("torchhawkes::draw_pairs", mutates_args=())
-def _draw_pairs(
-    order: Tensor,
-    offsets: Tensor,
-    ranks: Tensor,
-    edges: Tensor,
-    bounds: Tensor,
-    noise: Tensor,
-    size: int,
-) -> tuple[Tensor, Tensor, Tensor]:
-    return backend(order.device).draw_pairs(order, offsets, ranks, edges, bounds, noise, size)
-
-
-@_draw_pairs.register_fake
-def _(order: Tensor, *inputs: Tensor | int) -> tuple[Tensor, ...]:
-    return tuple(order.new_empty(inputs[-1]) for _ in range(3))  # type: ignore[arg-type]
+_draw_pairs = define(
+    "draw_pairs",
+    "Tensor order, Tensor offsets, Tensor ranks, Tensor edges, Tensor bounds, Tensor noise, "
+    "SymInt size",
+    3,
+    lambda order, *inputs: tuple(order.new_empty(inputs[-1]) for _ in range(3)),
+)

@@ -1,15 +1,15 @@
 """The exponential scan along the edges of a sparse network."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.library import custom_op
 from torch.nn.functional import pad
 
 from torchhawkes.data import Events
 from torchhawkes.ops import reference
-from torchhawkes.ops.backends import backend, wants_reference
+from torchhawkes.ops.backends import wants_reference
+from torchhawkes.ops.registration import differentiable
 from torchhawkes.ops.scan import exp_scan
 
 
@@ -84,27 +84,5 @@ _INPUTS = (
 )
 
 
-@custom_op("torchhawkes::edge_sum", mutates_args=(), schema=f"({_INPUTS}) -> Tensor")
-def _edge_sum(*inputs: Tensor) -> Tensor:
-    """For each event, Σ over its edges of weight × the source's latest level × its fading since."""
-    return backend(inputs[0].device).edge_sum(*inputs)
-
-
-@custom_op(
-    "torchhawkes::edge_sum_backward",
-    mutates_args=(),
-    schema=f"(Tensor grad, {_INPUTS}) -> (Tensor, Tensor, Tensor)",
-)
-def _edge_sum_backward(*inputs: Tensor) -> tuple[Tensor, ...]:
-    return backend(inputs[0].device).edge_sum_backward(*inputs)
-
-
-def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    return *_edge_sum_backward(grad, *ctx.saved_tensors), *[None] * 8
-
-
-_edge_sum.register_fake(lambda levels, *others: levels.new_empty(levels.shape))
-_edge_sum_backward.register_fake(lambda _, *x: tuple(p.new_empty(p.shape) for p in x[:3]))
-_edge_sum.register_autograd(
-    _gradients, setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs)
-)
+# For each event, Σ over its edges of weight × the source's latest level × its fading since.
+_edge_sum = differentiable("edge_sum", _INPUTS, lambda *x: x[0].new_empty(x[0].shape), (0, 1, 2))

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
-from torch.library import custom_op
 
 from torchhawkes.ops import reference
-from torchhawkes.ops.backends import backend, wants_reference
+from torchhawkes.ops.backends import wants_reference
+from torchhawkes.ops.registration import differentiable
 
 
 def gap_scan(
@@ -52,39 +51,8 @@ _INPUTS = (
 )
 
 
-@custom_op("torchhawkes::gap_scan", mutates_args=(), schema=f"({_INPUTS}) -> (Tensor, Tensor)")
-def _gap_scan(*inputs: Any) -> tuple[Tensor, Tensor]:
-    return backend(inputs[0].device).gap_scan(*inputs)
-
-
-@custom_op(
-    "torchhawkes::gap_scan_backward",
-    mutates_args=(),
-    schema=f"(Tensor at_events, Tensor at_gaps, {_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor)",
-)
-def _gap_scan_backward(*inputs: Any) -> tuple[Tensor, ...]:
-    """The gradients in the gaps, the baseline, the jumps and the decay."""
-    return backend(inputs[0].device).gap_scan_backward(*inputs)
-
-
-@_gap_scan.register_fake
-def _(gaps: Tensor, types: Tensor, lengths: Tensor, baseline: Tensor, *rest: Any) -> Any:
+def _fake(gaps: Tensor, types: Tensor, lengths: Tensor, baseline: Tensor, *rest: Any) -> Any:
     return baseline.new_empty(types.shape), baseline.new_empty(gaps.shape)
 
 
-@_gap_scan_backward.register_fake
-def _(*inputs: Any) -> tuple[Tensor, ...]:
-    return tuple(x.new_empty(x.shape) for x in (inputs[2], *inputs[5:8]))
-
-
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    ctx.save_for_backward(*inputs[:-1])
-    ctx.squared = inputs[-1]
-
-
-def _gradients(ctx: Any, *pulls: Tensor) -> tuple[Tensor | None, ...]:
-    for_gaps, *others = _gap_scan_backward(*pulls, *ctx.saved_tensors, ctx.squared)
-    return for_gaps, None, None, *others, None
-
-
-torch.library.register_autograd(_gap_scan, _gradients, setup_context=_save)
+_gap_scan = differentiable("gap_scan", _INPUTS, _fake, (0, 3, 4, 5), ("at_events", "at_gaps"))

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.library import custom_op
 
 from torchhawkes.data import Events
 from torchhawkes.ops import reference
-from torchhawkes.ops.backends import backend, wants_reference
+from torchhawkes.ops.backends import wants_reference
 from torchhawkes.ops.formulas import MAX_PARAMETERS, Formula, constant
+from torchhawkes.ops.registration import differentiable
 
 
 class Terms(NamedTuple):
@@ -157,36 +157,6 @@ _WINDOW = (
 _SAMPLED = f"{_TERMS}, Tensor lags, Tensor lows, Tensor highs, Tensor rows, Tensor sources"
 
 
-def _register(name: str, arguments: str, fake: Any, count: int) -> Any:
-    """Register an op that is differentiable in its first ``count`` tensors, and its backward."""
-
-    @custom_op(f"torchhawkes::{name}", mutates_args=(), schema=f"({arguments}) -> Tensor")
-    def forward(*inputs: Any) -> Tensor:
-        return getattr(backend(inputs[1].device), name)(*inputs)
-
-    @custom_op(
-        f"torchhawkes::{name}_backward",
-        mutates_args=(),
-        schema=f"(Tensor grad, {arguments}) -> ({', '.join(['Tensor'] * count)})",
-    )
-    def backward(grad: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
-        return getattr(backend(grad.device), f"{name}_backward")(grad, *inputs)
-
-    def save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*(x for x in inputs if isinstance(x, Tensor)))
-        ctx.others = [None if isinstance(x, Tensor) else x for x in inputs]
-
-    def gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        saved = iter(ctx.saved_tensors)
-        inputs = [next(saved) if x is None else x for x in ctx.others]
-        return None, *backward(grad, *inputs), *[None] * (len(inputs) - 1 - count)
-
-    forward.register_fake(fake)
-    backward.register_fake(lambda _, *x: tuple(p.new_empty(p.shape) for p in x[1 : 1 + count]))
-    forward.register_autograd(gradients, setup_context=save)
-    return forward
-
-
 def _fake_window_sum(formula: str, weights: Tensor, *inputs: Any) -> Tensor:
     *_, stops, _, by_source = inputs
     return weights.new_empty((stops.shape[0], *(weights.shape[1:] if by_source else ())))
@@ -196,5 +166,5 @@ def _fake_sampled_sum(formula: str, weights: Tensor, *inputs: Tensor) -> Tensor:
     return weights.new_empty(inputs[-1].shape)
 
 
-_window_sum = _register("window_sum", _WINDOW, _fake_window_sum, count=3)
-_sampled_sum = _register("sampled_sum", _SAMPLED, _fake_sampled_sum, count=2)
+_window_sum = differentiable("window_sum", _WINDOW, _fake_window_sum, (1, 2, 3))
+_sampled_sum = differentiable("sampled_sum", _SAMPLED, _fake_sampled_sum, (1, 2))

@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.library import custom_op
 
 from torchhawkes.data import Events
 from torchhawkes.ops import reference
-from torchhawkes.ops.backends import backend, wants_reference
+from torchhawkes.ops.backends import wants_reference
+from torchhawkes.ops.registration import define, differentiable
 
 
 def exp_scan(
@@ -75,60 +75,15 @@ _INPUTS = (
     "Tensor weights, Tensor decay"
 )
 
-
-@custom_op("torchhawkes::exp_scan", mutates_args=(), schema=f"({_INPUTS}) -> Tensor")
-def _exp_scan(*inputs: Tensor) -> Tensor:
-    return backend(inputs[0].device).exp_scan(*inputs)
-
-
-@custom_op(
-    "torchhawkes::exp_scan_backward",
-    mutates_args=(),
-    schema=f"(Tensor grad, {_INPUTS}) -> (Tensor, Tensor)",
+_LOG_SUM_INPUTS = (
+    "Tensor times, Tensor types, Tensor offsets, Tensor first_scored, Tensor baseline, "
+    "Tensor weights, Tensor decay, bool with_gradients"
 )
-def _exp_scan_backward(*inputs: Tensor) -> tuple[Tensor, Tensor]:
-    return backend(inputs[0].device).exp_scan_backward(*inputs)
-
-
-@custom_op("torchhawkes::exp_scan_log_sum", mutates_args=())
-def _exp_scan_log_sum(
-    times: Tensor,
-    types: Tensor,
-    offsets: Tensor,
-    first_scored: Tensor,
-    baseline: Tensor,
-    weights: Tensor,
-    decay: Tensor,
-    with_gradients: bool,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The value, then its gradients in the three parameters (zeros unless asked for)."""
-    return backend(times.device).exp_scan_log_sum(
-        times, types, offsets, first_scored, baseline, weights, decay, with_gradients
-    )
-
-
-@_exp_scan.register_fake
-def _(times: Tensor, *inputs: Tensor) -> Tensor:
-    return inputs[-1].new_empty(times.shape)
-
-
-@_exp_scan_backward.register_fake
-def _(*inputs: Tensor) -> tuple[Tensor, ...]:
-    return tuple(p.new_empty(p.shape) for p in inputs[-2:])
-
-
-@_exp_scan_log_sum.register_fake
-def _(*inputs: Any) -> tuple[Tensor, ...]:
-    return inputs[4].new_empty(()), *(p.new_empty(p.shape) for p in inputs[4:7])
-
-
-def _save_inputs(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs)
 
 
 def _scan_gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     times, types, offsets, strengths, senders, weights, decay = inputs = ctx.saved_tensors
-    for_strengths = for_senders = None
+    backward, for_strengths, for_senders = torch.ops.torchhawkes.exp_scan_backward, None, None
     if any(ctx.needs_input_grad[3:5]):  # what each event gives is the same scan, backwards in time
         mirrored = (-times.flip(0), types.flip(0), times.shape[0] - offsets.flip(0), grad.flip(0))
         if senders.numel():
@@ -140,8 +95,8 @@ def _scan_gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
             for_strengths = _exp_scan(*mirrored, *swapped).flip(0)
         if ctx.needs_input_grad[4]:
             pulls = strengths.flip(0) if strengths.numel() else torch.ones_like(grad)
-            for_senders = _exp_scan_backward(pulls, *mirrored, *swapped)[0]
-    others = _exp_scan_backward(grad, *inputs) if any(ctx.needs_input_grad[5:]) else (None, None)
+            for_senders = backward(pulls, *mirrored, *swapped)[0]
+    others = backward(grad, *inputs) if any(ctx.needs_input_grad[5:]) else (None, None)
     return None, None, None, for_strengths, for_senders, *others
 
 
@@ -161,5 +116,13 @@ def _log_sum_gradients(ctx: Any, grad: Tensor, *unused: Tensor) -> tuple[Tensor 
     return None, None, None, None, *(grad * saved for saved in ctx.saved_tensors), None
 
 
-_exp_scan.register_autograd(_scan_gradients, setup_context=_save_inputs)
+def _fake_log_sum(*inputs: Any) -> tuple[Tensor, ...]:
+    """The value, then its gradients in the three parameters (zeros unless asked for)."""
+    return inputs[4].new_empty(()), *(p.new_empty(p.shape) for p in inputs[4:7])
+
+
+_exp_scan = differentiable(
+    "exp_scan", _INPUTS, lambda *x: x[-1].new_empty(x[0].shape), (5, 6), gradients=_scan_gradients
+)
+_exp_scan_log_sum = define("exp_scan_log_sum", _LOG_SUM_INPUTS, 4, _fake_log_sum)
 _exp_scan_log_sum.register_autograd(_log_sum_gradients, setup_context=_save_gradients)

@@ -5,6 +5,7 @@ steps backwards. The result is straight-line code with the same few functions as
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -37,7 +38,7 @@ class _Symbol:
 
     def __pow__(self, power: Any) -> Any:
         if isinstance(power, int) and power > 0:
-            return functools.reduce(lambda product, _: product * self, range(power - 1), self)
+            return functools.reduce(operator.mul, [self] * power)
         return _step("exp({})", _step("log({})", self) * power)
 
 
@@ -54,10 +55,10 @@ for _name, _sign in zip("add sub mul truediv and or lt le gt ge".split(), _SIGNS
     setattr(_Symbol, f"__{_name}__", lambda a, b, both=_both: both(a, b))
     setattr(_Symbol, f"__r{_name}__", lambda a, b, both=_both: both(b, a))
 
-_where = functools.partial(_step, "where({}, {}, {})")
+_where: Callable[..., Any] = functools.partial(_step, "where({}, {}, {})")
 # Constants are spelled with the lag, so that they have its shape and its precision.
 _ZERO, _ONE = _Symbol("0 * lag"), _Symbol("1 + 0 * lag")
-FUNCTIONS = {
+FUNCTIONS: dict[str, Any] = {
     name: functools.partial(_step, f"{name}({{}})") for name in ("exp", "log", "erf", "erfcx")
 }
 FUNCTIONS["where"] = _where

@@ -12,6 +12,7 @@ from torchhawkes.analysis.metrics import l1_error
 from torchhawkes.checks import whole_number
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
+from torchhawkes.progress import progress
 from torchhawkes.trainers import RKHS, Stream
 
 
@@ -22,10 +23,9 @@ def step_errors(
     trainers: Sequence[RKHS],
 ) -> list[float]:
     """Each trainer's mean L1 error over its model's window."""
-    from tqdm.auto import tqdm
 
     errors = []
-    for trainer, events in tqdm(list(itertools.product(trainers, paths)), delay=2, leave=False):
+    for trainer, events in progress(list(itertools.product(trainers, paths))):
         model = trainer.run(build(events), events).model
         errors.append(l1_error(model, truth, model.kernel.window().item()))
     return np.reshape(errors, (len(trainers), -1)).mean(1).tolist()

@@ -2,12 +2,7 @@
 
 from torchhawkes.checks import WorkerLost
 from torchhawkes.trainers.admm import ADMM
-from torchhawkes.trainers.base import (
-    ConvergenceWarning,
-    ExplosionWarning,
-    FitResult,
-    Trainer,
-)
+from torchhawkes.trainers.base import Trainer
 from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.conversions.trainers import ConversionMM, DelayedFeedback, Logistic
 from torchhawkes.trainers.fitting import fit
@@ -19,6 +14,9 @@ from torchhawkes.trainers.mm.trainer import MM
 from torchhawkes.trainers.online import DMD, OGD, RKHS, Stream
 from torchhawkes.trainers.proximal import Proximal
 from torchhawkes.trainers.quadratic import QP
+from torchhawkes.trainers.results import ConvergenceWarning, ExplosionWarning, FitResult
+from torchhawkes.trainers.running import Run, Stop
+from torchhawkes.trainers.serving import Feature
 from torchhawkes.trainers.variational import Variational
 from torchhawkes.trainers.wiener_hopf import WienerHopf
 
@@ -36,10 +34,13 @@ __all__ = [
     "ConversionMM",
     "DelayedFeedback",
     "ExplosionWarning",
+    "Feature",
     "FitResult",
     "Lightning",
     "Logistic",
     "Proximal",
+    "Run",
+    "Stop",
     "Stream",
     "Trainer",
     "Variational",

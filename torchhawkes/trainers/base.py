@@ -1,82 +1,166 @@
 """What every trainer provides and reports."""
 
+import contextlib
 import dataclasses
-import warnings
-from abc import ABC, abstractmethod
+import re
 from typing import Any, ClassVar
 
-from torchhawkes.data import Events
+from torchhawkes.data import Clicks, Counts, Events, Store
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Hawkes
+from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.trainers.checkpoint import Checkpoint
+from torchhawkes.trainers.results import FitResult
+from torchhawkes.trainers.running import Run, Stop
+from torchhawkes.trainers.serving import HOLDABLE, NEEDS, Feature, features
+
+_WRONG_DATA = {
+    Clicks: "cannot fit conversions",
+    Counts: "needs exact times, and these are known only up to intervals",
+    Store: "cannot read a store in pieces, so it needs store.load()",
+}
+_RANKED: dict[int, type["Trainer"]] = {}
 
 
-class ConvergenceWarning(UserWarning):
-    """A fit ended before its stopping rule was met."""
-
-
-class ExplosionWarning(UserWarning):
-    """A fitted process has a spectral radius of at least one."""
-
-
-@dataclasses.dataclass(frozen=True)
-class FitResult:
-    """How a fit ended.
-
-    Attributes:
-        model: The model that was passed in, now fitted.
-        converged: Whether the trainer's stopping rule was met.
-        message: Why it stopped.
-        history: The loss after each iteration, or its mean over each epoch.
-        imputed: With `MCEM`, as many sets of event times as it was asked to keep.
-    """
-
-    model: Any
-    converged: bool
-    message: str
-    history: list[float] = dataclasses.field(repr=False)
-    imputed: list[Events] = dataclasses.field(default_factory=list, repr=False)
-
-    def warn(self) -> None:
-        """Warn of whatever makes the estimates hard to trust."""
-        if not self.converged:
-            warnings.warn(f"The fit did not converge. {self.message}", ConvergenceWarning, 3)
-        model = self.model if isinstance(self.model, Hawkes) else self.model.clicks
-        # Column sums bound the radius, which spares most fits an eigenvalue problem.
-        if not (model.link or model.impact) and model.adjacency.outgoing().sum(1).max() < 1:
-            return
-        if (radius := model.spectral_radius()) >= 1:
-            fate = "may explode" if model.link else "explodes and has no stationary rate"
-            warnings.warn(
-                f"The fitted spectral radius is {radius:.4g}, so the process {fate}. A trend in "
-                "the data often causes this; try a changing baseline or a shorter window.",
-                ExplosionWarning,
-                stacklevel=3,
-            )
-
-
-class Trainer(ABC):
+class Trainer:
     """A way to fit a model. Pass one to `fit`.
+
+    A subclass declares what it serves, and defines `iterate`, or else all of `run`. Its refusals,
+    and whether `fit` chooses it by default, follow from the declaration.
 
     Attributes:
         takes: The kinds of data that it fits.
+        serves: The features of a model and a penalty that it can fit.
+        conflicts: Sets of features that it cannot fit together.
+        needs: The feature that a model must have, if any.
+        losses: The kinds of loss that it can minimise.
+        takes_noise: Whether that loss may be a random estimate.
+        rank: Its place among the trainers that `fit` chooses from, or that a refusal suggests.
+        default_for: `fit` chooses it only for models with this feature. None means never.
         checkpoint: What `fit` was given, for a trainer that can resume.
     """
 
     takes: ClassVar[tuple[type, ...]] = (Events,)
+    serves: ClassVar[Feature] = Feature.GRADIENTS | Feature.PENALTIES
+    conflicts: ClassVar[tuple[Feature, ...]] = ()
+    needs: ClassVar[Feature] = Feature.NONE
+    losses: ClassVar[tuple[type[Loss], ...]] = (Loss,)
+    takes_noise: ClassVar[bool] = True
+    rank: ClassVar[int]
+    default_for: ClassVar[Feature | None] = Feature.NONE
+    records_start: ClassVar[bool] = False  # whether its history begins before the first iteration
     checkpoint: Checkpoint | None = None
 
-    def check(self, model: Hawkes) -> None:  # noqa: B027 - most of a user's own need none
-        """Raise unless this trainer, with its loss and penalty, serves all of the model's parts."""
+    def __init_subclass__(cls) -> None:
+        if "rank" in vars(cls) and cls.__module__.startswith("torchhawkes."):
+            _RANKED[cls.rank] = cls
 
-    @abstractmethod
+    @classmethod
+    def by_default(cls) -> "Trainer":
+        """The trainer as `fit` builds it when none is given."""
+        return cls()
+
+    @classmethod
+    def objection(cls, found: dict[Feature, str]) -> str:
+        """Why it cannot do a fit that has these `features`. Empty if it can."""
+        for feature, words in found.items():
+            if feature in Feature.DEMANDS & ~cls.serves:
+                return f"cannot {words}" + " unless it is held with learn=False" * (
+                    feature in HOLDABLE
+                )
+        for conflict in cls.conflicts:
+            if all(feature in found for feature in conflict):
+                return f"cannot both {' and '.join(found[feature] for feature in conflict)}"
+        return f"needs {NEEDS[cls.needs]}" if cls.needs and cls.needs not in found else ""
+
+    def require_served(self, model: Any, data: object = None) -> None:
+        """Raise unless the declaration covers this fit. The error names a trainer that does."""
+        kind, found = _demands(model, data, getattr(self, "penalty", None))
+        if not (
+            objection := self.objection(found)
+            if kind in (Events, *self.takes)
+            else _WRONG_DATA[kind]
+        ):
+            return
+        fix = "Use a model, or a penalty, without that"
+        if others := _serving(kind, found):
+            name = others[0].__name__
+            config = re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower()
+            fix = f"Use th.trainers.{name}, or trainer={config}"
+            fix += ", with the NLL" * (others[0].default_for is None)
+        raise ValueError(f"{type(self).__name__} {objection}. {fix}.")
+
+    def require_loss(self, loss: Loss) -> Loss:
+        """``loss``, if it is one that this trainer can minimise."""
+        if not isinstance(loss, self.losses) or (loss.is_random and not self.takes_noise):
+            exact = ", which is random: it needs an exact loss" * loss.is_random
+            other = "Lightning" if loss.is_random else "LBFGS"
+            raise ValueError(
+                f"{type(self).__name__} does not minimise the {type(loss).__name__}{exact}. Use "
+                f"{other} for that (trainer={other.lower()}), or leave the loss out."
+            )
+        return loss
+
+    def check(self, model: Hawkes) -> None:
+        """Raise unless this trainer, with its loss and penalty, serves all of the model's parts."""
+        if isinstance(loss := getattr(self, "loss", None), Loss):
+            self.require_loss(loss).check(model)
+        self.require_served(model)
+
+    @property
+    def minimised(self) -> Loss | None:
+        """The loss whose plain minimum the fit ends at, if there is one."""
+        return None if getattr(self, "penalty", None) else getattr(self, "loss", None)
+
     def run(self, model: Hawkes, events: Any) -> FitResult:
         """Fit ``model`` in place, starting with ``model.initialize(events)``."""
+        self.check(model)
+        with contextlib.closing(Run(self, model, events)) as run:
+            converged, message = self.iterate(model, events, run)
+        result = self.result(model, converged, run.history)
+        return dataclasses.replace(result, message=message or result.message, imputed=run.imputed)
+
+    def iterate(self, model: Any, events: Any, run: Run) -> Stop:
+        """Initialize the model and improve it, reporting to ``run``."""
+        raise NotImplementedError(f"{type(self).__name__} must define iterate or run.")
+
+    def iterations(self, history: list[float]) -> int:
+        """How many iterations ``history`` holds."""
+        return max(0, len(history) - self.records_start)
+
+    def result(self, model: Hawkes, converged: bool, history: list[float]) -> FitResult:
+        """The result of a fit that has ended in one of the two usual ways."""
+        message = f"It reached max_iterations={getattr(self, 'max_iterations', None)}. Raise that."
+        if converged:
+            message = f"Converged in {self.iterations(history)} iterations."
+        return FitResult(model, converged, message, history)
 
 
-def out_of_iterations(limit: int) -> str:
-    return f"It reached max_iterations={limit}. Raise that."
+def default_trainer(model: Any, data: object, penalty: Penalty | None) -> Trainer:
+    """The first in rank that serves this fit. If none does, one whose refusal says why."""
+    kind, found = _demands(model, data, penalty)
+    for own in (*_serving(kind, found), *(x for x in _ranked() if kind in x.takes)):
+        if own.default_for in (Feature.NONE, *found):
+            return own.by_default()
+    raise AssertionError("Every kind of data has a general trainer.")
+
+
+def _demands(model: Any, data: object, penalty: Any) -> tuple[type, dict[Feature, str]]:
+    if isinstance(model, Conversions):
+        return Clicks, {}
+    model.assemble()
+    kind = next((kind for kind in (Counts, Store) if isinstance(data, kind)), Events)
+    return kind, features(model, penalty if isinstance(penalty, Penalty) else Penalty())
+
+
+def _ranked() -> list[type[Trainer]]:
+    return [own for _, own in sorted(_RANKED.items())]
+
+
+def _serving(kind: type, found: dict[Feature, str]) -> list[type[Trainer]]:
+    """The ranked trainers that can do a fit, less those that are meant for other models."""
+    able = (own for own in _ranked() if kind in own.takes and not own.objection(found))
+    return [own for own in able if not own.default_for or own.default_for in found]
 
 
 def checked_loss(loss: Loss | None, default: Loss) -> Loss:

@@ -19,9 +19,10 @@ from torchhawkes.checks import finite_number
 from torchhawkes.data import Clicks, Counts, Store
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.packing import pack, unpack
-from torchhawkes.parameters import quantities, searched
+from torchhawkes.parameters import quantities
+from torchhawkes.state import Stateful
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 JOURNAL_BYTES = 1 << 28
 # These may differ between a fit and its continuation.
 LIMITS = ("max_iterations", "tolerance", "progress", "timeout", "checkpoint")
@@ -77,11 +78,6 @@ class Saver:
         every = math.inf if self.checkpoint is None else self.checkpoint.every
         return time.monotonic() - self.written >= every
 
-    def offer(self, state: Callable[[], State]) -> None:
-        """Save ``state()`` if it is time to."""
-        if self.is_due:
-            self.save(state())
-
     def save(self, state: State) -> None:
         assert self.checkpoint is not None
         entry = {"version": FORMAT_VERSION, "identity": self.identity, "state": state}
@@ -102,6 +98,12 @@ class Saver:
         except ValueError as error:
             raise ValueError(f"Cannot resume from {path}: {error}") from None
         require_same(identity, self.identity, path)
+        for holder in (state, state.get("setup", {})) if version == 1 else ():
+            if "model" in holder:  # by module, beside settings that initializing settles again
+                own = (
+                    (f"{m}.{n}", x) for m, held in holder["model"].items() for n, x in held.items()
+                )
+                holder["model"] = {name: x for name, x in own if torch.is_tensor(x)}
         return dict(state)
 
 
@@ -128,28 +130,34 @@ class Journal:
     def end(self) -> None:
         self.opening = None
 
-    def recall(self, point: Any, evaluate: Callable[[], Evaluation], kind: str = "") -> Evaluation:
-        if self.opening is None:
-            return evaluate()
-        key, opening = kind + hashlib.sha256(point.tobytes()).hexdigest()[:32], self.opening
-        if key not in self.entries:
-            self.entries[key] = evaluate()
-            self.saver.offer(lambda: {**opening, "journal": self.entries})
-        value, gradient = self.entries[key]
-        return value, gradient.copy()
+    def recall(self, point: Any, kind: str = "") -> Evaluation | None:
+        """The value and the gradient at ``point``, if this round has had them before."""
+        known = None if self.opening is None else self.entries.get(_key(point, kind))
+        return known and (known[0], known[1].copy())
+
+    def keep(self, point: Any, found: Evaluation, kind: str = "") -> Evaluation:
+        """Note an evaluation, and return it."""
+        if self.opening is not None:
+            self.entries[_key(point, kind)] = (found[0], found[1].copy())
+            if self.saver.is_due:
+                self.saver.save({**self.opening, "journal": self.entries})
+        return found
+
+
+def _key(point: Any, kind: str) -> str:
+    return kind + hashlib.sha256(point.tobytes()).hexdigest()[:32]
 
 
 def require_same(saved: State, wanted: State, path: object) -> None:
-    if differing := [key for key, value in wanted.items() if saved.get(key, value) != value]:
-        key = differing[0]
-        name = next(
-            n for n in {**wanted[key], **saved[key]} if wanted[key].get(n) != saved[key].get(n)
-        )
-        raise ValueError(
-            f"The checkpoint {path} belongs to another fit: for the {key}, {name} is "
-            f"{saved[key].get(name)} there and {wanted[key].get(name)} here. Remove it to start "
-            "afresh, or name another file."
-        )
+    """An earlier release may have noted less of a fit. All that it noted must agree."""
+    for key, own in wanted.items():
+        for name, value in saved.get(key, {}).items():
+            if own.get(name) != value:
+                raise ValueError(
+                    f"The checkpoint {path} belongs to another fit: for the {key}, {name} is "
+                    f"{value} there and {own.get(name)} here. Remove it to start afresh, or name "
+                    "another file."
+                )
 
 
 def settings(trainer: Any) -> State:
@@ -166,10 +174,15 @@ def subject(model: Any, data: Any) -> State:
     """What tells one model and one set of data from another, whatever the rounding."""
     parts = {name: type(part).__name__ for name, part in model.named_children()}
     parts |= {name: str(list(raw.shape)) for name, raw in model.named_parameters()}
-    moving = searched(model)
-    fixed = {n: q() for n, q in quantities(model).items() if not (q.learn or n in moving)}
-    fixed |= {n: x for n, x in model.named_buffers() if n.endswith(("mask", "adjacency.edges"))}
+    fixed = {n: q() for n, q in quantities(model).items() if not (q.learn or q.is_searched)}
+    for path, own in model.named_modules():
+        if isinstance(own, Stateful):
+            held = {**own.settings(), **dict(own.named_buffers(recurse=False))}
+            fixed |= {
+                f"{path}.{n}".lstrip("."): x for n, x in held.items() if n not in own.variable
+            }
     parts |= {name: _digest(values) for name, values in fixed.items()}
+    parts["the number of entries"] = str(len(parts))
     events = data.middles if isinstance(data, Counts) else data
     events = data.events if isinstance(data, Clicks) else events
     sizes = {"events": str(events.num_scored), "duration": f"{events.duration:.10g}"}
@@ -179,6 +192,9 @@ def subject(model: Any, data: Any) -> State:
     return {"model": parts, "data": sizes}
 
 
-def _digest(values: torch.Tensor) -> str:
-    flat = values.detach().flatten().double().cpu()
+def _digest(values: Any) -> str:
+    if not isinstance(values, torch.Tensor | np.ndarray | float):
+        text = str(values)
+        return text if len(text) < 100 else hashlib.sha256(text.encode()).hexdigest()[:16]
+    flat = torch.as_tensor(values, dtype=torch.float64).detach().flatten().cpu()
     return f"{(flat @ torch.linspace(1, 2, len(flat), dtype=torch.float64)).item():.7g}"

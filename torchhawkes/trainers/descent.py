@@ -9,21 +9,15 @@ import numpy as np
 
 from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.data import Data, Events, Store
-from torchhawkes.losses import NLL, Loss, StratifiedLSE
+from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
-from torchhawkes.packing import restore, snapshot
-from torchhawkes.parameters import Free
-from torchhawkes.trainers.base import (
-    FitResult,
-    Trainer,
-    checked_loss,
-    checked_penalty,
-    out_of_iterations,
-)
-from torchhawkes.trainers.checkpoint import Journal, Saver
+from torchhawkes.parameters import Role
+from torchhawkes.trainers.base import Trainer, checked_loss, checked_penalty
+from torchhawkes.trainers.checkpoint import Journal
 from torchhawkes.trainers.objective import Objective
+from torchhawkes.trainers.running import Run, Stop
 
 # In one round a decay or a width changes by at most this factor. A wild trial step could
 # otherwise open a window over all pairs of events, or leap to where the loss is flat.
@@ -60,6 +54,7 @@ class Descent(Trainer):
     """
 
     takes = (Events, Store)
+    takes_noise, records_start = False, True
 
     def __init__(
         self,
@@ -69,49 +64,34 @@ class Descent(Trainer):
         progress: bool = True,
         penalty: Penalty | None = None,
     ) -> None:
-        self.loss, self.penalty = checked_loss(loss, NLL()), checked_penalty(penalty)
-        if isinstance(self.loss, StratifiedLSE):
-            raise ValueError(
-                f"{type(self).__name__} needs an exact loss, and the stratified LSE is random. Use "
-                "the NLL or the LSE with it, or the Lightning trainer."
-            )
+        self.loss = self.require_loss(checked_loss(loss, NLL()))
+        self.penalty = checked_penalty(penalty)
         self.max_iterations = whole_number("max_iterations", max_iterations)
         self.tolerance, self.progress = positive_number("tolerance", tolerance), progress
 
-    def check(self, model: Hawkes) -> None:
-        self.loss.check(model)
-
-    def run(self, model: Hawkes, events: Data) -> FitResult:
-        from tqdm.auto import tqdm
-
-        self.check(model)
-        saver = Saver.of(self, model.initialize(events), events)
-        if found := saver.found:
-            restore(model, found["model"])
+    def iterate(self, model: Hawkes, events: Data, run: Run) -> Stop:
+        model.initialize(events)
+        found = run.resume()
         objective = Objective(model, events, self.loss, self.penalty)
-        objective.lower, objective.journal = found.get("lower", objective.lower), Journal(saver)
-        history: list[float] = found.get("history", [])
-        with tqdm(desc=type(self).__name__, delay=2, leave=False, disable=not self.progress) as bar:
-
-            def record(value: float) -> None:
-                history.append(value * objective.scale)
-                bar.set_postfix(loss=f"{history[-1]:.10g}", refresh=False)
-                bar.update()
-
-            for search in range(found.get("search", 0), MAX_SEARCHES):
-                here = found.pop("position", None)
-                point, converged, message = self._minimise(objective, history, record, search, here)
-                objective.write(point)
-                is_on_kink = message == STUCK and len(model.kernel.corners()) > 0
-                if not (converged or is_on_kink):
-                    break
-                # Less than a tenth of a nat in all tells no two shapes apart.
-                if objective.search(bar.update, is_on_kink) < 0.1 / events.num_scored:
-                    converged, message = True, _converged(objective, history)
-                    break
-            else:
-                converged, message = False, "The kernel's corners did not settle. Fit it again."
-        return FitResult(model, converged, message, history)
+        objective.lower, objective.journal = found.get("lower", objective.lower), Journal(run.saver)
+        for search in range(found.get("search", 0), MAX_SEARCHES):
+            point, stop = self._minimise(objective, run, search, found.pop("position", None))
+            objective.write(point)
+            is_on_kink = stop.message == STUCK and len(model.kernel.corners()) > 0
+            if not (stop.converged or is_on_kink):
+                return stop
+            # Less than a tenth of a nat in all tells no two shapes apart.
+            if objective.search(run.bar.update, is_on_kink) < 0.1 / events.num_scored:
+                break
+        else:
+            return Stop(False, "The kernel's corners did not settle. Fit it again.")
+        point, message = objective.read(), self.result(model, True, run.history).message
+        if (
+            at_limit := objective.is_log & ((point <= objective.lower) | (point >= objective.upper))
+        ).any():
+            name = objective.name_of(int(at_limit.argmax()))
+            message += f" {name} is at the end of its range, so another family may suit better."
+        return Stop(True, message)
 
     @abstractmethod
     def descend(
@@ -125,11 +105,13 @@ class Descent(Trainer):
         return math.sqrt(self.tolerance) / 30
 
     def _minimise(
-        self, objective: Objective, history: list[float], record: Record, search: int, resumed: Any
-    ) -> tuple[Vector, bool, str]:
+        self, objective: Objective, run: Run, search: int, resumed: Any
+    ) -> tuple[Vector, Stop]:
         def opening() -> dict[str, Any]:
-            state = {"position": here, "lower": objective.lower, "search": search}
-            return {**state, "model": snapshot(objective.model), "history": list(history)}
+            return run.state(position=here, lower=objective.lower, search=search)
+
+        def record(value: float) -> None:
+            run.record(value * objective.scale)
 
         if resumed:
             here = Position(*resumed)
@@ -138,33 +120,25 @@ class Descent(Trainer):
             point = objective.read()
             here = Position(point, *objective(point, must_exist=True))
             record(here.value)
-        has_network = any(isinstance(part, Free) for part in objective.parts.values())
+        history, has_network = run.history, objective.has_role(Role.MODULE).any()
         length = NETWORK_ITERATIONS if has_network else ROUND_LENGTH
         length = int(min(length, objective.journal.longest_round(len(here.point))))
-        while (left := self.max_iterations - len(history) + 1) > 0:
+        while run.left > 0:
             before = here.value
             objective.journal.begin(opening)
-            here, slope = self.descend(objective, here, min(left, length), record)
+            here, slope = self.descend(objective, here, min(run.left, length), record)
             if (runaway := objective.is_log & (np.abs(here.point) > RUNAWAY)).any():
                 name = objective.name_of(int(runaway.argmax()))
-                return here.point, False, f"{name} ran off without limit. Hold it with learn=False."
+                return here.point, Stop(
+                    False, f"{name} ran off without limit. Hold it with learn=False."
+                )
             is_stuck = before - here.value < self.tolerance
             is_flat = slope <= (ROUNDED_SLOPE if is_stuck else 0) + self.flat_slope
             if has_network and len(history) > length:
                 gain = (history[-1 - length] - history[-1]) / objective.scale
                 is_flat |= is_stuck or gain * objective.events.num_scored < NETWORK_GAIN
             if is_flat:
-                return here.point, True, ""
-            if is_stuck and len(history) <= self.max_iterations:
-                return here.point, False, STUCK
-        return here.point, False, out_of_iterations(self.max_iterations)
-
-
-def _converged(objective: Objective, history: list[float]) -> str:
-    point = objective.read()
-    at_limit = objective.is_log & ((point <= objective.lower) | (point >= objective.upper))
-    message = f"Converged in {len(history) - 1} iterations."
-    if at_limit.any():
-        name = objective.name_of(int(at_limit.argmax()))
-        message += f" {name} is at the end of its range, so another family may suit better."
-    return message
+                return here.point, Stop(True)
+            if is_stuck and run.left > 0:
+                return here.point, Stop(False, STUCK)
+        return here.point, Stop(False)

@@ -1,25 +1,16 @@
 """The one entry point for fitting."""
 
-import contextlib
 import copy
 import os
 
 import torch
 
-from torchhawkes import kernels
 from torchhawkes.data import Clicks, Counts, Events, Store
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Conversions, Hawkes
-from torchhawkes.models.adjacency import Community, Dense
-from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
+from torchhawkes.trainers.base import Trainer, checked_penalty, default_trainer
 from torchhawkes.trainers.checkpoint import Checkpoint
-from torchhawkes.trainers.conversions.trainers import ConversionMM
-from torchhawkes.trainers.lbfgs import LBFGS
-from torchhawkes.trainers.mcem.trainer import MCEM
-from torchhawkes.trainers.mm.trainer import MM
-from torchhawkes.trainers.online import RKHS
-from torchhawkes.trainers.proximal import Proximal
-from torchhawkes.trainers.variational import Variational
+from torchhawkes.trainers.results import FitResult
 
 
 def fit(
@@ -50,26 +41,7 @@ def fit(
         raise ValueError(f"model is a {type(model).__name__}. Call fit(th.Hawkes(...), events).")
     if not isinstance(trainer, Trainer | None):
         raise ValueError(f"trainer={trainer!r} is no trainer. Pass th.trainers.LBFGS(), say.")
-    trainer = trainer or _default(model, events, checked_penalty(penalty))
-    if isinstance(model, Conversions) and Clicks not in trainer.takes:
-        raise ValueError(
-            f"{type(trainer).__name__} cannot fit conversions. Use th.trainers.ConversionMM, or "
-            "trainer=conversion_mm."
-        )
-    if isinstance(events, Counts) and Counts not in trainer.takes:
-        raise ValueError(
-            f"{type(trainer).__name__} needs exact times, and these are known only up to "
-            "intervals. Use th.trainers.MCEM, or trainer=mcem."
-        )
-    if isinstance(events, Store) and Store not in trainer.takes:
-        raise ValueError(
-            f"{type(trainer).__name__} cannot read a store in pieces. Use LBFGS, MM, RKHS or "
-            "Lightning, or pass store.load()."
-        )
-    if isinstance(model, Hawkes) and model.surface is not None and not isinstance(trainer, RKHS):
-        raise ValueError(
-            "Only one trainer learns an RKHS of marks or of space. Use th.trainers.RKHS."
-        )
+    trainer = trainer or default_trainer(model, events, checked_penalty(penalty))
     if checked_penalty(penalty) and not hasattr(trainer, "penalty"):
         raise ValueError(f"{type(trainer).__name__} takes no penalty. Use the Proximal trainer.")
     if penalty is not None:
@@ -80,26 +52,8 @@ def fit(
         trainer.checkpoint = (
             checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
         )
+    trainer.require_served(model, events)
     with torch.enable_grad():
         result = trainer.run(model, events)  # type: ignore[arg-type]
     result.warn()
     return result
-
-
-def _default(model: Hawkes | Conversions, events: object, penalty: Penalty) -> Trainer:
-    if isinstance(model, Conversions):
-        return ConversionMM()
-    if isinstance(events, Counts):
-        return MCEM()
-    if isinstance(model.kernel, kernels.RKHS) and not penalty:
-        with contextlib.suppress(ValueError):
-            RKHS().check(model)
-            return RKHS(epochs=20)
-    if not isinstance(model.adjacency, Dense):
-        is_community = isinstance(model.adjacency, Community) and not penalty
-        is_community &= not isinstance(events, Store)
-        trainer = Variational() if is_community else MM(penalty=penalty)
-        with contextlib.suppress(ValueError):
-            trainer.check(model)
-            return trainer
-    return LBFGS() if penalty.is_smooth(model.link is not None) else Proximal()

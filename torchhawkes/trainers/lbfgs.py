@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
 from torchhawkes.trainers.descent import TRUST, Descent, Position, Record
 from torchhawkes.trainers.objective import Objective
+from torchhawkes.trainers.serving import Feature
 
 
 class LBFGS(Descent):
@@ -19,13 +19,9 @@ class LBFGS(Descent):
     arguments.
     """
 
-    def check(self, model: Hawkes) -> None:
-        super().check(model)
-        if not self.penalty.is_smooth(signed=model.link is not None):
-            raise ValueError(
-                f"LBFGS needs a gradient, which the penalty {self.penalty} lacks for this model. "
-                "Use th.trainers.Proximal, or trainer=proximal."
-            )
+    serves = Feature.GRADIENTS | Feature.SMOOTH_PENALTIES
+    conflicts = (Feature.LINK | Feature.L1,)  # which has no gradient at a weight of zero
+    rank = 4
 
     def descend(
         self, objective: Objective, start: Position, iterations: int, record: Record

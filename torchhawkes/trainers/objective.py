@@ -2,34 +2,34 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from numpy.typing import NDArray
 
-from torchhawkes.checks import OutOfRange, as_numpy
+from torchhawkes.checks import OutOfRange
 from torchhawkes.data import Data, Store, Totals
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, store_sums
 from torchhawkes.optim import Vector
 from torchhawkes.optim.compass import compass
-from torchhawkes.parameters import Positive, Quantity, learned, searched
+from torchhawkes.optim.flat import Flat, joined
+from torchhawkes.parameters import Described, Role, learned, searched
 from torchhawkes.trainers.checkpoint import Journal, Saver
 
 PROBE = 1e-4
 LEAST_CURVATURE = 1e-8
 
 
-class Objective:
+class Objective(Flat):
     """The loss over its natural scale, plus the penalty, in the model's ``raw`` parameters.
 
     Args:
         totals: If ``events`` is a shard, those of all the data. The loss is then its share.
 
     Attributes:
-        lower, upper: The range of each entry.
-        is_log: Which entries are logarithms.
         journal: Where evaluations are kept for a checkpoint.
     """
 
@@ -41,24 +41,11 @@ class Objective:
         penalty: Penalty,
         totals: Totals | None = None,
     ) -> None:
+        super().__init__(learned(model))
         self.model, self.events, self.penalty = model, events, penalty
         self.loss = loss.for_training(not isinstance(events, Store) or events.num_pieces == 1)
         self.whole, self.journal = totals or events, Journal(Saver())
-        self.parts, self.scale = learned(model), loss.scale(self.whole)
-        self.size = loss.size(self.whole)
-        self.raws = [part.raw for part in self.parts.values()]
-        self.sizes = [raw.numel() for raw in self.raws]
-        self.lower = flat([part.lower_bound() for part in self.parts.values()])
-        self.upper = flat([part.upper_bound() for part in self.parts.values()])
-        self.is_log = np.repeat([isinstance(p, Positive) for p in self.parts.values()], self.sizes)
-
-    def read(self) -> Vector:
-        return flat(self.raws).clip(self.lower, self.upper)
-
-    @torch.no_grad()
-    def write(self, point: Vector) -> None:
-        for raw, piece in zip(self.raws, torch.from_numpy(point).split(self.sizes), strict=True):
-            raw.copy_(piece.view_as(raw))
+        self.scale, self.size = loss.scale(self.whole), loss.size(self.whole)
 
     def __call__(
         self, point: Vector, must_exist: bool = False, penalised: bool = True
@@ -69,14 +56,17 @@ class Objective:
         """
         self.write(point)
         kind = "" if penalised else "plain"
-        return self.journal.recall(point, lambda: self._evaluate(must_exist, penalised), kind)
+        known = self.journal.recall(point, kind)
+        return known or self.journal.keep(point, self._evaluate(must_exist, penalised), kind)
 
     def _evaluate(self, must_exist: bool, penalised: bool) -> tuple[float, Vector]:
         try:
-            value = self._loss()
+            value = (
+                store_sums.total(self.model, self.events, self.loss.total) / self.size / self.scale
+            )
             if self.penalty and penalised:
                 value = value + self.penalty.of(self.model.adjacency)
-            gradient = flat(list(torch.autograd.grad(value, self.raws, materialize_grads=True)))
+            gradient = self.gradient(value)
             if not (value.isfinite() and np.isfinite(gradient).all()):
                 raise OutOfRange(
                     f"The loss is {value} at the starting values. Leave them to the data."
@@ -87,12 +77,6 @@ class Objective:
             return math.inf, np.zeros_like(self.lower)
         return value.item(), gradient
 
-    def _loss(self) -> Tensor:
-        total = store_sums.total(
-            self.model, self.events, lambda own: self.loss.total(self.model, own)
-        )
-        return total / self.size / self.scale
-
     def unpenalised(self, point: Vector) -> tuple[float, Vector]:
         return self(point, penalised=False)
 
@@ -101,14 +85,6 @@ class Objective:
         self.write(point)
         return self.penalty.of(self.model.adjacency).item()
 
-    def piece(self, name: str) -> slice:
-        """Where a parameter lies in the vector."""
-        number = list(self.parts).index(name)
-        return slice(sum(self.sizes[:number]), sum(self.sizes[: number + 1]))
-
-    def name_of(self, entry: int) -> str:
-        return list(self.parts)[np.searchsorted(np.cumsum(self.sizes), entry, side="right")]
-
     @torch.no_grad()
     def search(self, tick: Callable[[], object], kinks: bool) -> float:
         """Move the parameters that have no gradient to better values, and return the gain.
@@ -116,18 +92,19 @@ class Objective:
         With ``kinks``, try the kernel's others too: its corners put kinks in the loss.
         """
         moved = [(part, 0.5 / self.events.num_scored) for part in searched(self.model).values()]
-        shapes = learned(self.model.kernel).values() if kinks else []
-        tried = [*moved, *((part, 0.01) for part in shapes if isinstance(part, Quantity))]
+        shapes = [part for part in self.pieces if kinks and part.role in (Role.SHAPE, Role.DECAY)]
+        tried = [*moved, *((part, 0.01) for part in shapes)]
         return sum(self._search(part, finest, tick) for part, finest in tried)
 
-    def _search(self, part: Quantity, finest: float, tick: Callable[[], object]) -> float:
+    def _search(self, part: Described, finest: float, tick: Callable[[], object]) -> float:
         raw, origin, bounds = part.raw, part.raw.clone(), (part.lower_bound(), part.upper_bound())
 
         def cost(offsets: Vector) -> float:
             raw.copy_((origin + torch.from_numpy(offsets).view_as(raw).to(raw)).clamp(*bounds))
             tick()
             try:
-                return self._loss().item()
+                total = store_sums.total(self.model, self.events, self.loss.total)
+                return total.item() / self.size / self.scale
             except OutOfRange:
                 return math.inf
 
@@ -146,8 +123,8 @@ class Objective:
         random signs, measures the mean curvature in all of its rows.
         """
         rng, steps = np.random.default_rng(0), np.empty_like(point)
-        for name, part in self.parts.items():
-            piece, shape = self.piece(name), self._shape_within_rows(name)
+        for part, piece in self.pieces.items():
+            shape = self._shape_within_rows(part)
             direction = np.zeros_like(point)
             direction[piece] = shape * rng.choice([-1, 1], len(shape))
             probed = point + PROBE * direction
@@ -156,23 +133,33 @@ class Objective:
             )
             change = ((function or self)(point + PROBE * direction)[1] - gradient) / PROBE
             # A user's own module has no rows by type, and some of its entries have no effect.
-            rows = len(part.raw) if part.raw.ndim and isinstance(part, Quantity) else 1
+            rows = len(part.raw) if part.raw.ndim and part.role is not Role.MODULE else 1
             curvature = np.abs((direction * change)[piece].reshape(rows, -1).mean(1))
-            least = LEAST_CURVATURE if isinstance(part, Quantity) else 1e-3
+            least = LEAST_CURVATURE if part.role is not Role.MODULE else 1e-3
             curvature = np.nan_to_num(curvature, nan=1.0, posinf=1.0).clip(min=least)
             steps[piece] = shape * np.repeat(curvature**-0.5, len(shape) // rows)
         return steps
 
-    def _shape_within_rows(self, name: str) -> Vector:
+    def _shape_within_rows(self, part: Any) -> Vector:
         """Relative step sizes within a row: the busier a type, the stiffer its entries."""
-        raw, steps = self.parts[name].raw, self.whole.counts.clamp(min=1).double().rsqrt()
-        if name == "baseline.rate" and raw.ndim == 2:
-            return flat([(steps / steps.max()).expand_as(raw)])
-        if name != "adjacency.values":
-            return np.ones(raw.numel())
-        steps = steps[:, None] / self.model.adjacency.quantity.scale
-        return flat([steps / steps.amax((1, 2), keepdim=True)])
+        axes, steps = part.named_axes(), self.whole.counts.clamp(min=1).double().rsqrt()
+        if part.role is Role.RATE and "level" in axes:
+            return joined([(steps / steps.max()).expand_as(part.raw)])
+        if not (part.role is Role.WEIGHT and "source" in axes):
+            return np.ones(part.raw.numel())
+        steps = steps[:, None] / part.scale
+        return joined([steps / steps.amax((1, 2), keepdim=True)])
 
 
-def flat(tensors: list[Tensor]) -> Vector:
-    return np.concatenate([as_numpy(tensor).ravel() for tensor in tensors])
+def targets(flat: Flat, model: Hawkes) -> NDArray[np.int64]:
+    """For each entry of ``flat``, the one type whose intensity it changes, or -1."""
+
+    def of(part: Described) -> Any:
+        axes, listed = part.named_axes(), model.adjacency.listed()
+        if "target" in axes:
+            return np.arange(model.num_types).reshape(
+                -1, *[1] * (part.raw.ndim - 1 - axes["target"])
+            )
+        return listed[0][:, :1] if listed and "edge" in axes else -1
+
+    return flat.each(of)

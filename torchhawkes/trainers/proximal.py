@@ -7,10 +7,10 @@ import torch
 
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
 from torchhawkes.trainers.descent import TRUST, Descent, Position, Record
 from torchhawkes.trainers.objective import Objective
+from torchhawkes.trainers.serving import Feature
 
 GROWTH, LEAST_PACE = 1.1, 1e-14
 
@@ -23,6 +23,9 @@ class Proximal(Descent):
     arguments.
     """
 
+    serves = Feature.GRADIENTS & ~Feature.OWN_WEIGHTS | Feature.PENALTIES
+    rank = 5
+
     def __init__(
         self,
         loss: Loss | None = None,
@@ -32,10 +35,6 @@ class Proximal(Descent):
         penalty: Penalty | None = None,
     ) -> None:
         super().__init__(loss, max_iterations, tolerance, progress, penalty)
-
-    def check(self, model: Hawkes) -> None:
-        super().check(model)
-        _ = model.adjacency.quantity  # it must be one that can be set
 
     def descend(
         self, objective: Objective, start: Position, iterations: int, record: Record
@@ -85,7 +84,7 @@ class _Step:
         self.sizes = (
             objective.natural_steps(start.point, start.gradient, objective.unpenalised) ** 2
         )
-        self.piece = objective.piece("adjacency.values")
+        self.piece = objective.pieces[self.part]
         squares = self.part.scale.double().cpu().square()
         self.steps = objective.penalty.even(
             torch.from_numpy(self.sizes[self.piece]).view_as(squares) * squares

@@ -13,8 +13,9 @@ from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, intensities
 from torchhawkes.models.baselines import FLOOR
 from torchhawkes.models.responses.picking import response
-from torchhawkes.parameters import learned, searched
-from torchhawkes.trainers.base import FitResult, Trainer, checked_loss, checked_penalty
+from torchhawkes.trainers.base import Trainer, checked_loss, checked_penalty
+from torchhawkes.trainers.running import Run, Stop
+from torchhawkes.trainers.serving import Feature
 
 Array = NDArray[np.float64]
 
@@ -34,39 +35,26 @@ class QP(Trainer):
         progress: Show a progress bar once a fit has taken two seconds.
     """
 
+    serves = Feature.IMPACT | Feature.CHANGING | Feature.SMOOTH_PENALTIES
+    losses = (LSE,)
+
     def __init__(
         self, loss: Loss | None = None, penalty: Penalty | None = None, progress: bool = True
     ) -> None:
-        loss = checked_loss(loss, LSE())
-        if not isinstance(loss, LSE):
-            raise ValueError(
-                f"QP minimises the exact LSE, not the {type(loss).__name__}. Use LBFGS."
-            )
-        self.loss, self.penalty, self.progress = loss, checked_penalty(penalty), progress
+        self.loss: Any = self.require_loss(checked_loss(loss, LSE()))
+        self.penalty, self.progress = checked_penalty(penalty), progress
 
     def check(self, model: Hawkes) -> None:
-        self.loss.check(model)
-        _ = model.baseline.quantity, model.adjacency.quantity  # they must be ones that can be set
-        free = set(learned(model)) | set(searched(model))
-        if others := sorted(free - {"baseline.rate", "adjacency.values"}):
-            raise ValueError(
-                f"QP cannot learn {others[0]}. Hold it with learn=False, or use LBFGS."
-            )
-        if not self.penalty.is_smooth(signed=False):
-            raise ValueError(f"QP takes L1 and L2, not {self.penalty}. Use the Proximal trainer.")
+        super().check(model)
         unknowns = model.baseline.num_levels + model.num_types * model.kernel.components
         if unknowns > MAX_UNKNOWNS:
             raise ValueError(
                 f"QP takes {MAX_UNKNOWNS} unknowns for a type, not {unknowns}. Use LBFGS."
             )
 
-    def run(self, model: Hawkes, events: Events) -> FitResult:
-        from tqdm.auto import tqdm
-
-        self.check(model)
+    def iterate(self, model: Hawkes, events: Events, run: Run) -> Stop:
         model.initialize(events)
-        shown = {"delay": 2, "leave": False, "disable": not self.progress}
-        program = _Program.of(model, events, self.loss.for_training(full_batch=True), shown)
+        program = _Program.of(model, events, self.loss.for_training(full_batch=True), run)
         rate = model.baseline.quantity
         weights = model.adjacency.quantity
         count = model.baseline.num_levels
@@ -83,8 +71,9 @@ class QP(Trainer):
         allowed = np.ones_like(values, dtype=bool)
         if model.adjacency.mask is not None:
             allowed[:, count:] = as_numpy(model.adjacency.mask).reshape(model.num_types, -1)
-        history = [program.at(values) / events.duration]
-        for target in tqdm(range(model.num_types), "QP", **shown):
+        run.record(program.at(values) / events.duration)
+        for target in range(model.num_types):
+            run.bar.update()
             hessian = program.hessians[target % len(program.hessians)]
             # A level that is never observed keeps its start, and a weight with no effect is zero.
             free = allowed[target] & (hessian.diagonal() > 0)
@@ -95,8 +84,8 @@ class QP(Trainer):
             found[:, :count].T.reshape(rate.scale.shape).maximum(FLOOR * rate.scale), rate.scale
         )
         weights.assign(found[:, count:].view_as(weights.scale), weights.scale)
-        history.append(program.at(values) / events.duration)
-        return FitResult(model, True, "Solved the quadratic program.", history)
+        run.record(program.at(values) / events.duration)
+        return Stop(True, "Solved the quadratic program.")
 
 
 class _Program(NamedTuple):
@@ -106,13 +95,11 @@ class _Program(NamedTuple):
     slopes: Array  # [D, n]
 
     @classmethod
-    def of(cls, model: Hawkes, events: Events, loss: LSE, shown: dict[str, Any]) -> "_Program":
+    def of(cls, model: Hawkes, events: Events, loss: LSE, run: Run) -> "_Program":
         """The gradient at a unit weight, less that at zero, is a column of H.
 
         With a shared kernel all targets have one H, so each can take another column.
         """
-        from tqdm.auto import tqdm
-
         num_types = model.num_types
         components = model.kernel.components
         count = model.baseline.num_levels
@@ -132,7 +119,8 @@ class _Program(NamedTuple):
         types, size = np.arange(num_types), count + num_types * components
         slopes, per_pair = gradient(types[:0], types[:0]), model.kernel.per_pair
         hessians = np.zeros((num_types if per_pair else 1, size, size))
-        for step in tqdm(range(components * len(hessians)), "QP terms", **shown):
+        for step in range(components * len(hessians)):
+            run.bar.update()
             columns = np.full(num_types, step) if per_pair else types * components + step
             hessians[types * per_pair, count + columns] = gradient(types, columns) - slopes
         hessians[:, :count, count:] = hessians[:, count:, :count].swapaxes(1, 2)

@@ -13,14 +13,13 @@ from torchhawkes.checks import as_numpy, whole_number
 from torchhawkes.data import Events
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, intensities, starts
-from torchhawkes.models.adjacency import Community
 from torchhawkes.models.starts import groups
 from torchhawkes.optim import Vector
-from torchhawkes.packing import restore
-from torchhawkes.trainers.base import FitResult
-from torchhawkes.trainers.checkpoint import Saver
-from torchhawkes.trainers.mm.surrogate import Point, Surrogate
+from torchhawkes.optim.ascent import Point
+from torchhawkes.trainers.mm.surrogate import Surrogate
 from torchhawkes.trainers.mm.trainer import MM
+from torchhawkes.trainers.running import Run, Stop
+from torchhawkes.trainers.serving import Feature
 
 TRIAL_ITERATIONS = 25
 
@@ -38,6 +37,10 @@ class Variational(MM):
     """
 
     takes = (Events,)
+    serves = MM.serves & ~Feature.PENALTIES  # its prior does that job
+    needs = default_for = Feature.COMMUNITIES
+    rank = 2
+    minimised = None
 
     def __init__(
         self,
@@ -55,54 +58,37 @@ class Variational(MM):
     def bound(model: Hawkes, events: Events) -> float:
         """The fitted model's lower bound on the log evidence of ``events``, in nats."""
         model.check(events)
-        _ = _communities(model).spread  # which says so if there is no posterior
+        Variational().check(model)
+        _ = model.adjacency.spread  # which says so if there is no posterior
         evidence = _Evidence(copy.deepcopy(model), events)
         with torch.enable_grad():
             return -evidence(evidence.read()).loss * events.num_scored
 
-    def check(self, model: Hawkes) -> None:
-        _communities(model)
-        super().check(model)
-        if self.penalty:
-            raise ValueError("Variational takes no penalty: its prior does that job. Use MM.")
+    def iterate(self, model: Any, events: Any, run: Run) -> Stop:
+        blank, posterior = copy.deepcopy(model), model.adjacency.concentrations
+        model.initialize(events)
+        if not run.resume():
+            model.adjacency.concentrations = posterior
+            if blank.adjacency.groups_to_guess and self._best_start(model, blank, events, run):
+                return Stop(True)
+        return Stop(self.ascend(_Evidence(model, events), run))
 
-    def run(self, model: Hawkes, events: Any) -> FitResult:
-        self.check(model)
-        adjacency = _communities(model)
-        blank, posterior = copy.deepcopy(model), adjacency.concentrations
-        history: list[float] = []
-        converged = False
-        needs_groups = adjacency.needs_groups
-        saver = Saver.of(self, model.initialize(events), events)
-        if saver.found:
-            restore(model, saver.found["model"])
-        elif needs_groups:
-            converged, history = self._best_start(model, blank, events)
-        else:
-            adjacency.concentrations = posterior
-        converged = converged or self.ascend(_Evidence(model, events), history, saver=saver)
-        return self.result(model, converged, history)
-
-    def _best_start(self, model: Hawkes, blank: Hawkes, events: Events) -> tuple[bool, list[float]]:
+    def _best_start(self, model: Any, blank: Hawkes, events: Events, run: Run) -> bool:
         """Leave the best trial in ``model``. Each later one groups the types by the best kernel."""
-        first = copy.deepcopy(model)
-        best: tuple[bool, list[float]] = (False, [math.inf])
+        first, count, converged = copy.deepcopy(model), model.adjacency.groups, False
         for number in range(self.starts):
-            trial, history = copy.deepcopy(first), list[float]()
+            trial, aside = copy.deepcopy(first), run.aside()
             if number or self.seed:
                 trial.kernel, trial.adjacency = copy.deepcopy((model.kernel, blank.adjacency))
-                points = groups.embed(trial.kernel, events, _communities(trial).groups)
+                points = groups.embed(trial.kernel, events, count)
                 tries = groups.TRIES if number < 2 else 1
-                chosen = groups.cluster(
-                    points, _communities(trial).groups, (self.seed << 16) + number, tries
-                )
+                chosen = groups.cluster(points, count, (self.seed << 16) + number, tries)
                 starts.initialize(trial, events, chosen)
-            converged = self.ascend(_Evidence(trial, events), history, TRIAL_ITERATIONS)
-            if history[-1] < best[1][-1]:
-                best = (converged, history)
-                _communities(model).concentrations = _communities(trial).spread.detach()
+            has_converged = self.ascend(_Evidence(trial, events), aside, TRIAL_ITERATIONS)
+            if not number or aside.history[-1] < run.history[-1]:
+                converged, run.history[:] = has_converged, aside.history
                 model.load_state_dict(trial.state_dict())
-        return best
+        return converged
 
 
 class _Evidence(Surrogate):
@@ -113,14 +99,14 @@ class _Evidence(Surrogate):
 
     def __init__(self, model: Hawkes, events: Events) -> None:
         super().__init__(model, events, Penalty())
-        self.adjacency, self.means = _communities(model), self.pieces["adjacency.memberships"]
+        adjacency: Any = model.adjacency
+        self.adjacency = adjacency
+        self.means = self.pieces[self.adjacency.latent]
         self.size, count = len(self.floors), self.adjacency.memberships.numel()
         self.floors[self.means] = 1e-12
         self.floors = np.append(self.floors, np.full(count, self.adjacency.prior_shape / 2))
         self.degrees = np.append(self.degrees, np.ones(count, int))
-        self.is_decay, self.is_weight = (
-            np.pad(x, (0, count)) for x in (self.is_decay, self.is_weight)
-        )
+        self.is_log, self.is_weight = (np.pad(x, (0, count)) for x in (self.is_log, self.is_weight))
 
     def read(self) -> Vector:
         shapes = self.adjacency.concentrations
@@ -153,7 +139,7 @@ class _Evidence(Surrogate):
         prior = self.adjacency.prior_shape
         rate = self.adjacency.prior_rate
         raws, shapes = values[self.means], values[self.size :]
-        scales = as_numpy(self.parts["adjacency.memberships"].scale).ravel()
+        scales = as_numpy(self.adjacency.latent.scale).ravel()
         divergences = (
             (shapes - prior) * special.digamma(shapes)
             - special.gammaln(shapes)
@@ -168,12 +154,3 @@ class _Evidence(Surrogate):
         stiffness = (special.zeta(2, shapes) - 1 / shapes) / count
         pulls, costs = np.append(pulls, stiffness * wanted), np.append(costs, stiffness * shapes)
         return Point(values, loss + divergences.sum() / count, pulls, costs)
-
-
-def _communities(model: Hawkes) -> Community:
-    if not isinstance(model.adjacency, Community):
-        raise ValueError(
-            f"Variational needs communities, not a {model.adjacency.family} adjacency. Use "
-            "adjacency=th.adjacency.Community(groups), or the MM trainer."
-        )
-    return model.adjacency

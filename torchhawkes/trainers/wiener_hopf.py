@@ -6,11 +6,13 @@ from torch import Tensor
 
 from torchhawkes.checks import require_memory
 from torchhawkes.data import Events
-from torchhawkes.kernels import Histogram, forms
+from torchhawkes.kernels import forms
 from torchhawkes.losses.lag_statistics import LagStatistics
 from torchhawkes.models import Hawkes
-from torchhawkes.models.baselines import FLOOR, Constant
-from torchhawkes.trainers.base import FitResult, Trainer
+from torchhawkes.models.baselines import FLOOR
+from torchhawkes.trainers.base import Trainer
+from torchhawkes.trainers.running import Run, Stop
+from torchhawkes.trainers.serving import Feature
 
 
 class WienerHopf(Trainer):
@@ -20,22 +22,17 @@ class WienerHopf(Trainer):
     solution has both signs. A model with ``link="relu"`` keeps it; any other cuts it off at zero.
     """
 
+    serves, needs, losses = Feature.LINK, Feature.BINS, ()
+
     def check(self, model: Hawkes) -> None:
-        is_plain = isinstance(model.baseline, Constant) and not model.mark_names
-        if not (is_plain and isinstance(model.kernel, Histogram)):
-            raise ValueError(
-                "WienerHopf needs a Histogram kernel, a constant baseline, and no impact or space. "
-                "Use those, or LBFGS."
-            )
-        _ = model.baseline.quantity, model.adjacency.quantity  # they must be ones that can be set
+        super().check(model)
         unknowns = model.num_types * model.kernel.components
         require_memory(
             f"WienerHopf with {unknowns} unknowns for a type", 100 * unknowns**2, "Use LBFGS."
         )
 
     @torch.no_grad()
-    def run(self, model: Hawkes, events: Events) -> FitResult:
-        self.check(model)
+    def iterate(self, model: Hawkes, events: Events, run: Run) -> Stop:
         model.initialize(events)
         rates, mask = events.counts.double().cpu() / events.duration, model.adjacency.mask
         matrix, excess = _equations(events, model.kernel.corners(), rates)
@@ -57,7 +54,7 @@ class WienerHopf(Trainer):
         rate.assign(
             (rates - found.sum(-1) @ rates).to(rate.scale).maximum(FLOOR * rate.scale), rate.scale
         )
-        return FitResult(model, True, message, [])
+        return Stop(True, message)
 
 
 def _equations(events: Events, edges: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,20 +1,19 @@
 """A model's parameters as rows with the user's names, for the screen and for the report."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from torchhawkes.analysis.uncertainty import StandardErrors
+from torchhawkes.analysis.uncertainty import WEIGHTS, StandardErrors
 from torchhawkes.checks import as_numpy
-from torchhawkes.kernels import RKHS, Parametric
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency import Dense
-from torchhawkes.parameters import quantities
+from torchhawkes.parameters import Described, Free, Role, quantities
 
 MAX_TYPES = 100  # for which any adjacency is listed as a matrix
-RATES = ("rate", "decay")
-LAGS = ("delay", "mean", "std", "offset", "rise", "fall", "scale")
+
+UNITS: dict[float, str] = {-1: "per {}", 1: "{}s"}  # by the power of the unit of time
 
 
 class Row(NamedTuple):
@@ -35,23 +34,20 @@ def rows(
     true, found = {} if truth is None else values(truth), []
     intervals = {} if errors is None else errors.intervals()
     names = [name if name.isprintable() else repr(name) for name in model.type_names]
-    for name, own in values(model).items():
-        if name.startswith("adjacency") and name != "adjacency.values":
+    for name, (part, own) in _described(model).items():
+        if part.role is Role.FACTOR or "edge" in part.axes:
             continue  # the tables of edges and of groups show these
-        if name == "adjacency.values" and isinstance(model.kernel, RKHS):  # shown by pair
+        if part.role is Role.WEIGHT and model.kernel.basis == "hats":  # shown by pair
             own, intervals = own.sum(-1, keepdims=True), {}
             true |= {name: true[name].sum(-1, keepdims=True)} if name in true else {}
         is_comparable = name in true and true[name].shape == own.shape
         for place in np.sort(np.argsort(-np.abs(own), axis=None)[:most]):
             index = np.unravel_index(place, own.shape)
-            label = name + _label(name, index, own.shape, names)
+            label = name + _label(part, index, own.shape, names)
             ends = intervals[name][(slice(None), *index)] if name in intervals else None
             beside = f"{true[name][index]:.5g}" if is_comparable else ""
-            found.append(
-                Row(
-                    label, f"{own[index]:.5g}", interval_text(ends), _unit(name, model.unit), beside
-                )
-            )
+            unit = UNITS.get(part.time, "").format(model.unit) if model.unit else ""
+            found.append(Row(label, f"{own[index]:.5g}", interval_text(ends), unit, beside))
         if own.size > most:
             found.append(Row(f"  and {own.size - most:,} smaller", "", "", "", ""))
     return found
@@ -65,33 +61,33 @@ def interval_text(ends: Any) -> str:
 
 def values(model: Hawkes) -> dict[str, Any]:
     """Every named parameter, as the model uses it."""
-    found = {name: part() for name, part in quantities(model).items()}
-    if model.surface is not None:  # whose own quantities are neutral
-        found = {n: x for n, x in found.items() if not n.startswith(("impact", "space"))}
-    for path, member in model.named_modules():
-        if isinstance(member, Parametric):
-            found.update(zip((f"{path}.{n}" for n in member.quantities), member.shape, strict=True))
-    first = {"baseline.rate": model.baseline.rate}
-    if isinstance(model.adjacency, Dense) or model.num_types <= MAX_TYPES:
-        first["adjacency.values"] = model.adjacency.values
-    return {name: as_numpy(value) for name, value in {**first, **found, **first}.items()}
+    return {name: own for name, (_, own) in _described(model).items()}
 
 
-def _unit(name: str, unit: str | None) -> str:
-    part, *_, last = name.split(".")
-    if not unit or part not in ("baseline", "kernel"):
-        return ""
-    return f"per {unit}" if last in RATES else f"{unit}s" if last in LAGS else ""
+def _described(model: Hawkes) -> dict[str, tuple[Described, Any]]:
+    """The rates and the weights come first, also if they are computed from other parameters."""
+    first = {"baseline.rate": Free(model.baseline.rate).describe(Role.RATE, -1, "level target")}
+    if model.num_types <= MAX_TYPES or not model.adjacency.offers("terms"):
+        first[WEIGHTS] = Free(model.adjacency.values).describe(
+            Role.WEIGHT, 0, "target source component"
+        )
+    used: dict[Described, Any] = {}  # a kernel's, after its family's limits
+    for member, _ in model.kernel.runs():
+        used |= zip(member.parts(), getattr(member, "shape", ()), strict=False)
+    parts = {**first, **quantities(model), **first}.items()
+    return {n: (x, as_numpy(used.get(x, x()))) for n, x in parts if x.role is not Role.NEUTRAL}
 
 
-def _label(name: str, index: tuple[Any, ...], shape: tuple[int, ...], names: list[str]) -> str:
-    words = []
-    if name == "baseline.rate":
-        words += [f"level {level}" for level in index[:-1]] + [names[index[-1]]] * (len(names) > 1)
-    elif name == "baseline.coefficients":
-        words += [names[index[0]]] * (len(names) > 1) + [f"covariate {index[1]}"] * (shape[1] > 1)
-    elif shape:
-        if len(names) > 1 and len(shape) == 3:
-            words.append(f"{names[index[1]]} -> {names[index[0]]}")
-        words += [f"component {index[-1]}"] * (shape[-1] > 1)
+def _label(
+    part: Described, index: tuple[Any, ...], shape: tuple[int, ...], names: list[str]
+) -> str:
+    words, axes = [], part.named_axes()
+    for axis, dimension in axes.items():
+        if axis == "target":
+            ends = (names[index[axes[end]]] for end in ("source", "target") if end in axes)
+            words += [" -> ".join(ends)] * (len(names) > 1)
+        elif axis != "source" and (shape[dimension] > 1 or axis == "level"):
+            words.append(f"{axis} {index[dimension]}")
+    if not axes and math.prod(shape) > 1:
+        words = list(map(str, index))
     return f" [{', '.join(words)}]" if words else ""

@@ -74,7 +74,7 @@ def run(config: DictConfig, folder: Path) -> float | None:
         extra,
     )
     running.finish(checkpoint)
-    if config.cells.size is not None and result.model.adjacency.family == "community":
+    if config.cells.size is not None and result.model.adjacency.labels is not None:
         from torchhawkes.analysis.cells import draw_groups
 
         draw_groups(result.model, events, folder / "groups.png", config.cells.x, config.cells.y)

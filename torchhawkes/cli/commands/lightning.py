@@ -61,7 +61,7 @@ class Model(HawkesModule):
         learning_rate: float = 0.05,
         halvings: int = 4,
         tolerance: float = 5e-4,
-        impact: marks.Exponential | None = None,
+        impact: marks.Impact | None = None,
         link: str | None = None,
         space: Space | None = None,
         penalty: Penalty | None = None,

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import polars as pl
 from omegaconf import DictConfig
-from tqdm.auto import tqdm
 
 import torchhawkes as th
 from torchhawkes.analysis import plots
 from torchhawkes.checks import whole_number
 from torchhawkes.cli import configured, inputs
+from torchhawkes.progress import progress
 from torchhawkes.studies import censoring
 from torchhawkes.trainers.mcem.imputation import check_method
 
@@ -26,7 +26,7 @@ def run(config: DictConfig, folder: Path) -> None:
     methods, rows, curves = list(map(check_method, study.methods)), [], {}
     paths = whole_number("study.paths", study.paths)
     build = functools.partial(configured.model, config, first)
-    with tqdm(total=paths * (1 + len(cases) * len(methods)), delay=2, leave=False) as bar:
+    with progress(total=paths * (1 + len(cases) * len(methods))) as bar:
         for seed in range(config.seed, config.seed + paths):
             events = truth.simulate(first.end, seed, sequences=first.num_sequences)
             for case, model in censoring.fits(events, build, trainer, cases, methods):

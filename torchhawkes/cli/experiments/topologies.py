@@ -4,11 +4,11 @@ from pathlib import Path
 
 import polars as pl
 from omegaconf import DictConfig
-from tqdm.auto import tqdm
 
 import torchhawkes as th
 from torchhawkes.checks import whole_number
 from torchhawkes.cli import configured
+from torchhawkes.progress import progress
 from torchhawkes.studies import topologies
 
 
@@ -17,7 +17,7 @@ def run(config: DictConfig, folder: Path) -> None:
     configured.require_new(config, path := folder / "topologies.csv")
     sizes = [whole_number(f"study.{key}", study[key]) for key in ("workers", "samples", "size")]
     parts = topologies.regression(sizes[0], sizes[1], sizes[2], config.seed)
-    names = tqdm(study.topologies, "Topologies", delay=2, leave=False)
+    names = progress(study.topologies, "Topologies")
     table = pl.DataFrame([topologies.compare(parts, name, study.tolerance) for name in names])
     print(f"Rounds until both residuals are below {study.tolerance:g}, by the rule for β:")
     for row in [table.columns, *table.rows()]:

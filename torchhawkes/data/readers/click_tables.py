@@ -9,6 +9,7 @@ from torchhawkes.data.clicks import BITS, Clicks, checked_bits
 from torchhawkes.data.counts import Array
 from torchhawkes.data.readers import reading
 from torchhawkes.data.readers.reading import Bound, Column, listed, require_rows
+from torchhawkes.progress import progress
 
 
 def read_clicks(
@@ -40,7 +41,6 @@ def read_clicks(
         path, start, end, where, options: As in `read_events`.
     """
     import polars as pl
-    from tqdm.auto import tqdm
 
     from torchhawkes.data import hashing
     from torchhawkes.data.readers import filters, sources
@@ -53,7 +53,7 @@ def read_clicks(
     }
     stamps, slots, values, fix = [], list[Array](), list[Array](), "It must be a finite number."
     pieces = sources.read_pieces(path, time, dialect)
-    for whole in tqdm(pieces, "Reading", delay=2, leave=False, unit="piece"):
+    for whole in progress(pieces, "Reading", unit="piece"):
         table = filters.apply(whole, where, clock)
         places = {n: [table.position(n, key) for key in keys] for n, keys in given.items()}
         if features is None:

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchhawkes.checks import as_numpy, require_memory
+from torchhawkes.checks import as_numpy, require, require_memory
+from torchhawkes.ops import Edges
 from torchhawkes.parameters import Quantity
+from torchhawkes.parts import Part
 
 COPIES_IN_A_FIT = 12  # the values, their scales, gradients and an optimiser's moments
 
@@ -19,11 +21,45 @@ Indices = NDArray[np.int64]
 Draw = Callable[[np.random.Generator, Indices], tuple[Indices, Indices]]
 
 
-class Adjacency(nn.Module, ABC):
-    """Weights ``[target, source, component]``, however they are stored."""
+class Factors(NamedTuple):
+    """``A[i, j, k] = Σ_r targets[i, r] * sources[j, r] * profiles[r, k]``."""
 
-    family: ClassVar[str]  # its name in saved files
+    targets: Tensor
+    sources: Tensor
+    profiles: Tensor
+
+    def between(self, targets: Any, sources: Any) -> Tensor:
+        """``[Q, K]``, the weights of these pairs of types."""
+        return self.targets[targets] * self.sources[sources] @ self.profiles
+
+
+class Links(NamedTuple):
+    """``A[targets[e], sources[e]] = weights[e]``, sorted by target and then by source."""
+
+    targets: Tensor
+    edges: Edges
+    weights: Tensor  # [E, K]
+
+
+class Adjacency(Part, ABC):
+    """Weights ``[target, source, component]``, however they are stored.
+
+    A subclass needs only `values`. The other methods may be overridden to make it faster.
+
+    Attributes:
+        mask: ``[D, D, K]``, True where a weight is allowed, or None.
+        labels: ``[D]``, each type's group, if the types form groups.
+    """
+
+    defining: ClassVar[tuple[str, ...]] = ("values",)
+    shortcuts: ClassVar[tuple[str, ...]] = (
+        *("terms", "listed", "outgoing", "columns", "radius", "offspring", "is_direct", "labels"),
+    )
     mask: Tensor | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("mask", None)
 
     @property
     @abstractmethod
@@ -31,29 +67,57 @@ class Adjacency(nn.Module, ABC):
         """``[D, D, K]``."""
 
     @property
+    def is_direct(self) -> bool:
+        """Whether its `values` are a `quantity` that a trainer may set."""
+        return False
+
+    @property
     def quantity(self) -> Quantity:
         """What holds all of `values` before the mask, for trainers that set them directly."""
         raise ValueError(f"This trainer cannot set a {self.family} adjacency. Use MM or LBFGS.")
 
     @property
-    @abstractmethod
+    def labels(self) -> Tensor | None:
+        return None
+
+    @property
     def components(self) -> int | None:
         """K, if what was given fixes it."""
+        return self.values.shape[-1]
 
-    @abstractmethod
+    @property
+    def groups_to_guess(self) -> int:
+        """Into how many groups `start` needs the types sorted. Zero means that it needs none."""
+        return 0
+
+    def degree(self) -> int:
+        """How many learned parameters multiply each other in a weight."""
+        return 1
+
     def bind(self, num_types: int, components: int, signed: bool = False) -> None:
         """Take on the shape, and the range, that a model needs."""
+        values, size = as_numpy(self.values), (num_types, num_types, components)
+        if values.shape != size:
+            raise ValueError(f"adjacency has shape {list(values.shape)}. It must be {list(size)}.")
+        require("adjacency", values, (values >= 0) | signed, "For inhibition, pass link='relu'.")
 
-    @abstractmethod
     def start(self, rates: Tensor, shares: Tensor, strength: float) -> None:
         """Prepare for a fit to types with these ``rates``, and events of this mean ``strength``.
 
         Component k triggers ``shares[k]`` of the events.
         """
 
-    @abstractmethod
+    def terms(self) -> tuple[Factors | None, Links | None]:
+        """Factors and links that add up to the weights, so that no D × D array is needed."""
+        return None, None
+
+    def listed(self) -> tuple[Tensor, Tensor] | None:
+        """Edges ``[E, 2]`` by target and source, with weights ``[E, K]``, if it has no others."""
+        return None
+
     def outgoing(self, targets: Tensor | None = None) -> Tensor:
         """``[D, K]``, each source's children, with those of type i counting ``targets[i]``."""
+        return (self.values if targets is None else self.values * targets[:, None, None]).sum(0)
 
     def columns(self, sources: Tensor) -> Tensor:
         """``values[:, sources].sum(-1)``."""
@@ -64,9 +128,9 @@ class Adjacency(nn.Module, ABC):
         matrix = self.values.detach().clamp(min=0).sum(-1).cpu().double()
         return torch.linalg.eigvals(matrix).abs().max().item()
 
-    @abstractmethod
     def offspring(self) -> tuple[NDArray[np.float64], Draw]:
         """For each source, the expected number of draws; and how to make them."""
+        return children_by_row(self.values.transpose(0, 1))
 
 
 class Choice:
@@ -92,6 +156,12 @@ class Choice:
         points = bounds[rows] + rng.random(len(rows)) * np.diff(bounds)[rows]
         points = np.minimum(points, np.nextafter(bounds[1:], 0)[rows])
         return np.searchsorted(self.table, points, side="right") - 1 - self.pointers[rows]
+
+
+def children_by_row(weights: Tensor) -> tuple[NDArray[np.float64], Draw]:
+    """`Adjacency.offspring` for ``weights`` by source, target and component."""
+    choice = Choice.of_rows(weights.flatten(1))
+    return choice.totals, lambda rng, rows: np.divmod(choice.draw(rng, rows), weights.shape[2])
 
 
 def require_dense_memory(num_types: int, components: int) -> None:

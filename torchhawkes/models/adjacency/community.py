@@ -1,15 +1,16 @@
 """Adjacency by communities."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import finite_array, positive_number, require
-from torchhawkes.models.adjacency.factored import Factored, step_sizes
+from torchhawkes.checks import Check, finite_array, positive_number, require
+from torchhawkes.models.adjacency.factored import Factored, factor, step_sizes
 from torchhawkes.models.adjacency.structured import Factors, Links, spread
 from torchhawkes.ops import Edges
 from torchhawkes.parameters import NonNegative
+from torchhawkes.parts import Natural
 
 
 class Community(Factored):
@@ -31,7 +32,15 @@ class Community(Factored):
 
     family = "community"
     is_hollow = True
+    checks: ClassVar[dict[str, Check]] = dict.fromkeys(
+        ("prior_shape", "prior_rate"), positive_number
+    )
+    variable = optional = ("concentrations",)
     concentrations: Tensor | None
+    memberships = Natural(
+        "``[D, G]``. Only their ratios matter: the celebrity makes up for any common factor."
+    )
+    celebrity = Natural("``[D]``.")
 
     def __init__(
         self,
@@ -45,11 +54,10 @@ class Community(Factored):
         concentrations: Any = None,
     ) -> None:
         super().__init__("groups", groups, profiles)
-        self._memberships = NonNegative("memberships", memberships, default=1.0)
-        self._celebrity = NonNegative("celebrity", celebrity, default=1.0)
-        self._diagonal = NonNegative("diagonal", diagonal, default=0.1)
-        self.prior_shape = positive_number("prior_shape", prior_shape)
-        self.prior_rate = positive_number("prior_rate", prior_rate)
+        self._memberships = factor("memberships", memberships)
+        self._celebrity = factor("celebrity", celebrity)
+        self._diagonal = factor("diagonal", diagonal, "type component", default=0.1)
+        self.prior_shape, self.prior_rate = prior_shape, prior_rate
         if concentrations is not None:
             array = finite_array("concentrations", concentrations)
             if array.shape != self.memberships.shape:
@@ -64,11 +72,6 @@ class Community(Factored):
         return self.count
 
     @property
-    def memberships(self) -> Tensor:
-        """``[D, G]``. Only their ratios matter: the celebrity makes up for any common factor."""
-        return self._memberships()
-
-    @property
     def spread(self) -> Tensor:
         """``[D, G]``, the posterior's standard deviations, which err on the small side."""
         if self.concentrations is None:
@@ -81,11 +84,6 @@ class Community(Factored):
         return (self.memberships * self.profiles.sum(1).sqrt()).argmax(1)
 
     @property
-    def celebrity(self) -> Tensor:
-        """``[D]``."""
-        return self._celebrity()
-
-    @property
     def diagonal(self) -> Tensor:
         """``[D]``, summed over the components."""
         return self._diagonal().sum(-1)
@@ -96,8 +94,16 @@ class Community(Factored):
         return own.shape[1] if own.ndim == 2 else super().components
 
     @property
-    def needs_groups(self) -> bool:
-        return not self._memberships.is_set
+    def groups_to_guess(self) -> int:
+        return 0 if self._memberships.is_set else self.count
+
+    @property
+    def latent(self) -> NonNegative:
+        """What holds the memberships, for a trainer that gives them a posterior."""
+        return self._memberships
+
+    def degree(self) -> int:
+        return super().degree() + 1
 
     def factors(self) -> Factors:
         own = self.memberships if self.discounts is None else self.memberships * self.discounts
@@ -106,10 +112,6 @@ class Community(Factored):
     def links(self) -> Links:
         index = torch.arange(self.num_types + 1, device=self._diagonal.raw.device)
         return Links(index[:-1], Edges(index, index[:-1]), self._diagonal())
-
-    def arguments(self) -> dict[str, Any]:
-        priors = {"prior_shape": self.prior_shape, "prior_rate": self.prior_rate}
-        return {"groups": self.count, **priors, "concentrations": self.concentrations}
 
     def bind(self, num_types: int, components: int, signed: bool = False) -> None:
         super().bind(num_types, components)

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torchhawkes.checks import as_numpy, finite_array, require
-from torchhawkes.models.adjacency.base import Adjacency, Choice, Draw, Indices, require_dense_memory
-from torchhawkes.parameters import NonNegative, Quantity, Supplied
+from torchhawkes.models.adjacency.base import Adjacency, require_dense_memory
+from torchhawkes.parameters import NonNegative, Quantity, Role, Supplied
 
 
 class Dense(Adjacency):
@@ -33,18 +32,29 @@ class Dense(Adjacency):
             if isinstance(values, nn.Module)
             else Quantity("adjacency", values, default=0.5)
         )
-        self._components = 1
-        if mask is not None:
-            mask = finite_array("mask", mask)
-            require("mask", mask, np.isin(mask, (0, 1)), "It must be True or False.")
-            mask = torch.from_numpy(mask == 1)
-        self.register_buffer("mask", mask)
+        self._size: tuple[int, int, int] | None = None  # once it is part of a model
+        self.mask = mask
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "mask" and value is not None:
+            array = finite_array("mask", value)
+            require("mask", array, np.isin(array, (0, 1)), "It must be True or False.")
+            value = torch.from_numpy(np.asarray(array == 1)).to(self._values().device)
+            if self._size:
+                self._require_shape("mask", value, self._size)
+                value = (value if value.ndim == 3 else value[..., None]).expand(self._size).clone()
+        super().__setattr__(name, value)
+
+    @property
+    def is_direct(self) -> bool:
+        return not isinstance(self._values, Supplied)
 
     @property
     def values(self) -> Tensor:
         values = self._values()
         if values.ndim == 2:
-            values = (values / self._components)[..., None].expand(-1, -1, self._components)
+            count = self._size[2] if self._size else 1
+            values = (values / count)[..., None].expand(-1, -1, count)
         return values if self.mask is None else values * self.mask
 
     @property
@@ -61,20 +71,12 @@ class Dense(Adjacency):
     def bind(self, num_types: int, components: int, signed: bool = False) -> None:
         size = (num_types, num_types, components)
         require_dense_memory(num_types, components)
-        self._components = components
         if isinstance(self._values, Supplied):
             self._values.signed = signed
             self._values.require_shape(size[:2], size)
-        values = self._values().detach()
-        for name, given in (("adjacency", values), ("mask", self.mask)):
-            if given is not None and given.shape not in [(), size[:2], size]:
-                raise ValueError(
-                    f"{name} has shape {list(given.shape)}, but the model has {num_types} types "
-                    f"and its kernel {components} components. Give {list(size[:2])} or "
-                    f"{list(size)}."
-                )
-        if self.mask is not None and self.mask.ndim < 3:
-            self.mask = self.mask[..., None].expand(size).contiguous()
+        self._require_shape("adjacency", values := self._values().detach(), size)
+        self._size = size
+        self.mask = self.mask
         if isinstance(self._values, Supplied):
             return
         if signed == isinstance(self._values, NonNegative):
@@ -83,9 +85,18 @@ class Dense(Adjacency):
             require("adjacency", array, (array >= 0) | signed, fix)
             self._values = (Quantity if signed else NonNegative)("adjacency", array, default=0.5)
             self._values.is_set = is_set
+        self._values.describe(Role.WEIGHT, axes="target source component")
         if values.ndim < 3:
             parts = components if self._values.is_set else components * num_types
             self._values.allocate((values[..., None] / parts).expand(size))
+
+    @staticmethod
+    def _require_shape(name: str, given: Tensor, size: tuple[int, int, int]) -> None:
+        if given.shape not in [(), size[:2], size]:
+            raise ValueError(
+                f"{name} has shape {list(given.shape)}, but the model has {size[0]} types and its "
+                f"kernel {size[2]} components. Give {list(size[:2])} or {list(size)}."
+            )
 
     def start(self, rates: Tensor, shares: Tensor, strength: float) -> None:
         guess = (rates / rates.sum())[:, None, None] * shares / strength
@@ -93,14 +104,3 @@ class Dense(Adjacency):
         most = (rates[:, None] / rates).clamp(max=1)[..., None]
         scale = 0.5 * most / (len(rates) * len(shares)) ** 0.5 / strength
         self._values.start(guess.expand(-1, len(rates), -1), scale)
-
-    def outgoing(self, targets: Tensor | None = None) -> Tensor:
-        return (self.values if targets is None else self.values * targets[:, None, None]).sum(0)
-
-    def offspring(self) -> tuple[NDArray[np.float64], Draw]:
-        choice = Choice.of_rows(self.values.transpose(0, 1).flatten(1))
-
-        def draw(rng: np.random.Generator, sources: Indices) -> tuple[Indices, Indices]:
-            return np.divmod(choice.draw(rng, sources), self._components)
-
-        return choice.totals, draw

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchhawkes.checks import require_memory, whole_number
 from torchhawkes.models.adjacency.structured import Structured, spread
-from torchhawkes.parameters import NonNegative
+from torchhawkes.parameters import NonNegative, Role
+from torchhawkes.parts import Natural
 
 COPIES_IN_A_FIT = 80  # the factors, their gradients and an optimiser's memory
 
@@ -16,37 +17,33 @@ COPIES_IN_A_FIT = 80  # the factors, their gradients and an optimiser's memory
 class Factored(Structured):
     """R factors, each with its own mix of the kernel's components, `profiles`."""
 
+    count: int
+    profiles = Natural("``[R, K]``. They are learned only if there are several components.")
+
     def __init__(self, name: str, count: int, profiles: Any) -> None:
         super().__init__()
-        self.count = whole_number(name, count)
-        self._profiles = NonNegative("profiles", profiles, default=1.0)
-
-    @property
-    def profiles(self) -> Tensor:
-        """``[R, K]``. They are learned only if there are several components."""
-        return self._profiles()
+        self.fix(count=whole_number(name, count))
+        self._profiles = factor("profiles", profiles, "factor component")
 
     @property
     def components(self) -> int | None:
         return self.profiles.shape[1] if self.profiles.ndim == 2 else None
 
-    @property
-    @abstractmethod
-    def needs_groups(self) -> bool:
-        """Whether a start must guess which types belong together."""
+    def degree(self) -> int:
+        return 2 + self._profiles.raw.requires_grad
 
     @abstractmethod
     def start(
         self, rates: Tensor, shares: Tensor, strength: float, groups: Tensor | None = None
     ) -> None:
-        """As `Adjacency.start`, given positive ``groups``, ``[D, R]``, if it `needs_groups`."""
+        """As `Adjacency.start`, with positive ``groups``, ``[D, R]``, for `groups_to_guess`."""
 
     def bind(self, num_types: int, components: int, signed: bool = False) -> None:
         what = f"{self.count} factors for {num_types} types"
         require_memory(what, 8 * COPIES_IN_A_FIT * num_types * self.count, "Use fewer factors.")
-        self.num_types = num_types
+        self.fix(num_types=num_types)
         spread(self._profiles, self.count, components)
-        if components == 1:
+        if components == 1 and self._profiles.learn:
             self._profiles.hold()
 
     def _bind_factor(self, part: NonNegative, mean: float) -> None:
@@ -61,6 +58,11 @@ class Factored(Structured):
         self._profiles.start(
             (shares / shares.sum()).expand(self.count, -1), 1 / shares.new_tensor(len(shares))
         )
+
+
+def factor(name: str, value: Any, axes: str = "", default: float = 1.0) -> NonNegative:
+    """The `Quantity` for one factor of the weights."""
+    return NonNegative(name, value, default).describe(Role.FACTOR, axes=axes)
 
 
 def step_sizes(factor: Tensor) -> Tensor:

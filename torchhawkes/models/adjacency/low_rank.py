@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchhawkes.models.adjacency.factored import Factored, step_sizes
+from torchhawkes.models.adjacency.factored import Factored, factor, step_sizes
 from torchhawkes.models.adjacency.structured import Factors
-from torchhawkes.parameters import NonNegative
+from torchhawkes.parts import Natural
 
 
 class LowRank(Factored):
@@ -18,35 +18,25 @@ class LowRank(Factored):
     """
 
     family = "low_rank"
+    targets = Natural()
+    sources = Natural()
 
     def __init__(
         self, rank: int, targets: Any = None, sources: Any = None, profiles: Any = None
     ) -> None:
         super().__init__("rank", rank, profiles)
-        self._targets = NonNegative("targets", targets, default=1.0)
-        self._sources = NonNegative("sources", sources, default=1.0)
+        self._targets, self._sources = factor("targets", targets), factor("sources", sources)
 
     @property
     def rank(self) -> int:
         return self.count
 
     @property
-    def targets(self) -> Tensor:
-        return self._targets()
-
-    @property
-    def sources(self) -> Tensor:
-        return self._sources()
-
-    @property
-    def needs_groups(self) -> bool:
-        return not (self._targets.is_set and self._sources.is_set)
+    def groups_to_guess(self) -> int:
+        return 0 if self._targets.is_set and self._sources.is_set else self.count
 
     def factors(self) -> Factors:
         return Factors(self.targets, self.sources, self.profiles)
-
-    def arguments(self) -> dict[str, Any]:
-        return {"rank": self.count}
 
     def bind(self, num_types: int, components: int, signed: bool = False) -> None:
         super().bind(num_types, components)

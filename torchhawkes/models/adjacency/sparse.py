@@ -9,7 +9,8 @@ from torch import Tensor
 from torchhawkes.checks import as_numpy, finite_array, require
 from torchhawkes.models.adjacency.structured import Links, Structured, spread
 from torchhawkes.ops import Edges
-from torchhawkes.parameters import NonNegative
+from torchhawkes.parameters import NonNegative, Role
+from torchhawkes.parts import Natural
 
 
 class Sparse(Structured):
@@ -28,44 +29,41 @@ class Sparse(Structured):
 
     family = "sparse"
     edges: Tensor
-    order: Tensor  # sorts the edges by target and source
-    pointers: Tensor
+    weights = Natural("``[E, K]``.")
 
     def __init__(self, edges: Any, weights: Any = None) -> None:
         super().__init__()
-        pairs = _pairs(edges)
-        order = np.lexsort(pairs.T[::-1])
-        if (repeats := (np.diff(pairs[order], axis=0) == 0).all(1)).any():
-            row = order[1:][repeats][0]
-            raise ValueError(f"edges repeats {pairs[row].tolist()} in row {row}. List each once.")
-        self.register_buffer("edges", torch.from_numpy(pairs))
-        self.register_buffer("order", torch.from_numpy(order), persistent=False)
+        self.register_buffer("edges", torch.from_numpy(_pairs(edges)))
         self._weights = NonNegative("weights", weights, default=0.5)
-
-    @property
-    def weights(self) -> Tensor:
-        """``[E, K]``."""
-        return self._weights()
+        self._weights.describe(Role.WEIGHT, axes="edge component")
+        self._sorted: tuple[Any, ...] = (None,)
+        self.fix("edges")
+        _order(as_numpy(self.edges))
 
     @property
     def components(self) -> int | None:
         return self.weights.shape[1] if self.weights.ndim == 2 else None
 
     def links(self) -> Links:
-        targets, sources = self.edges[self.order].unbind(1)
-        return Links(targets, Edges(self.pointers, sources), self.weights[self.order])
+        if self._sorted[0] != (stamp := self.stamp()):  # a loaded state brings its own edges
+            pairs, count = _pairs(self.edges), self.num_types
+            require("edges", pairs, pairs < count, f"The types are 0..{count - 1}.")
+            order = torch.from_numpy(_order(pairs)).to(self.edges.device)
+            targets, sources = self.edges[order].T.contiguous()
+            pointers = torch.searchsorted(targets, torch.arange(count + 1, device=order.device))
+            vars(self)["_sorted"] = (stamp, order, targets, Edges(pointers, sources))
+        _, order, targets, edges = self._sorted
+        return Links(targets, edges, self.weights[order])
 
-    def arguments(self) -> dict[str, Any]:
-        return {"edges": self.edges}
+    def listed(self) -> tuple[Tensor, Tensor]:
+        return self.edges, self.weights
 
     def bind(self, num_types: int, components: int, signed: bool = False) -> None:
-        pairs, self.num_types = as_numpy(self.edges), num_types
-        require("edges", pairs, pairs < num_types, f"The types are 0..{num_types - 1}.")
-        sizes = torch.bincount(self.edges[:, 0] + 1, minlength=num_types + 1)
-        self.register_buffer("pointers", sizes.cumsum(0), persistent=False)
+        self.fix(num_types=num_types)
         if not self._weights.is_set and self.weights.ndim == 0:
-            self._weights.assign(0.5 / sizes.max())
-        spread(self._weights, len(pairs), components)
+            self._weights.assign(0.5 / self.edges[:, 0].unique(return_counts=True)[1].max())
+        spread(self._weights, len(self.edges), components)
+        self.links()
 
     def start(self, rates: Tensor, shares: Tensor, strength: float) -> None:
         targets, sources = self.edges.unbind(1)
@@ -90,3 +88,12 @@ def _pairs(edges: Any) -> Any:
     pairs = pairs if pairs.shape[1] == 2 else pairs.T
     require("edges", pairs, (pairs >= 0) & (pairs % 1 == 0), "Types are whole numbers from 0.")
     return np.ascontiguousarray(pairs, np.int64)
+
+
+def _order(pairs: Any) -> Any:
+    """What sorts the edges by target and source."""
+    order = np.lexsort(pairs.T[::-1])
+    if (repeats := (np.diff(pairs[order], axis=0) == 0).all(1)).any():
+        row = order[1:][repeats][0]
+        raise ValueError(f"edges repeats {pairs[row].tolist()} in row {row}. List each once.")
+    return order

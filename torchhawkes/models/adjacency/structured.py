@@ -1,6 +1,6 @@
 """Adjacency that is a sum of low-rank factors and weights on edges, and needs no D × D array."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -8,31 +8,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchhawkes.checks import as_numpy
-from torchhawkes.models.adjacency.base import Adjacency, Choice, Draw, Indices, require_dense_memory
-from torchhawkes.ops import Edges
+from torchhawkes.models.adjacency.base import (
+    Adjacency,
+    Choice,
+    Draw,
+    Factors,
+    Indices,
+    Links,
+    require_dense_memory,
+)
 from torchhawkes.parameters import Quantity
 
 MAX_DIRECT_TYPES = 300  # for eigenvalues
-
-
-class Factors(NamedTuple):
-    """``A[i, j, k] = Σ_r targets[i, r] * sources[j, r] * profiles[r, k]``."""
-
-    targets: Tensor
-    sources: Tensor
-    profiles: Tensor
-
-    def between(self, targets: Any, sources: Any) -> Tensor:
-        """``[Q, K]``, the weights of these pairs of types."""
-        return self.targets[targets] * self.sources[sources] @ self.profiles
-
-
-class Links(NamedTuple):
-    """``A[targets[e], sources[e]] = weights[e]``, sorted by target and then by source."""
-
-    targets: Tensor
-    edges: Edges
-    weights: Tensor  # [E, K]
 
 
 class Structured(Adjacency):
@@ -40,20 +27,17 @@ class Structured(Adjacency):
 
     # Whether the factors leave out the diagonal, which the links then are.
     is_hollow: ClassVar[bool] = False
+    num_types: int
 
     def __init__(self) -> None:
         super().__init__()
-        self.mask, self.num_types = None, 0
+        self.fix("mask", num_types=0)
 
     def factors(self) -> Factors | None:
         return None
 
     def links(self) -> Links | None:
         return None
-
-    def arguments(self) -> dict[str, Any]:
-        """What the constructor needs besides the quantities."""
-        return {}
 
     def terms(self) -> tuple[Factors | None, Links | None]:
         """Whole factors, and links that add up with them to the weights."""
@@ -66,12 +50,12 @@ class Structured(Adjacency):
     @property
     def values(self) -> Tensor:
         count, (factors, links) = self.num_types, (self.factors(), self.links())
-        some = self.outgoing()
+        some = factors.profiles if factors else links.weights  # type: ignore[union-attr]
         require_dense_memory(count, some.shape[1])
         if factors:
             values = torch.einsum("ir,jr,rk->ijk", *factors)
         else:
-            values = some.new_zeros(count, *some.shape)
+            values = some.new_zeros(count, count, some.shape[1])
         return (
             values.index_put((links.targets, links.edges.sources), links.weights)
             if links

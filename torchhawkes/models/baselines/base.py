@@ -7,17 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.checks import finite_array, require, whole_number
+from torchhawkes.checks import finite_array, require, whole_between
 from torchhawkes.data import Events
 from torchhawkes.models.baselines.segments import Segments
-from torchhawkes.parameters import NonNegative, Quantity, Supplied
+from torchhawkes.parameters import NonNegative, Quantity, Role, Supplied
+from torchhawkes.parts import Natural, Part
 
 # A fit keeps each rate above this share of its type's overall rate, so no event is impossible.
 FLOOR = 1e-10
 MAX_LEVELS = 100_000
 
+checked_levels = whole_between(1, MAX_LEVELS)
 
-class Baseline(nn.Module, ABC):
+
+class Baseline(Part, ABC):
     """Time is cut into numbered pieces. Each has one of L levels, with a rate for every type.
 
     All sequences share one axis of time. A piece includes its left edge. Edges are not buffers,
@@ -25,21 +28,24 @@ class Baseline(nn.Module, ABC):
     takes no argument and returns all the rates.
     """
 
-    family: ClassVar[str]  # its name in saved files
+    defining: ClassVar[tuple[str, ...]] = ("levels",)
+    is_cyclic: ClassVar[bool] = False  # whether it spends equal times at its levels, for ever
+    rate = Natural("In events per unit of time.")
 
-    def __init__(self, rate: Any) -> None:
+    def __init__(self, rate: Any = None) -> None:
         super().__init__()
         self._rate = (
             Supplied("baseline", rate)
             if isinstance(rate, nn.Module)
-            else NonNegative("baseline", rate, default=1.0, floor=FLOOR)
+            else NonNegative("baseline", rate, default=1.0, floor=FLOOR).describe(
+                Role.RATE, -1, "level target"
+            )
         )
-        self._layout = object()  # replaced whenever the pieces change
 
     @property
-    def rate(self) -> Tensor:
-        """In events per unit of time."""
-        return self._rate()
+    def is_direct(self) -> bool:
+        """Whether its `levels` are a `quantity` that a trainer may set."""
+        return not (self.offers("levels") or isinstance(self._rate, Supplied))
 
     @property
     def quantity(self) -> Quantity:
@@ -50,7 +56,12 @@ class Baseline(nn.Module, ABC):
 
     def levels(self) -> Tensor:
         """``[L, D]``."""
-        return self.rate
+        return torch.atleast_2d(self.rate)
+
+    def steady(self) -> Tensor:
+        """``[D]``, the rates of a baseline that has one level."""
+        rates = self.levels() if self.offers("levels") else self.rate
+        return rates if rates.ndim == 1 else rates[0]
 
     def at(self, times: Any) -> Tensor:
         """``[len(times), D]``."""
@@ -59,7 +70,7 @@ class Baseline(nn.Module, ABC):
 
     def steps(self, events: Events) -> Segments:
         """The pieces within the windows of ``events``."""
-        return events.remember("steps", self._layout, lambda: Segments(self, events))
+        return events.remember("steps", self.stamp(), lambda: Segments(self, events))
 
     @property
     @abstractmethod
@@ -77,9 +88,8 @@ class Baseline(nn.Module, ABC):
     def level_of(self, pieces: Tensor) -> Tensor:
         return pieces
 
-    def arguments(self) -> dict[str, Any]:
-        """What the constructor needs besides the quantities: plain data, or float64 tensors."""
-        return {}
+    def cut(self, start: float, end: float) -> None:
+        """Settle pieces that were left to the data, whose windows lie between these times."""
 
     def bind(self, num_types: int) -> None:
         """Take on the shape that a model needs."""
@@ -112,12 +122,6 @@ def bind_by_type(rate: Quantity | Supplied, num_types: int) -> None:
         )
     elif rate.raw.ndim == 0:
         rate.allocate(rate().detach().expand(num_types))
-
-
-def checked_levels(name: str, value: Any) -> int:
-    if whole_number(name, value) > MAX_LEVELS:
-        raise ValueError(f"{name}={value} is past the limit of {MAX_LEVELS}. Use fewer.")
-    return int(value)
 
 
 def rising_times(name: str, times: Any) -> Tensor:

@@ -1,7 +1,5 @@
 """A baseline that never changes."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -18,12 +16,6 @@ class Constant(Baseline):
 
     family = "constant"
     num_levels = 1
-
-    def __init__(self, rate: Any = None) -> None:
-        super().__init__(rate)
-
-    def levels(self) -> Tensor:
-        return self.rate[None]
 
     def piece_at(self, times: Tensor) -> Tensor:
         return torch.zeros_like(times, dtype=torch.int64)

@@ -2,15 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import finite_array
+from torchhawkes.checks import Check, finite_array
 from torchhawkes.data import Events, read_events, units
 from torchhawkes.models.baselines.base import Baseline, bind_by_type, rising_times
 from torchhawkes.parameters import Quantity
+from torchhawkes.parts import Natural
 
 
 class Covariates(Baseline):
@@ -27,8 +28,11 @@ class Covariates(Baseline):
     """
 
     family = "covariates"
+    checks: ClassVar[dict[str, Check]] = {"times": rising_times}
+    variable = ("values",)
     values: Tensor
     center: Tensor
+    coefficients = Natural("``[D, P]``.")
 
     def __init__(
         self,
@@ -47,7 +51,9 @@ class Covariates(Baseline):
             raise ValueError(f"center has shape {list(middle.shape)}. Give one for each covariate.")
         self.register_buffer("values", table)
         self.register_buffer("center", middle.expand(table.shape[1]).clone())
-        self._coefficients = Quantity("coefficients", coefficients, default=0.0)
+        self._coefficients = Quantity("coefficients", coefficients, default=0.0).describe(
+            axes="target covariate"
+        )
 
     @classmethod
     def read(
@@ -71,11 +77,6 @@ class Covariates(Baseline):
         return cls(times, torch.stack(list(table.marks.values()), 1), **options)
 
     @property
-    def coefficients(self) -> Tensor:
-        """``[D, P]``."""
-        return self._coefficients()
-
-    @property
     def num_levels(self) -> int:
         return len(self.times)
 
@@ -84,9 +85,14 @@ class Covariates(Baseline):
         times, table = _covariate_table(times, values)
         if table.shape[1] != len(self.center):
             raise ValueError(f"values has {table.shape[1]} covariates. Give {len(self.center)}.")
-        self.times, self.values, self._layout = times, table.to(self.values), object()
+        self.times, self.values = times, table.to(self.values)
 
     def levels(self) -> Tensor:
+        if len(self.values) != len(self.times):
+            raise ValueError(
+                f"The covariates have {len(self.times)} times and {len(self.values)} rows of "
+                "values. Pass both to update(times, values)."
+            )
         return self.rate * ((self.values - self.center) @ self.coefficients.T).exp()
 
     def piece_at(self, times: Tensor) -> Tensor:
@@ -99,9 +105,6 @@ class Covariates(Baseline):
 
     def left_edge(self, pieces: Tensor) -> Tensor:
         return self.times.to(pieces.device)[pieces]
-
-    def arguments(self) -> dict[str, Any]:
-        return {"times": self.times, "values": self.values, "center": self.center}
 
     def bind(self, num_types: int) -> None:
         bind_by_type(self._rate, num_types)

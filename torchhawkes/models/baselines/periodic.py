@@ -1,10 +1,10 @@
 """A baseline that repeats."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchhawkes.checks import finite_number, positive_number
+from torchhawkes.checks import Check, finite_number, positive_number
 from torchhawkes.models.baselines.base import Baseline, checked_levels
 
 
@@ -23,11 +23,14 @@ class Periodic(Baseline):
     """
 
     family = "periodic"
+    is_cyclic = True
+    checks: ClassVar[dict[str, Check]] = {"period": positive_number, "phase": finite_number}
+    bins: int
 
     def __init__(self, period: float, bins: int = 24, phase: float = 0.0, rate: Any = None) -> None:
         super().__init__(rate)
-        self.period, self.bins = positive_number("period", period), checked_levels("bins", bins)
-        self.phase = finite_number("phase", phase)
+        self.period, self.phase = period, phase
+        self.fix(bins=checked_levels("bins", bins))
 
     @property
     def num_levels(self) -> int:
@@ -51,6 +54,3 @@ class Periodic(Baseline):
 
     def level_of(self, pieces: Tensor) -> Tensor:
         return pieces % self.bins
-
-    def arguments(self) -> dict[str, Any]:
-        return {"period": self.period, "bins": self.bins, "phase": self.phase}

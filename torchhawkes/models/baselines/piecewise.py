@@ -1,12 +1,12 @@
 """A baseline that changes at given times."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.data import Events
+from torchhawkes.checks import Check, optional
 from torchhawkes.models.baselines.base import Baseline, checked_levels, rising_times
 
 
@@ -25,40 +25,38 @@ class Piecewise(Baseline):
     """
 
     family = "piecewise"
+    checks: ClassVar[dict[str, Check]] = {"changes": optional(rising_times)}
+    pieces: int
 
     def __init__(self, changes: Any = None, pieces: int | None = None, rate: Any = None) -> None:
         super().__init__(rate)
         if (changes is None) == (pieces is None):
             raise ValueError("Give either changes, the times at which the rate changes, or pieces.")
-        self.is_cut = changes is not None
-        if changes is None:
-            changes = np.arange(checked_levels("pieces", pieces) - 1)
-        self.changes = rising_times("changes", changes)
+        self.changes = changes
+        self.fix(
+            pieces=checked_levels("pieces", pieces) if changes is None else len(self.changes) + 1
+        )
 
     @property
     def num_levels(self) -> int:
-        return len(self.changes) + 1
+        return self.pieces
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "pieces": self.pieces if self.changes is None else None}
 
     def piece_at(self, times: Tensor) -> Tensor:
-        if not self.is_cut:
+        if self.changes is None:
             raise ValueError(
                 "The pieces are cut by a fit. Give changes, or model.initialize(events)."
             )
+        if len(self.changes) + 1 != self.pieces:
+            raise ValueError(f"changes must be {self.pieces - 1} times. Or build a new Piecewise.")
         return torch.searchsorted(self.changes.to(times.device), times.contiguous(), right=True)
 
     def left_edge(self, pieces: Tensor) -> Tensor:
         edges = torch.nn.functional.pad(self.changes, (1, 0), value=-torch.inf)
         return edges.to(pieces.device)[pieces]
 
-    def arguments(self) -> dict[str, Any]:
-        return {"changes": self.changes} if self.is_cut else {"pieces": self.num_levels}
-
     def cut(self, start: float, end: float) -> None:
-        """Settle pieces that were left to the data."""
-        if not self.is_cut:
-            edges = np.linspace(start, end, self.num_levels + 1)
-            self.changes, self.is_cut = torch.from_numpy(edges[1:-1].copy()), True
-
-    def start(self, events: Events, rates: Tensor, share: float) -> None:
-        self.cut(events.start, events.end)
-        super().start(events, rates, share)
+        if self.changes is None:
+            self.changes = np.linspace(start, end, self.pieces + 1)[1:-1]

@@ -16,6 +16,7 @@ from torchhawkes.data.clicks import BITS, checked_bits
 from torchhawkes.models import storage
 from torchhawkes.models.conversions import delays
 from torchhawkes.models.hawkes import Hawkes
+from torchhawkes.state import Stateful
 
 FORMAT_VERSION = 1
 CLICKS_AT_ONCE = 1 << 17
@@ -23,7 +24,7 @@ CLICKS_AT_ONCE = 1 << 17
 Features = Mapping[str, Any] | Callable[[Any, np.random.Generator], Mapping[str, Any]]
 
 
-class Conversions(nn.Module):
+class Conversions(Stateful):
     r"""A click with features x converts with probability p(x), after an exponential delay.
 
     .. math:: \lambda(\tau) = \mu + \alpha \sum_{t_n \le \tau} p(x_n) r(x_n) e^{-r(x_n)(\tau - t_n)}
@@ -45,6 +46,9 @@ class Conversions(nn.Module):
         linked: The share of the others whose click is known.
     """
 
+    family = "conversion"
+    variable = ("slopes",)
+    bits: int
     scale: Tensor
     background: Tensor
     linked: Tensor
@@ -58,8 +62,8 @@ class Conversions(nn.Module):
         bits: int = BITS,
     ) -> None:
         super().__init__()
-        self.clicks, self.bits = Hawkes(1) if clicks is None else clicks, checked_bits(bits)
-        own = self.clicks
+        own = self.clicks = Hawkes(1) if clicks is None else clicks
+        self.fix(bits=checked_bits(bits))
         if not isinstance(own, Hawkes) or own.num_types > 1 or own.mark_names or own.link:
             raise ValueError("clicks must be a th.Hawkes of one type, with no marks and no link.")
         if not 0 < (chance := finite_number("probability", probability)) < 1:

@@ -1,8 +1,8 @@
 """Marks that scale an event's effect, such as magnitudes or volumes."""
 
-from torchhawkes.models.marks.base import mark_column
+from torchhawkes.models.marks.base import Impact, mark_column
 from torchhawkes.models.marks.exponential import Exponential
 from torchhawkes.models.marks.power import Power
 from torchhawkes.models.marks.rkhs import RKHS
 
-__all__ = ["RKHS", "Exponential", "Power", "mark_column"]
+__all__ = ["RKHS", "Exponential", "Impact", "Power", "mark_column"]

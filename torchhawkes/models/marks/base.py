@@ -1,8 +1,125 @@
 """What every mark's effect provides."""
 
+import math
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from torchhawkes.checks import Check, finite_array, finite_number, optional, positive_number
 from torchhawkes.data import Events
+from torchhawkes.parts import Part
+
+LAW_SIZE = 4096
+
+
+def _law(name: str, value: Any) -> Tensor:
+    return torch.from_numpy(finite_array(name, value).reshape(2, -1))
+
+
+class Impact(Part, ABC):
+    """How an event's mark scales its effect. A subclass needs only `forward`.
+
+    Losses take the marks as given, and do not score them. A simulation draws them independently,
+    and the branching matrix averages over them. Both use the marks of the latest fit, unless
+    ``rate`` is given.
+
+    Args:
+        name: The key in ``events.marks``.
+        reference: The mark from which `excess` counts. None means the smallest in the first fit.
+        rate: Marks exceed the reference by an exponential variable with this rate, cut where 1e-9
+            of it is left. Before any fit it is ln 10: Gutenberg and Richter's law with b = 1.
+        law: ``[2, n]``, marks and their probabilities. A fit sets it.
+    """
+
+    defining: ClassVar[tuple[str, ...]] = ("forward",)
+    checks: ClassVar[dict[str, Check]] = {
+        "reference": optional(finite_number),
+        "rate": optional(positive_number),
+        "law": optional(_law),
+    }
+    variable: ClassVar[tuple[str, ...]] = ("law",)
+    neutral: ClassVar[float] = 0.0  # stands in for a reference that is left to the data
+
+    def __init__(
+        self, name: str, reference: float | None = None, rate: float | None = None, law: Any = None
+    ) -> None:
+        super().__init__()
+        self.name, self.reference, self.rate, self.law = str(name), reference, rate, law
+        self.excess(torch.zeros(0))  # which checks the reference
+
+    @abstractmethod
+    def forward(self, marks: Tensor) -> Tensor:
+        """κ for each mark."""
+
+    def scaled(self, weights: Tensor, mark: Tensor) -> Tensor:
+        """The adjacency's ``weights`` for an event with this one mark."""
+        return weights * self(mark)
+
+    def origin(self) -> float:
+        """The reference, or what stands in for it."""
+        if self.reference is None:
+            self.require_loaded("reference", "reference=, the smallest mark in the fitted events")
+        return self.neutral if self.reference is None else self.reference
+
+    def start(self, events: Events) -> None:
+        """Prepare for a fit."""
+        marks = self.column(events).cpu()
+        self.settle(marks.min().item(), marks.max().item())
+        values, counts = marks.unique(return_counts=True)
+        excess = self.excess(values)
+        places = (excess - excess[0]) / (excess[-1] - excess[0]) * (LAW_SIZE - 1)
+        bins = places.nan_to_num().long().unique(return_inverse=True)[1]
+        totals = torch.bincount(bins, counts.double())
+        self.law = torch.stack(
+            [torch.bincount(bins, values * counts) / totals, totals / len(marks)]
+        )
+
+    def excess(self, marks: Tensor) -> Tensor:
+        """How far each mark lies above the reference."""
+        return marks - self.origin()
+
+    def mark_at(self, excess: Tensor) -> Tensor:
+        """The inverse of `excess`."""
+        return excess + self.origin()
+
+    def column(self, events: Events) -> Tensor:
+        return mark_column(events, self.name)
+
+    def distribution(self) -> Tensor:
+        """``[2, n]``, the marks that new events get, and their probabilities."""
+        if self.law is not None and self.rate is None:
+            return self.law
+        if self._lacks_settings and self.rate is None:
+            warnings.warn(
+                "The state_dict is from release 0.1, which left out the law of the marks, so b = 1 "
+                "stands in for it. Call model.initialize(events) with the fitted events.",
+                stacklevel=2,
+            )
+        scaled = (torch.arange(LAW_SIZE, dtype=torch.float64) + 0.5) * (math.log(1e9) / LAW_SIZE)
+        marks = self.mark_at(scaled / (self.rate or math.log(10)))
+        return torch.stack([marks, (-scaled).softmax(0)])
+
+    def mean(self) -> Tensor:
+        """The mean of κ."""
+        marks, shares = self.distribution()
+        strengths = self(marks.to(next(self.buffers(), marks).device))
+        return strengths @ shares.to(strengths)
+
+    def draw(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
+        marks, shares = self.distribution().numpy()
+        return marks[rng.choice(len(marks), count, p=shares / shares.sum())]
+
+    def settle(self, low: float, high: float) -> None:
+        """Set what was left to the range of the marks."""
+        self.reference = low if self.reference is None else self.reference
+
+    def extra_repr(self) -> str:
+        return f"name={self.name!r}, reference={self.reference}"
 
 
 def mark_column(events: Events, name: str) -> Tensor:

@@ -19,11 +19,10 @@ class Power(Exponential):
     neutral = 1.0
 
     def excess(self, marks: Tensor) -> Tensor:
-        reference = self.neutral if self.reference is None else self.reference
-        return (marks / positive_number("reference", reference)).log()
+        return (marks / positive_number("reference", self.origin())).log()
 
     def mark_at(self, excess: Tensor) -> Tensor:
-        return excess.exp() * (self.neutral if self.reference is None else self.reference)
+        return excess.exp() * self.origin()
 
     def column(self, events: Events) -> Tensor:
         marks = super().column(events)

@@ -1,13 +1,13 @@
 """A response that changes freely with the mark."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import finite_number
+from torchhawkes.checks import Check, finite_number, optional
 from torchhawkes.data import Events
 from torchhawkes.models.marks.exponential import Exponential
 from torchhawkes.models.surfaces import Surface
@@ -24,9 +24,12 @@ class RKHS(Surface, Exponential):
         separable: The mark scales each pair's response, and leaves its shape alone.
         table: ``[points]`` or ``[D, D, K, points]``, what the weights are multiplied by at each
             point. Its mean over `law` should be one.
+        law: See `Impact`.
     """
 
     family = "rkhs"
+    checks: ClassVar[dict[str, Check]] = dict.fromkeys(("low", "high"), optional(finite_number))
+    variable = ("table", "law")
 
     def __init__(
         self,
@@ -36,19 +39,21 @@ class RKHS(Surface, Exponential):
         points: int = 9,
         separable: bool = False,
         table: Any = None,
+        law: Any = None,
     ) -> None:
-        super().__init__(name, reference=0.0, slope=0.0, learn=False)
-        self.low, self.high = (
-            x if x is None else finite_number(n, x) for n, x in (("low", low), ("high", high))
-        )
-        if self.low is not None and self.high is not None and self.low >= self.high:
-            raise ValueError(f"low={low} must be below high={high}.")
-        self._hold_table(points, separable, table, default=1.0)
+        super().__init__(name, reference=0.0, slope=0.0, learn=False, law=law)
+        self.low, self.high = low, high
+        self.fix("reference", "rate")
+        self._hold_table(points, separable, table)
+        if None not in (low, high):
+            self.nodes()  # which checks their order
 
     def nodes(self) -> Tensor:
         """``[points]``, the grid of marks."""
         if self.low is None or self.high is None:
             raise ValueError("low and high are set by a fit. Give them, or fit the model first.")
+        if self.low >= self.high:
+            raise ValueError(f"low={self.low} must be below high={self.high}.")
         return torch.linspace(self.low, self.high, self.points, dtype=torch.float64)
 
     def hats(self, marks: Tensor) -> Tensor:
@@ -56,6 +61,9 @@ class RKHS(Surface, Exponential):
         nodes = self.nodes().to(marks.device)
         apart = (marks.clamp(nodes[0], nodes[-1])[:, None] - nodes).abs()
         return (1 - apart / (nodes[1] - nodes[0])).clamp(min=0)
+
+    def scaled(self, weights: Tensor, mark: Tensor) -> Tensor:
+        return weights * (self.table @ self.hats(mark)[0].to(weights))
 
     def layers(self, events: Events) -> Tensor:
         key = (self.name, self.low, self.high, self.points)
@@ -76,11 +84,6 @@ class RKHS(Surface, Exponential):
     def start(self, events: Events) -> None:
         marks = self.column(events)
         self.settle(marks.min().item(), marks.max().item())
-
-    def arguments(self) -> dict[str, Any]:
-        return {
-            n: getattr(self, n) for n in ("name", "low", "high", "points", "separable", "table")
-        }
 
     def extra_repr(self) -> str:
         return f"name={self.name!r}, low={self.low}, high={self.high}"

@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchhawkes import ops
 from torchhawkes.data import Events
-from torchhawkes.kernels import Exponential, Kernel
+from torchhawkes.kernels import Kernel
 from torchhawkes.models.adjacency.structured import Factors, Links, Structured
 from torchhawkes.models.responses.picking import response
 from torchhawkes.models.responses.window import Response
@@ -50,7 +50,8 @@ class NetworkResponse(Response):
     def at_pairs(self, later: Tensor, earlier: Tensor) -> Tensor:
         types, times = self.events.types, self.events.times
         weights = self.adjacency.between(types[later], types[earlier])
-        return (weights * self.kernel.density(times[later] - times[earlier])).sum(1)
+        values = (weights * self.kernel.density(times[later] - times[earlier])).sum(1)
+        return values if self.strengths is None else values * self.strengths[earlier]
 
     def _read(self, queries: Queries, reading: Reading) -> Tensor:
         factors, links = self.adjacency.terms()
@@ -68,14 +69,14 @@ def triggered(
 ) -> Tensor:
     """``[N]``, what each event receives through these factors and links, which may be signed."""
     parts = []
-    if not isinstance(kernel, Exponential):
+    if (decays := kernel.decays()) is None:
         given = (kernel, events, strengths, Queries.of(events))
         if factors:
             parts.append(_by_factors(factors, *given, lambda own, _: own.at_events()))
         if links:
             parts.append(_by_links(links, *given, lambda own, asked: own.at(asked)))
         return sum(parts[1:], parts[0])
-    decay = kernel.decay
+    decay = decays[0, 0]
     if factors:
         weights = factors.targets[..., None] * (factors.profiles * decay)
         senders = factors.sources[..., None].expand_as(weights)

@@ -1,143 +1,30 @@
-"""The fastest `Response` for each kind of kernel."""
+"""The one place that chooses how a kernel is summed, from what the kernel offers."""
 
-from collections.abc import Callable
-from functools import cached_property
-
-import torch
 from torch import Tensor
 
-from torchhawkes import ops
 from torchhawkes.data import Events
-from torchhawkes.kernels import Exponential, Kernel, PowerLaw, Sum
-from torchhawkes.models.responses.scan import Scan, interleave
+from torchhawkes.kernels import Kernel
+from torchhawkes.models.responses.exponentials import ExpandedResponse, ScannedResponse
+from torchhawkes.models.responses.sums import SumResponse
 from torchhawkes.models.responses.window import Response
-from torchhawkes.ops import Queries, Terms
+from torchhawkes.models.surfaces import Surface
 
 
 def response(
     kernel: Kernel, weights: Tensor, events: Events, strengths: Tensor | None = None
 ) -> Response:
     """The fastest `Response` for ``kernel``."""
-    kinds = {Exponential: ScannedResponse, PowerLaw: PowerLawResponse, Sum: SumResponse}
-    kind = next((kind for family, kind in kinds.items() if isinstance(kernel, family)), Response)
-    return kind(kernel, weights, events, strengths)
+    whole = (kernel, weights, events, strengths)
+    if kernel.offers("runs"):
+        parts = [response(own, weights[..., run], *whole[2:]) for own, run in kernel.runs()]
+        return SumResponse(parts, *whole)
+    if kernel.offers("decays"):
+        return ScannedResponse(*whole)
+    return ExpandedResponse(*whole) if kernel.offers("expansion") else Response(*whole)
 
 
-class ScannedResponse(Response):
-    """Exponentials visit no pairs."""
-
-    is_linear_in_time = True
-    kernel: Exponential | PowerLaw
-    _scan: Scan | None = None
-
-    @property
-    def scan(self) -> Scan:
-        if self._scan is None:  # by hand, because torch.compile cannot enter cached_property
-            self._scan = self._new_scan()
-        return self._scan
-
-    def _new_scan(self) -> Scan:
-        (decay,) = self.kernel.lifted()
-        return Scan(self.events, self.weights * decay, decay, self.strengths)
-
-    def at(self, queries: Queries) -> Tensor:
-        events = self.events
-        seen = len(events) * min(
-            1 / events.num_sequences, self.window.item() / max(events.duration, 1e-300)
-        )
-        if len(queries.times) * seen < len(events):
-            return super().at(queries)
-        return self.scan.at(self._in_scan(queries))
-
-    def at_events(self) -> Tensor:
-        return self.scan.at_events()
-
-    def accumulated(self, queries: Queries) -> Tensor:
-        return self.scan.accumulated(self._in_scan(queries))
-
-    def log_sum(self, baseline: Tensor) -> Tensor:
-        if self.strengths is not None or self.scan.events is not self.events:
-            return super().log_sum(baseline)
-        return ops.exp_scan_log_sum(self.events, baseline, self.scan.jumps, self.scan.decay)
-
-    def least_squares(self) -> Tensor:
-        return self.scan.least_squares(self.is_fixed)
-
-    def _in_scan(self, queries: Queries) -> Queries:
-        events = self.scan.events
-        return queries if events is self.events else Queries.at(events, *queries[:3])
-
-
-class PowerLawResponse(ScannedResponse):
-    """A power law is a sum of exponentials, with the same decays for all components and pairs.
-
-    A cutoff is an echo of each event, that much later, which takes back what is left of its
-    response. Echoes have D types of their own, whose intensities are zero.
-    """
-
-    kernel: PowerLaw
-
-    def _new_scan(self) -> Scan:
-        events, cutoff = self.events, self.kernel.cutoff
-        decay, shares = self.kernel.expansion(min(events.span, cutoff or torch.inf))
-        jumps = torch.einsum("ijk,ijkc->ijc", self.weights, shares)
-        if cutoff is None or cutoff >= events.span:
-            return Scan(events, jumps, decay[None, None], self.strengths)
-        echoed, _, origins = self._echoes()
-        jumps = torch.cat([jumps, -jumps * (-decay * cutoff).exp()], 1)
-        strengths = None if self.strengths is None else self.strengths[origins]
-        return Scan(
-            echoed, torch.cat([jumps, torch.zeros_like(jumps)]), decay[None, None], strengths
-        )
-
-    def at_events(self) -> Tensor:
-        values = self.scan.at_events()
-        return values if self.scan.events is self.events else values[self._echoes()[1]]
-
-    def _echoes(self) -> tuple[Events, Tensor, Tensor]:
-        """The events with their echoes, where the events went, and what each of all came from."""
-        events, cutoff = self.events, self.kernel.cutoff
-        assert cutoff is not None
-
-        def build() -> tuple[Events, Tensor, Tensor]:
-            index = torch.arange(len(events), device=events.device)
-            heard = index[events.times + cutoff <= events.per_event(events.ends)]
-            types, sequences = events.types[heard] + events.num_types, events.sequence_ids[heard]
-            queries = Queries.at(events, events.times[heard] + cutoff, types, sequences)
-            merged, own, placed = interleave(events, queries)
-            origins = torch.empty_like(merged.types)
-            origins[own], origins[placed] = index, heard
-            return merged.replace(type_names=events.type_names * 2), own, origins
-
-        return events.remember("echoes", cutoff, build)
-
-
-class SumResponse(Response):
-    """Whatever is linear in the kernel takes each summand's own fastest way."""
-
-    kernel: Sum
-
-    @cached_property
-    def parts(self) -> list[Response]:
-        return [
-            response(member, self.weights[..., run], self.events, self.strengths)
-            for member, run in self.kernel.runs()
-        ]
-
-    def density(self) -> list[Terms]:
-        return [terms for part in self.parts for terms in part.density()]
-
-    def survival(self, targets: Tensor) -> list[Terms]:
-        return [terms for part in self.parts for terms in part.survival(targets)]
-
-    def at(self, queries: Queries) -> Tensor:
-        return self._total(lambda part: part.at(queries))
-
-    def at_events(self) -> Tensor:
-        return self._total(lambda part: part.at_events())
-
-    def accumulated(self, queries: Queries) -> Tensor:
-        return self._total(lambda part: part.accumulated(queries))
-
-    def _total(self, each: Callable[[Response], Tensor]) -> Tensor:
-        return sum(map(each, self.parts[1:]), each(self.parts[0]))
+def layered(kernel: Kernel, weights: Tensor, events: Events, surface: Surface) -> SumResponse:
+    """A response for each layer of a surface, and their sum."""
+    layers = zip(surface.table.unbind(-1), surface.layers(events).to(weights).T, strict=True)
+    parts = [response(kernel, weights * table, events, own) for table, own in layers]
+    return SumResponse(parts, kernel, weights, events)

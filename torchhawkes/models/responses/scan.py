@@ -9,6 +9,7 @@ from torchhawkes import ops
 from torchhawkes.checks import require_memory
 from torchhawkes.data import Events
 from torchhawkes.kernels.exponential import KNOTS, fading
+from torchhawkes.models.responses.gram import Gram
 from torchhawkes.ops import Queries, Sources, Terms
 from torchhawkes.ops.formulas import constant
 
@@ -38,7 +39,7 @@ class Scan(NamedTuple):
         decay = torch.nn.functional.pad(self.decay, (1, 0))
         return self._replace(jumps=jumps, decay=decay).at(queries)
 
-    def least_squares(self, is_fixed: bool = False) -> Tensor:
+    def least_squares(self, gram: Gram | None = None) -> Tensor:
         r"""Split x_i into parts u, v that each fade at one rate.
 
         Between events ``uv`` fades at the sum of the two rates, so its integral is its value at
@@ -46,7 +47,7 @@ class Scan(NamedTuple):
         is linear in the state before it, so the jumps are one scan with other weights.
 
         Args:
-            is_fixed: Only the jumps will change, so that scan's gradient serves every later call.
+            gram: If only the jumps will change, it keeps what that scan finds for later calls.
         """
         events, jumps, decay, strengths = self
         num_types, _, components = jumps.shape
@@ -75,10 +76,12 @@ class Scan(NamedTuple):
         if strengths is not None:
             received = strengths * ops.exp_scan(events, products, decay, strengths)
             across_time = ((received - self.at_events()) * events.scored).sum()
-        elif is_fixed:
-            across_time = ((products - reads) * _faded_pairs(events, decay)).sum()
         else:
-            across_time = (ops.exp_scan(events, products - reads, decay) * events.scored).sum()
+
+            def scanned(table: Tensor) -> Tensor:
+                return (ops.exp_scan(events, table, decay) * events.scored).sum()
+
+            across_time = gram.at(scanned, products - reads) if gram else scanned(products - reads)
         within_ties = tied_sum(events, products.sum(-1), strengths)
         return 2 * across_time + within_ties + (at_edges * joint).sum()
 
@@ -88,19 +91,6 @@ class Scan(NamedTuple):
         terms = Terms(fading, decay.new_ones(1, len(self.jumps), decay.shape[2]), decay[..., None])
         window, sources = KNOTS[-1] / decay.min(), Sources.scaled(self.strengths)
         return ops.window_sum(terms, self.events, edges(self.events), window, sources, True)
-
-
-def _faded_pairs(events: Events, decay: Tensor) -> Tensor:
-    """``[D, D, C]``, Σ exp(-decay * lag) by the types of a scored event and of an earlier one."""
-
-    @torch.enable_grad()
-    def build() -> Tensor:
-        size = (events.num_types, events.num_types, decay.shape[2])
-        table = decay.new_zeros(size, requires_grad=True)
-        scanned = ops.exp_scan(events, table, decay)
-        return torch.autograd.grad(scanned, table, events.scored.to(scanned))[0]
-
-    return events.remember("faded pairs", (decay.dtype, decay.tolist()), build)
 
 
 def edges(events: Events) -> Queries:

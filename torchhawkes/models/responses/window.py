@@ -1,5 +1,6 @@
 """A kernel with its weights, summed over events by the fused ops."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import torch
@@ -10,6 +11,7 @@ from torchhawkes.checks import require_memory
 from torchhawkes.data import Events
 from torchhawkes.kernels import Kernel, forms
 from torchhawkes.kernels.overlaps import Rule
+from torchhawkes.models.responses.gram import Gram
 from torchhawkes.models.responses.scan import Scan, edges, tied_sum
 from torchhawkes.ops import Pairs, Queries, Sources, Terms
 
@@ -27,7 +29,6 @@ class Response:
 
     is_linear_in_time = False  # whether `least_squares` visits no pairs
     keeps_products = False  # whether every overlap must go through `products`
-    is_fixed = False  # whether a fit will ask again, with only the weights changed
 
     def __init__(
         self, kernel: Kernel, weights: Tensor, events: Events, strengths: Tensor | None = None
@@ -125,8 +126,9 @@ class Response:
         return self.at(Queries.of(self.events))
 
     def at_pairs(self, later: Tensor, earlier: Tensor) -> Tensor:
-        """``[Q]``, what each earlier event of strength one adds at its strictly later one."""
-        return sampled_sum(self.density(), pairs_of(self.events, later, earlier))
+        """``[Q]``, what each earlier event adds at its strictly later one."""
+        values = sampled_sum(self.density(), pairs_of(self.events, later, earlier))
+        return values if self.strengths is None else values * self.strengths[earlier]
 
     def accumulated(self, queries: Queries) -> Tensor:
         """``[Q]``, the integral of x over all time before each query."""
@@ -158,7 +160,7 @@ class Response:
         amounts = self.strengths**power * self.events.scored
         return amounts.new_zeros(self.events.num_types).index_add(0, self.events.types, amounts)
 
-    def least_squares(self) -> Tensor:
+    def least_squares(self, gram: Gram | None = None) -> Tensor:
         """Σ_i ∫ x_i², less twice the sum of x at the scored events. It needs a closed `overlap`."""
         events, overlap = self.events, self.overlap
         assert overlap is not None
@@ -177,16 +179,18 @@ class Response:
 
     def window_sum(self, parts: list[Terms], queries: Queries, sources: Sources | None) -> Tensor:
         """The sum of all ``parts`` over the events that each query sees."""
-        sums = [
-            ops.window_sum(terms, self.events, queries, self.window, sources) for terms in parts
-        ]
-        return sum(sums[1:], sums[0])
+        return total(ops.window_sum(x, self.events, queries, self.window, sources) for x in parts)
+
+
+def total(terms: Iterable[Tensor]) -> Tensor:
+    """Their sum, with no op for a zero to start from."""
+    first, *rest = terms
+    return sum(rest, first)
 
 
 def sampled_sum(parts: list[Terms], pairs: Pairs) -> Tensor:
     """The sum of all ``parts`` for each pair."""
-    sums = [ops.sampled_sum(terms, pairs) for terms in parts]
-    return sum(sums[1:], sums[0])
+    return total(ops.sampled_sum(terms, pairs) for terms in parts)
 
 
 def between(tails: list[Terms], singles: Pairs) -> Tensor:

@@ -1,6 +1,6 @@
 """Exact simulation: by generations of children, or with a link by thinning."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,12 +12,9 @@ from torchhawkes.data import Events
 from torchhawkes.kernels import forms
 from torchhawkes.models.adjacency.base import Choice
 from torchhawkes.models.baselines.segments import Segments
+from torchhawkes.models.composition import Composition
 from torchhawkes.models.marks import mark_column
 from torchhawkes.models.simulation import queue
-from torchhawkes.models.space import rkhs
-
-if TYPE_CHECKING:
-    from torchhawkes.models.hawkes import Hawkes
 
 
 class _Born(NamedTuple):
@@ -32,7 +29,7 @@ class _Born(NamedTuple):
 
 
 def simulate(
-    model: "Hawkes", history: Events, end: float, seed: int, sequences: int, max_events: int
+    model: Composition, history: Events, end: float, seed: int, sequences: int, max_events: int
 ) -> tuple[Events, Tensor]:
     """Continue each sequence of ``history`` to ``end``. See `Hawkes.simulate`."""
     end = finite_number("end", end)
@@ -61,7 +58,7 @@ def simulate(
 
 
 class _Simulation:
-    def __init__(self, model: "Hawkes", rng: np.random.Generator, max_events: int) -> None:
+    def __init__(self, model: Composition, rng: np.random.Generator, max_events: int) -> None:
         self.model, self.rng, self.max_events = model, rng, max_events
         self.levels = as_numpy(model.baseline.levels())
 
@@ -113,10 +110,8 @@ class _Simulation:
             keep = (times <= ahead.end) & (times > ahead.starts.numpy()[ids]) & (types >= 0)
             places = None
             if space is not None:
-                widths = space.widths(model.excess(torch.from_numpy(inherited[:, 0])))
-                if isinstance(space, rkhs.RKHS):
-                    widths = torch.from_numpy(space.distances(rng, np.asarray(layers)))
-                places = inherited[:, -2:] + space.draw_offsets(rng, as_numpy(widths))
+                excess = model.excess(torch.from_numpy(inherited[:, 0]))
+                places = inherited[:, -2:] + space.draw_offsets(rng, excess, layers)
                 keep &= space.contains(torch.from_numpy(places)).numpy()
             marks = self._marks(len(times), places)
             parents = _Born(times, types, ids, first + mothers, marks).take(keep)

@@ -1,39 +1,35 @@
 """Long simulations of shared exponentials, by a compiled loop."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
-from torchhawkes.kernels import Exponential
-from torchhawkes.models.adjacency import Dense
-from torchhawkes.models.baselines import Constant
-
-if TYPE_CHECKING:
-    from torchhawkes.models.hawkes import Hawkes
+from torchhawkes.models.composition import Composition
 
 LEAST_BACKGROUND = 100_000  # with fewer events, loading compiled code costs more than it saves
 MAX_LITTER, MAX_RADIUS = 50.0, 0.99
 
 
 def simulate(
-    model: "Hawkes", history: Events, end: float, rng: np.random.Generator, copies: int, limit: int
+    model: Composition,
+    history: Events,
+    end: float,
+    rng: np.random.Generator,
+    copies: int,
+    limit: int,
 ) -> tuple[Events, Tensor] | None:
     """The events and their parents, or None if this way does not serve."""
-    parts = (type(model.kernel), type(model.baseline), type(model.adjacency))
-    is_plain = not (model.kernel.per_pair or model.link or model.mark_names)
-    if (
-        parts != (Exponential, Constant, Dense)
-        or not is_plain
-        or len(history)
-        or history.num_sequences > 1
-        or history.end
-    ):
+    kernel, baseline, adjacency = model.kernel, model.baseline, model.adjacency
+    if kernel.per_pair or model.link or model.mark_names or baseline.num_levels > 1:
         return None
-    rates, weights = as_numpy(model.baseline.rate), as_numpy(model.adjacency.values)
+    # The loop draws for itself, so it must not stand in for a user's own samplers.
+    is_known = kernel.is_built_in and adjacency.is_built_in and not adjacency.offers("offspring")
+    is_new = not (len(history) or history.end) and history.num_sequences == 1
+    if not (is_known and is_new) or (decays := kernel.decays()) is None:
+        return None
+    rates, weights = as_numpy(baseline.steady()), as_numpy(adjacency.values)
     if not max(LEAST_BACKGROUND, weights.size) <= rates.sum() * end * copies <= limit:
         return None
     means = weights.sum(0).ravel()
@@ -47,7 +43,7 @@ def simulate(
     litters = pdtr(np.arange(int(means.max() + 10 * means.max() ** 0.5) + 20), means[:, None])
     litters[:, -1] = 1
     tables = queue.aliases(np.vstack([weights.reshape(len(rates), -1).T, rates]))
-    given = (rates.sum(), as_numpy(model.kernel.decay), litters, tables, end, copies)
+    given = (rates.sum(), as_numpy(decays[0, 0]), litters, tables, end, copies)
     expected = torch.linalg.solve(
         torch.eye(len(rates)) - torch.tensor(weights.sum(-1)), torch.tensor(rates)
     )

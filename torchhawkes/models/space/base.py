@@ -7,27 +7,49 @@ triggers nothing. The likelihood counts exactly the part of each response that l
 import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchhawkes.checks import as_numpy, finite_array, finite_number, require
+from torchhawkes.checks import Check, as_numpy, finite_array, finite_number, optional, require
 from torchhawkes.data import Data, Events, Store
 from torchhawkes.models.marks import mark_column
 from torchhawkes.ops import Sources
 from torchhawkes.parameters import Positive, Quantity
+from torchhawkes.parts import Natural, Part
 
 KM_PER_DEGREE = 111.195
 EDGE_NODES = 48
 EVENTS_AT_ONCE = 8192
 
 
-class Space(nn.Module, ABC):
+optional_number = optional(finite_number)
+
+
+def _region(name: str, value: Any) -> tuple[float, ...]:
+    edges = tuple(finite_array(name, value).reshape(-1).tolist())
+    if len(edges) != 4 or edges[0] >= edges[1] or edges[2] >= edges[3]:
+        raise ValueError(f"region={edges} has no area. Give (x_min, x_max, y_min, y_max).")
+    return edges
+
+
+def _grid(name: str, value: Any) -> Tensor:
+    grid = finite_array(name, [[1]] if value is None else value)
+    require(name, grid, grid >= 0, "It cannot be negative.")
+    if grid.ndim != 2 or not grid.any():
+        raise ValueError("background must be a grid [nx, ny] that is not all zero.")
+    return torch.from_numpy(grid / grid.mean())
+
+
+class Space(Part, ABC):
     """A round density of a child's place about its parent's, the same for all types.
+
+    A subclass gives that density as `sources`, and its mass up to a distance as `within`.
 
     Args:
         x, y: The marks that hold the coordinates.
@@ -41,7 +63,12 @@ class Space(nn.Module, ABC):
         learn: False holds the shape fixed. None as a value leaves it to the data.
     """
 
-    family: ClassVar[str]  # its name in saved files
+    defining: ClassVar[tuple[str, ...]] = ("sources", "within")
+    shortcuts: ClassVar[tuple[str, ...]] = ("radius",)
+    checks: ClassVar[dict[str, Check]] = {"region": optional(_region), "background": _grid}
+    learn: bool
+    scale = Natural()
+    growth = Natural()
 
     def __init__(
         self,
@@ -55,30 +82,38 @@ class Space(nn.Module, ABC):
         learn: bool = True,
     ) -> None:
         super().__init__()
-        self.x, self.y, self.geographic, self.learn = str(x), str(y), bool(geographic), learn
+        self.x, self.y, self.geographic = str(x), str(y), bool(geographic)
         self._scale = Positive("scale", optional_number("scale", scale), 1.0, learn)
         self._growth = Quantity("growth", optional_number("growth", growth), 0.0, learn)
-        self.region = None if region is None else self._checked(region)
-        grid = finite_array("background", [[1]] if background is None else background)
-        require("background", grid, grid >= 0, "It cannot be negative.")
-        if grid.ndim != 2 or not grid.any():
-            raise ValueError("background must be a grid [nx, ny] that is not all zero.")
-        self.background = torch.from_numpy(grid / grid.mean())
-
-    @property
-    def scale(self) -> Tensor:
-        return self._scale()
-
-    @property
-    def growth(self) -> Tensor:
-        return self._growth()
+        self.region, self.background = region, background
+        self.fix(learn=learn)
+        if region is not None:
+            self._corners()  # which checks the latitudes
 
     def bind(self, has_impact: bool) -> None:
         """Without an impact there is no mark to grow with."""
-        if not has_impact:
-            if self.growth != 0:
-                raise ValueError("growth needs a mark. Pass impact=th.marks.Exponential(...) too.")
-            self._growth = Quantity("growth", 0.0, 0.0, learn=False)
+        if not has_impact and self.growth != 0:
+            raise ValueError("growth needs a mark. Pass impact=th.marks.Exponential(...) too.")
+        if self._growth.learn != (learns := self.learn and has_impact):
+            self._growth = Quantity("growth", None if learns else 0.0, 0.0, learns)
+        if not (self.is_built_in or self.is_surface):
+            self._verify()
+
+    @torch.enable_grad()
+    def _verify(self) -> None:
+        """The mass within a distance must grow as the density says."""
+        squares = self.scale.new_tensor([0.01, 0.3, 1.1, 4.0]).requires_grad_()
+        (slopes,) = torch.autograd.grad(self.within(squares).sum(), squares)
+        own = self.sources(*[torch.ones_like(slopes)] * 2)
+        if not torch.allclose(math.pi * own.formula(squares, 0, 0, own.parameters), slopes, 1e-4):
+            raise ValueError(
+                f"{type(self).__name__}'s within is not the mass of its sources. Define both, for "
+                "one density."
+            )
+
+    def layered_sources(self, strengths: Tensor, widths: Tensor) -> list[Sources]:
+        """`sources` for each layer of the response. Only a surface has several."""
+        return [self.sources(strengths, widths)]
 
     def sources(self, strengths: Tensor, widths: Tensor) -> Sources:
         """Each event's density at a squared distance, times its strength."""
@@ -89,8 +124,12 @@ class Space(nn.Module, ABC):
         """The mass within each distance, which is given squared and in widths."""
 
     def radius(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
-        """Random distances, in widths."""
-        return np.ones(count)
+        """Random distances, in widths. They come from `within`, by bisection in the logarithm."""
+        shares = self.scale.new_tensor(rng.random(count)).double()
+        logs = torch.zeros_like(shares)
+        for step in 300 * 0.5 ** np.arange(56):
+            logs += step * (shares - self.within(logs.exp())).sign()
+        return as_numpy((logs / 2).exp())
 
     def area(self) -> float:
         """The region's."""
@@ -158,33 +197,32 @@ class Space(nn.Module, ABC):
         return low + (np.stack(cells, 1) + rng.random((count, 2))) / grid.shape * (high - low)
 
     def draw_offsets(
-        self, rng: np.random.Generator, widths: NDArray[np.float64]
+        self, rng: np.random.Generator, excess: Tensor, layers: Any
     ) -> NDArray[np.float64]:
-        """From each parent to a child, in coordinates."""
-        angles = 2 * np.pi * rng.random(len(widths))
-        distances = widths * self.radius(rng, len(widths))
-        return (
-            np.stack([np.cos(angles), np.sin(angles)], 1)
-            * distances[:, None]
-            / self._stretch().numpy()
-        )
+        """From each parent, with this ``excess``, to a child in this layer, in coordinates."""
+        angles, distances = self._polar(rng, excess, layers)
+        offsets = np.stack([np.cos(angles), np.sin(angles)], 1) * distances[:, None]
+        return offsets / self._stretch().numpy()
+
+    def _polar(self, rng: np.random.Generator, excess: Tensor, layers: Any) -> tuple[Any, Any]:
+        angles = 2 * np.pi * rng.random(len(excess))
+        return angles, as_numpy(self.widths(excess)) * self.radius(rng, len(excess))
+
+    def settle(self, ranges: Mapping[str, Any]) -> None:
+        """Set a region that was left to the data, from the least and the greatest of each mark."""
+        if self.region is None:
+            self.region = [*ranges[self.x], *ranges[self.y]]
 
     def enclose(self, events: Data) -> None:
-        """Settle a region that was left to the data."""
-        if isinstance(events, Store):
-            for name in (self.x, self.y):
-                mark_column(events.outline, name)
-            self.enclose_ranges(events.totals.ranges)
-        elif self.region is None:
-            columns = [mark_column(events, name)[events.scored] for name in (self.x, self.y)]
-            self.region = self._checked(
-                [f(c).item() for c in columns for f in (torch.min, torch.max)]
-            )
-
-    def enclose_ranges(self, ranges: dict[str, tuple[float, float]]) -> None:
-        """As `enclose`, from the least and the greatest of each mark."""
+        """As `settle`, from the scored events."""
+        own = events.outline if isinstance(events, Store) else events
+        columns = {name: mark_column(own, name)[own.scored] for name in (self.x, self.y)}
         if self.region is None:
-            self.region = self._checked([*ranges[self.x], *ranges[self.y]])
+            self.settle(
+                events.totals.ranges
+                if isinstance(events, Store)
+                else {n: x.aminmax() for n, x in columns.items()}
+            )
 
     def start(self, events: Events, excess: Tensor) -> None:
         """Prepare for a fit. The width starts at the usual distance to the nearest recent event."""
@@ -199,17 +237,16 @@ class Space(nn.Module, ABC):
         spread = excess.std(correction=0)
         self._growth.start(0 * spread, scale=0.5 / spread if spread > 0 else 1 + spread)
 
-    def arguments(self) -> dict[str, Any]:
-        """What the constructor needs besides the quantities."""
-        names = ("x", "y", "region", "geographic", "background", "learn")
-        return {name: getattr(self, name) for name in names}
-
     def extra_repr(self) -> str:
         return f"x={self.x!r}, y={self.y!r}, region={self.region}"
 
     def _corners(self) -> Tensor:
         if self.region is None:
             raise ValueError("region is set by a fit. Give one, or call model.initialize(events).")
+        if self.geographic and max(map(abs, self.region[2:])) > 90:
+            raise ValueError(
+                f"region={self.region} has latitudes past 90. x is longitude, y latitude."
+            )
         return torch.tensor(self.region, dtype=torch.float64).view(2, 2).T
 
     def _stretch(self) -> Tensor:
@@ -219,15 +256,3 @@ class Space(nn.Module, ABC):
 
     def _size(self) -> Tensor:
         return self._corners().diff(dim=0)[0] * self._stretch()
-
-    def _checked(self, region: Any) -> tuple[float, ...]:
-        edges = tuple(finite_array("region", region).reshape(-1).tolist())
-        if len(edges) != 4 or edges[0] >= edges[1] or edges[2] >= edges[3]:
-            raise ValueError(f"region={edges} has no area. Give (x_min, x_max, y_min, y_max).")
-        if self.geographic and max(map(abs, edges[2:])) > 90:
-            raise ValueError(f"region={edges} has latitudes past 90. x is longitude, y latitude.")
-        return edges
-
-
-def optional_number(name: str, value: Any) -> float | None:
-    return None if value is None else finite_number(name, value)

@@ -12,6 +12,7 @@ from torchhawkes.data import Events
 from torchhawkes.models.space.base import Space, optional_number
 from torchhawkes.ops import Sources, formula
 from torchhawkes.parameters import Positive
+from torchhawkes.parts import Natural
 
 
 class PowerLaw(Space):
@@ -24,15 +25,12 @@ class PowerLaw(Space):
     """
 
     family = "power_law"
+    exponent = Natural()
 
     def __init__(self, *arguments: Any, exponent: float | None = None, **options: Any) -> None:
         super().__init__(*arguments, **options)
         given = optional_number("exponent", exponent)
         self._exponent = Positive("exponent", given, 1.75, self.learn, above=1.0, limits=(1, 50))
-
-    @property
-    def exponent(self) -> Tensor:
-        return self._exponent()
 
     def sources(self, strengths: Tensor, widths: Tensor) -> Sources:
         sharpness, exponent = widths**-2, self.exponent.expand_as(widths)

@@ -1,14 +1,14 @@
 """A spatial response of any round shape."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, where
 
-from torchhawkes.checks import positive_number
+from torchhawkes.checks import Check, optional, positive_number
 from torchhawkes.data import Events
 from torchhawkes.kernels.rkhs import hat_masses
 from torchhawkes.models.space.base import Space
@@ -30,6 +30,8 @@ class RKHS(Surface, Space):
     """
 
     family = "rkhs"
+    checks: ClassVar[dict[str, Check]] = {"reach": optional(positive_number)}
+    variable = ("table",)
 
     def __init__(
         self,
@@ -44,8 +46,8 @@ class RKHS(Surface, Space):
         table: Any = None,
     ) -> None:
         super().__init__(x, y, 1.0, 0.0, region, geographic, background, learn=False)
-        self.reach = None if reach is None else positive_number("reach", reach)
-        self._hold_table(points, separable, table, default=1.0)
+        self.reach = reach
+        self._hold_table(points, separable, table)
         totals = self.table.sum(-1, keepdim=True)
         self.table = (self.table / totals).where(totals > 0, 1 / self.points)
 
@@ -69,15 +71,13 @@ class RKHS(Surface, Space):
                 shares[index] = self._inside(spots[index], spots.new_ones(len(index))).T.clamp(0, 1)
             return shares
 
-        return events.remember(
-            "rings", (self.x, self.y, self.region, self.geographic, self.reach, self.points), build
-        )
+        key = (self.x, self.y, self.region, self.geographic, self.reach, self.points)
+        return events.remember("rings", key, build)
 
     def births(self, marks: NDArray[np.float64]) -> NDArray[np.float64]:
         return np.ones((len(marks), self.points))
 
-    def rings(self, like: Tensor) -> list[Sources]:
-        """Each ring's density at a squared distance, for as many events as ``like`` has."""
+    def layered_sources(self, strengths: Tensor, widths: Tensor) -> list[Sources]:
         left, middle, right = self._triangles()
         parameters = torch.stack(
             [
@@ -88,11 +88,11 @@ class RKHS(Surface, Space):
             ],
             1,
         )
-        return [Sources(ring, own.to(like).expand(len(like), -1)) for own in parameters]
+        return [Sources(ring, own.to(widths).expand(len(widths), -1)) for own in parameters]
 
-    def distances(self, rng: np.random.Generator, rings: NDArray[np.int64]) -> NDArray[np.float64]:
-        """A random one in each of these rings."""
-        return np.sqrt(rng.triangular(*(corner.numpy()[rings] for corner in self._triangles())))
+    def _polar(self, rng: np.random.Generator, excess: Tensor, layers: Any) -> tuple[Any, Any]:
+        squares = rng.triangular(*(corner.numpy()[layers] for corner in self._triangles()))
+        return 2 * np.pi * rng.random(len(excess)), np.sqrt(squares)
 
     def within(self, squares: Tensor) -> Tensor:
         """``[points, *squares.shape]``."""
@@ -106,20 +106,6 @@ class RKHS(Surface, Space):
     def start(self, events: Events, excess: Tensor) -> None:
         super().start(events, excess)
         self.reach = self.reach or self._size().min().item() / 4
-
-    def arguments(self) -> dict[str, Any]:
-        names = (
-            "x",
-            "y",
-            "reach",
-            "points",
-            "separable",
-            "region",
-            "geographic",
-            "background",
-            "table",
-        )
-        return {name: getattr(self, name) for name in names}
 
     def _triangles(self) -> tuple[Tensor, Tensor, Tensor]:
         nodes = self.nodes()

@@ -16,9 +16,10 @@ from torch import Tensor
 from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.kernels import Kernel
-from torchhawkes.models.adjacency.structured import Factors, Links
+from torchhawkes.models.adjacency.base import Factors, Links
 from torchhawkes.models.responses.network import triggered
 from torchhawkes.ops import Edges
+from torchhawkes.progress import progress
 
 Array = NDArray[np.float64]
 
@@ -30,7 +31,6 @@ ELSEWHERE = 0.3  # the share of a type's membership that starts outside its own 
 def embed(kernel: Kernel, events: Events, count: int) -> Array:
     """``[D, count]`` or narrower: a unit vector for each type, alike for types that go together."""
     from scipy.sparse.linalg import lobpcg
-    from tqdm.auto import tqdm
 
     kernel = copy.deepcopy(kernel).to(events.device, torch.float64).requires_grad_(False)
     size = events.num_types
@@ -47,7 +47,7 @@ def embed(kernel: Kernel, events: Events, count: int) -> Array:
     own = torch.zeros_like(scales, requires_grad=True)
     with torch.enable_grad():
         diagonal = 2 * slope(own, None, Links(index[:-1], Edges(index, index[:-1]), own * mix))
-    bar = tqdm(desc="Grouping", delay=2, leave=False, disable=None)
+    bar = progress(name="Grouping", shown=None)
 
     def product(vectors: Array) -> Array:
         bar.update()

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
-from torchhawkes.kernels import Exponential, Gaussian, Kernel, Parametric, PowerLaw, forms
+from torchhawkes.kernels import Exponential, Gaussian, Kernel, Parametric, forms
 from torchhawkes.kernels.lags import Hints
 from torchhawkes.models.responses.picking import response
 from torchhawkes.models.responses.window import Response
 from torchhawkes.optim.compass import compass
-from torchhawkes.parameters import Onset, Positive, searched
+from torchhawkes.parameters import Role, searched
 
 SAMPLE_SIZE = 20_000
 SHARES = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
@@ -72,13 +72,8 @@ def memory(events: Events, signed: bool) -> float:
     fits = [choose([kind(components=3)], events, signed) for kind in (Exponential, Gaussian)]
     chosen = max(fits, key=lambda fit: fit[1])[0]
     least = 0.1 * max(share for _, share in chosen)
-    ends = [
-        4 / part.shape[0]
-        if isinstance(part.owner, Exponential)
-        else part.shape[0] + 3 * part.shape[1]
-        for part, share in chosen
-        if share >= least
-    ]
+    kept = [part.shape for part, share in chosen if share >= least]
+    ends = [own[0] + 3 * own[1] if len(own) > 1 else 4 / own[0] for own in kept]
     return min(max(ends), events.span)
 
 
@@ -135,7 +130,7 @@ def _by_likelihood(families: list[Parametric], events: Events) -> Choice:
     wanted = sum(owner.components for owner in families)
     chosen: list[Component] = []
     shares, gain = torch.ones(1, dtype=torch.float64), 0.0  # the background's comes first
-    has_peaks = any(len(owner.landmarks()) for owner in families if not isinstance(owner, PowerLaw))
+    has_peaks = any(len(owner.landmarks()) for owner in families if not owner.offers("expansion"))
     polishes = any(map(searched, families)) or (has_peaks and 1 < wanted <= MAX_POLISHED)
     while pool:
         density = shares @ _profiles(chosen, events)
@@ -174,7 +169,7 @@ def _response(
 ) -> Response | None:
     """One component's, roughly. None if the shape is outside its family's range."""
     try:
-        single = response(owner.like(*shape).requires_grad_(False), weights, events)
+        single = response(owner.like(*shape), weights, events)
     except ValueError:
         return None
     if not single.is_linear_in_time:  # the far tail holds most pairs, and decides nothing
@@ -204,14 +199,13 @@ def _polish(
     owner, origin = chosen[number].owner, np.array(chosen[number].shape)
     parts, profiles = owner.parts(), _profiles(chosen, events)
     steps = owner.step_sizes(tuple(torch.from_numpy(origin)))
-    sizes = np.array([0.0 if step is None else step.item() for step in steps])
-    is_log = np.array([isinstance(part, Positive) for part in parts])
+    sizes = [abs(x) if step is None else step.item() for x, step in zip(origin, steps, strict=True)]
     best = (shares, -np.inf)
 
     def cost(offsets: np.ndarray) -> float:
         nonlocal best
-        shape = np.where(is_log, origin * np.exp(offsets), (origin + sizes * offsets).clip(min=0))
-        moved = _component(owner, tuple(shape.tolist()), events)
+        each = zip(parts, origin, offsets, sizes, strict=True)
+        moved = _component(owner, tuple(float(part.moved(*by)) for part, *by in each), events)
         profiles[number + 1] = moved.profile
         mixed = _mix(profiles, best[0])
         if mixed[1] > best[1]:
@@ -220,7 +214,7 @@ def _polish(
 
     # A jump can be placed far more precisely than anything else, and no gradient will do it later.
     finest = [
-        np.inf if part.is_set else 1 / SAMPLE_SIZE if isinstance(part, Onset) and finely else 0.1
+        np.inf if part.is_set else 1 / SAMPLE_SIZE if part.role is Role.ONSET and finely else 0.1
         for part in parts
     ]
     compass(cost, np.array(finest))

@@ -1,24 +1,20 @@
 """Starting values from the data's own scales."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchhawkes.data import Data, Events, Store, Totals
-from torchhawkes.kernels import RKHS, Exponential, Histogram, Kernel, Parametric, PowerLaw
+from torchhawkes.kernels import Exponential
 from torchhawkes.kernels.sums import summands
-from torchhawkes.models.adjacency.factored import Factored
-from torchhawkes.models.baselines import Piecewise
+from torchhawkes.models.composition import Composition
 from torchhawkes.models.starts import groups, shapes
-
-if TYPE_CHECKING:
-    from torchhawkes.models.hawkes import Hawkes
 
 
 @torch.no_grad()
 def initialize(
-    model: "Hawkes", data: Data, memberships: Tensor | None = None, totals: Totals | None = None
+    model: Composition, data: Data, memberships: Tensor | None = None, totals: Totals | None = None
 ) -> None:
     """Set the values that were left out, and the size of a step in every parameter.
 
@@ -28,16 +24,16 @@ def initialize(
     """
     events = data.sample() if isinstance(data, Store) else data
     totals = totals or (data.totals if isinstance(data, Store) else None)
-    if totals is not None:
-        _settle(model, totals)
     whole = events if totals is None else totals
+    model.baseline.cut(whole.start, whole.end)
+    if totals is not None and model.impact is not None:  # a part of the data would miss extremes
+        model.impact.settle(*totals.ranges[model.impact.name])
+    if totals is not None and model.space is not None:
+        model.space.settle(totals.ranges)
     weights, members = model.adjacency.outgoing(), summands(model.kernel)
     signed = model.link is not None
     for member in members:
-        if isinstance(member, PowerLaw):
-            member.start(whole.span)
-        if isinstance(member, Histogram | RKHS) and not member.is_set:
-            member.start(shapes.memory(events, signed))
+        member.settle(whole.span, lambda: shapes.memory(events, signed))
     shares = _start_shapes(members, events, signed)
     if model.impact is not None:
         model.impact.start(events)
@@ -52,32 +48,21 @@ def initialize(
         1.0 if model.impact is None else model.impact(model.impact.column(events)).mean().item()
     )
     adjacency, given = model.adjacency, (rates, shares.to(weights), strength)
-    if not (isinstance(adjacency, Factored) and adjacency.needs_groups):
+    if not (count := adjacency.groups_to_guess):
         adjacency.start(*given)
         return
     if memberships is None:
         kernel = model.kernel
         if kernel.per_pair:
             kernel = Exponential(10 / kernel.window().item())
-        memberships = groups.cluster(groups.embed(kernel, events, adjacency.count), adjacency.count)
-    adjacency.start(*given, memberships.to(weights))
+        memberships = groups.cluster(groups.embed(kernel, events, count), count)
+    adjacency.start(*given, memberships.to(weights))  # type: ignore[call-arg]
 
 
-def _settle(model: "Hawkes", totals: Totals) -> None:
-    """Set what depends on the data's extremes, which a part of it would miss."""
-    if model.impact is not None:
-        model.impact.settle(*totals.ranges[model.impact.name])
-    if model.space is not None:
-        model.space.enclose_ranges(totals.ranges)
-    if isinstance(model.baseline, Piecewise):
-        model.baseline.cut(totals.start, totals.end)
-
-
-def _start_shapes(members: list[Kernel], events: Events, signed: bool) -> Tensor:
+def _start_shapes(members: list[Any], events: Events, signed: bool) -> Tensor:
     """Set the kernels' shapes, and return the share of events that each component triggers."""
     count = sum(member.components for member in members)
-    families = [member for member in members if isinstance(member, Parametric)]
-    unset = [member for member in families if not all(part.is_set for part in member.parts())]
+    unset = [member for member in members if not all(part.is_set for part in member.parts())]
     chosen = shapes.choose(unset, events, signed)[0] if unset else []
     shares = []
     for member in members:
@@ -86,7 +71,7 @@ def _start_shapes(members: list[Kernel], events: Events, signed: bool) -> Tensor
         for extra in range(member.components - len(own) if own else 0):
             own.append(((1.5 * own[extra][0][0], *own[extra][0][1:]), 0.0))
         shares += [max(share, 0.1 / count) for _, share in own] or [0.5 / count] * member.components
-        if isinstance(member, Parametric):
+        if member.parts():
             guesses = (
                 torch.tensor([shape for shape, _ in own], dtype=torch.float64).T
                 if own

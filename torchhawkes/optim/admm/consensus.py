@@ -12,6 +12,7 @@ from torchhawkes.optim import Vector
 from torchhawkes.optim.admm.local import Local
 from torchhawkes.optim.admm.network import Network
 from torchhawkes.optim.admm.topologies import Edges
+from torchhawkes.progress import progress
 
 RULES = ("thesis", "he", "none")
 THRESHOLDS = {"thesis": 2.0, "he": 10.0, "none": math.inf}
@@ -94,11 +95,10 @@ class Consensus:
 
     def run(self, is_due: Callable[[], bool], save: Callable[[], None]) -> Solution:
         """``save`` is called in all processes after a round in which any ``is_due``."""
-        from tqdm.auto import tqdm
 
         sent, first = self.network.sent, len(self.residuals)
         is_shown = self.settings.progress and 0 in self.parts
-        with tqdm(desc="ADMM", initial=first, delay=2, leave=False, disable=not is_shown) as bar:
+        with progress(name="ADMM", initial=first, shown=is_shown) as bar:
             while not self.converged and len(self.residuals) < self.settings.max_iterations:
                 if self._round(is_due):
                     save()

@@ -11,26 +11,20 @@ from torch import Tensor
 
 from torchhawkes.checks import as_numpy, finite_array
 from torchhawkes.data import Data, Events, Store, Totals
-from torchhawkes.losses import NLL, Loss, StratifiedLSE
+from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, starts
-from torchhawkes.models.adjacency import Dense
 from torchhawkes.optim import Vector
 from torchhawkes.optim.admm.consensus import Consensus, Settings, Solution
 from torchhawkes.optim.admm.local import Local
 from torchhawkes.optim.admm.network import Network, connect
-from torchhawkes.packing import restore, snapshot
-from torchhawkes.parameters import Free, learned, searched
+from torchhawkes.state import snapshot
 from torchhawkes.trainers.admm.resuming import Generations
-from torchhawkes.trainers.base import (
-    FitResult,
-    Trainer,
-    checked_loss,
-    checked_penalty,
-    out_of_iterations,
-)
+from torchhawkes.trainers.base import Trainer, checked_loss, checked_penalty
 from torchhawkes.trainers.descent import TRUST
 from torchhawkes.trainers.objective import Objective
+from torchhawkes.trainers.running import Run, Stop
+from torchhawkes.trainers.serving import Feature
 
 LocalLoss = Callable[[Tensor], Tensor]
 
@@ -56,7 +50,10 @@ class ADMM(Settings, Trainer):
         penalty: `L1`, which gives exact zeros, or `L2`.
     """
 
-    takes = (Events, Store)
+    takes, takes_noise = (Events, Store), False
+    # The workers' networks need not agree, and no gradient draws their onsets together.
+    serves = Feature.GRADIENTS & ~(Feature.ONSET | Feature.MODULE) | Feature.SMOOTH_PENALTIES
+    conflicts = (Feature.LINK | Feature.L1 | Feature.OWN_WEIGHTS,)
 
     def __init__(
         self, loss: Loss | None = None, *, penalty: Penalty | None = None, **settings: Any
@@ -65,45 +62,26 @@ class ADMM(Settings, Trainer):
             raise ValueError(f"ADMM takes no {min(unknown)}. Use some of {sorted(known)}.")
         super().__init__(**settings)
         self.check_values()
-        self.loss, self.penalty = checked_loss(loss, NLL()), checked_penalty(penalty)
-        if isinstance(self.loss, StratifiedLSE):
-            raise ValueError("ADMM needs an exact loss. Use the NLL or the LSE.")
+        self.loss = self.require_loss(checked_loss(loss, NLL()))
+        self.penalty = checked_penalty(penalty)
 
-    def check(self, model: Hawkes) -> None:
-        self.loss.check(model)
-        if self.penalty.group or self.penalty.nuclear:
-            raise ValueError("ADMM takes the penalties L1 and L2. Use Proximal for others.")
-        if names := list(searched(model)):
-            raise ValueError(
-                f"ADMM cannot learn {names[0]}. Hold it with learn=False, or use LBFGS."
-            )
-        if any(isinstance(part, Free) for part in learned(model).values()):
-            raise ValueError(
-                "ADMM cannot learn a module's weights, since the workers' networks need not agree. "
-                "Hold it with requires_grad_(False), or use LBFGS or Lightning."
-            )
-        if self.penalty.l1 and model.link:
-            _ = model.adjacency.quantity  # signed weights must be ones that can be set
-
-    def run(self, model: Hawkes, events: Data) -> FitResult:
+    def iterate(self, model: Hawkes, events: Data, run: Run) -> Stop:
         network = connect(self.topology, self.workers, model.device, self.timeout)
         shards, totals = self._meet(model, events, network)
         generations = Generations(self, network)
         setup = self._set_up(model, shards, totals, network)
-        restore(model, setup["model"])
+        model.load_state_dict(setup["model"], strict=False)
         setup = generations.resume(model, events, setup)
-        restore(model, setup["model"])
+        model.load_state_dict(setup["model"], strict=False)
         model.adopt(events)
         whole = Objective(model, events, self.loss, Penalty(), totals)
         steps = setup["steps"]
         parts = {n: self._local(whole, shard, steps, network) for n, shard in shards.items()}
         solution = generations.run(Consensus(parts, network, whole.read() / steps, self))
         whole.write((solution.point * steps).clip(whole.lower, whole.upper))
-        history = [loss * whole.scale / network.topology.workers for loss in solution.history]
+        run.history = [loss * whole.scale / network.topology.workers for loss in solution.history]
         message = f"Converged in {len(solution.residuals)} rounds."
-        if not solution.converged:
-            message = out_of_iterations(self.max_iterations)
-        return FitResult(model, solution.converged, message, history)
+        return Stop(True, message) if solution.converged else Stop(False)
 
     def minimize(
         self,
@@ -156,7 +134,6 @@ class ADMM(Settings, Trainer):
         """This process's shards, and the totals of all."""
 
         def describe() -> Any:
-            self.check(model)
             model.check_data(events)
             own = events.totals if isinstance(events, Store) else Totals.of(events)
             shapes = {name: list(raw.shape) for name, raw in model.named_parameters()}
@@ -198,8 +175,8 @@ class ADMM(Settings, Trainer):
     def _local(self, whole: Objective, shard: Data, steps: Vector, network: Network) -> Local:
         """The workers' losses have the whole objective as their mean."""
         model, l1, penalty = whole.model, np.zeros_like(steps), self.penalty
-        if model.link and penalty.l1 and isinstance(model.adjacency, Dense):
-            piece, penalty = whole.piece("adjacency.values"), Penalty(l2=penalty.l2)
+        if model.link and penalty.l1:
+            piece, penalty = whole.pieces[model.adjacency.quantity], Penalty(l2=penalty.l2)
             l1[piece] = self.penalty.l1 * as_numpy(model.adjacency.quantity.scale).ravel()
         own = Objective(model, shard, self.loss, penalty, whole.whole)  # type: ignore[arg-type]
         own.size /= network.topology.workers

@@ -137,7 +137,7 @@ def minimise(
         record(value)
 
     def finite(point: Vector) -> tuple[float, Vector]:
-        value, gradient = journal.recall(point, lambda: loss(point))
+        value, gradient = journal.recall(point) or journal.keep(point, loss(point))
         return (value, gradient) if math.isfinite(value) else (1e30, np.zeros_like(point))
 
     def after_iteration(intermediate_result: Any) -> None:

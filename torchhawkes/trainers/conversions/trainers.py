@@ -12,14 +12,16 @@ from torch import Tensor
 
 from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.data import Clicks
+from torchhawkes.losses import NLL
 from torchhawkes.models.conversions import delays
 from torchhawkes.models.conversions.delays import Claims
 from torchhawkes.models.conversions.model import Conversions
 from torchhawkes.optim import Vector
-from torchhawkes.trainers.base import FitResult, Trainer, out_of_iterations
-from torchhawkes.trainers.checkpoint import Journal, Saver
+from torchhawkes.trainers.base import Trainer
+from torchhawkes.trainers.checkpoint import Journal
 from torchhawkes.trainers.conversions.linear import Linear, by_pieces, minimise
 from torchhawkes.trainers.lbfgs import LBFGS
+from torchhawkes.trainers.running import Run, Stop
 
 Record = Callable[[float], None]
 
@@ -35,7 +37,7 @@ class ConversionTrainer(Trainer):
         progress: Show a progress bar once a fit has taken two seconds.
     """
 
-    takes = (Clicks,)
+    takes, losses = (Clicks,), (NLL,)
 
     def __init__(
         self,
@@ -48,35 +50,27 @@ class ConversionTrainer(Trainer):
         self.max_iterations = whole_number("max_iterations", max_iterations)
         self.tolerance, self.progress = positive_number("tolerance", tolerance), progress
 
-    def run(self, model: Any, events: Any) -> FitResult:
-        from tqdm.auto import tqdm
-
-        if not (isinstance(model, Conversions) and isinstance(events, Clicks)):
+    def check(self, model: Any) -> None:
+        if not isinstance(model, Conversions):
             raise ValueError(f"{type(self).__name__} fits th.Conversions to th.Clicks. Use those.")
+
+    def iterate(self, model: Conversions, events: Clicks, run: Run) -> Stop:
+        def record(loss: float) -> None:
+            run.record(loss / len(events))
+
         model.check(events)
         self.check_clicks(events)
         if not (events.num_conversions and len(events)):
             raise ValueError(f"{events} has nothing to learn from. It needs one of each at least.")
-        first = LBFGS(progress=self.progress).run(
-            model.clicks, events.events.to(model.clicks.device)
-        )
-        linear, history = Linear(events, self.regularization), []
-        with tqdm(desc=type(self).__name__, delay=2, leave=False, disable=not self.progress) as bar:
-
-            def record(loss: float) -> None:
-                history.append(loss / len(events))
-                bar.set_postfix(loss=f"{history[-1]:.8g}", refresh=False)
-                bar.update()
-
-            journal = Journal(Saver.of(self, model.clicks, events))
-            point, converged = self.fit_weights(model, events, linear, record, journal)
+        clicks = events.events.to(model.clicks.device)
+        first = LBFGS(progress=self.progress).run(model.clicks, clicks)
+        linear = Linear(events, self.regularization)
+        run.resume(model.clicks)
+        point, converged = self.fit_weights(model, events, linear, record, Journal(run.saver))
         linear.write(point, model)
-        message = f"Converged in {len(history)} iterations."
-        if not converged:
-            message = out_of_iterations(self.max_iterations)
-        if not first.converged:
-            message = f"For the clicks: {first.message}"
-        return FitResult(model, converged and first.converged, message, history)
+        return (
+            Stop(converged) if first.converged else Stop(False, f"For the clicks: {first.message}")
+        )
 
     def limits(self, linear: Linear) -> tuple[int, float]:
         """Of the iterations, and of a gain that counts."""
@@ -127,6 +121,8 @@ class ConversionMM(ConversionTrainer):
         accelerate: With unmatched conversions the plain steps are tiny. So after one, L-BFGS goes
             on with the shares renewed at every point, which gives the likelihood's own gradient.
     """
+
+    rank = 8
 
     def __init__(
         self,

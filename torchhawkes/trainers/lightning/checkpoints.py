@@ -13,8 +13,9 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchhawkes import files
 from torchhawkes.models import Hawkes, storage
+from torchhawkes.state import SETTINGS, Stateful
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "torchhawkes"
 
 
@@ -42,7 +43,7 @@ def entry(model: Hawkes | None, schedule: dict[str, Any]) -> dict[str, Any]:
     """Our part of a checkpoint: plain data and tensors only."""
     try:
         description, tensors = ({}, {}) if model is None else storage.describe(model)
-    except storage.ForeignPart:  # it still resumes, from Lightning's own entry
+    except ValueError:  # a part holds code. It still resumes, from Lightning's own entry
         description, tensors = {}, {}
     return {
         "version": FORMAT_VERSION,
@@ -57,6 +58,17 @@ def checked_entry(checkpoint: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("torchhawkes did not write this checkpoint.")
     files.require_version(checkpoint[KEY]["version"], FORMAT_VERSION, "The checkpoint")
     return dict(checkpoint[KEY])
+
+
+def upgrade(checkpoint: dict[str, Any], model: Hawkes) -> None:
+    """Version 1 has the parts' settings in our entry alone. Put them into its ``state_dict``."""
+    if (saved := checkpoint[KEY])["version"] == 1 and saved["model"]:
+        rebuilt = dict(
+            storage.rebuild(Hawkes, saved["model"], saved["tensors"]).named_modules(prefix="model")
+        )
+        for path, own in model.named_modules(prefix="model"):
+            if isinstance(own, Stateful) and type(rebuilt.get(path)) is type(own):
+                checkpoint["state_dict"][f"{path}.{SETTINGS}"] = rebuilt[path].get_extra_state()
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:

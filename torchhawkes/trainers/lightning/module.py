@@ -11,11 +11,13 @@ from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.losses import Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.optim.flat import Flat
 from torchhawkes.parameters import learned
-from torchhawkes.trainers.base import FitResult, checked_loss, checked_penalty
+from torchhawkes.trainers.base import checked_loss, checked_penalty
 from torchhawkes.trainers.checkpoint import subject
 from torchhawkes.trainers.lightning import checkpoints
 from torchhawkes.trainers.lightning.schedule import DRIFT_LIMIT, Schedule
+from torchhawkes.trainers.results import FitResult
 
 BETAS = (0.9, 0.999)
 
@@ -40,6 +42,10 @@ class HawkesModule(LightningModule):
         self.model, self.loss = model, checked_loss(loss, StratifiedLSE())
         self.penalty = checked_penalty(penalty)
         self.loss.check(model)
+        if model.surface is not None:
+            raise ValueError(
+                "Lightning cannot learn an RKHS of marks or of space. Use trainers.RKHS."
+            )
         self.schedule = Schedule(
             positive_number("learning_rate", learning_rate),
             whole_number("halvings", halvings, least=0),
@@ -71,9 +77,9 @@ class HawkesModule(LightningModule):
         self._size, self._scale = self.loss.size(events), self.loss.scale(events)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        parts = learned(self.model).values()
-        self._raws, self._bounds = [p.raw for p in parts], [p.lower_bound() for p in parts]
-        self._ceilings = [part.upper_bound() for part in parts]
+        flat = Flat(learned(self.model))
+        self._raws, self._bounds = flat.raws, [part.lower_bound() for part in flat.pieces]
+        self._ceilings = [part.upper_bound() for part in flat.pieces]
         self._project(self._bounds)
         rate = self.schedule.learning_rate
         return torch.optim.Adam(self._raws, rate, betas=BETAS, eps=1e-12)
@@ -147,6 +153,7 @@ class HawkesModule(LightningModule):
         progress = dict(checkpoints.checked_entry(checkpoint)["schedule"])
         self.history = list(progress.pop("history"))
         self.schedule = Schedule(**progress)
+        checkpoints.upgrade(checkpoint, self.model)
 
     def _gradient_noise(self) -> float:
         """The sum of the gradients' standard deviations, from Adam's moving averages."""

@@ -9,7 +9,8 @@ from torchhawkes.data import Data, Events, Store
 from torchhawkes.losses import Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.trainers.base import FitResult, Trainer, checked_loss, checked_penalty
+from torchhawkes.state import SETTINGS
+from torchhawkes.trainers.base import Trainer, checked_loss, checked_penalty
 from torchhawkes.trainers.checkpoint import require_same, subject
 from torchhawkes.trainers.lightning.building import (
     TIMEOUT,
@@ -17,6 +18,7 @@ from torchhawkes.trainers.lightning.building import (
     quiet_lightning,
     watching_ranks,
 )
+from torchhawkes.trainers.running import Run, Stop
 
 
 class Lightning(Trainer):
@@ -43,6 +45,7 @@ class Lightning(Trainer):
     """
 
     takes = (Events, Store)
+    rank, default_for = 6, None
 
     def __init__(
         self,
@@ -65,10 +68,7 @@ class Lightning(Trainer):
         self.resume, self.options = resume, options
         self.split, self.timeout = split, positive_number("timeout", timeout)
 
-    def check(self, model: Hawkes) -> None:
-        self.loss.check(model)
-
-    def run(self, model: Hawkes, events: Data) -> FitResult:
+    def iterate(self, model: Hawkes, events: Data, run: Run) -> Stop:
         from torchhawkes.trainers.lightning.checkpoints import KEY, read_checkpoint
         from torchhawkes.trainers.lightning.data import HawkesDataModule
         from torchhawkes.trainers.lightning.module import HawkesModule
@@ -92,13 +92,16 @@ class Lightning(Trainer):
                 trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
             finally:
                 model.to(device)
-        return module.result()
+        result = module.result()
+        run.history = result.history
+        return Stop(result.converged, result.message)
 
 
 def _require_same_structure(saved: dict[str, Any], model: Hawkes, path: object) -> None:
     theirs = {name: list(value.shape) for name, value in saved["state_dict"].items()}
     ours = {f"model.{name}": list(value.shape) for name, value in model.state_dict().items()}
-    if differing := [name for name in {**theirs, **ours} if theirs.get(name) != ours.get(name)]:
+    names = (name for name in {**theirs, **ours} if not name.endswith(SETTINGS))
+    if differing := [name for name in names if theirs.get(name) != ours.get(name)]:
         name = differing[0]
         raise ValueError(
             f"resume={path} holds another model: {name} is {theirs.get(name, 'absent')} there, and "

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchhawkes.checks import positive_number, whole_number
@@ -11,17 +10,16 @@ from torchhawkes.data import Counts, Events
 from torchhawkes.losses import NLL
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency import Dense
 from torchhawkes.optim import Vector
-from torchhawkes.packing import restore, snapshot
-from torchhawkes.parameters import Free, Quantity, learned, searched
-from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty
-from torchhawkes.trainers.checkpoint import Saver
+from torchhawkes.optim.flat import Flat, joined
+from torchhawkes.parameters import fitted
+from torchhawkes.trainers.base import Trainer, checked_penalty
 from torchhawkes.trainers.descent import Descent
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.mcem import imputation as imputations
-from torchhawkes.trainers.objective import flat
 from torchhawkes.trainers.proximal import Proximal
+from torchhawkes.trainers.running import Run, Stop
+from torchhawkes.trainers.serving import Feature
 
 M_STEP_ITERATIONS, M_STEP_NATS = 20, 10.0  # the tolerance of `Descent` has a wide margin
 LEAST_BLOCKS = 16
@@ -49,6 +47,9 @@ class MCEM(Trainer):
     """
 
     takes = (Counts, Events)
+    serves = Feature.GRADIENTS & ~(Feature.LINK | Feature.SPACE) | Feature.PENALTIES
+    conflicts = (Feature.OWN_WEIGHTS | Feature.GROUP, Feature.OWN_WEIGHTS | Feature.NUCLEAR)
+    losses, rank = (NLL,), 7
 
     def __init__(
         self,
@@ -71,70 +72,53 @@ class MCEM(Trainer):
         self.prior = positive_number("prior", prior) if prior else 0.0
         self.penalty, self.progress = checked_penalty(penalty), progress
 
-    def check(self, model: Hawkes) -> None:
-        imputations.check_model(model)
-        self._solver().check(model)
-
-    def run(self, model: Hawkes, events: Events | Counts) -> FitResult:
-        self.check(model)
+    def iterate(self, model: Hawkes, events: Events | Counts, run: Run) -> Stop:
         if isinstance(events, Events):  # of which every time is known
-            events = Counts.censor(events, [0, 1], False)
+            run.data = events = Counts.censor(events, [0, 1], False)
         imputer = imputations.Imputer(events, self.imputation, self.seed)
         model.initialize(imputer.current().to(model.device))
         if hidden := float(np.mean(events.lows < events.highs)):
-            loss = _Posterior(model, hidden * self.prior * self.samples)
+            loss = _Posterior(hidden * self.prior * self.samples)
             tolerance = M_STEP_NATS / (len(events) * self.samples)
             solver = self._solver(loss, M_STEP_ITERATIONS, tolerance, progress=False)
-            result = self._iterate(model, imputer, solver, Saver.of(self, model, events))
+            stop = self._settle(model, imputer, solver, run)
         else:
             solver = self._solver(progress=self.progress)
             solver.checkpoint = self.checkpoint
             result = solver.run(model, imputer.draw(model, 0))
-        imputed = [imputer.draw(model, imputations.BURN_IN) for _ in range(self.keep)]
-        return FitResult(model, result.converged, result.message, result.history, imputed)
+            run.history, stop = result.history, Stop(result.converged, result.message)
+        run.imputed = [imputer.draw(model, imputations.BURN_IN) for _ in range(self.keep)]
+        return stop
 
-    def _iterate(
-        self, model: Hawkes, imputer: imputations.Imputer, solver: Descent, saver: Saver
-    ) -> FitResult:
-        from tqdm.auto import tqdm
-
+    def _settle(
+        self, model: Hawkes, imputer: imputations.Imputer, solver: Descent, run: Run
+    ) -> Stop:
         def state() -> dict[str, Any]:
-            own = {"model": snapshot(model), "history": history, "unsettled": unsettled}
-            return {
-                **own,
-                "imputer": imputer.state(),
-                "trace": (trace.origin, trace.length, trace.blocks),
-            }
+            kept = (trace.origin, trace.length, trace.blocks)
+            return {"unsettled": unsettled, "imputer": imputer.state(), "trace": kept}
 
-        trace, found = _Trace(model), saver.found
-        unsettled, history = found.get("unsettled", "the parameters"), found.get("history", [])
+        trace, found = _Trace(model), run.resume()
+        unsettled = found.get("unsettled", "the parameters")
         if found:
-            restore(model, found["model"])
             imputer.restore(found["imputer"])
             trace.origin, trace.length, trace.blocks = found["trace"]
         else:
             imputer.draw(model, imputations.BURN_IN // 4)
-        rounds = range(len(history), self.max_iterations)
-        with tqdm(rounds, "MCEM", delay=2, leave=False, disable=not self.progress) as bar:
-            for _ in bar:
-                draws = [imputer.draw(model, self.sweeps) for _ in range(self.samples)]
-                pooled = Events.concat(draws) if len(draws) > 1 else draws[0]
-                history.append(solver.run(model, pooled).history[-1])
-                if ratios := trace.add():
-                    unsettled = max(ratios, key=ratios.__getitem__)
-                    bar.set_postfix(drift=f"{ratios[unsettled]:.2g}", refresh=False)
-                    if ratios[unsettled] <= self.tolerance:
-                        unsettled = ""
-                        break
-                saver.offer(state)
+        while unsettled and run.left > 0:
+            draws = [imputer.draw(model, self.sweeps) for _ in range(self.samples)]
+            pooled = Events.concat(draws) if len(draws) > 1 else draws[0]
+            run.record(solver.run(model, pooled).history[-1])
+            if ratios := trace.add():
+                worst = max(ratios, key=ratios.__getitem__)
+                unsettled = worst if ratios[worst] > self.tolerance else ""
+            if unsettled:
+                run.offer(state)
         trace.write_mean()
-        message = f"Converged in {len(history)} iterations."
-        if unsettled:
-            message = (
-                f"After max_iterations={self.max_iterations}, {unsettled} still drifted. Raise "
-                "that. Bins much wider than the kernel say little of its shape: use learn=False."
-            )
-        return FitResult(model, not unsettled, message, history)
+        message = (
+            f"After max_iterations={self.max_iterations}, {unsettled} still drifted. Raise that. "
+            "Bins much wider than the kernel say little of its shape: use learn=False."
+        )
+        return Stop(False, message) if unsettled else Stop(True)
 
     def _solver(self, *arguments: Any, progress: bool = False) -> Descent:
         kind = LBFGS if self.penalty.is_smooth(signed=False) else Proximal
@@ -144,27 +128,24 @@ class MCEM(Trainer):
 
 
 class _Posterior(NLL):
-    """With a normal prior on dense weights, whose precision is multiplied by ``precision``."""
+    """With the prior of dense weights, whose precision is multiplied by ``precision``."""
 
-    def __init__(self, model: Hawkes, precision: float) -> None:
+    def __init__(self, precision: float) -> None:
         super().__init__()
-        is_free = isinstance(model.adjacency, Dense) and "adjacency.values" in learned(model)
-        self.precisions = precision / (2 * model.adjacency.quantity.scale) ** 2 if is_free else None
+        self.precision = precision
 
     def total(self, model: Hawkes, events: Events) -> Tensor:
-        if self.precisions is None:
-            return super().total(model, events)
-        return (
-            super().total(model, events) + (self.precisions * model.adjacency.values**2).sum() / 2
-        )
+        total, adjacency = super().total(model, events), model.adjacency
+        if not (adjacency.is_direct and adjacency.quantity.raw.requires_grad):
+            return total
+        return total - self.precision * adjacency.quantity.log_prior(adjacency.values)
 
 
-class _Trace:
+class _Trace(Flat):
     """The iterates' sums and squares over blocks, which merge as they grow in number."""
 
     def __init__(self, model: Hawkes) -> None:
-        self.parts: dict[str, Quantity | Free] = {**learned(model), **searched(model)}
-        self.cuts = np.cumsum([part.raw.numel() for part in self.parts.values()])[:-1]
+        super().__init__(fitted(model))
         self.origin, self.length = self._read(), 2
         self.blocks: list[Vector] = []  # each [3, P]: the number, the sums and the squares
 
@@ -184,19 +165,17 @@ class _Trace:
         between, within = means.var(0, ddof=1), (squares / number - means**2).mean(0)
         # A drift of under a thousandth is none, even if nothing is random.
         total = np.maximum(between + within, 1e-6 * (self.origin + means[0]) ** 2) + 1e-300
-        shares = [own.mean() for own in np.split(between / total, self.cuts)]
+        shares = [(between / total)[piece].mean() for piece in self.pieces.values()]
         return {n: x / max(1 - x, 1e-9) for n, x in zip(self.parts, shares, strict=True)}
 
-    @torch.no_grad()
     def write_mean(self) -> None:
         number, sums, _ = np.sum(self.blocks[len(self.blocks) // 2 :], 0)
-        pieces = np.split(self.origin + sums / number, self.cuts)
-        for part, piece in zip(self.parts.values(), pieces, strict=True):
-            value = torch.from_numpy(piece).view_as(part.raw)
-            if isinstance(part, Quantity):  # whose rounding must not take a zero below zero
-                part.assign(value.where(value.abs() > 1e-12 * part.scale.cpu(), 0.0))
-            else:
-                part.raw.copy_(value)
+        means = self.origin + sums / number
+        means[np.abs(means) < 1e-12 * np.abs(self.origin)] = (
+            0  # rounding must not take it below zero
+        )
+        for part, value in self.split(means).items():
+            part.assign(value)
 
     def _read(self) -> Vector:
-        return flat([p() if isinstance(p, Quantity) else p.raw for p in self.parts.values()])
+        return joined(part() for part in self.pieces)

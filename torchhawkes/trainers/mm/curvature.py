@@ -7,15 +7,18 @@ total rate, which is added back exactly.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchhawkes.checks import as_numpy
 from torchhawkes.kernels import forms
-from torchhawkes.models.adjacency import Dense, Sparse
 from torchhawkes.optim import Vector
-from torchhawkes.trainers.mm.surrogate import Point, Surrogate
+from torchhawkes.optim.ascent import Point
+from torchhawkes.parameters import Role
+from torchhawkes.trainers.mm.surrogate import Surrogate
+from torchhawkes.trainers.objective import targets
 
 LEAST_SHARE = 1e-4
 LEAST_BASELINE_SHARE = 0.01
@@ -24,19 +27,11 @@ LEAST_BASELINE_SHARE = 0.01
 class Curvature:
     def __init__(self, surrogate: Surrogate) -> None:
         self.surrogate, model = surrogate, surrogate.model
-        self.rows = np.full(len(surrogate.floors), model.num_types)  # each entry's target, if any
         self.halves: Vector | None = None
-        if isinstance(model.adjacency, Dense | Sparse) and model.space is None:
-            baseline, types = surrogate.pieces["baseline.rate"], np.arange(model.num_types)
-            self.rows[baseline] = np.resize(types, baseline.stop - baseline.start)
-            targets = (
-                as_numpy(model.adjacency.edges[:, 0])
-                if isinstance(model.adjacency, Sparse)
-                else types
-            )
-            self.rows[surrogate.is_weight] = targets.repeat(
-                surrogate.is_weight.sum() // len(targets)
-            )
+        self.weights: list[Any] = [part for part in surrogate.pieces if part.role is Role.WEIGHT]
+        if self.weights and model.space is None:
+            # Each entry's target, if the intensity is linear in it.
+            self.rows = np.where(surrogate.is_log, model.num_types, targets(surrogate, model))
             self.halves = self._halves()
 
     def inverse(self, point: Point, roots: Vector) -> Callable[[Vector], Vector]:
@@ -46,7 +41,7 @@ class Curvature:
         if self.halves is None:
             steps = _inverted(stiffness)
             return lambda vector: steps * vector
-        if self.surrogate.is_decay.any():
+        if self.surrogate.is_log.any():
             self.halves = self._halves()
         shares = (point.values / (point.values + self.halves)).clip(min=LEAST_SHARE)
         steps = _inverted(shares * stiffness + 2 * np.abs(costs - pulls))
@@ -69,13 +64,13 @@ class Curvature:
         squares = model.kernel.density(forms.nodes(knots)).double().square()
         weights = forms.node_weights(knots)
         heights = torch.einsum("bn,bn...->...", weights, squares)  # ∫ g², for each component
-        part = next(part for name, part in surrogate.parts.items() if name.startswith("adjacency"))
+        part = self.weights[0]
         mean = model.mean_impact()
         rates = as_numpy(events.counts).clip(min=0.5) / events.duration
         swings = as_numpy(part.scale * heights * mean).ravel().clip(min=1e-100)
         halves[surrogate.is_weight] = rates[self.rows[surrogate.is_weight]] / swings
         is_constant = model.baseline.num_levels == 1
-        halves[surrogate.pieces["baseline.rate"]] = 1 / LEAST_BASELINE_SHARE if is_constant else 1
+        halves[surrogate.has_role(Role.RATE)] = 1 / LEAST_BASELINE_SHARE if is_constant else 1
         return halves
 
 

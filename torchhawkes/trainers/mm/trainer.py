@@ -1,5 +1,6 @@
 """Maximum likelihood by minorisation and maximisation (Tran, 2015, chapter 2)."""
 
+import math
 from typing import ClassVar
 
 import numpy as np
@@ -7,17 +8,17 @@ import torch
 
 from torchhawkes.checks import as_numpy, positive_number, whole_number
 from torchhawkes.data import Data, Events, Store
-from torchhawkes.kernels import Exponential
+from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency.factored import Factored
 from torchhawkes.optim import Vector
-from torchhawkes.packing import restore
-from torchhawkes.parameters import Quantity, learned, searched
-from torchhawkes.trainers.base import FitResult, Trainer, checked_penalty, out_of_iterations
-from torchhawkes.trainers.checkpoint import Saver
-from torchhawkes.trainers.mm.ascent import Momentum, QuasiNewton, ascend
-from torchhawkes.trainers.mm.surrogate import Point, Surrogate
+from torchhawkes.optim.ascent import Accelerator, Momentum, Point, QuasiNewton, ascend
+from torchhawkes.parameters import Role
+from torchhawkes.trainers.base import Trainer, checked_penalty
+from torchhawkes.trainers.mm.curvature import Curvature
+from torchhawkes.trainers.mm.surrogate import Surrogate
+from torchhawkes.trainers.running import Run, Stop
+from torchhawkes.trainers.serving import Feature
 
 TOLERANCE, FACTORED_TOLERANCE, PER_PAIR_TOLERANCE = 1e-9, 1e-5, 1e-11
 MAX_SPLITS = 100
@@ -39,6 +40,10 @@ class MM(Trainer):
     """
 
     takes: ClassVar[tuple[type, ...]] = (Events, Store)
+    serves = Feature.LINEAR | Feature.DECAY | Feature.PENALTIES
+    conflicts = (Feature.NETWORK | Feature.PER_PAIR, Feature.OWN_WEIGHTS | Feature.NUCLEAR)
+    losses, records_start = (NLL,), True
+    rank, default_for = 3, Feature.NETWORK
 
     def __init__(
         self,
@@ -54,67 +59,45 @@ class MM(Trainer):
         self.penalty = checked_penalty(penalty)
         self.progress = progress
 
-    def check(self, model: Hawkes) -> None:
-        name = type(self).__name__
-        if model.link:
-            raise ValueError(f"{name} cannot fit a model with a link. Use LBFGS.")
-        decays = [
-            part.parts()[0] for part in model.kernel.modules() if isinstance(part, Exponential)
-        ]
-        for key, part in {**learned(model), **searched(model)}.items():
-            is_linear = key == "baseline.rate" or key.startswith("adjacency")
-            if not ((is_linear and isinstance(part, Quantity)) or part in decays):
-                raise ValueError(
-                    f"{name} cannot learn {key}. Hold it with learn=False, or use LBFGS."
-                )
-        if model.kernel.per_pair and model.adjacency.family != "dense":
-            raise ValueError(f"{name} needs a dense adjacency for shapes per pair. Use LBFGS.")
-        if self.penalty.nuclear and model.adjacency.family != "dense":
-            raise ValueError(f"{name} takes the nuclear norm on a dense adjacency only. Use one.")
+    @property
+    def minimised(self) -> Loss | None:
+        return None if self.penalty else NLL()
 
-    def run(self, model: Hawkes, events: Data) -> FitResult:
-        self.check(model)
+    def iterate(self, model: Hawkes, events: Data, run: Run) -> Stop:
+        model.initialize(events)
+        run.resume()
         kind = _Nuclear if self.penalty.nuclear else Surrogate
-        history: list[float] = []
-        saver = Saver.of(self, model.initialize(events), events)
-        if saver.found:
-            restore(model, saver.found["model"])
-        converged = self.ascend(kind(model, events, self.penalty), history, saver=saver)
-        return self.result(model, converged, history)
+        return Stop(self.ascend(kind(model, events, self.penalty), run))
 
-    def ascend(
-        self,
-        surrogate: Surrogate,
-        history: list[float],
-        most: int | None = None,
-        saver: Saver | None = None,
-    ) -> bool:
-        """Go on from ``history`` or from what ``saver`` found, at ``most`` so many iterations."""
-        from tqdm.auto import tqdm
+    def ascend(self, surrogate: Surrogate, run: Run, most: float = math.inf) -> bool:
+        """Go on from where ``run`` stands, for at ``most`` so many iterations."""
 
-        saver = saver or Saver()
-        history[:] = saver.found.get("history", history)
-        is_factored = isinstance(surrogate.model.adjacency, Factored)
+        def record(point: Point) -> None:
+            run.record(point.loss)
+            own = {"values": point.values, "memory": surrogate.memory()}
+            run.offer(lambda: {**own, "accelerator": accelerator and accelerator.state()})
+
         exact = PER_PAIR_TOLERANCE if surrogate.model.kernel.per_pair else TOLERANCE
+        is_factored = surrogate.has_role(Role.FACTOR).any()
         tolerance = self.tolerance or (FACTORED_TOLERANCE if is_factored else exact)
-        kind = Momentum if self.penalty.nuclear else QuasiNewton
-        left = self.max_iterations - max(0, len(history) - 1)
-        with tqdm(desc=type(self).__name__, delay=2, leave=False, disable=not self.progress) as bar:
-
-            def tick(loss: float) -> None:
-                bar.set_postfix(loss=f"{loss:.10g}", refresh=False)
-                bar.update()
-
-            accelerator = kind(surrogate) if self.accelerate else None
-            return ascend(
-                surrogate, accelerator, history, min(left, most or left), tolerance, tick, saver
-            )
-
-    def result(self, model: Hawkes, converged: bool, history: list[float]) -> FitResult:
-        message = out_of_iterations(self.max_iterations)
-        if converged:
-            message = f"Converged in {len(history) - 1} iterations."
-        return FitResult(model, converged, message, history)
+        accelerator: Accelerator | None = Momentum(surrogate) if self.accelerate else None
+        if self.accelerate and surrogate.is_smooth:
+            accelerator = QuasiNewton(surrogate, Curvature(surrogate).inverse)
+        values = surrogate.read().clip(surrogate.floors)
+        if saved := run.saver.found:
+            values = saved["values"]
+            for own, kept in zip(surrogate.memory(), saved["memory"], strict=True):
+                own[:] = kept
+            if accelerator:
+                accelerator.restore(saved["accelerator"])
+        if math.isinf((point := surrogate(values)).loss):
+            raise ValueError(surrogate.refusal)
+        run.history += [] if run.history else [point.loss]
+        limits = (int(min(run.left, most)), tolerance)
+        point, converged = ascend(surrogate, accelerator, point, run.history, *limits, record)
+        run.history[-1] = point.loss
+        surrogate.write(point.values)
+        return converged
 
 
 class _Nuclear(Surrogate):

@@ -8,7 +8,6 @@ import torch
 
 from torchhawkes.checks import as_numpy, finite_array
 from torchhawkes.data import Events
-from torchhawkes.models import marks, space
 from torchhawkes.ops.cpu import stream as loops
 from torchhawkes.optim.reproducing import Array
 from torchhawkes.trainers.online.updates import (
@@ -104,7 +103,7 @@ class Learner(Steps):
             state["new_counts"] += np.bincount(
                 state["types"][place:stop], minlength=len(state["counts"])
             )
-            if isinstance(self.model.impact, marks.RKHS):
+            if self.model.impact is not None:
                 state["law"] = np.vstack([state["law"], state["layers"][place:stop]]).cumsum(0)[-1]
             if tallies[WAITING] >= wanted:
                 self._update()
@@ -127,9 +126,9 @@ class Learner(Steps):
             self.state = kept
         model, table = self.model, state["mean_shapes"] * state["mean_factors"] * self.masses
         shares = np.ones(table.shape[-1])
-        if isinstance(model.impact, marks.RKHS):
+        if model.impact is not None:
             shares = (state["law"] + 1e-9) / (state["law"] + 1e-9).sum()
-            model.impact.law = torch.stack([model.impact.nodes(), torch.from_numpy(shares)])
+            model.impact.law = torch.stack([self.surface.nodes(), torch.from_numpy(shares)])
         weights = table @ shares
         if model.surface is not None:
             even = np.full_like(table, 1 / shares.sum())
@@ -143,7 +142,7 @@ class Learner(Steps):
             part.is_set.fill_(True)
 
     def _columns(self, events: Events, begin: int, end: int) -> dict[str, Any]:
-        surface, count = self.model.surface, end - begin
+        surface, count = self.surface, end - begin
         columns = {
             "times": events.times[begin:end].numpy().copy(),
             "types": events.types[begin:end].numpy().copy(),
@@ -154,7 +153,7 @@ class Learner(Steps):
         }
         if surface is not None:
             columns["layers"] = surface.layers(events)[begin:end].numpy().copy()
-        if isinstance(surface, space.RKHS):
+        if self.model.space is not None:
             places = surface.coordinates(events)[begin:end]
             columns["spots"] = surface.project(places).numpy()
             columns["backgrounds"] = surface.background_at(places).numpy()

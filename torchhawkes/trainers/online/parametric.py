@@ -1,15 +1,17 @@
 """The paper's two comparisons, which learn the weights of known exponentials online."""
 
+import functools
+
 import numpy as np
 import torch
 
 from torchhawkes.checks import as_numpy, finite_number, positive_number
 from torchhawkes.data import Events
-from torchhawkes.kernels import Exponential
+from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
-from torchhawkes.models.baselines import Constant
-from torchhawkes.trainers.base import FitResult, Trainer
-from torchhawkes.trainers.checkpoint import Saver
+from torchhawkes.trainers.base import Trainer
+from torchhawkes.trainers.running import Run, Stop
+from torchhawkes.trainers.serving import Feature
 
 MAX_WORK = 1e11  # steps times weights
 REPORTS = 10
@@ -28,6 +30,8 @@ class DMD(Trainer):
         tracking: How far the tracked intensity moves in a decay time, from 0 to 1.
     """
 
+    serves, needs, losses = Feature.NONE, Feature.EXPONENTIALS, (NLL,)
+
     def __init__(
         self, step: float | None = None, learning_rate: float = 3.0, tracking: float = 0.01
     ) -> None:
@@ -37,26 +41,12 @@ class DMD(Trainer):
         if not 0 <= tracking <= 1:
             raise ValueError(f"tracking={tracking} must lie between 0 and 1.")
 
-    def check(self, model: Hawkes) -> None:
-        _ = model.baseline.quantity, model.adjacency.quantity  # they must be ones that can be set
-        kernel, is_plain = model.kernel, not (model.mark_names or model.link)
-        is_known = isinstance(kernel, Exponential) and not (
-            kernel.per_pair or list(kernel.parameters())
-        )
-        if not (is_known and is_plain and isinstance(model.baseline, Constant)):
-            raise ValueError(
-                f"{type(self).__name__} needs shared exponentials with learn=False, a constant "
-                "baseline, and no marks or link. Use those, or the RKHS trainer."
-            )
-
-    def run(self, model: Hawkes, events: Events) -> FitResult:
-        from tqdm.auto import tqdm
-
+    def iterate(self, model: Hawkes, events: Events, run: Run) -> Stop:
         from torchhawkes.ops.cpu.track import track
 
-        self.check(model)
         model.initialize(events)
-        events, decay, mask = events.to("cpu"), as_numpy(model.kernel.decay), model.adjacency.mask
+        found, decay = run.resume(), as_numpy(model.kernel.decays())[0, 0]
+        events, mask = events.to("cpu"), model.adjacency.mask
         step, weights = self.step or 0.1 / decay.max(), as_numpy(model.adjacency.values).copy()
         if (work := events.duration / step * weights.size) > MAX_WORK:
             raise ValueError(
@@ -67,39 +57,27 @@ class DMD(Trainer):
         rates = as_numpy(events.counts).clip(min=0.5) / events.duration
         rule = (step, self.learning_rate, self.tracking * decay.min())
         seen, losses, counts = np.zeros(model.num_types + 1), np.zeros(REPORTS), np.zeros(REPORTS)
-        saver, arrays = Saver.of(self, model, events), (baseline, weights, seen, losses, counts)
-        for array, kept in zip(arrays, saver.found.get("arrays", arrays), strict=True):
+        arrays = (baseline, weights, seen, losses, counts)
+        for array, kept in zip(arrays, found.get("arrays", arrays), strict=True):
             array[:] = kept
-        left = range(saver.found.get("sequence", -1) + 1, events.num_sequences)
-        for s in tqdm(left, type(self).__name__, delay=2, leave=False):
+        state = (baseline, weights, allowed, decay, rates, rule, seen, events.duration)
+        for s in range(found.get("sequence", -1) + 1, events.num_sequences):
             own = slice(*events.offsets[s : s + 2])
-            data = (
+            window = (events.starts[s].item(), events.ends[s].item())
+            track(
                 events.times[own].numpy(),
                 events.types[own].numpy(),
-                events.starts[s].item(),
-                events.ends[s].item(),
-            )
-            track(
-                *data,
-                baseline,
-                weights,
-                allowed,
-                decay,
-                rates,
-                rule,
-                seen,
-                events.duration,
+                *window,
+                *state,
                 losses,
                 counts,
             )
-            if saver.is_due:
-                saver.save({"arrays": arrays, "sequence": s})
+            run.bar.update()
+            run.offer(functools.partial(dict, arrays=arrays, sequence=s))
         model.baseline.quantity.assign(torch.from_numpy(baseline))
         model.adjacency.quantity.assign(torch.from_numpy(weights))
-        history = (losses[counts > 0] / counts[counts > 0]).tolist()
-        return FitResult(
-            model, True, f"Learned from {events.num_scored:,} events in one pass.", history
-        )
+        run.history = (losses[counts > 0] / counts[counts > 0]).tolist()
+        return Stop(True, f"Learned from {events.num_scored:,} events in one pass.")
 
 
 class OGD(DMD):

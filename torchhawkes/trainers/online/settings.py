@@ -1,13 +1,10 @@
 """The settings of the RKHS trainer."""
 
 import dataclasses
+from typing import Any
 
-from torchhawkes import kernels
-from torchhawkes.checks import finite_array, finite_number, positive_number, whole_number
+from torchhawkes.checks import finite_array, finite_number, one_of, positive_number, whole_number
 from torchhawkes.models import Hawkes
-from torchhawkes.models.adjacency import Dense
-from torchhawkes.models.baselines import Constant
-from torchhawkes.parameters import quantities
 
 POSITIVITY = ("project", "sdp", "square", "exp")
 MAX_STEPS_IN_WINDOW = 100_000
@@ -34,10 +31,7 @@ class Settings:
                 setattr(self, name, positive_number(name, getattr(self, name)))
         self.epochs = whole_number("epochs", self.epochs)
         self.batch = None if self.batch is None else whole_number("batch", self.batch)
-        if self.positivity not in POSITIVITY:
-            raise ValueError(
-                f"positivity={self.positivity!r} is not known. Use one of {POSITIVITY}."
-            )
+        one_of(*POSITIVITY)("positivity", self.positivity)
         if self.regularization is not None:
             self.regularization = finite_number("regularization", self.regularization)
             if self.regularization < 0:
@@ -50,20 +44,10 @@ class Settings:
                 )
             self.schedule = (float(pair[0]), float(pair[1]))
 
-    def check(self, model: Hawkes) -> None:
-        kernel, surface = model.kernel, model.surface
-        is_plain = isinstance(model.baseline, Constant) and isinstance(model.adjacency, Dense)
-        is_own = {"baseline.rate", "adjacency.values"} <= set(quantities(model))
-        if not (isinstance(kernel, kernels.RKHS) and is_plain and is_own):
-            raise ValueError(
-                "The RKHS trainer needs kernel=th.kernels.RKHS(window), a constant baseline and a "
-                "dense adjacency. Use those, or LBFGS."
-            )
-        if surface is None and model.mark_names:
-            raise ValueError(
-                "The RKHS trainer learns marks and space freely. Use marks.RKHS or space.RKHS."
-            )
-        if self.positivity == "sdp" and (kernel.reproducing != "polynomial" or surface):
+    def check_kernel(self, model: Hawkes) -> None:
+        """Raise unless these settings suit the model's grid."""
+        kernel: Any = model.kernel
+        if self.positivity == "sdp" and (kernel.reproducing != "polynomial" or model.surface):
             raise ValueError(
                 "positivity='sdp' is for polynomials of the lag alone. Use "
                 "th.kernels.RKHS(reproducing='polynomial'), with no marks or space."

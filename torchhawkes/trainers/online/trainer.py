@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torchhawkes.data import Data, Events, Store
+from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
-from torchhawkes.trainers.base import FitResult, Trainer
-from torchhawkes.trainers.checkpoint import Saver
+from torchhawkes.trainers.base import Trainer
 from torchhawkes.trainers.online.learner import Learner
 from torchhawkes.trainers.online.settings import Settings
 from torchhawkes.trainers.online.updates import DISTINCT, LOSS, SEEN
+from torchhawkes.trainers.running import Run, Stop
+from torchhawkes.trainers.serving import Feature
 
 REPORTS = 10  # in an epoch
 EVENTS_AT_ONCE = 1 << 18
@@ -40,62 +42,72 @@ class RKHS(Settings, Trainer):
     """
 
     takes = (Events, Store)
+    serves, losses, rank = Feature.LINK | Feature.SURFACE, (NLL,), 1
+    needs = default_for = Feature.HATS
 
-    def run(self, model: Hawkes, events: Data) -> FitResult:
-        from tqdm.auto import tqdm
+    @classmethod
+    def by_default(cls) -> "RKHS":
+        return cls(epochs=20)
 
+    def check(self, model: Hawkes) -> None:
+        super().check(model)
+        self.check_kernel(model)
+
+    def iterate(self, model: Hawkes, events: Data, run: Run) -> Stop:
         def state() -> dict[str, Any]:
-            own = {"learner": learner.state, "history": history, "reported": (loss, seen)}
-            return {**own, "place": (epoch, *run.place)}
+            return {
+                "learner": learner.state,
+                "reported": (loss, seen),
+                "place": (epoch, *own.place),
+            }
 
         learner = self.learner(model, events)
         events.require_some()
-        saver, count = Saver.of(self, model, events), events.num_scored
-        found, size = saver.found, min(EVENTS_AT_ONCE, -(-count // REPORTS))
-        history, (loss, seen) = found.get("history", []), found.get("reported", (0.0, 0.0))
+        found, count = run.resume(), events.num_scored
+        size, (loss, seen) = (
+            min(EVENTS_AT_ONCE, -(-count // REPORTS)),
+            found.get("reported", (0, 0)),
+        )
         if found:
             learner.restore(found["learner"])
         tallies, done = learner.state["tallies"], tuple(found.get("place", (0, 0, -1)))
-        tallies[DISTINCT] = count
+        tallies[DISTINCT], run.bar.total, run.bar.n = count, self.epochs * REPORTS, len(run.history)
         store = (events if isinstance(events, Store) else Store.of(events)).to("cpu")
-        shown = {"delay": 2, "leave": False, "disable": not self.progress, "unit_scale": True}
-        with tqdm(desc="RKHS", total=self.epochs * count, initial=tallies[SEEN], **shown) as bar:
-            for epoch, number in itertools.product(range(self.epochs), range(store.num_pieces)):
-                if (epoch, number) < done[:2]:
+        for epoch, number in itertools.product(range(self.epochs), range(store.num_pieces)):
+            if (epoch, number) < done[:2]:
+                continue
+            for own in _stretches(store, number, learner.lags[-1], size):
+                if (epoch, *own.place) <= done:
                     continue
-                for run in _runs(store, number, learner.lags[-1], size):
-                    if (epoch, *run.place) <= done:
-                        continue
-                    if run.opens:
-                        learner.open(run.events, run.sequence)
-                    if run.begin < run.stop:
-                        learner.feed(run.events, run.begin, run.stop)
-                        bar.update(run.stop - run.begin)
-                        if tallies[SEEN] - seen >= 0.9 * count / REPORTS:
-                            history.append(float((tallies[LOSS] - loss) / (tallies[SEEN] - seen)))
-                            loss, seen = tallies[LOSS], tallies[SEEN]
-                    if run.end is not None:
-                        learner.close(run.end)
-                    saver.offer(state)
+                if own.opens:
+                    learner.open(own.events, own.sequence)
+                if own.begin < own.stop:
+                    learner.feed(own.events, own.begin, own.stop)
+                    run.bar.update(0)  # which shows the time that has passed
+                    if tallies[SEEN] - seen >= 0.9 * count / REPORTS:
+                        run.record(float((tallies[LOSS] - loss) / (tallies[SEEN] - seen)))
+                        loss, seen = tallies[LOSS], tallies[SEEN]
+                if own.end is not None:
+                    learner.close(own.end)
+                run.offer(state)
         learner.publish(store.piece(store.num_pieces - 1, 0.0).ends[-1].item())
         passes = "one pass" if self.epochs == 1 else f"{self.epochs} passes"
-        return FitResult(model, True, f"Learned from {count:,} events in {passes}.", history)
+        return Stop(True, f"Learned from {count:,} events in {passes}.")
 
     def learner(self, model: Hawkes, events: Data) -> Learner:
         """One that starts from the values given. ``events`` settle the sizes that were left out."""
-        self.check(model)
         given = bool(model.baseline.quantity.is_set), bool(model.adjacency.quantity.is_set)
         if _has_all_sizes(model):  # so a stream may open with a chunk that no fit would take
             model.check_data(events)
             model.adopt(events)
         else:
-            self.check(model.initialize(events))
+            self.check_kernel(model.initialize(events))
         learner = Learner(model, self)
         learner.begin(*given)
         return learner
 
 
-class _Run(NamedTuple):
+class _Stretch(NamedTuple):
     """Events of one sequence to learn from in one call, and its end if that follows them."""
 
     place: tuple[int, int]
@@ -107,7 +119,7 @@ class _Run(NamedTuple):
     end: float | None
 
 
-def _runs(store: Store, number: int, reach: float, size: int) -> Iterator[_Run]:
+def _stretches(store: Store, number: int, reach: float, size: int) -> Iterator[_Stretch]:
     events, count = store.piece(number, reach), itertools.count()
     firsts, stops, ends = (
         x.tolist() for x in (events.first_scored, events.offsets[1:], events.ends)
@@ -119,7 +131,7 @@ def _runs(store: Store, number: int, reach: float, size: int) -> Iterator[_Run]:
         for begin in range(first, max(stop, first + 1), size):
             last, opens = min(stop, begin + size), is_new and begin == first
             until = end if closes and last == stop else None
-            yield _Run((number, next(count)), events, sequence, opens, begin, last, until)
+            yield _Stretch((number, next(count)), events, sequence, opens, begin, last, until)
 
 
 def _has_all_sizes(model: Hawkes) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchhawkes.checks import as_numpy, require_memory
-from torchhawkes.models import Hawkes, space
+from torchhawkes.models import Hawkes
 from torchhawkes.ops.cpu import stream as loops
 from torchhawkes.optim import reproducing
 from torchhawkes.optim.reproducing import Array
@@ -27,7 +27,8 @@ class Steps:
 
     def __init__(self, model: Hawkes, settings: Settings) -> None:
         kernel: Any = model.kernel
-        self.model, self.kernel, self.settings, surface = model, kernel, settings, model.surface
+        surface: Any = model.surface  # the impact or the space, if the model has one
+        self.model, self.kernel, self.settings, self.surface = model, kernel, settings, surface
         count = model.num_types
         self.lags = as_numpy(kernel.edges)
         layers = getattr(surface, "points", 1)
@@ -35,7 +36,7 @@ class Steps:
         require_memory(what, 200 * count**2 * len(self.lags) * layers, "Use fewer points, or MM.")
         self.is_separable = surface is not None and surface.separable
         self.areas, self.rings, self.region = np.ones(layers), np.empty(0), 1.0
-        if isinstance(surface, space.RKHS):
+        if model.space is not None:
             self.areas, self.rings = surface.areas().numpy(), surface.nodes().numpy()
             self.region = surface.area()
         self.masses = as_numpy(kernel.masses())[:, None] * self.areas  # [M, B], of each hat

@@ -3,20 +3,47 @@
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchhawkes.optim import Vector
-from torchhawkes.packing import snapshot
-from torchhawkes.trainers.checkpoint import Saver
-from torchhawkes.trainers.mm.curvature import Curvature
-from torchhawkes.trainers.mm.surrogate import Point, Surrogate
 
 MEMORY = 10
 PATIENCE = 10  # iterations over which the gain is judged
 MAX_HALVINGS = 8
 NEGLIGIBLE = 1e-3  # events
+
+
+class Point(NamedTuple):
+    """The loss near ``values`` is at most a constant plus Σ costs θ − pulls values log θ."""
+
+    values: Vector
+    loss: float
+    pulls: Vector
+    costs: Vector
+
+    def ratios(self) -> Vector:
+        return np.divide(self.pulls, self.costs, out=np.ones_like(self.costs), where=self.costs > 0)
+
+
+class Minoriser(Protocol):
+    """A mean of ``count`` terms, in parameters that are never negative, with a bound at each point.
+
+    ``degrees`` is how many parameters multiply each other in the terms that hold each entry.
+    """
+
+    floors: Vector
+    degrees: NDArray[np.int64]
+    is_log: NDArray[np.bool_]
+    is_weight: NDArray[np.bool_]
+    count: int
+    is_smooth: bool
+
+    def __call__(self, values: Vector) -> Point: ...
+
+    def step(self, point: Point) -> Vector: ...
 
 
 class Accelerator(Protocol):
@@ -32,10 +59,11 @@ class Accelerator(Protocol):
 class QuasiNewton:
     """L-BFGS in the parameters' square roots, where a weight of zero is an ordinary minimum."""
 
-    def __init__(self, surrogate: Surrogate) -> None:
+    def __init__(self, surrogate: Minoriser, inverse: Callable[..., Any]) -> None:
+        """``inverse(point, roots)`` multiplies by the inverse of a guess at the curvature."""
         self.surrogate, self.pairs = surrogate, deque[tuple[Vector, Vector, float]](maxlen=MEMORY)
         self.last: tuple[Vector, Vector] | None = None
-        self.signs, self.curvature = np.ones_like(surrogate.floors), Curvature(surrogate)
+        self.signs, self.inverse = np.ones_like(surrogate.floors), inverse
 
     def propose(self, point: Point) -> Point | None:
         roots = self.signs * np.sqrt(point.values)
@@ -49,7 +77,7 @@ class QuasiNewton:
         if not self.pairs:
             return None
         direction = self._direction(point, roots, gradient)
-        decays, length = self.surrogate.is_decay, 1.0
+        decays, length = self.surrogate.is_log, 1.0
         if decays.any():  # a leap in a decay could land where the loss is flat
             length = 1 / max(1, 2 * np.abs(direction[decays] / roots[decays]).max())
         slope = _dot(direction, gradient)
@@ -72,7 +100,7 @@ class QuasiNewton:
         self.pairs.extend(pairs)
 
     def _direction(self, point: Point, roots: Vector, gradient: Vector) -> Vector:
-        inverse = self.curvature.inverse(point, roots)
+        inverse = self.inverse(point, roots)
         direction, weights = -gradient, []
         for move, change, curvature in reversed(self.pairs):
             weights.append(_dot(move, direction) / curvature)
@@ -87,7 +115,7 @@ class QuasiNewton:
 class Momentum:
     """A step from further along the last move, for a loss that has no gradient."""
 
-    def __init__(self, surrogate: Surrogate) -> None:
+    def __init__(self, surrogate: Minoriser) -> None:
         self.surrogate, self.age = surrogate, 0
         self.last: Vector | None = None
 
@@ -112,52 +140,29 @@ class Momentum:
 
 
 def ascend(
-    surrogate: Surrogate,
+    surrogate: Minoriser,
     accelerator: Accelerator | None,
+    point: Point,
     history: list[float],
     iterations: int,
     tolerance: float,
-    tick: Callable[[float], object],
-    saver: Saver,
-) -> bool:
-    """Improve the model, adding each loss to ``history``. Returns whether it converged."""
-
-    def state() -> dict[str, Any]:
-        own = {"values": point.values, "history": history, "memory": surrogate.memory()}
-        inner = accelerator.state() if accelerator else None
-        return {**own, "model": snapshot(surrogate.model), "accelerator": inner}
-
-    values, has_converged = surrogate.read().clip(surrogate.floors), False
-    if saved := saver.found:
-        values = saved["values"]
-        for own, kept in zip(surrogate.memory(), saved["memory"], strict=True):
-            own[:] = kept
-        if accelerator:
-            accelerator.restore(saved["accelerator"])
-    if math.isinf((point := surrogate(values)).loss):
-        raise ValueError(surrogate.refusal)
-    history += [] if history else [point.loss]
+    record: Callable[[Point], object],
+) -> tuple[Point, bool]:
+    """The best point, and whether it converged. ``record`` must add each loss to ``history``."""
     for _ in range(iterations):
         left = ((point.ratios() - 1) ** 2 * point.costs * point.values).sum() / 2
         is_done = len(history) > PATIENCE and history[-1 - PATIENCE] - point.loss < tolerance
         found = None
-        if not (is_done or (left < 1e-4 * tolerance and not surrogate.penalty.nuclear)):
+        if not (is_done or (left < 1e-4 * tolerance and surrogate.is_smooth)):
             found = accelerator.propose(point) if accelerator else None
             found = found or _towards(surrogate, point, surrogate.step(point))
         if found is None and (found := _revived(surrogate, point, tolerance)) is None:
-            has_converged = True
-            break
-        point = found
-        history.append(point.loss)
-        tick(point.loss)
-        saver.offer(state)
-    if has_converged and (found := _snapped(surrogate, point)):
-        point, history[-1] = found, found.loss
-    surrogate.write(point.values)
-    return has_converged
+            return _snapped(surrogate, point) or point, True
+        record(point := found)
+    return point, False
 
 
-def _towards(surrogate: Surrogate, point: Point, target: Vector) -> Point | None:
+def _towards(surrogate: Minoriser, point: Point, target: Vector) -> Point | None:
     """``target``, or the first of ever shorter steps to it that lowers the loss.
 
     A full step can fail only by rounding, or where a decay moves along with the weights.
@@ -171,24 +176,24 @@ def _towards(surrogate: Surrogate, point: Point, target: Vector) -> Point | None
     return None
 
 
-def _revived(surrogate: Surrogate, point: Point, tolerance: float) -> Point | None:
+def _revived(surrogate: Minoriser, point: Point, tolerance: float) -> Point | None:
     """Lift weights that are too near zero to grow by a factor, although they should grow."""
-    ratios, count = point.ratios(), surrogate.events.num_scored
+    ratios, count = point.ratios(), surrogate.count
     is_wanted = surrogate.is_weight & (ratios > 1 + 1e-4) & (surrogate.degrees <= 2)
     safe = np.zeros_like(ratios)  # each alone is sure to gain up to here
     safe[is_wanted] = (ratios - 1)[is_wanted] / (ratios * point.pulls)[is_wanted] / count
     is_stuck = safe > 10 * point.values
     if (
-        surrogate.penalty.nuclear
+        not surrogate.is_smooth
         or ((ratios - 1) * safe * point.costs)[is_stuck].sum() < tolerance / 100
     ):
         return None
     return _towards(surrogate, point, np.where(is_stuck, safe, point.values))
 
 
-def _snapped(surrogate: Surrogate, point: Point) -> Point | None:
+def _snapped(surrogate: Minoriser, point: Point) -> Point | None:
     """Set weights to zero that are on their way there, if that loses nothing."""
-    counts = point.values * point.costs * surrogate.events.num_scored
+    counts = point.values * point.costs * surrogate.count
     fading = surrogate.is_weight & (counts < NEGLIGIBLE) & (point.ratios() < 1) & (point.values > 0)
     if fading.any() and (found := surrogate(np.where(fading, 0, point.values))).loss <= point.loss:
         return found

@@ -1,0 +1,209 @@
+"""A model's parts, checked against each other, and all that follows from them with no events."""
+
+import contextlib
+import itertools
+from datetime import datetime
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchhawkes.checks import (
+    Check,
+    as_numpy,
+    finite_array,
+    finite_number,
+    one_of,
+    require,
+    whole_number,
+)
+from torchhawkes.data.columns import default_names
+from torchhawkes.kernels import Custom, Exponential, Kernel
+from torchhawkes.kernels.sums import summands
+from torchhawkes.kernels.verifying import verify
+from torchhawkes.models.adjacency import Adjacency, Dense
+from torchhawkes.models.adjacency.base import require_dense_memory
+from torchhawkes.models.baselines import Baseline, Constant
+from torchhawkes.models.marks import Impact
+from torchhawkes.models.space import Space
+from torchhawkes.models.surfaces import Surface
+from torchhawkes.state import Stateful
+
+
+def _as_kernel(name: str, kernel: Any) -> Kernel:
+    if kernel is None or isinstance(kernel, Kernel):
+        return Exponential() if kernel is None else kernel
+    if isinstance(kernel, nn.Module) and hasattr(kernel, "window"):
+        return Custom(kernel, getattr(kernel, "window"))  # noqa: B009 - of no known type
+    raise ValueError(
+        f"kernel={type(kernel).__name__} is no kernel. Pass th.kernels.Exponential(), say, or "
+        "th.kernels.Custom(module, window) for a module of your own."
+    )
+
+
+def _as_baseline(name: str, baseline: Any) -> Baseline:
+    if isinstance(baseline, Baseline) and baseline.offers("at"):
+        raise ValueError(
+            f"{type(baseline).__name__} redefines at, which no loss calls: they integrate a "
+            "baseline step by step. Redefine levels instead."
+        )
+    return baseline if isinstance(baseline, Baseline) else Constant(baseline)
+
+
+def _optional_part(kind: type, example: str) -> Check:
+    def check(name: str, part: Any) -> Any:
+        if not isinstance(part, kind | None):
+            raise ValueError(f"{name}={part!r} is not known. Pass th.{example}, say.")
+        return part
+
+    return check
+
+
+class Composition(Stateful):
+    """The parts of a `Hawkes` model, whose arguments it takes. Any part may be assigned later."""
+
+    family = "hawkes"
+    checks: ClassVar[dict[str, Check]] = {
+        "kernel": _as_kernel,
+        "baseline": _as_baseline,
+        "adjacency": lambda name, given: given if isinstance(given, Adjacency) else Dense(given),
+        "impact": _optional_part(Impact, "marks.Exponential('mag')"),
+        "link": one_of(None, "relu"),
+        "space": _optional_part(Space, "space.PowerLaw('x', 'y')"),
+    }
+    num_types: int
+    kernel: Kernel
+    baseline: Baseline
+    adjacency: Adjacency
+    _is_whole: bool | None = None  # whether the parts suit each other, once it has them all
+
+    def __init__(
+        self,
+        num_types: int,
+        kernel: Kernel | nn.Module | None = None,
+        baseline: Any = None,
+        adjacency: Any = None,
+        impact: Impact | None = None,
+        link: str | None = None,
+        space: Space | None = None,
+    ) -> None:
+        super().__init__()
+        self.fix(num_types=whole_number("num_types", num_types))
+        self.kernel, self.baseline, self.adjacency = kernel, baseline, adjacency  # type: ignore[assignment]
+        self.impact, self.link, self.space = impact, link, space
+        self.type_names = default_names(self.num_types)
+        self.unit: str | None = None
+        self.origin: datetime | None = None
+        self.assemble()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "type_names" and len(value) != self.num_types:
+            raise ValueError(f"type_names has {len(value)} names. Give {self.num_types}.")
+        if name not in self.checks or self._is_whole is None:
+            super().__setattr__(name, value)
+            return
+        like = self.baseline.rate
+        super().__setattr__(name, value)
+        self._is_whole = False
+        with contextlib.suppress(ValueError):  # another assignment may mend it before it is used
+            self.assemble()
+        self.to(like)
+
+    def settings(self) -> dict[str, Any]:
+        return {name: own for name, own in super().settings().items() if name not in self.checks}
+
+    def assemble(self) -> None:
+        """Give each part the shape that the others need, or raise if they do not go together."""
+        if self._is_whole:
+            return
+        kernel, adjacency, impact, space = self.kernel, self.adjacency, self.impact, self.space
+        if self.link and space is not None:
+            raise ValueError(
+                "link and space do not combine. Drop the link, or bin places into types."
+            )
+        if not (is_network := adjacency.offers("terms")) or kernel.per_pair:
+            require_dense_memory(self.num_types, 1)
+        if self.link and is_network:
+            raise ValueError("A link needs signed weights. Use a dense adjacency, with a mask.")
+        kernel.bind(self.num_types, adjacency.components)
+        for member in summands(kernel):
+            verify(member)
+        self.baseline.bind(self.num_types)
+        adjacency.bind(self.num_types, kernel.components, signed=self.link is not None)
+        for part in (self.baseline, adjacency):
+            part.disown_roles()
+        if space is not None:
+            space.bind(has_impact=impact is not None)
+        if (surface := self.surface) is not None:
+            if self.link or (impact and space) or is_network:
+                raise ValueError(
+                    "An RKHS of marks or of space takes no link, no other of the two, and only a "
+                    "dense adjacency. Use it without those."
+                )
+            surface.check(adjacency.values)
+        self._is_whole = True
+
+    def triggering(self, lags: Any, mark: float | None = None) -> Tensor:
+        """``[len(lags), D, D]``, what an event with this ``mark`` adds, by target and source.
+
+        By default that is an event with κ = 1, or with `marks.RKHS` the mean over the marks.
+        """
+        self.assemble()
+        array = finite_array("lags", lags).reshape(-1)
+        density = self.kernel.density(lags.reshape(-1) if torch.is_tensor(lags) else array)
+        weights = self.adjacency.values
+        if mark is not None:
+            if self.impact is None:
+                raise ValueError(f"mark={mark} needs a model with an impact. Leave it out.")
+            given = torch.tensor(
+                [finite_number("mark", mark)], dtype=torch.float64, device=self.device
+            )
+            weights = self.impact.scaled(weights, given)
+        if self.kernel.per_pair:
+            return (weights * density).sum(-1)
+        return torch.einsum("ijk,nk->nij", weights, density)
+
+    def branching_matrix(self) -> Tensor:
+        """``[D, D]``, the expected number of direct children, by target and source.
+
+        With an impact, that is the mean over the marks. With a link, it is the signed weights' sum.
+        """
+        return self.adjacency.values.sum(-1) * self.mean_impact()
+
+    @torch.no_grad()
+    def spectral_radius(self) -> float:
+        """The largest eigenvalue of the branching matrix, from the positive weights alone.
+
+        From 1 on, a process with no link explodes.
+        """
+        totals = as_numpy(self.adjacency.outgoing())
+        require("adjacency", totals, np.isfinite(totals), "Fit it again.")
+        return self.adjacency.radius() * self.mean_impact().item()
+
+    def mean_impact(self) -> Tensor:
+        """κ's mean over the marks. Without an impact, one."""
+        return torch.ones((), device=self.device) if self.impact is None else self.impact.mean()
+
+    @property
+    def surface(self) -> Surface | None:
+        """The impact or the space, if it is one that varies freely along with the lag."""
+        parts: tuple[Any, ...] = (self.impact, self.space)
+        return next((part for part in parts if part is not None and part.is_surface), None)
+
+    @property
+    def mark_names(self) -> list[str]:
+        """The marks that events need: the impact's, then the two coordinates."""
+        names = [] if self.impact is None else [self.impact.name]
+        return names + ([] if self.space is None else [self.space.x, self.space.y])
+
+    def excess(self, marks: Tensor) -> Tensor:
+        """How far each mark lies above the impact's reference. Without an impact, zero."""
+        return torch.zeros_like(marks) if self.impact is None else self.impact.excess(marks)
+
+    @property
+    def device(self) -> torch.device:
+        return next(itertools.chain(self.buffers(), self.parameters())).device
+
+    def extra_repr(self) -> str:
+        return f"num_types={self.num_types}" + (f", link={self.link!r}" if self.link else "")

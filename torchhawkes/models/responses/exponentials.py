@@ -1,0 +1,98 @@
+"""Kernels that are sums of exponentials, which take scans."""
+
+import torch
+from torch import Tensor
+
+from torchhawkes import ops
+from torchhawkes.data import Events
+from torchhawkes.models.responses.gram import Gram
+from torchhawkes.models.responses.scan import Scan, interleave
+from torchhawkes.models.responses.window import Response
+from torchhawkes.ops import Queries
+
+
+class ScannedResponse(Response):
+    """Exponentials visit no pairs."""
+
+    is_linear_in_time = True
+    _scan: Scan | None = None
+
+    @property
+    def scan(self) -> Scan:
+        if self._scan is None:  # by hand, because torch.compile cannot enter cached_property
+            self._scan = self._new_scan()
+        return self._scan
+
+    def _new_scan(self) -> Scan:
+        decay = self.kernel.decays()
+        assert decay is not None
+        return Scan(self.events, self.weights * decay, decay, self.strengths)
+
+    def at(self, queries: Queries) -> Tensor:
+        events = self.events
+        seen = len(events) * min(
+            1 / events.num_sequences, self.window.item() / max(events.duration, 1e-300)
+        )
+        if len(queries.times) * seen < len(events):
+            return super().at(queries)
+        return self.scan.at(self._in_scan(queries))
+
+    def at_events(self) -> Tensor:
+        return self.scan.at_events()
+
+    def accumulated(self, queries: Queries) -> Tensor:
+        return self.scan.accumulated(self._in_scan(queries))
+
+    def log_sum(self, baseline: Tensor) -> Tensor:
+        if self.strengths is not None or self.scan.events is not self.events:
+            return super().log_sum(baseline)
+        return ops.exp_scan_log_sum(self.events, baseline, self.scan.jumps, self.scan.decay)
+
+    def least_squares(self, gram: Gram | None = None) -> Tensor:
+        return self.scan.least_squares(gram)
+
+    def _in_scan(self, queries: Queries) -> Queries:
+        events = self.scan.events
+        return queries if events is self.events else Queries.at(events, *queries[:3])
+
+
+class ExpandedResponse(ScannedResponse):
+    """A kernel with an `expansion`, such as a power law, has one set of decays for all pairs.
+
+    A cutoff is an echo of each event, that much later, which takes back what is left of its
+    response. Echoes have D types of their own, whose intensities are zero.
+    """
+
+    def _new_scan(self) -> Scan:
+        events, cutoff = self.events, self.kernel.cutoff
+        decay, shares = self.kernel.expansion(min(events.span, cutoff or torch.inf))  # type: ignore[misc]
+        jumps = torch.einsum("ijk,ijkc->ijc", self.weights, shares)
+        if cutoff is None or cutoff >= events.span:
+            return Scan(events, jumps, decay[None, None], self.strengths)
+        echoed, _, origins = self._echoes()
+        jumps = torch.cat([jumps, -jumps * (-decay * cutoff).exp()], 1)
+        strengths = None if self.strengths is None else self.strengths[origins]
+        return Scan(
+            echoed, torch.cat([jumps, torch.zeros_like(jumps)]), decay[None, None], strengths
+        )
+
+    def at_events(self) -> Tensor:
+        values = self.scan.at_events()
+        return values if self.scan.events is self.events else values[self._echoes()[1]]
+
+    def _echoes(self) -> tuple[Events, Tensor, Tensor]:
+        """The events with their echoes, where the events went, and what each of all came from."""
+        events, cutoff = self.events, self.kernel.cutoff
+        assert cutoff is not None
+
+        def build() -> tuple[Events, Tensor, Tensor]:
+            index = torch.arange(len(events), device=events.device)
+            heard = index[events.times + cutoff <= events.per_event(events.ends)]
+            types, sequences = events.types[heard] + events.num_types, events.sequence_ids[heard]
+            queries = Queries.at(events, events.times[heard] + cutoff, types, sequences)
+            merged, own, placed = interleave(events, queries)
+            origins = torch.empty_like(merged.types)
+            origins[own], origins[placed] = index, heard
+            return merged.replace(type_names=events.type_names * 2), own, origins
+
+        return events.remember("echoes", cutoff, build)

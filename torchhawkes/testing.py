@@ -1,0 +1,116 @@
+"""The contract that every part of a model must keep, as checks that you can run on your own."""
+
+import io
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.testing import assert_close
+
+from torchhawkes.analysis import goodness_of_fit
+from torchhawkes.data import Events
+from torchhawkes.kernels import RKHS
+from torchhawkes.loading import load
+from torchhawkes.losses import LSE
+from torchhawkes.models import Hawkes
+from torchhawkes.models.storage import KINDS
+from torchhawkes.optim.flat import Flat
+from torchhawkes.parameters import learned
+from torchhawkes.parts import Part
+from torchhawkes.trainers import LBFGS, fit
+
+NUM_TYPES, NUM_EVENTS = 2, 400
+Build = Callable[[], Hawkes]
+
+
+def check_part(build: Callable[[], Part], end: float | None = None, seed: int = 0) -> None:
+    """Run all of `CHECKS` on a kernel, baseline, adjacency, mark's effect or spatial response.
+
+    The part joins a model of two types, whose other parts are the defaults.
+
+    Args:
+        build: Makes a new part at each call, with values from which one can simulate.
+        end: The length of that simulation. By default it has about 400 background events.
+
+    Raises:
+        AssertionError: With a note that names the check which failed.
+
+    Example:
+        >>> from torchhawkes.kernels import Rayleigh
+        >>> check_part(lambda: Rayleigh(scale=0.5, delay=0.2))
+    """
+
+    def model() -> Hawkes:
+        part = build()
+        name = next(name for name, kind in KINDS.items() if isinstance(part, kind))
+        parts: dict[str, Any] = {"kernel": RKHS(2.0, 5) if part.is_surface else None, name: part}
+        return Hawkes(NUM_TYPES, **parts)
+
+    truth = model()
+    events = truth.simulate(end or NUM_EVENTS / truth.baseline.levels().mean(0).sum().item(), seed)
+    for check in CHECKS:
+        try:
+            check(model, events)
+        except AssertionError as error:
+            error.add_note(f"{check.__name__}: {check.__doc__}")
+            raise
+
+
+@torch.no_grad()
+def check_sums(build: Build, events: Events) -> None:
+    """The fused ops must give the intensity that the parts' own methods define."""
+    if (model := build()).mark_names[bool(model.impact) :] or model.surface:
+        return  # the simulation checks a response in space
+    times, types = events.times, events.types
+    strengths = 1 if model.impact is None else model.impact(model.impact.column(events))
+    rows = [
+        (model.triggering(time - times)[range(len(times)), :, types].T * strengths).sum(1)
+        for time in times[::10]
+    ]
+    expected = model.baseline.at(times[::10]) + torch.stack(rows)
+    assert_close(model.intensity(events, times[::10]), expected, rtol=1e-6, atol=1e-9)
+    logs = model.intensity(events, times)[range(len(times)), types].log().sum()
+    assert_close(model(events), logs - model.expected_counts(events).sum(), rtol=1e-7, atol=1e-7)
+
+
+def check_gradients(build: Build, events: Events) -> None:
+    """The gradients of the losses must agree with their differences."""
+    flat = Flat(learned(model := build()))
+    point = flat.read()
+    step = 1e-6 * torch.linspace(0.5, 1, len(point)).numpy() * (point > flat.lower)
+    losses: list[Any] = [Hawkes.log_likelihood, LSE()]
+    for loss in losses[: 1 if model.space or model.surface else 2]:
+        values = []
+        for sign in (1, -1, 0):
+            flat.write(point + sign * step)
+            values.append(loss(model, events))
+        slope = flat.gradient(values[2]) @ step
+        assert_close(((values[0] - values[1]) / 2).item(), float(slope), rtol=2e-2, atol=1e-10)
+
+
+def check_simulation(build: Build, events: Events) -> None:
+    """Simulated events must pass the test of fit under the model that they came from."""
+    model = build()
+    pvalue = goodness_of_fit(model, model.simulate(events.end, 1, sequences=10)).pvalue
+    assert pvalue > 1e-4, f"The test of fit has the p-value {pvalue:.2g}."
+
+
+def check_state(build: Build, events: Events) -> None:
+    """After a fit, the state_dict and the model file must each give the same likelihood."""
+    fitted, fresh, data = build(), build(), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # a few iterations do not converge
+        fit(fitted, events, None if fitted.surface else LBFGS(max_iterations=3, progress=False))
+    torch.save(fitted.state_dict(), data)
+    fresh(events)  # so that anything it caches would be out of date
+    fresh.load_state_dict(torch.load(io.BytesIO(data.getvalue()), weights_only=True))
+    with tempfile.TemporaryDirectory() as folder:
+        fitted.save(Path(folder) / "model")
+        for other in (fresh, load(Path(folder) / "model")):
+            assert_close(other(events), fitted(events), rtol=1e-9, atol=1e-9)
+
+
+CHECKS = (check_sums, check_gradients, check_simulation, check_state)

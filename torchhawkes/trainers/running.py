@@ -1,0 +1,78 @@
+"""One fit in progress: its history, its progress bar, its checkpoint and its limit."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from torchhawkes.data import Events
+from torchhawkes.progress import progress
+from torchhawkes.state import snapshot
+from torchhawkes.trainers.checkpoint import Saver, State
+
+
+class Stop(NamedTuple):
+    """Why a trainer stopped. Without a message, the usual one for ``converged`` is given."""
+
+    converged: bool
+    message: str = ""
+
+
+class Run:
+    """What every trainer's loop reports to, so that none of them keeps these things itself.
+
+    Attributes:
+        history: The losses that have been recorded, also before an interruption.
+        imputed: Sets of event times for the result.
+    """
+
+    def __init__(self, trainer: Any, model: Any, data: Any) -> None:
+        self.trainer, self.model, self.data, self.saver = trainer, model, data, Saver()
+        self.history: list[float] = []
+        self.imputed: list[Events] = []
+
+    @cached_property
+    def bar(self) -> Any:
+        shown = getattr(self.trainer, "progress", True)
+        return progress(None, type(self.trainer).__name__, shown)
+
+    @property
+    def left(self) -> int:
+        """How many more iterations the trainer's ``max_iterations`` allows."""
+        return self.trainer.max_iterations - self.trainer.iterations(self.history)
+
+    def resume(self, model: Any = None) -> State:
+        """Take up the checkpoint, if there is one, and return what `offer` kept in it.
+
+        Call it once the model has been initialized. ``model`` is the part that identifies the fit.
+        """
+        self.saver = Saver.of(self.trainer, model or self.model, self.data)
+        if "model" in (found := self.saver.found):
+            self.model.load_state_dict(found["model"], strict=False)
+        self.history[:] = found.get("history", [])
+        return found
+
+    def record(self, loss: float) -> None:
+        """Note the loss after one more iteration."""
+        self.history.append(loss)
+        self.bar.set_postfix(loss=f"{loss:.10g}", refresh=False)
+        self.bar.update()
+
+    def state(self, **own: Any) -> State:
+        """A checkpoint's content: the model, the history, and the trainer's ``own`` arrays."""
+        return {"model": snapshot(self.model), "history": list(self.history), **own}
+
+    def offer(self, own: Callable[[], State]) -> None:
+        """Write a checkpoint with ``own()``, if it is time to."""
+        if self.saver.is_due:
+            self.saver.save(self.state(**own()))
+
+    def aside(self) -> "Run":
+        """A run on the same bar, for a trial that leaves no history and no checkpoint."""
+        other = copy.copy(self)
+        other.bar, other.saver, other.history = self.bar, Saver(), []
+        return other
+
+    def close(self) -> None:
+        if "bar" in vars(self):
+            self.bar.close()
