@@ -67,7 +67,8 @@ def histogram(kernel):
 
 def log_normal(kernel):
     loc, scale = shape(kernel)
-    return stats.lognorm(scale, scale=np.exp(loc)), np.exp(loc)  # a narrow peak needs a cut too
+    cuts = np.exp([loc + n * scale for n in (-2, 0, 2)])  # a narrow peak needs some too
+    return stats.lognorm(scale, scale=np.exp(loc)), cuts
 
 
 def custom(kernel):

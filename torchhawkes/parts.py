@@ -1,5 +1,6 @@
 """What kernels, baselines, adjacencies, marks' effects and spatial responses share."""
 
+import functools
 import inspect
 from typing import Any, ClassVar, Self
 
@@ -75,13 +76,14 @@ class Part(Stateful):
         return getattr(cls, name, None) is not getattr(other, name, None)
 
     @classmethod
+    @functools.cache
     def offers(cls, shortcut: str) -> bool:
         """Whether it has its own version of this optional method."""
         kind = next(base for base in reversed(cls.__mro__) if shortcut in vars(base))
         return cls.differs(shortcut, kind)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in (*self.defining, *self.shortcuts) and hasattr(type(self), name):
+        if name in (*self.defining, *self.shortcuts) and callable(getattr(type(self), name, None)):
             raise ValueError(f"{name} cannot be assigned. Define it in a subclass, or build anew.")
         super().__setattr__(name, value)
 

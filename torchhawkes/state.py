@@ -35,6 +35,7 @@ class Stateful(nn.Module):
     _lacks_settings = False  # whether the latest state that it loaded had none
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         tables = (vars(base).get("checks", {}) for base in reversed(cls.__mro__))
         cls.checks = {name: check for table in tables for name, check in table.items()}
 

@@ -44,7 +44,7 @@ class Parameter(Natural):
         self.default, self.kind, self.time = default, functools.partial(kind, **bounds), time
 
     def read(self, part: Any) -> Tensor:
-        return part.shape[list(part.quantities).index(self.name)]
+        return part.shape[list(part._parts).index(self.name)]
 
 
 class Parametric(Kernel):
@@ -121,8 +121,9 @@ class Parametric(Kernel):
             raise ValueError(f"components={components}, but the values have {self.components}.")
 
     def __getattr__(self, name: str) -> Any:
-        names = list(vars(self).get("_parts", ()))
-        return self.shape[names.index(name)] if name in names else super().__getattr__(name)
+        if name in vars(self).get("_parts", ()):
+            return self.shape[list(self._parts).index(name)]
+        return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self).get("_parts", ()) and not hasattr(type(self), name):
@@ -130,6 +131,7 @@ class Parametric(Kernel):
         super().__setattr__(name, value)
 
     @classmethod
+    @functools.cache
     def offers(cls, shortcut: str) -> bool:
         inner = {"densities": "density_form", "inner_knots": "component_knots"}.get(shortcut)
         if shortcut == "density" or inner:
@@ -169,9 +171,10 @@ class Parametric(Kernel):
         """A fixed kernel of one component, with the density that this one has at another shape."""
         values = zip(self.quantities, shape, strict=True)
         parts = nn.ModuleDict({name: self._make(name, [value], False) for name, value in values})
-        other = copy.deepcopy(self, {id(self.quantities): parts})
-        other.fix(per_pair=False)
-        return other.to("cpu", torch.float64)
+        other = copy.copy(self)
+        vars(other).update(_modules={**self._modules, "quantities": parts}, per_pair=False)
+        has_more = self._parameters or self._buffers or len(self._modules) > 1
+        return copy.deepcopy(other).to("cpu", torch.float64) if has_more else other
 
     def bind(self, num_types: int, components: int | None) -> None:
         given = self.parts()[0].raw.shape

@@ -144,7 +144,6 @@ class LSE(LeastSquares):
         self.method, self._is_repeated = one_of("auto", "pairs", "lags")("method", method), False
         self.tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
         self._statistics: LagStatistics | None = None
-        self._gram: Gram | None = None
 
     def total(self, model: Hawkes, events: Events) -> Tensor:
         return self.total_at(model.baseline, model.baseline.levels(), model.response(events))
@@ -158,12 +157,12 @@ class LSE(LeastSquares):
             return self._squares(probe)
 
         kernel, events, strengths = response.kernel, response.events, response.strengths
-        if self._is_repeated:
-            self._gram = Gram.find(self._gram, kernel, events, strengths)
-        if self._gram is None or response.is_linear_in_time:
-            squares = self._squares(response, self._gram)
+        key = (self.method, self.tolerance)
+        gram = Gram.of(kernel, events, strengths, *key) if self._is_repeated else None
+        if gram is None or response.is_linear_in_time:
+            squares = self._squares(response, gram)
         else:
-            squares = self._gram.at(squares_at, response.weights, response.products)
+            squares = gram.at(squares_at, response.weights, response.products)
         own = self.baseline_total(baseline, levels, response.events)
         return own + self.mixed_total(baseline, levels, response) + squares
 
@@ -185,7 +184,7 @@ class LSE(LeastSquares):
         return own
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_statistics": None, "_gram": None}  # they hold events
+        return {**super().__getstate__(), "_statistics": None}  # they hold events
 
     def _squares(self, response: Response, gram: Gram | None = None) -> Tensor:
         from_lags = self._from_lags(response)

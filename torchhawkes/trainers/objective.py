@@ -1,5 +1,6 @@
 """A loss as a function of one flat vector, for full-batch optimisers."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchhawkes.checks import OutOfRange
-from torchhawkes.data import Data, Store, Totals
+from torchhawkes.data import Data, Events, Store, Totals
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, store_sums
@@ -45,6 +46,11 @@ class Objective(Flat):
         self.model, self.events, self.penalty = model, events, penalty
         self.loss = loss.for_training(not isinstance(events, Store) or events.num_pieces == 1)
         self.whole, self.journal = totals or events, Journal(Saver())
+        self.total = (
+            self.loss.total
+            if isinstance(events, Events)
+            else functools.partial(store_sums.total, term=self.loss.total)
+        )
         self.scale, self.size = loss.scale(self.whole), loss.size(self.whole)
 
     def __call__(
@@ -61,9 +67,7 @@ class Objective(Flat):
 
     def _evaluate(self, must_exist: bool, penalised: bool) -> tuple[float, Vector]:
         try:
-            value = (
-                store_sums.total(self.model, self.events, self.loss.total) / self.size / self.scale
-            )
+            value = self.total(self.model, self.events) / self.size / self.scale
             if self.penalty and penalised:
                 value = value + self.penalty.of(self.model.adjacency)
             gradient = self.gradient(value)
@@ -103,8 +107,7 @@ class Objective(Flat):
             raw.copy_((origin + torch.from_numpy(offsets).view_as(raw).to(raw)).clamp(*bounds))
             tick()
             try:
-                total = store_sums.total(self.model, self.events, self.loss.total)
-                return total.item() / self.size / self.scale
+                return self.total(self.model, self.events).item() / self.size / self.scale
             except OutOfRange:
                 return math.inf
 

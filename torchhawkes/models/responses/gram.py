@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.kernels import Kernel
 
@@ -16,23 +17,19 @@ class Gram:
     They are its gradients, so one evaluation finds them all. Later ones visit no event.
     """
 
-    def __init__(self, events: Events, stamp: Any, strengths: Tensor | None) -> None:
-        self.events, self.stamp, self.strengths = events, stamp, strengths
-        self.coefficients: tuple[Tensor, ...] = ()
+    coefficients: tuple[Tensor, ...] = ()
 
     @classmethod
-    def find(
-        cls, known: "Gram | None", kernel: Kernel, events: Events, strengths: Tensor | None
+    def of(
+        cls, kernel: Kernel, events: Events, strengths: Tensor | None, *key: Any
     ) -> "Gram | None":
-        """``known`` if it still holds, or else a new one. None if more than weights is learned."""
-        others = [*kernel.parameters(), *([] if strengths is None else [strengths])]
-        if any(tensor.requires_grad for tensor in others):
+        """The one that the events keep for these values. None if more than weights is learned."""
+        others = [] if strengths is None else [strengths]
+        if any(tensor.requires_grad for tensor in (*kernel.parameters(), *others)):
             return None
-        stamp = (kernel.stamp(values=True), strengths is None)
-        is_same = known is not None and known.events is events and known.stamp == stamp
-        if is_same and (strengths is None or torch.equal(strengths, known.strengths)):  # type: ignore[arg-type, union-attr]
-            return known
-        return cls(events, stamp, strengths)
+        decays = kernel.decays()  # which are all that a scan depends on, so that fits can share it
+        own = kernel.stamp(values=True) if decays is None else (decays.dtype, decays.tolist())
+        return events.remember("gram", (own, *(as_numpy(x).tobytes() for x in others), *key), cls)
 
     def at(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         """``function(*tensors)``. The function is called the first time only."""
