@@ -46,7 +46,7 @@ class Objective(Flat):
         self.model, self.events, self.penalty = model, events, penalty
         self.loss = loss.for_training(not isinstance(events, Store) or events.num_pieces == 1)
         self.whole, self.journal = totals or events, Journal(Saver())
-        self.total = (
+        self.total: Any = (
             self.loss.total
             if isinstance(events, Events)
             else functools.partial(store_sums.total, term=self.loss.total)
