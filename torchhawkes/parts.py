@@ -1,6 +1,5 @@
 """What kernels, baselines, adjacencies, marks' effects and spatial responses share."""
 
-import functools
 import inspect
 from typing import Any, ClassVar, Self
 
@@ -50,12 +49,13 @@ class Part(Stateful):
     is_built_in: ClassVar[bool] = True
     is_redefined: ClassVar[bool] = False
     is_surface = False  # whether it varies freely along with the lag
+    _offered: ClassVar[dict[str, bool]]
     _general: ClassVar[type["Part"]]  # the nearest ancestor that defines nothing
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         DEFINED[f"{cls.__module__}.{cls.__qualname__}"] = cls
-        cls.is_built_in = cls.__module__.startswith("torchhawkes.")
+        cls.is_built_in, cls._offered = cls.__module__.startswith("torchhawkes."), {}
         if not (cls.is_built_in or hasattr(cls, "family")):
             cls.family = cls.__name__
         if "defining" in vars(cls):
@@ -76,11 +76,17 @@ class Part(Stateful):
         return getattr(cls, name, None) is not getattr(other, name, None)
 
     @classmethod
-    @functools.cache
     def offers(cls, shortcut: str) -> bool:
         """Whether it has its own version of this optional method."""
-        kind = next(base for base in reversed(cls.__mro__) if shortcut in vars(base))
-        return cls.differs(shortcut, kind)
+        if (
+            shortcut not in cls._offered
+        ):  # by hand, because torch.compile cannot enter functools.cache
+            cls._offered[shortcut] = cls._has_own(shortcut)
+        return cls._offered[shortcut]
+
+    @classmethod
+    def _has_own(cls, name: str) -> bool:
+        return cls.differs(name, next(base for base in reversed(cls.__mro__) if name in vars(base)))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in (*self.defining, *self.shortcuts) and callable(getattr(type(self), name, None)):

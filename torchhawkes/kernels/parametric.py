@@ -131,14 +131,11 @@ class Parametric(Kernel):
         super().__setattr__(name, value)
 
     @classmethod
-    @functools.cache
-    def offers(cls, shortcut: str) -> bool:
-        inner = {"densities": "density_form", "inner_knots": "component_knots"}.get(shortcut)
-        if shortcut == "density" or inner:
-            return cls.differs(shortcut, Parametric) or bool(
-                inner and cls.differs(inner, Parametric)
-            )
-        return super().offers(shortcut)
+    def _has_own(cls, name: str) -> bool:
+        hooks = {"densities": ["density_form"], "inner_knots": ["component_knots"], "density": []}
+        if name in hooks:  # which this class defines for all its families
+            return any(cls.differs(own, Parametric) for own in (name, *hooks[name]))
+        return super()._has_own(name)
 
     def pdf(self, t: Tensor, *shape: Tensor) -> Tensor:
         """The density at lags ``t > 0``, in torch, for parameters that broadcast with them."""
