@@ -53,7 +53,8 @@ class Formula:
 
     def rebind(self, **names: Any) -> Callable[..., Any]:
         """`with_slopes`, with ``names`` as its globals."""
-        return with_globals(self.with_slopes, {"__name__": self.function.__module__, **names})
+        # numba imports this name when it reads its cache, so it must not be a user's module.
+        return with_globals(self.with_slopes, {"__name__": __name__, **names})
 
 
 _REGISTRY: dict[str, Formula] = {}
