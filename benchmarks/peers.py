@@ -55,7 +55,7 @@ def whole_fit(peer: str, num_types: int, size: float, device: str) -> Row:
 
     def ours() -> None:
         kernel = Exponential(DECAY, learn=False) if peer == "tick" else Exponential()
-        trainer = (th.trainers.QP if peer == "tick" else th.trainers.LBFGS)(loss, progress=False)
+        trainer = (th.trainers.QP if peer == "tick" else th.trainers.Newton)(loss, progress=False)
         model, fresh = th.Hawkes(num_types, kernel).to(device), events.replace().to(device)
         fitted["ours"] = th.fit(model, fresh, trainer).model.cpu()
 

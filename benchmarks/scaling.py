@@ -201,7 +201,7 @@ def growth(work: str, size: float) -> Row:
     task = {
         "likelihood": lambda events: _gradient(model, events),
         "fit": lambda events: th.fit(
-            th.Hawkes(TYPES), events.replace(), th.trainers.LBFGS(progress=False)
+            th.Hawkes(TYPES), events.replace(), th.trainers.Newton(progress=False)
         ),
         "simulation": lambda events: model.simulate(events.end),
     }[work]
@@ -236,3 +236,25 @@ def start_up() -> list[Row]:
         "`torchhawkes --help`": ("pass", "from torchhawkes.cli import main; main(['--help'])"),
     }
     return [{"Step": name, "Time": duration(spent(*case))} for name, case in cases.items()]
+
+
+def command() -> Row:
+    """A whole ``torchhawkes fit`` of 5,000 events in a new process, beside plain imports."""
+    with tempfile.TemporaryDirectory() as folder:
+        events = processes.simulate(processes.exponential(1), 5000)
+        th.write_table(th.event_table(events), path := Path(folder, "events.csv"))
+        words = ["fit", f"data.path={path}", f"out={folder}/run", "report=false", "overwrite=true"]
+        codes = [
+            f"from torchhawkes.cli import main; raise SystemExit(main({words}))",
+            "import torch, lightning, hydra, numba",
+        ]
+        calls = [
+            lambda code=code: subprocess.check_output([sys.executable, "-c", code])
+            for code in codes
+        ]
+        ours, imports = race(*calls, rounds=5)
+    return {
+        "Command": duration(ours),
+        "Imports": duration(imports),
+        "Ratio": f"{ours / imports:.2f}",
+    }

@@ -87,7 +87,8 @@ def fit(part, column, learn):
             "learning_rate": 0.01,
             "enable_progress_bar": False,
         },
-        **{name: {"max_iterations": 3} for name in ("LBFGS", "Proximal", "MM", "Variational")},
+        **{name: {"max_iterations": 3} for name in ("Newton", "LBFGS", "Proximal")},
+        **{name: {"max_iterations": 3} for name in ("MM", "Variational")},
         "MCEM": {"max_iterations": 1},
         "ADMM": {"max_iterations": 12, "workers": 2},  # its first rounds can go uphill
     }

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from torchhawkes.losses import penalties
     from torchhawkes.models import Conversions, Hawkes, adjacency, baselines, marks, space
     from torchhawkes.nn import functional
-    from torchhawkes.trainers import Checkpoint, FitResult, Stream, fit, impute
+    from torchhawkes.trainers import Checkpoint, FitResult, Stream, fit, fit_many, impute
 
 __all__ = [
     "Checkpoint",
@@ -62,6 +62,7 @@ __all__ = [
     "edge_list",
     "event_table",
     "fit",
+    "fit_many",
     "forecast",
     "functional",
     "goodness_of_fit",
@@ -107,7 +108,7 @@ _HOMES = {
     **dict.fromkeys(("read_clicks", "read_counts", "read_easytpp", "read_events"), "data"),
     **dict.fromkeys(("Conversions", "Hawkes"), "models"),
     "load": "loading",
-    **dict.fromkeys(("Checkpoint", "FitResult", "Stream", "fit", "impute"), "trainers"),
+    **dict.fromkeys(("Checkpoint", "FitResult", "Stream", "fit", "fit_many", "impute"), "trainers"),
     **dict.fromkeys(("backtest", "forecast", "report", "standard_errors"), "analysis"),
     **dict.fromkeys(
         ("held_out_likelihood", "information_criteria", "stationary_rates"), "analysis"

@@ -71,18 +71,50 @@ def test_a_file_with_named_types():
     assert summary["converged"] is True
 
 
+@pytest.mark.parametrize(
+    ("overrides", "trainer", "objective"),
+    [
+        ([], "Newton", "the likelihood"),
+        (["penalty.group=0.001"], "Proximal", "the likelihood with a penalty"),
+        (["adjacency=low_rank", "adjacency.rank=1"], "MM", "the likelihood"),
+        (["trainer=newton", "loss=lse"], "Newton", "the least-squares error"),
+        (["trainer.max_epochs=1"], "Lightning", "the least-squares error"),
+        (["loss.samples=256", "trainer.max_epochs=1"], "Lightning", "the least-squares error"),
+    ],
+)
+@shown_as_a_warning
+def test_a_file_gets_the_trainer_that_fit_would_choose(overrides, trainer, objective, capsys):
+    th.write_table(th.event_table(th.Hawkes(2, adjacency=0.3).simulate(300)), "events.csv")
+    summary, _ = fit("data.path=events.csv", "data.type=type", *overrides)
+    assert (summary["trainer"], summary["objective"]) == (trainer, objective)
+    assert f"{trainer} fitted the model by {objective}." in capsys.readouterr().out
+    assert f"torchhawkes.trainers.{trainer}" in Path("run/config.yaml").read_text()
+
+
+def test_a_fit_of_a_file_imports_only_what_it_needs():
+    th.write_table(th.event_table(th.Hawkes(1, adjacency=0.3).simulate(300)), "events.csv")
+    code = """
+import sys
+from torchhawkes.cli import main
+assert main(["fit", "data.path=events.csv", "report=false"]) == 0
+assert not (found := {"lightning", "matplotlib", "triton", "pandas"} & set(sys.modules)), found
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_real_files(name, real_data):
     time, unit, parameters, log_likelihood = PUBLISHED[name]
     data = [f"data.path='{real_data / name}'", f"data.time={time}", f"data.unit={unit}"]
-    summary, model = fit(*data, "trainer=lbfgs", "loss=nll")
+    summary, model = fit(*data)
     found = [x.item() for x in (model.baseline.rate, model.adjacency.values, model.kernel.decay)]
     assert found == pytest.approx(parameters, rel=1e-3)
     assert summary["log_likelihood"] == pytest.approx(log_likelihood, abs=1e-3)
 
     events = th.read_events(real_data / name, time, unit=unit)
     best = th.losses.LSE()(fit(*data, "trainer=lbfgs", "loss=lse", out="exact")[1], events).item()
-    reached = th.losses.LSE()(fit(*data, out="default")[1], events).item()
+    reached = th.losses.LSE()(fit(*data, "trainer=lightning", out="sampled")[1], events).item()
     assert reached == pytest.approx(best, rel=1e-4)
 
 

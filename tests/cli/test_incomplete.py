@@ -23,7 +23,8 @@ def test_counts_and_rounded_times_give_the_same_fit(tmp_path, capsys):
     assert first["imputed"]
     assert first["parameters"] == run(tmp_path / "b", *table, *fixed)["parameters"]
     assert (pl.read_csv(tmp_path / "a/imputed_0.csv")["time"].floor().to_numpy() == days).all()
-    assert main(["fit", f"out={tmp_path}/c", *rounded]) == 1
+    assert run(tmp_path / "c", *rounded, *fixed[1:])["trainer"] == "MCEM"
+    assert main(["fit", f"out={tmp_path}/d", *rounded, "trainer=newton"]) == 1
     assert "trainer=mcem" in capsys.readouterr().err
 
 

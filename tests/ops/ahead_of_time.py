@@ -22,7 +22,7 @@ import torchhawkes as th
 from tests.examples import KERNELS, awkward_events, random_model
 from tests.nn.batches import padded
 from torchhawkes.nn import functional as F
-from torchhawkes.ops import backends, cpu, gpu
+from torchhawkes.ops import backends, cpu, gpu, pairs
 from torchhawkes.ops.gpu.runtime import NVIDIA_OPTIONS
 
 TARGETS = {
@@ -69,7 +69,8 @@ def launches():
 
     with (
         mock.patch.object(JITFunction, "run", catch),
-        mock.patch.object(backends, "backend_name", return_value="triton"),
+        mock.patch.object(backends, "backend_name", return_value="triton") as chosen,
+        mock.patch.object(pairs, "backend_name", chosen),
         mock.patch.multiple(gpu, **{name: also_on_the_cpu(name) for name in gpu.__all__}),
     ):
         models = [random_model(kernel, size).to(dtype) for kernel, size, dtype in MODELS]
@@ -78,6 +79,11 @@ def launches():
             events = awkward_events(model.num_types, 300 if model.kernel.family in KERNELS else 30)
             for loss in (th.losses.NLL(), th.losses.LSE(), th.losses.StratifiedLSE(samples=500)):
                 loss(model, events).backward()
+        for model, strengths in zip(models[:2], (None, torch.ones(1)), strict=True):
+            events, decay = awkward_events(model.num_types), model.kernel.decays()
+            amounts = None if strengths is None else decay.new_ones(len(events))
+            states = th.ops.exp_states(events, th.ops.Queries.of(events), decay, amounts)
+            th.ops.outer_sums(states.flatten(1), events.types, model.num_types)
         for adjacency in (th.adjacency.Community(10), th.adjacency.Sparse([(0, 1)])):
             model = th.Hawkes(3, adjacency=adjacency).to(
                 torch.float32 if adjacency.family == "sparse" else torch.float64

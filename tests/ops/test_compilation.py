@@ -29,6 +29,9 @@ def test_every_triton_program_compiles_without_spills(target):
     programs = {
         ("summarise_spans", None),
         ("draw", None),
+        ("gather_events", None),
+        ("carry_states", None),
+        ("multiply_tiles", None),
         ("sum_edges", None),
         ("walk_gaps", None),
         ("walk_gaps_back", None),

@@ -187,7 +187,7 @@ def test_second_derivatives_are_refused_rather_than_wrong(case):
         first = torch.autograd.grad(function(*inputs).sum(), inputs[-1], create_graph=True)[0]
         return torch.autograd.grad(first.sum(), inputs[-1])
 
-    with pytest.raises(RuntimeError, match=r"first derivatives only|no autograd formula"):
+    with pytest.raises(RuntimeError, match="first derivatives only"):
         second_derivative()
 
 

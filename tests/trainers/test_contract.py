@@ -62,6 +62,7 @@ class Case(NamedTuple):
 
 QUICK = {"loss": NLL(), "halvings": 2, "steps_per_epoch": 25, "enable_progress_bar": False}
 CASES = {
+    "Newton": Case(free),
     "LBFGS": Case(free),
     "Proximal": Case(free),
     "QP": Case(fixed),
@@ -114,7 +115,8 @@ class TestEveryTrainer:
     def test_the_result_and_an_empty_type(self, name):
         result = fitted(name)
         assert isinstance(result, th.FitResult)
-        assert isinstance(result.converged, bool)
+        assert result.converged is (result.status is trainers.Status.CONVERGED)
+        assert 0 < result.passes < np.inf
         assert result.message.endswith(".")
         assert np.isfinite(result.history).all()
         model = result.model

@@ -52,6 +52,9 @@ def conversions():
 
 NUCLEAR = th.penalties.Nuclear(0.01)
 CASES = {
+    "newton": (plain, events, trainers.Newton(), 2),
+    "newton, a delay": (lambda: th.Hawkes(2, kernels.Rayleigh()), events, trainers.Newton(), 4),
+    "newton, a store": (plain, pieces, trainers.Newton(), 2),
     "lbfgs": (plain, events, trainers.LBFGS(), 12),
     "lbfgs, a delay": (
         lambda: th.Hawkes(2, kernels.DelayedExponential()),
@@ -125,11 +128,13 @@ def test_several_rounds_and_no_repeated_pass(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint.Journal, "longest_round", lambda *_: 3)
     passes, evaluate = [], Objective._evaluate
     monkeypatch.setattr(Objective, "_evaluate", lambda *x: passes.append(1) or evaluate(*x))
-    unbroken = th.fit(plain(), events(), checkpoint=th.Checkpoint(tmp_path / "other", 0))
+    unbroken = th.fit(
+        plain(), events(), trainers.LBFGS(), checkpoint=th.Checkpoint(tmp_path / "other", 0)
+    )
     total, passes[:], kept = len(passes), [], th.Checkpoint(tmp_path / "state", 0)
     with killed_in_write(18):
-        th.fit(model := plain(), events(), checkpoint=kept)
-    assert th.fit(model, events(), checkpoint=kept).history == unbroken.history
+        th.fit(model := plain(), events(), trainers.LBFGS(), checkpoint=kept)
+    assert th.fit(model, events(), trainers.LBFGS(), checkpoint=kept).history == unbroken.history
     assert len(passes) == total + 1
 
 
@@ -158,6 +163,16 @@ def test_each_version_resumes(version, tmp_path):
     result = th.fit(th.Hawkes(1), data, trainers.MM(), checkpoint=path)
     assert result.converged
     assert result.history[: len(saved)] == saved
+
+
+def test_the_default_trainer_is_the_one_that_began_the_fit(tmp_path):
+    data = th.Events(torch.arange(40.0).sin().abs().pow(3).cumsum(0))
+    path = shutil.copy(STORED / "state-v1-lbfgs.safetensors", tmp_path / "state")
+    saved = checkpoint.unpack(path.read_bytes())["state"]["history"]
+    result = th.fit(th.Hawkes(1), data, checkpoint=path)
+    assert result.converged
+    assert result.history[: len(saved)] == saved
+    assert th.Checkpoint(path).author() == "LBFGS"
 
 
 def test_a_saved_model_goes_on_with_new_data(tmp_path):

@@ -17,11 +17,13 @@ L1, GROUP = th.penalties.L1(0.01), th.penalties.Group(0.01)
 @pytest.mark.parametrize(
     ("parts", "penalty", "expected"),
     [
-        ({}, None, "LBFGS"),
+        ({}, None, "Newton"),
+        ({}, L1, "Newton"),
+        ({"link": "relu"}, None, "LBFGS"),
         ({}, GROUP, "Proximal"),
         ({"link": "relu"}, L1, "Proximal"),
         ({"kernel": kernels.RKHS(2.0)}, None, "RKHS"),
-        ({"kernel": kernels.RKHS(2.0)}, L1, "LBFGS"),
+        ({"kernel": kernels.RKHS(2.0)}, L1, "Newton"),
         ({"adjacency": th.adjacency.LowRank(1)}, None, "MM"),
         ({"adjacency": th.adjacency.LowRank(1), "kernel": kernels.Gamma()}, None, "LBFGS"),
         ({"adjacency": th.adjacency.Community(2)}, None, "Variational"),

@@ -1,11 +1,12 @@
 """The curvature of a loss at a fit, and the covariance of the estimates that follows from it.
 
 The losses are sums over the target types. So the Hessian has a block for each type and a border
-for the shared parameters, and one difference of gradients gives a column of every block.
+for the shared parameters. Newton's blocks hold its entries for the NLL's rates and weights. For
+each of the others, one difference of gradients gives a column of every block.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,15 @@ from scipy import sparse
 
 from torchhawkes.checks import require_memory
 from torchhawkes.data import Events
+from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
 from torchhawkes.parameters import Role
 from torchhawkes.progress import progress
+from torchhawkes.trainers import Newton
+from torchhawkes.trainers.newton.sampled import SampledCurvature
 from torchhawkes.trainers.objective import Objective, targets
+from torchhawkes.trainers.serving import features
 
 PROBE, PROBE_OF_CORNERS = 1e-5, 1e-2  # gradients jump where a corner passes a lag in the data
 FLAT = 1e-6  # the least eigenvalue that counts, at a unit diagonal
@@ -44,15 +49,14 @@ class Covariance(NamedTuple):
 
 def inverse_hessian(objective: Objective, is_free: NDArray[np.bool_]) -> Covariance:
     """Of the loss's total, with the other entries held. Flat directions are marked as unknown."""
-
     rows, size = targets(objective, objective.model), len(is_free)
     shared, own = np.flatnonzero(is_free & (rows < 0)), np.flatnonzero(is_free & (rows >= 0))
-    own = own[np.argsort(rows[own], kind="stable")]
+    is_linear, newtons = _newtons_blocks(objective)
+    own = own[np.lexsort((is_linear[own], rows[own]))]
     groups = np.split(own, np.flatnonzero(np.diff(rows[own])) + 1)
     ranks = np.concatenate([np.arange(len(group)) for group in groups])
-    probes = [own[ranks == rank] for rank in range(ranks.max(initial=-1) + 1)] + list(
-        shared[:, None]
-    )
+    probed = ranks[~is_linear[own]].max(initial=-1) + 1  # in each group, the first so many
+    probes = [own[ranks == rank] for rank in range(probed)] + list(shared[:, None])
     require_memory("The Hessian", 40 * len(probes) * is_free.sum(), "Use method='bootstrap'.")
     point, loss = objective.read(), objective.loss
     gradient, kept = objective(point, must_exist=True)[1], np.concatenate([own, shared])
@@ -74,7 +78,12 @@ def inverse_hessian(objective: Objective, is_free: NDArray[np.bool_]) -> Covaria
     is_known, border = is_free.astype(bool), columns[len(probes) - len(shared) :].T
     inverses, cuts = [], np.cumsum([0, *map(len, groups)])
     for group, first in zip(groups, cuts, strict=False):
-        inverse, is_known[group] = _inverse(columns[: len(group), first : first + len(group)])
+        block, count = np.empty((len(group), len(group))), min(probed, len(group))
+        block[:count] = columns[:count, first : first + len(group)]
+        block[count:, :count] = block[:count, count:].T
+        if count < len(group):
+            block[count:, count:] = newtons(group[count:])
+        inverse, is_known[group] = _inverse(block)
         inverses.append(inverse)
     blocks = sparse.csr_array(sparse.block_diag(inverses))
     leaning = blocks @ border[: len(own)]
@@ -87,6 +96,24 @@ def inverse_hessian(objective: Objective, is_free: NDArray[np.bool_]) -> Covaria
     )
     spread = sparse.csr_array((np.ones(len(own)), (own, np.arange(len(own)))), (size, len(own)))
     return Covariance(spread @ blocks @ spread.T, factor, is_known)
+
+
+def _newtons_blocks(objective: Objective) -> tuple[NDArray[np.bool_], Callable[[Any], Vector]]:
+    """The entries in which λ is linear, and the Hessian of any of those that share a target.
+
+    There the NLL's Hessian is exactly Newton's sum of outer products, which takes one pass.
+    """
+    model, is_linear = objective.model, np.zeros(sum(objective.sizes), bool)
+    if type(objective.loss) is not NLL or Newton.objection(features(model, objective.penalty)):
+        return is_linear, np.empty
+    is_linear = objective.has_role(Role.WEIGHT, *[Role.RATE] * model.baseline.is_direct)
+    require_memory(
+        "The Hessian", 24 * is_linear.sum() ** 2 / model.num_types, "Use method='bootstrap'."
+    )
+    curvature = SampledCurvature(objective, is_whole=True)
+    blocks = curvature.at(objective.read()) * objective.size
+    targets, places = np.divmod(curvature.order.argsort(), curvature.own)
+    return is_linear, lambda own: blocks[targets[own[0]]][np.ix_(places[own], places[own])]
 
 
 def _inverse(matrix: Vector, diagonal: Vector | None = None) -> tuple[Vector, Any]:

@@ -25,9 +25,9 @@ from torchhawkes.parameters import (
     quantities,
     searched,
 )
-from torchhawkes.progress import progress
-from torchhawkes.trainers import LBFGS, Trainer, fit
+from torchhawkes.trainers import LBFGS, Trainer
 from torchhawkes.trainers.base import checked_loss
+from torchhawkes.trainers.many import on_all_cores, quietly
 from torchhawkes.trainers.objective import Objective
 
 METHODS = ("information", "sandwich", "bootstrap")
@@ -99,6 +99,7 @@ def standard_errors(
 
     Example:
         >>> events = Hawkes(1, baseline=1.0, adjacency=0.5).simulate(5000)
+        >>> from torchhawkes import fit
         >>> errors = standard_errors(fit(Hawkes(1), events).model, events)
         >>> 0.02 < errors["baseline.rate"].item() < 0.05
         True
@@ -222,18 +223,18 @@ def _bootstrap(
     model: Hawkes, events: Events, trainer: Trainer | None, samples: int, seed: int
 ) -> dict[str, Tensor]:
     """New events on the same windows, after the same history."""
-
-    rng, draws, failures = np.random.default_rng(whole_number("seed", seed, least=0)), [], 0
+    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    seeds = rng.integers(2**62, size=samples).tolist()
     past = events.keep(~events.scored).replace(ends=events.starts)
-    for _ in progress(range(samples), "Bootstrap"):
-        path = model.simulate(events.end, int(rng.integers(2**62)), history=past)
+
+    def refit(number: int) -> tuple[dict[str, Tensor], bool]:
+        path = model.simulate(events.end, seeds[number], history=past)
         path = path.keep(path.times <= path.per_event(events.ends)).replace(ends=events.ends)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            result = fit(copy.deepcopy(model), path, copy.deepcopy(trainer))
-        draws.append(_estimates(result.model))
-        failures += not result.converged
-    if failures:
+        result = quietly(model, path, trainer)
+        return _estimates(result.model), result.converged
+
+    draws, converged = zip(*on_all_cores(refit, samples, "Bootstrap"), strict=True)
+    if failures := samples - sum(converged):
         warnings.warn(
             f"{failures} of the {samples} refits did not converge.", UncertaintyWarning, 3
         )

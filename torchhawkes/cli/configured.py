@@ -1,6 +1,7 @@
 """Models, trainers and penalties from a config, and the config as it is saved."""
 
 import inspect
+import os
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
+
+NLL = {"_target_": "torchhawkes.losses.NLL"}
 
 
 def build(node: Any, **arguments: Any) -> Any:
@@ -29,9 +32,43 @@ def trainer(config: DictConfig) -> Any:
     if loss and loss.is_random and not any(key.lstrip("+").startswith("loss") for key in given):
         # That is only the default. The saved config must not name a loss that was not used.
         is_likelihood = own.losses == (th.losses.NLL,)
-        config.loss = {"_target_": "torchhawkes.losses.NLL"} if is_likelihood else None
+        config.loss = NLL if is_likelihood else None
     elif loss:
         own.require_loss(loss)
+    return own
+
+
+def leaves_the_choice(config: DictConfig, folder: Path) -> bool:
+    """Whether the trainer and the loss are only defaults, which `fit`'s own choice replaces."""
+    hydra_config = HydraConfig.get()
+    words = (word.lstrip("+~") for word in hydra_config.overrides.task)
+    chosen = hydra_config.runtime.choices
+    if any(word.startswith(("trainer", "loss")) for word in words) or chosen.get("experiment"):
+        return False
+    if chosen.get("trainer") == "lbfgs":  # by a model that suits the likelihood
+        return True
+    # Only Lightning spreads over several processes by itself, or resumes its own checkpoint.
+    is_lightning = int(os.environ.get("WORLD_SIZE", 1)) > 1 or (
+        (folder / "checkpoints" / "last.ckpt").exists() and not config.overwrite
+    )
+    return (
+        chosen.get("trainer") == "lightning" and config.data.path is not None and not is_lightning
+    )
+
+
+def default_trainer(config: DictConfig, model: Any, data: Any, checkpoint: Any = None) -> Any:
+    """The trainer that `fit` would choose. ``config`` names it from now on."""
+    from torchhawkes.trainers import base
+
+    own: Any = base.default_trainer(model, data, penalty(config), checkpoint)
+    if hasattr(own, "seed"):
+        own.seed = config.seed
+    plain = {n: x for n, x in vars(own).items() if isinstance(x, int | float | str)}
+    known = inspect.signature(type(own)).parameters
+    config.trainer = {"_target_": f"torchhawkes.trainers.{type(own).__name__}"} | {
+        n: x for n, x in plain.items() if n in known
+    }
+    config.loss = NLL
     return own
 
 

@@ -63,6 +63,8 @@ def report(
     is_whole = isinstance(events, Events) and "shard" not in summary
     errors = _errors(result, events, trainer) if page and is_whole else None
     print(f"\n{describe(events)} {result.message}")
+    if "trainer" in summary:
+        print(f"{summary['trainer']} fitted the model by {summary['objective']}.")
     score = -np.inf if summary["log_likelihood"] is None else summary["log_likelihood"]
     of = " of imputed times" * summary["imputed"]
     print(f"log-likelihood{of} {score:.3f}, spectral radius {summary['spectral_radius']:.4f}\n")
@@ -141,6 +143,8 @@ def summarise(result: FitResult, events: Events) -> dict[str, Any]:
         "spectral_radius": model.spectral_radius(),
         "imputed": bool(result.imputed),
         "converged": result.converged,
+        "status": result.status.value,
+        "passes": result.passes,
         "message": result.message,
         "parameters": {name: values.tolist() for name, values in listed.items()},
     }

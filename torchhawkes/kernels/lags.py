@@ -21,7 +21,9 @@ class Hints:
 
     def __init__(self, events: Events, signed: bool = False) -> None:
         self.events, self.signed = events, signed
-        gaps, span = self._lags(1)[0], (events.ends - events.starts).max().item()
+        times, ids = events.times.cpu().numpy(), events.sequence_ids.cpu().numpy()
+        gaps, span = np.diff(times), (events.ends - events.starts).max().item()
+        gaps = gaps[(gaps > 0) & (ids[1:] == ids[:-1])]
         self.shortest, self.longest = span / 10, span
         if len(gaps):
             self.shortest = min(float(np.quantile(gaps, 0.01)), span / 10)
@@ -65,28 +67,14 @@ class Hints:
     @cached_property
     def _running_counts(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Rising lags, and for each pair of types the number of pairs up to each."""
+        from torchhawkes.ops.cpu.profiles import lag_counts
+        from torchhawkes.ops.cpu.runtime import array
+
         events, shortest = self.events, self.shortest
         longest = max(
             min(self.longest, REACH * events.duration / max(1, len(events))), 3 * shortest
         )
         edges = np.geomspace(shortest, 2 * longest, BINS)
-        per_log = (BINS - 1) / math.log(edges[-1] / edges[0])
-        histogram = np.zeros(events.num_types**2 * (BINS + 1))
-        for back in range(1, min(REACH, int(events.offsets.diff().max()) - 1) + 1):
-            lags, cells = self._lags(back)
-            bins = np.ceil(np.log(lags / shortest) * per_log).clip(0, BINS).astype(np.intp)
-            histogram += np.bincount(cells * (BINS + 1) + bins, minlength=len(histogram))
-        running = histogram.reshape(-1, BINS + 1)[:, :-1].cumsum(1)
+        columns = map(array, (events.times, events.types, events.offsets))
+        running = lag_counts(*columns, events.num_types, edges, REACH).cumsum(1)
         return np.append(0, edges), np.pad(running, ((0, 0), (1, 0)))
-
-    def _lags(self, back: int) -> tuple[NDArray[np.float64], NDArray[np.int64] | int]:
-        """The positive lags between events ``back`` places apart in a sequence, and their types."""
-        events = self.events
-        times, types, ids = (
-            x.cpu().numpy() for x in (events.times, events.types, events.sequence_ids)
-        )
-        lags = times[back:] - times[:-back]
-        keep = (lags > 0) & (ids[back:] == ids[:-back])
-        if events.num_types == 1:
-            return lags[keep], 0
-        return lags[keep], (types[back:] * events.num_types + types[:-back])[keep]

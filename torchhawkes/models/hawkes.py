@@ -191,7 +191,8 @@ class Hawkes(Composition):
             raise ValueError("With a link, events have no parents. Leave out return_parents.")
         self.check(history.to(self.device) if isinstance(history, Events) else history)
         with torch.no_grad():
-            events, parents = generations.simulate(self, history, end, seed, sequences, max_events)
+            given = (end, seed, sequences, max_events, bool(return_parents))
+            events, parents = generations.simulate(self, history, *given)
         events = events.to(self.device)
         return (events, parents.to(self.device)) if return_parents else events
 

@@ -6,6 +6,7 @@ The ops check the shapes of their arguments, and trust the indices that ``Events
 """
 
 from torchhawkes.ops.backends import backend_name
+from torchhawkes.ops.curvature import exp_states, outer_sums
 from torchhawkes.ops.draw import PairIndex, draw_pairs
 from torchhawkes.ops.edges import ByType, Edges, edge_scan
 from torchhawkes.ops.formulas import Formula, formula
@@ -16,6 +17,7 @@ from torchhawkes.ops.pairs import (
     Sources,
     Terms,
     sampled_sum,
+    window_log_sum,
     window_slopes,
     window_sum,
 )
@@ -35,9 +37,12 @@ __all__ = [
     "edge_scan",
     "exp_scan",
     "exp_scan_log_sum",
+    "exp_states",
     "formula",
     "gap_scan",
+    "outer_sums",
     "sampled_sum",
+    "window_log_sum",
     "window_slopes",
     "window_sum",
 ]

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchhawkes.data import Events
 from torchhawkes.ops import reference
-from torchhawkes.ops.backends import wants_reference
+from torchhawkes.ops.backends import backend_name, wants_reference
 from torchhawkes.ops.formulas import MAX_PARAMETERS, Formula, constant
-from torchhawkes.ops.registration import differentiable
+from torchhawkes.ops.registration import differentiable, with_own_gradients
 
 
 class Terms(NamedTuple):
@@ -86,6 +86,25 @@ def window_sum(
     op = reference.window_sum if wants_reference() else _window_sum
     inputs: Any = (*_window_inputs(terms, events, queries, window, sources), by_source)
     return op(*inputs)
+
+
+def window_log_sum(terms: Terms, events: Events, window: Tensor, baseline: Tensor) -> Tensor:
+    r""":math:`\sum_n \log(\mu[i_n] + x_n)` over the scored events, with ``x`` from `window_sum`.
+
+    On a CPU, for a formula with shared parameters, one pass gives the value and the gradients.
+    """
+    queries, count = Queries.of(events), events.num_types
+    _check(terms, queries)
+    if baseline.shape != (count,):
+        raise ValueError(f"baseline has shape {list(baseline.shape)}, not [{count}].")
+    is_shared = terms.knots is None and terms.parameters.shape[:2] == (1, 1)
+    is_on_cpu = events.device.type == "cpu" and backend_name(events.device) == "cpu"
+    if not (is_shared and is_on_cpu and terms.weights.shape[:2] == (count, count)):
+        values = baseline.index_select(0, events.types) + window_sum(terms, events, queries, window)
+        return torch.where(events.scored, values, 1.0).log().sum()
+    data = (events.times, events.types, events.offsets, events.first_scored)
+    edges = (events.starts, events.ends, queries.stops, window.detach().double())
+    return _window_log_sum(terms.formula.name, *data, *edges, baseline, *terms[1:3])
 
 
 def window_slopes(terms: Terms, events: Events, queries: Queries, counts: Tensor) -> Tensor:
@@ -168,3 +187,8 @@ def _fake_sampled_sum(formula: str, weights: Tensor, *inputs: Tensor) -> Tensor:
 
 _window_sum = differentiable("window_sum", _WINDOW, _fake_window_sum, (1, 2, 3))
 _sampled_sum = differentiable("sampled_sum", _SAMPLED, _fake_sampled_sum, (1, 2))
+_window_log_sum = with_own_gradients(
+    "window_log_sum",
+    "str formula, Tensor times, Tensor types, Tensor offsets, Tensor first_scored, Tensor starts, "
+    "Tensor ends, Tensor stops, Tensor window, Tensor baseline, Tensor weights, Tensor parameters",
+)

@@ -47,6 +47,21 @@ def is_scored(num_events: int, offsets: Tensor, first_scored: Tensor) -> Tensor:
     return index >= first_scored[torch.searchsorted(offsets, index, right=True) - 1]
 
 
+def exp_states(times: Tensor, types: Tensor, offsets: Tensor, *inputs: Tensor) -> Tensor:
+    strengths, decay, at, rows, sequences, stops = inputs
+    query, event = _pairs(times, at, offsets[sequences], stops, FORGOTTEN / decay.min())
+    lags = (at[query] - times[event]).to(decay.dtype)[:, None]
+    terms = (-decay[rows[query] % len(decay), types[event]] * lags).exp()
+    terms = terms * strengths[event, None] if len(strengths) else terms
+    states = decay.new_zeros(len(at), *decay.shape[1:])
+    return states.index_put((query, types[event]), terms, accumulate=True)
+
+
+def outer_sums(vectors: Tensor, order: Tensor, offsets: Tensor) -> Tensor:
+    groups = vectors[order].tensor_split(offsets[1:-1].tolist())
+    return torch.stack([own.T @ own for own in groups])
+
+
 def edge_sum(
     levels: Tensor,
     weights: Tensor,

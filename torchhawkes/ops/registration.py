@@ -1,29 +1,59 @@
 """Registering an op with torch, so that autograd and ``torch.compile`` take it."""
 
+import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
-from torch.library import custom_op
+import torch
+from torch import Tensor, library
 
 from torchhawkes.ops.backends import backend
 
+_hidden = functools.cache(torch.compiler.disable)  # from torch.compile
 
-def define(name: str, arguments: str, outputs: int, fake: Callable[..., Any]) -> Any:
+
+def _refuse(*_: Any) -> Any:
+    raise RuntimeError(
+        "The fused ops have first derivatives only. For create_graph=True, set "
+        "TORCHHAWKES_BACKEND=reference."
+    )
+
+
+def define(
+    name: str,
+    arguments: str,
+    outputs: int,
+    fake: Callable[..., Any],
+    gradients: Callable[..., Any] = _refuse,
+    save: Callable[..., None] | None = None,
+) -> Any:
     """The op ``torchhawkes::name``, which calls the function of that name in the device's backend.
 
     Args:
         arguments: Their schema. One of the first two must be a tensor.
         fake: From the arguments to empty tensors that are shaped like the ``outputs``.
+        gradients, save: The backward pass, and what keeps its context, as torch takes them.
     """
-    returns = "Tensor" if outputs == 1 else f"({', '.join(['Tensor'] * outputs)})"
 
-    @custom_op(f"torchhawkes::{name}", mutates_args=(), schema=f"({arguments}) -> {returns}")
-    def op(*inputs: Any) -> Any:
+    def run(*inputs: Any) -> Any:
         return getattr(backend(inputs[isinstance(inputs[0], str)].device), name)(*inputs)
 
-    op.register_fake(fake)
-    return op
+    # torch's custom_op would import the compiler at the first call, which takes a second.
+    def kernel(*inputs: Any) -> Any:
+        return (_hidden(run) if "torch._dynamo" in sys.modules else run)(*inputs)
+
+    returns = "Tensor" if outputs == 1 else f"({', '.join(['Tensor'] * outputs)})"
+    full = f"torchhawkes::{name}"
+    library.define(
+        full,
+        f"({arguments}) -> {returns}",
+        tags=[torch.Tag.pt2_compliant_tag, torch.Tag.needs_exact_strides],
+    )
+    library.impl(full, "default", kernel)
+    library.register_fake(full, fake)
+    library.register_autograd(full, gradients, setup_context=save)
+    return getattr(torch.ops.torchhawkes, name).default
 
 
 def differentiable(
@@ -56,6 +86,28 @@ def differentiable(
 
     before = "".join(f"Tensor {pull}, " for pull in pulls)
     backward = define(f"{name}_backward", before + arguments, len(learned), fake_gradients)
-    forward = define(name, arguments, len(pulls), fake)
-    forward.register_autograd(gradients or by_the_op, setup_context=save)
-    return forward
+    return define(name, arguments, len(pulls), fake, gradients or by_the_op, save)
+
+
+def with_own_gradients(name: str, arguments: str) -> Callable[..., Tensor]:
+    """A scalar op whose one pass also gives its gradients in the last three ``arguments``.
+
+    The backend's function takes ``with_gradients`` after those, and without it returns zeros.
+    """
+
+    def fake(*inputs: Any) -> tuple[Tensor, ...]:
+        return inputs[-2].new_empty(()), *(x.new_empty(x.shape) for x in inputs[-4:-1])
+
+    def save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.before, ctx.with_gradients = len(inputs) - 4, inputs[-1]
+        ctx.save_for_backward(*output[1:])
+        ctx.mark_non_differentiable(*output[1:])
+
+    def gradients(ctx: Any, grad: Tensor, *unused: Tensor) -> tuple[Tensor | None, ...]:
+        # The saved gradients are constants, so a second derivative would be silently wrong.
+        if torch.is_grad_enabled() or not ctx.with_gradients:
+            _refuse()
+        return *[None] * ctx.before, *(grad * saved for saved in ctx.saved_tensors), None
+
+    op = define(name, f"{arguments}, bool with_gradients", 4, fake, gradients, save)
+    return lambda *x: op(*x, torch.is_grad_enabled() and any(p.requires_grad for p in x[-3:]))[0]

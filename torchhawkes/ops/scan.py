@@ -8,7 +8,7 @@ from torch import Tensor
 from torchhawkes.data import Events
 from torchhawkes.ops import reference
 from torchhawkes.ops.backends import wants_reference
-from torchhawkes.ops.registration import define, differentiable
+from torchhawkes.ops.registration import differentiable, with_own_gradients
 
 
 def exp_scan(
@@ -56,9 +56,7 @@ def exp_scan_log_sum(events: Events, baseline: Tensor, weights: Tensor, decay: T
     data = (events.times, events.types, events.offsets, events.first_scored)
     if wants_reference():
         return reference.exp_scan_log_sum(*data, baseline, weights, decay)
-    parameters = (baseline, weights, decay)
-    with_gradients = torch.is_grad_enabled() and any(p.requires_grad for p in parameters)
-    return _exp_scan_log_sum(*data, *parameters, with_gradients)[0]
+    return _exp_scan_log_sum(*data, baseline, weights, decay)
 
 
 def _check(events: Events, weights: Tensor, decay: Tensor) -> None:
@@ -77,7 +75,7 @@ _INPUTS = (
 
 _LOG_SUM_INPUTS = (
     "Tensor times, Tensor types, Tensor offsets, Tensor first_scored, Tensor baseline, "
-    "Tensor weights, Tensor decay, bool with_gradients"
+    "Tensor weights, Tensor decay"
 )
 
 
@@ -100,29 +98,7 @@ def _scan_gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     return None, None, None, for_strengths, for_senders, *others
 
 
-def _save_gradients(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.with_gradients = inputs[-1]
-    ctx.save_for_backward(*output[1:])
-    ctx.mark_non_differentiable(*output[1:])
-
-
-def _log_sum_gradients(ctx: Any, grad: Tensor, *unused: Tensor) -> tuple[Tensor | None, ...]:
-    # The saved gradients are constants, so a second derivative would be silently wrong.
-    if torch.is_grad_enabled() or not ctx.with_gradients:
-        raise RuntimeError(
-            "The fused likelihood has first derivatives only. For create_graph=True, set "
-            "TORCHHAWKES_BACKEND=reference."
-        )
-    return None, None, None, None, *(grad * saved for saved in ctx.saved_tensors), None
-
-
-def _fake_log_sum(*inputs: Any) -> tuple[Tensor, ...]:
-    """The value, then its gradients in the three parameters (zeros unless asked for)."""
-    return inputs[4].new_empty(()), *(p.new_empty(p.shape) for p in inputs[4:7])
-
-
 _exp_scan = differentiable(
     "exp_scan", _INPUTS, lambda *x: x[-1].new_empty(x[0].shape), (5, 6), gradients=_scan_gradients
 )
-_exp_scan_log_sum = define("exp_scan_log_sum", _LOG_SUM_INPUTS, 4, _fake_log_sum)
-_exp_scan_log_sum.register_autograd(_log_sum_gradients, setup_context=_save_gradients)
+_exp_scan_log_sum = with_own_gradients("exp_scan_log_sum", _LOG_SUM_INPUTS)

@@ -8,13 +8,15 @@ from torchhawkes.trainers.conversions.trainers import ConversionMM, DelayedFeedb
 from torchhawkes.trainers.fitting import fit
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.lightning import Lightning
+from torchhawkes.trainers.many import fit_many
 from torchhawkes.trainers.mcem.imputation import impute
 from torchhawkes.trainers.mcem.trainer import MCEM
 from torchhawkes.trainers.mm.trainer import MM
+from torchhawkes.trainers.newton import Newton
 from torchhawkes.trainers.online import DMD, OGD, RKHS, Stream
 from torchhawkes.trainers.proximal import Proximal
 from torchhawkes.trainers.quadratic import QP
-from torchhawkes.trainers.results import ConvergenceWarning, ExplosionWarning, FitResult
+from torchhawkes.trainers.results import ConvergenceWarning, ExplosionWarning, FitResult, Status
 from torchhawkes.trainers.running import Run, Stop
 from torchhawkes.trainers.serving import Feature
 from torchhawkes.trainers.variational import Variational
@@ -38,8 +40,10 @@ __all__ = [
     "FitResult",
     "Lightning",
     "Logistic",
+    "Newton",
     "Proximal",
     "Run",
+    "Status",
     "Stop",
     "Stream",
     "Trainer",
@@ -47,5 +51,6 @@ __all__ = [
     "WienerHopf",
     "WorkerLost",
     "fit",
+    "fit_many",
     "impute",
 ]

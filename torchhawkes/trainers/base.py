@@ -1,12 +1,12 @@
 """What every trainer provides and reports."""
 
 import contextlib
-import dataclasses
 import re
 from typing import Any, ClassVar
 
 from torchhawkes.data import Clicks, Counts, Events, Store
-from torchhawkes.losses import Loss
+from torchhawkes.losses import NLL, Loss
+from torchhawkes.losses.exact import LeastSquares
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.trainers.checkpoint import Checkpoint
@@ -112,13 +112,22 @@ class Trainer:
         """The loss whose plain minimum the fit ends at, if there is one."""
         return None if getattr(self, "penalty", None) else getattr(self, "loss", None)
 
+    @property
+    def aim(self) -> str:
+        """What it optimises, in words."""
+        loss = getattr(self, "loss", None) or (self.losses == (NLL,) and NLL())
+        if isinstance(loss, LeastSquares):
+            return "the least-squares error"
+        return "the likelihood" if isinstance(loss, NLL) else "its own criterion"
+
     def run(self, model: Hawkes, events: Any) -> FitResult:
         """Fit ``model`` in place, starting with ``model.initialize(events)``."""
         self.check(model)
         with contextlib.closing(Run(self, model, events)) as run:
-            converged, message = self.iterate(model, events, run)
+            converged, message, status = self.iterate(model, events, run)
         result = self.result(model, converged, run.history)
-        return dataclasses.replace(result, message=message or result.message, imputed=run.imputed)
+        own = (message or result.message, run.history, run.imputed, status or result.status)
+        return FitResult(model, converged, *own, run.passes)
 
     def iterate(self, model: Any, events: Any, run: Run) -> Stop:
         """Initialize the model and improve it, reporting to ``run``."""
@@ -136,10 +145,17 @@ class Trainer:
         return FitResult(model, converged, message, history)
 
 
-def default_trainer(model: Any, data: object, penalty: Penalty | None) -> Trainer:
-    """The first in rank that serves this fit. If none does, one whose refusal says why."""
+def default_trainer(
+    model: Any, data: object, penalty: Penalty | None, checkpoint: Checkpoint | None = None
+) -> Trainer:
+    """The first in rank that serves this fit. If none does, one whose refusal says why.
+
+    One that has begun the fit in ``checkpoint`` goes first, so that a new default loses no run.
+    """
     kind, found = _demands(model, data, penalty)
-    for own in (*_serving(kind, found), *(x for x in _ranked() if kind in x.takes)):
+    author = checkpoint and checkpoint.author()
+    able = sorted(_serving(kind, found), key=lambda own: own.__name__ != author)
+    for own in (*able, *(x for x in _ranked() if kind in x.takes)):
         if own.default_for in (Feature.NONE, *found):
             return own.by_default()
     raise AssertionError("Every kind of data has a general trainer.")

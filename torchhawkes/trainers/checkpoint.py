@@ -48,6 +48,13 @@ class Checkpoint:
         if finite_number("every", self.every) < 0:
             raise ValueError(f"every={self.every} cannot be negative.")
 
+    def author(self) -> str | None:
+        """The kind of trainer that wrote the file, if there is one and it can be read."""
+        try:
+            return str(unpack(Path(self.path).read_bytes())["identity"]["trainer"]["kind"])
+        except (OSError, safetensors.SafetensorError, ValueError, LookupError, TypeError):
+            return None
+
 
 class Saver:
     """One fit's use of a `Checkpoint`. With none, it finds nothing and writes nothing.

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
+from torchhawkes.optim.newton import Position
 from torchhawkes.parameters import Role
 from torchhawkes.trainers.base import Trainer, checked_loss, checked_penalty
 from torchhawkes.trainers.checkpoint import Journal
 from torchhawkes.trainers.objective import Objective
+from torchhawkes.trainers.results import Status
 from torchhawkes.trainers.running import Run, Stop
 
 # In one round a decay or a width changes by at most this factor. A wild trial step could
@@ -33,12 +35,6 @@ STUCK = "No step lowers the loss. Try other starting values."
 NETWORK_ITERATIONS, NETWORK_GAIN = 100, 0.25
 
 Record = Callable[[float], None]
-
-
-class Position(NamedTuple):
-    point: Vector
-    value: float
-    gradient: Vector
 
 
 class Descent(Trainer):
@@ -72,8 +68,19 @@ class Descent(Trainer):
     def iterate(self, model: Hawkes, events: Data, run: Run) -> Stop:
         model.initialize(events)
         found = run.resume()
-        objective = Objective(model, events, self.loss, self.penalty)
+        objective = self.objective(model, events)
         objective.lower, objective.journal = found.get("lower", objective.lower), Journal(run.saver)
+        stop = self._settle(objective, run, found)
+        run.passes = objective.passes
+        return stop
+
+    def objective(self, model: Hawkes, events: Data) -> Objective:
+        """The function that it minimises."""
+        return Objective(model, events, self.loss, self.penalty)
+
+    def _settle(self, objective: Objective, run: Run, found: dict[str, Any]) -> Stop:
+        """Descend, then search for what has no gradient, until the search gains nothing."""
+        model, events = objective.model, objective.events
         for search in range(found.get("search", 0), MAX_SEARCHES):
             point, stop = self._minimise(objective, run, search, found.pop("position", None))
             objective.write(point)
@@ -84,7 +91,7 @@ class Descent(Trainer):
             if objective.search(run.bar.update, is_on_kink) < 0.1 / events.num_scored:
                 break
         else:
-            return Stop(False, "The kernel's corners did not settle. Fit it again.")
+            return Stop(False, "The kernel's corners did not settle. Fit it again.", Status.STUCK)
         point, message = objective.read(), self.result(model, True, run.history).message
         if (
             at_limit := objective.is_log & ((point <= objective.lower) | (point >= objective.upper))
@@ -130,7 +137,9 @@ class Descent(Trainer):
             if (runaway := objective.is_log & (np.abs(here.point) > RUNAWAY)).any():
                 name = objective.name_of(int(runaway.argmax()))
                 return here.point, Stop(
-                    False, f"{name} ran off without limit. Hold it with learn=False."
+                    False,
+                    f"{name} ran off without limit. Hold it with learn=False.",
+                    Status.RUNAWAY,
                 )
             is_stuck = before - here.value < self.tolerance
             is_flat = slope <= (ROUNDED_SLOPE if is_stuck else 0) + self.flat_slope
@@ -140,5 +149,5 @@ class Descent(Trainer):
             if is_flat:
                 return here.point, Stop(True)
             if is_stuck and run.left > 0:
-                return here.point, Stop(False, STUCK)
+                return here.point, Stop(False, STUCK, Status.STUCK)
         return here.point, Stop(False)

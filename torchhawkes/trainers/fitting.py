@@ -23,8 +23,8 @@ def fit(
     """Fit ``model`` to ``events`` in place.
 
     Args:
-        trainer: By default maximum likelihood by `LBFGS`, which is exact and the most precise,
-            or by `Proximal` if the penalty needs it. `Variational` fits communities and `MM` other
+        trainer: By default maximum likelihood by `Newton`. `LBFGS` takes the models that it does
+            not serve, and `Proximal` the penalties. `Variational` fits communities and `MM` other
             networks that are not dense, if they can, and 20 epochs of `RKHS` fit its kernel.
             `Counts` go to `MCEM`, and `Conversions` to `ConversionMM`.
         penalty: One of `penalties`, in place of the trainer's own.
@@ -40,8 +40,10 @@ def fit(
     if not isinstance(model, Hawkes | Conversions):
         raise ValueError(f"model is a {type(model).__name__}. Call fit(th.Hawkes(...), events).")
     if not isinstance(trainer, Trainer | None):
-        raise ValueError(f"trainer={trainer!r} is no trainer. Pass th.trainers.LBFGS(), say.")
-    trainer = trainer or default_trainer(model, events, checked_penalty(penalty))
+        raise ValueError(f"trainer={trainer!r} is no trainer. Pass th.trainers.Newton(), say.")
+    if not isinstance(checkpoint, Checkpoint | None):
+        checkpoint = Checkpoint(checkpoint)
+    trainer = trainer or default_trainer(model, events, checked_penalty(penalty), checkpoint)
     if checked_penalty(penalty) and not hasattr(trainer, "penalty"):
         raise ValueError(f"{type(trainer).__name__} takes no penalty. Use the Proximal trainer.")
     if penalty is not None:
@@ -49,9 +51,7 @@ def fit(
         vars(trainer)["penalty"] = penalty
     if checkpoint is not None:
         trainer = copy.copy(trainer)
-        trainer.checkpoint = (
-            checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
-        )
+        trainer.checkpoint = checkpoint
     trainer.require_served(model, events)
     with torch.enable_grad():
         result = trainer.run(model, events)  # type: ignore[arg-type]

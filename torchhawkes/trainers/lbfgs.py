@@ -21,7 +21,7 @@ class LBFGS(Descent):
 
     serves = Feature.GRADIENTS | Feature.SMOOTH_PENALTIES
     conflicts = (Feature.LINK | Feature.L1,)  # which has no gradient at a weight of zero
-    rank = 4
+    rank = 5
 
     def descend(
         self, objective: Objective, start: Position, iterations: int, record: Record

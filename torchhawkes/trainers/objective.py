@@ -51,6 +51,7 @@ class Objective(Flat):
             if isinstance(events, Events)
             else functools.partial(store_sums.total, term=self.loss.total)
         )
+        self.passes = 0.0
         self.scale, self.size = loss.scale(self.whole), loss.size(self.whole)
 
     def __call__(
@@ -66,6 +67,7 @@ class Objective(Flat):
         return known or self.journal.keep(point, self._evaluate(must_exist, penalised), kind)
 
     def _evaluate(self, must_exist: bool, penalised: bool) -> tuple[float, Vector]:
+        self.passes += 1
         try:
             value = self.total(self.model, self.events) / self.size / self.scale
             if self.penalty and penalised:
@@ -106,6 +108,7 @@ class Objective(Flat):
         def cost(offsets: Vector) -> float:
             raw.copy_((origin + torch.from_numpy(offsets).view_as(raw).to(raw)).clamp(*bounds))
             tick()
+            self.passes += 1
             try:
                 return self.total(self.model, self.events).item() / self.size / self.scale
             except OutOfRange:

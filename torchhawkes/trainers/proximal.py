@@ -24,7 +24,7 @@ class Proximal(Descent):
     """
 
     serves = Feature.GRADIENTS & ~Feature.OWN_WEIGHTS | Feature.PENALTIES
-    rank = 5
+    rank = 6
 
     def __init__(
         self,

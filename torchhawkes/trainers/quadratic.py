@@ -85,6 +85,7 @@ class QP(Trainer):
         )
         weights.assign(found[:, count:].view_as(weights.scale), weights.scale)
         run.record(program.at(values) / events.duration)
+        run.passes = 1  # every later evaluation reads the sums that the first has kept
         return Stop(True, "Solved the quadratic program.")
 
 

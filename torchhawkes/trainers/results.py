@@ -1,6 +1,7 @@
 """How a fit ended."""
 
 import dataclasses
+import enum
 import warnings
 from typing import Any
 
@@ -15,6 +16,15 @@ class ExplosionWarning(UserWarning):
     """A fitted process has a spectral radius of at least one."""
 
 
+class Status(enum.Enum):
+    """Why a fit stopped. Only the first is a success."""
+
+    CONVERGED = "converged"  # its stopping rule was met
+    LIMIT = "limit"  # it ran out of iterations, epochs or time
+    STUCK = "stuck"  # no step helped, although the loss was not flat
+    RUNAWAY = "runaway"  # a parameter grew or shrank without limit
+
+
 @dataclasses.dataclass(frozen=True)
 class FitResult:
     """How a fit ended.
@@ -25,6 +35,9 @@ class FitResult:
         message: Why it stopped.
         history: The loss after each iteration, or its mean over each epoch.
         imputed: With `MCEM`, as many sets of event times as it was asked to keep.
+        status: Why it stopped, as a `Status`.
+        passes: The work done, in passes over the events. A sample counts by its share of them. The
+            choice of a start is not counted, nor is any work before a fit was resumed.
     """
 
     model: Any
@@ -32,6 +45,12 @@ class FitResult:
     message: str
     history: list[float] = dataclasses.field(repr=False)
     imputed: list[Events] = dataclasses.field(default_factory=list, repr=False)
+    status: Status = None  # type: ignore[assignment]
+    passes: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.status is None:
+            object.__setattr__(self, "status", Status.CONVERGED if self.converged else Status.LIMIT)
 
     def warn(self) -> None:
         """Warn of whatever makes the estimates hard to trust."""

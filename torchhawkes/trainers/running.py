@@ -9,13 +9,15 @@ from torchhawkes.data import Events
 from torchhawkes.progress import progress
 from torchhawkes.state import snapshot
 from torchhawkes.trainers.checkpoint import Saver, State
+from torchhawkes.trainers.results import Status
 
 
 class Stop(NamedTuple):
-    """Why a trainer stopped. Without a message, the usual one for ``converged`` is given."""
+    """Why a trainer stopped. The message and the status default to the usual ones."""
 
     converged: bool
     message: str = ""
+    status: Status | None = None
 
 
 class Run:
@@ -24,12 +26,14 @@ class Run:
     Attributes:
         history: The losses that have been recorded, also before an interruption.
         imputed: Sets of event times for the result.
+        passes: The passes over the events so far, which the trainer adds to.
     """
 
     def __init__(self, trainer: Any, model: Any, data: Any) -> None:
         self.trainer, self.model, self.data, self.saver = trainer, model, data, Saver()
         self.history: list[float] = []
         self.imputed: list[Events] = []
+        self.passes = 0.0
 
     @cached_property
     def bar(self) -> Any:

@@ -40,7 +40,7 @@ class Variational(MM):
     serves = MM.serves & ~Feature.PENALTIES  # its prior does that job
     needs = default_for = Feature.COMMUNITIES
     rank = 2
-    minimised = None
+    minimised, aim = None, "a lower bound on the evidence"
 
     def __init__(
         self,
@@ -85,6 +85,7 @@ class Variational(MM):
                 chosen = groups.cluster(points, count, (self.seed << 16) + number, tries)
                 starts.initialize(trial, events, chosen)
             has_converged = self.ascend(_Evidence(trial, events), aside, TRIAL_ITERATIONS)
+            run.passes = aside.passes
             if not number or aside.history[-1] < run.history[-1]:
                 converged, run.history[:] = has_converged, aside.history
                 model.load_state_dict(trial.state_dict())

@@ -54,6 +54,7 @@ class WienerHopf(Trainer):
         rate.assign(
             (rates - found.sum(-1) @ rates).to(rate.scale).maximum(FLOOR * rate.scale), rate.scale
         )
+        run.passes = 1
         return Stop(True, message)
 
 

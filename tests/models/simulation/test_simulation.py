@@ -1,5 +1,3 @@
-from unittest import mock
-
 import numpy as np
 import pytest
 import torch
@@ -9,7 +7,6 @@ import torchhawkes as th
 from tests import oracles
 from tests.examples import KERNELS, random_model
 from torchhawkes.kernels import Exponential
-from torchhawkes.models.simulation import generations
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -79,24 +76,3 @@ def test_past_the_limit_a_simulation_raises(baseline, adjacency, message):
 def test_an_end_before_the_start_is_refused():
     with pytest.raises(ValueError, match=r"end=1\.0 is before"):
         th.Hawkes(1).simulate(1, history=th.Events([2.0]))
-
-
-def test_long_runs_of_exponentials_have_the_right_gaps_parents_and_lags():
-    weights = np.random.default_rng(0).uniform(0, 0.15, (3, 3, 2)) * [[[1], [0], [1]]]
-    weights[1, 0, 1], weights[0, 2] = 4.0, 0  # large litters, a barren type, and a missing edge
-    model = th.Hawkes(3, Exponential([0.5, 7.0]), [1.0, 0.0, 0.3], weights)
-    with mock.patch.object(generations._Simulation, "generations", side_effect=AssertionError):
-        events, parents = model.simulate(50_000, sequences=2, return_parents=True)
-        with pytest.raises(ValueError, match="max_events=200000"):
-            model.simulate(100_000, max_events=200_000)
-    for gaps in th.residuals(model, events):
-        assert stats.kstest(gaps, "expon").pvalue > 0.001
-    child, parent = (parents >= 0).nonzero()[:, 0], parents[parents >= 0]
-    assert torch.equal(events.sequence_ids[child], events.sequence_ids[parent])
-    cells = (events.types[child].numpy(), events.types[parent].numpy())
-    children, expected = np.zeros((3, 3)), weights.sum(-1) * events.counts.numpy()
-    np.add.at(children, cells, 1)
-    assert (np.abs(children - expected) <= 4 * np.sqrt(expected)).all()
-    lags, own = (events.times[child] - events.times[parent]).numpy(), weights[cells]
-    shares = 1 - (own * np.exp(-lags[:, None] * [0.5, 7.0])).sum(1) / own.sum(1)
-    assert stats.kstest(shares, "uniform").pvalue > 0.001

@@ -24,7 +24,8 @@ def run(config: DictConfig, folder: Path) -> float | None:
     if other := _other_command(config):
         importlib.import_module(f"torchhawkes.cli.experiments.{other}").run(config, folder)
         return None
-    trainer, penalty = configured.trainer(config), configured.penalty(config)
+    trainer = None if configured.leaves_the_choice(config, folder) else configured.trainer(config)
+    penalty = configured.penalty(config)
     device, checkpoint = running.device(config), running.checkpoint(config, folder, trainer)
     if isinstance(trainer, th.trainers.Lightning):
         trainer.options.setdefault("default_root_dir", str(folder))
@@ -45,10 +46,14 @@ def run(config: DictConfig, folder: Path) -> float | None:
                 "start_from. Leave one out."
             )
     if is_choice:
+        trainer = trainer or configured.default_trainer(
+            config, configured.model(config, events), own
+        )
         result = _select(config, events.to(device), trainer)
     else:
         model = (earlier or configured.model(config, events)).to(device)
         own = own.to(device) if hasattr(own, "to") else own  # counts stay on the CPU
+        trainer = trainer or configured.default_trainer(config, model, own, checkpoint)
         if config.held_out is not None:
             share, trial = config.held_out, configured.trainer(config)
             extra["held_out"] = -th.held_out_likelihood(
@@ -61,6 +66,10 @@ def run(config: DictConfig, folder: Path) -> float | None:
         events, result = imputed[0], dataclasses.replace(result, imputed=imputed)
         for number, own in enumerate(imputed):
             th.write_table(th.event_table(own), folder / f"imputed_{number}.csv")
+    extra |= {
+        "trainer": type(trainer).__name__,
+        "objective": trainer.aim + " with a penalty" * bool(penalty),
+    }
     settings, plain = configured.as_yaml(config), None if penalty else trainer
     results.report(
         result,

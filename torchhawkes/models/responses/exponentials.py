@@ -1,5 +1,7 @@
 """Kernels that are sums of exponentials, which take scans."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -14,7 +16,7 @@ from torchhawkes.ops import Queries
 class ScannedResponse(Response):
     """Exponentials visit no pairs."""
 
-    is_linear_in_time = True
+    is_windowed, is_linear_in_time = False, True
     _scan: Scan | None = None
 
     @property
@@ -39,6 +41,11 @@ class ScannedResponse(Response):
 
     def at_events(self) -> Tensor:
         return self.scan.at_events()
+
+    def by_source(self, queries: Queries) -> Tensor:
+        decay: Any = self.kernel.decays()
+        states = ops.exp_states(self.events, queries, decay, self.strengths)
+        return states.mul_(decay[queries.rows] if len(decay) > 1 else decay)
 
     def accumulated(self, queries: Queries) -> Tensor:
         return self.scan.accumulated(self._in_scan(queries))
@@ -79,6 +86,20 @@ class ExpandedResponse(ScannedResponse):
     def at_events(self) -> Tensor:
         values = self.scan.at_events()
         return values if self.scan.events is self.events else values[self._echoes()[1]]
+
+    def by_source(self, queries: Queries) -> Tensor:
+        events, cutoff = self.events, self.kernel.cutoff or torch.inf
+        decay, shares = self.kernel.expansion(min(events.span, cutoff))  # type: ignore[misc]
+        states = ops.exp_states(events, queries, decay[None, None], self.strengths)
+        if cutoff < events.span:
+            early = Queries.at(events, queries.times - cutoff, *queries[1:3])
+            states -= (
+                ops.exp_states(events, early, decay[None, None], self.strengths)
+                * (-decay * cutoff).exp()
+            )
+        if not self.kernel.per_pair:
+            return states @ shares[0, 0].T
+        return torch.einsum("qjc,qjkc->qjk", states, shares[queries.rows])
 
     def _echoes(self) -> tuple[Events, Tensor, Tensor]:
         """The events with their echoes, where the events went, and what each of all came from."""

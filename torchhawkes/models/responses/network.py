@@ -26,6 +26,8 @@ class NetworkResponse(Response):
     pooled into one type, and each edge reads that of its source type's events alone.
     """
 
+    is_windowed = False
+
     def __init__(
         self, kernel: Kernel, adjacency: Structured, events: Events, strengths: Tensor | None
     ) -> None:

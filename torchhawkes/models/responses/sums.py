@@ -14,6 +14,8 @@ class SumResponse(Response):
     They are the kernels of a sum, or the layers of a surface.
     """
 
+    is_windowed = False
+
     def __init__(self, parts: list[Response], *whole: Any) -> None:
         super().__init__(*whole)
         self.parts = parts

@@ -15,6 +15,8 @@ from torchhawkes.models.responses.gram import Gram
 from torchhawkes.models.responses.scan import Scan, edges, tied_sum
 from torchhawkes.ops import Pairs, Queries, Sources, Terms
 
+PAIRS_AT_ONCE = 1_000_000
+
 
 class Response:
     r"""The triggered part of the intensity, for any kernel, as windowed pair sums.
@@ -27,6 +29,7 @@ class Response:
         strengths: :math:`s`, ``[N]``. None means ones.
     """
 
+    is_windowed = True  # whether `at_events` is one plain window sum
     is_linear_in_time = False  # whether `least_squares` visits no pairs
     keeps_products = False  # whether every overlap must go through `products`
 
@@ -130,6 +133,32 @@ class Response:
         values = sampled_sum(self.density(), pairs_of(self.events, later, earlier))
         return values if self.strengths is None else values * self.strengths[earlier]
 
+    def by_source(self, queries: Queries) -> Tensor:
+        """``[Q, D, K]``, the slopes of `at` in the weights, for queries in the order of time."""
+        events, kernel, form = self.events, self.kernel, self.kernel.densities()
+        if (terms := form.terms(torch.ones_like(self.weights))).knots is None:
+            return ops.window_sum(terms, events, queries, self.window, self.sources, by_source=True)
+        # A table's terms mix its components, so the pairs are listed instead.
+        firsts = events.locate(queries.times - self.window, queries.sequences)
+        counts = (queries.stops - firsts).clamp(min=0)
+        ends, found = counts.cumsum(0), self.weights.new_zeros(len(counts), *self.weights.shape[1:])
+        for first in range(
+            0, int(counts.sum()), size := PAIRS_AT_ONCE // form[1][0, 0].numel() + 1
+        ):
+            pairs = torch.arange(first, min(first + size, int(ends[-1])), device=ends.device)
+            owners = torch.searchsorted(ends, pairs, right=True)
+            earlier = queries.stops[owners] - (ends[owners] - pairs)
+            values, types = (
+                form.at(queries.times[owners] - events.times[earlier]),
+                events.types[earlier],
+            )
+            cells = (queries.rows[owners] * kernel.per_pair, types * kernel.per_pair)
+            values = values[pairs - first, *cells] * (
+                1 if self.strengths is None else self.strengths[earlier, None]
+            )
+            found.flatten(0, 1).index_add_(0, owners * events.num_types + types, values)
+        return found
+
     def accumulated(self, queries: Queries) -> Tensor:
         """``[Q]``, the integral of x over all time before each query."""
         children = self.weights.sum(-1, keepdim=True)
@@ -139,6 +168,8 @@ class Response:
 
     def log_sum(self, baseline: Tensor) -> Tensor:
         """Σ log(baseline + x) over the scored events, for a constant ``baseline``."""
+        if self.is_windowed and self.sources is None:
+            return ops.window_log_sum(self.density()[0], self.events, self.window, baseline)
         return log_sum(self.events, baseline.index_select(0, self.events.types) + self.at_events())
 
     def integral(self, targets: Tensor) -> Tensor:

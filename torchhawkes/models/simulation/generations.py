@@ -29,7 +29,13 @@ class _Born(NamedTuple):
 
 
 def simulate(
-    model: Composition, history: Events, end: float, seed: int, sequences: int, max_events: int
+    model: Composition,
+    history: Events,
+    end: float,
+    seed: int,
+    sequences: int,
+    max_events: int,
+    with_parents: bool,
 ) -> tuple[Events, Tensor]:
     """Continue each sequence of ``history`` to ``end``. See `Hawkes.simulate`."""
     end = finite_number("end", end)
@@ -40,7 +46,7 @@ def simulate(
     copies = whole_number("sequences", sequences)
     run.limit(copies * max(len(history), history.num_sequences))
     history = history.to("cpu")
-    if (queued := queue.simulate(model, history, end, rng, copies, run.max_events)) is not None:
+    if queued := queue.simulate(model, history, end, rng, copies, run.max_events, with_parents):
         return queued
     history = history.select(torch.arange(history.num_sequences).repeat_interleave(copies))
     ahead = history.replace(starts=history.ends, ends=torch.full_like(history.ends, end))

@@ -10,6 +10,7 @@ from torchhawkes.models.composition import Composition
 
 LEAST_BACKGROUND = 100_000  # with fewer events, loading compiled code costs more than it saves
 MAX_LITTER, MAX_RADIUS = 50.0, 0.99
+GENERATORS = 64  # of random numbers, which step together
 
 
 def simulate(
@@ -19,8 +20,9 @@ def simulate(
     rng: np.random.Generator,
     copies: int,
     limit: int,
+    with_parents: bool,
 ) -> tuple[Events, Tensor] | None:
-    """The events and their parents, or None if this way does not serve."""
+    """The events and, if wanted, their parents; or None if this way does not serve."""
     kernel, baseline, adjacency = model.kernel, model.baseline, model.adjacency
     if kernel.per_pair or model.link or model.mark_names or baseline.num_levels > 1:
         return None
@@ -43,19 +45,21 @@ def simulate(
     litters = pdtr(np.arange(int(means.max() + 10 * means.max() ** 0.5) + 20), means[:, None])
     litters[:, -1] = 1
     tables = queue.aliases(np.vstack([weights.reshape(len(rates), -1).T, rates]))
-    given = (rates.sum(), as_numpy(decays[0, 0]), litters, tables, end, copies)
+    given = (rates.sum(), tuple(as_numpy(decays[0, 0]).tolist()), litters, tables, end)
     expected = torch.linalg.solve(
         torch.eye(len(rates)) - torch.tensor(weights.sum(-1)), torch.tensor(rates)
     )
-    room, start = 1.1 * expected.sum().item() * end * copies, rng.bit_generator.state
+    room, offsets = 1.1 * expected.sum().item() * end * copies, np.empty(copies + 1, np.int64)
+    states = rng.integers(2**64, size=(4, GENERATORS), dtype=np.uint64)
     while True:  # with more room, the same draws again, so that long paths are not disfavoured
-        times, types, parents, offsets = queue.run(rng, *given, int(min(room, limit)))
-        if offsets[-1] >= 0:
+        size = int(min(room, limit))
+        drawn = (np.empty(size), np.zeros(size, np.int64), np.empty(size * with_parents, np.int64))
+        if queue.run(states.copy(), *given, drawn, offsets):
             break
         if room >= limit:
             raise ValueError(f"The simulation passes max_events={limit}. Lower end, or raise that.")
-        room, rng.bit_generator.state = 2 * room, start
-    columns = [torch.from_numpy(x[: offsets[-1]]) for x in (times, types, parents)]
+        room *= 2
+    columns = [torch.from_numpy(x[: offsets[-1]]) for x in drawn]
     starts = torch.zeros(copies, dtype=torch.float64)
     events = history.replace(
         times=columns[0],

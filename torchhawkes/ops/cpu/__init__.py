@@ -6,6 +6,7 @@ They compute in float64 whatever the parameters' type.
 from torchhawkes.ops.cpu.draw import draw_pairs
 from torchhawkes.ops.cpu.edges import edge_sum, edge_sum_backward
 from torchhawkes.ops.cpu.gaps import gap_scan, gap_scan_backward
+from torchhawkes.ops.cpu.outer import outer_sums
 from torchhawkes.ops.cpu.pairs import (
     sampled_sum,
     sampled_sum_backward,
@@ -13,6 +14,8 @@ from torchhawkes.ops.cpu.pairs import (
     window_sum_backward,
 )
 from torchhawkes.ops.cpu.scan import exp_scan, exp_scan_backward, exp_scan_log_sum
+from torchhawkes.ops.cpu.states import exp_states
+from torchhawkes.ops.cpu.window_logs import window_log_sum
 
 __all__ = [
     "draw_pairs",
@@ -21,10 +24,13 @@ __all__ = [
     "exp_scan",
     "exp_scan_backward",
     "exp_scan_log_sum",
+    "exp_states",
     "gap_scan",
     "gap_scan_backward",
+    "outer_sums",
     "sampled_sum",
     "sampled_sum_backward",
+    "window_log_sum",
     "window_sum",
     "window_sum_backward",
 ]

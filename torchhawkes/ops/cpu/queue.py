@@ -8,9 +8,14 @@ from a queue, any of those waiting is as likely as another.
 import numpy as np
 from numba import uint64
 
-from torchhawkes.ops.cpu.runtime import Array, inline, jit
+from torchhawkes.ops.cpu.runtime import Array, inline, jit, lean
+from torchhawkes.ops.cpu.special import log
 
 Aliases = tuple[Array, Array]
+
+ROW_BITS = 24  # a child waits as one number: its parent, and then its row of the tables
+ROW = (1 << ROW_BITS) - 1
+BATCH = 512  # events whose random numbers are drawn together
 
 
 @jit
@@ -37,75 +42,107 @@ def _column(tables: Aliases, row: int, point: float) -> int:
     scaled = point * keeps.shape[1]
     column = min(int(scaled), keeps.shape[1] - 1)
     at = (uint64(row), uint64(column))
-    return column if scaled - column < keeps[at] else others[at]
+    return column + (others[at] - column) * (scaled - column >= keeps[at])
 
 
 @inline
 def _poisson(table: Array, row: int, point: float) -> int:
     """By its distribution function. The first steps take no branch, which would be a coin toss."""
     own = table[uint64(row)]
-    count = (point >= own[0]) + (point >= own[1]) + (point >= own[2])
+    count = (point >= own[0]) + (point >= own[1]) + (point >= own[2]) + (point >= own[3])
     while point >= own[uint64(count)]:
         count += 1
     return count
 
 
+@lean
+def fill(states: Array, uniforms: Array) -> None:
+    """Draws on [0, 1), as numpy's SFC64 makes them, from a generator for each column of ``states``.
+
+    The generators step together, in vector registers, at a fraction of the cost of calls to numpy.
+    """
+    a, b, c, counter = states[0], states[1], states[2], states[3]
+    for first in range(0, len(uniforms), len(a)):
+        own = uniforms[first:]
+        for n in range(len(a)):
+            drawn, turned = a[n] + b[n] + counter[n], c[n] << uint64(24) | c[n] >> uint64(40)
+            a[n], b[n] = b[n] ^ b[n] >> uint64(11), c[n] + (c[n] << uint64(3))
+            c[n], counter[n] = turned + drawn, counter[n] + uint64(1)
+            own[n] = np.int64(drawn >> uint64(11)) * 2.0**-53
+
+
 @jit
 def run(
-    rng: np.random.Generator,
+    states: Array,
     rate: float,
-    decays: Array,
+    decays: tuple[float, ...],
     litters: Array,
     tables: Aliases,
     end: float,
-    sequences: int,
-    room: int,
-) -> tuple[Array, Array, Array, Array]:
-    """Times, types, parents and offsets. With more than ``room`` events, the last offset is -1.
+    events: tuple[Array, Array, Array],
+    offsets: Array,
+) -> bool:
+    """Fill in the ``events``' times, types and parents, and ``offsets``. False if they do not fit.
 
     Args:
+        states: See `fill`.
+        events: The types must start as zeros. The parents may be empty, if they are not wanted.
         rate: The baseline's, over all types.
         litters: Row ``j K + k`` is the distribution function of type j's children by component k.
         tables: For their types, in the same rows, and then for the background's.
     """
-    count, most = len(decays), litters.shape[1]
-    times, types, parents = np.empty(room), np.empty(room, np.int64), np.empty(room, np.int64)
-    offsets, lengths = np.full(sequences + 1, -1), np.zeros(count, np.int64)
-    queues, has_types, n = np.empty((count, room + most), np.int64), tables[0].shape[1] > 1, 0
-    offsets[0] = 0
-    for sequence in range(sequences):
-        time, lengths[:] = 0.0, 0
+    (times, types, parents), count, has_types = events, len(decays), tables[0].shape[1] > 1
+    is_traced = has_types or len(parents) > 0  # otherwise the queues' lengths are enough
+    queues = np.empty((count + 1, len(times) + litters.shape[1]), np.int64)
+    queues[count, 0] = -1 << ROW_BITS | len(litters)  # the background
+    lengths, draws = np.zeros(count, np.int64), np.empty((3 + count, BATCH))
+    waits, n, b = draws[0], 0, BATCH
+    for sequence in range(len(offsets) - 1):
+        offsets[sequence], time, lengths[:] = n, 0.0, 0
         while True:
-            total = rate
+            if b == BATCH:
+                fill(states, draws.reshape(-1))
+                for b in range(BATCH):
+                    waits[b] = -log(1 - waits[b])
+                b = 0
+            draw, b, total = uint64(b), b + 1, rate
             for k in range(count):
                 total += decays[k] * lengths[k]
-            later = time + rng.standard_exponential() / total
+            later = time + waits[draw] / total
             time = later if later > time else np.nextafter(time, np.inf)
             if time > end:
                 break
-            if n == room:
-                return times, types, parents, offsets
-            point, parent, row = rng.random() * total, -1, len(litters)
+            if n == len(times):
+                return False
+            # By arithmetic, since a branch on the queue would be a coin toss.
+            point, chosen, place, last, own = draws[1, draw] * total, count, 0, 0, 0
             for k in range(count):
-                if point < decays[k] * lengths[k]:
-                    lengths[k] -= 1
-                    place = uint64(min(int(point / decays[k]), lengths[k]))
-                    last = uint64(lengths[k])
-                    parent, queues[k, place] = queues[k, place], queues[k, last]
-                    row = types[uint64(parent)] * count + k
-                    break
-                point -= decays[k] * lengths[k]
-            own = _column(tables, row, rng.random()) if has_types else 0
-            times[uint64(n)], types[uint64(n)], parents[uint64(n)] = time, own, parent
+                length = lengths[k]
+                inside = (point >= 0) & (point < decays[k] * length)
+                if is_traced:
+                    chosen += inside * (k - count)
+                    place += inside * min(int(min(point / decays[k], 1e18)), length - 1)
+                    last += inside * (length - 1)
+                point, lengths[k] = point - decays[k] * length, length - inside
+            if is_traced:
+                at, back = (uint64(chosen), uint64(place)), (uint64(chosen), uint64(last))
+                waiting, queues[at] = queues[at], queues[back]
+                if has_types:
+                    types[uint64(n)] = own = _column(tables, waiting & ROW, draws[2, draw])
+                if len(parents):
+                    parents[uint64(n)] = waiting >> ROW_BITS
+            times[uint64(n)] = time
             for k in range(count):
-                children, first = _poisson(litters, own * count + k, rng.random()), lengths[k]
-                if first + children > room:
-                    return times, types, parents, offsets
-                for extra in range(3):
-                    queues[k, uint64(first + extra)] = n
-                for extra in range(3, children):
-                    queues[k, uint64(first + extra)] = n
+                row, first = own * count + k, uint64(lengths[k])
+                children = _poisson(litters, row, draws[3 + k, draw])
                 lengths[k] += children
+                if is_traced:
+                    if lengths[k] > len(times):
+                        return False
+                    for extra in range(3):
+                        queues[k, first + uint64(extra)] = n << ROW_BITS | row
+                    for extra in range(3, children):
+                        queues[k, first + uint64(extra)] = n << ROW_BITS | row
             n += 1
-        offsets[sequence + 1] = n
-    return times, types, parents, offsets
+    offsets[-1] = n
+    return True

@@ -18,9 +18,11 @@ from torchhawkes.ops.cpu import sweeps
 from torchhawkes.ops.cpu.lanes import WIDTH
 from torchhawkes.ops.cpu.runtime import Array, add_up, array, in_parallel, jit, like
 from torchhawkes.ops.cpu.special import exp, log_sum
+from torchhawkes.ops.cpu.wide_scan import LEAST_CHANNELS, wide_span
 from torchhawkes.ops.reference import FORGOTTEN
 
 BLOCK = 256
+FACTORS = 2048  # in a block, with decays by pair, so that they stay in the cache
 MAX_EXPONENT = 300.0
 _VALUES, _GRADIENTS, _LOG, _LOG_AND_GRADIENTS = range(4)
 
@@ -47,6 +49,8 @@ def exp_scan_log_sum(*inputs: Tensor) -> tuple[Tensor, ...]:
 def _run(mode: int, per_event: Array, *tensors: Tensor) -> tuple[Tensor, ...]:
     """The log sum, and the gradients in baseline, weights and decay, as far as ``mode`` asks."""
     *data, baseline, senders, weights, decay = tensors
+    if decay.shape[1] == 1 and decay.shape[2] >= LEAST_CHANNELS and not senders.numel():
+        return _run_wide(mode, per_event, *data, baseline, weights, decay)
     padded = (pad(table.mT, (0, -table.shape[1] % WIDTH)) for table in (senders, weights))
     arrays = [array(tensor) for tensor in (*data, baseline, *padded, decay.mT)]  # sources last
     parts = in_parallel(
@@ -61,6 +65,22 @@ def _run(mode: int, per_event: Array, *tensors: Tensor) -> tuple[Tensor, ...]:
         like(for_weights[..., : weights.shape[1]].swapaxes(1, 2), weights),
         like(for_decay.swapaxes(1, 2), decay),
     )
+
+
+def _run_wide(mode: int, per_event: Array, *tensors: Tensor) -> tuple[Tensor, ...]:
+    """`_run` for many shared decays."""
+    *data, baseline, weights, decay = tensors
+    flags = (mode in (_LOG, _LOG_AND_GRADIENTS), mode in (_GRADIENTS, _LOG_AND_GRADIENTS))
+    _, count, channels = weights.shape
+    padding = (0, -channels % WIDTH)
+    padded = (pad(weights, padding), pad(decay, padding, "replicate")[0, 0])
+    given = (per_event, *map(array, (*data, baseline, *padded)))
+    cost = channels * (2 + count / 4)
+    total, for_baseline, for_weights, for_decay = add_up(
+        in_parallel(lambda *span: wide_span(*flags, *span, *given), len(data[0]), cost)
+    )
+    found = (total, for_baseline, for_weights[..., :channels], for_decay[None, None, :channels])
+    return tuple(map(like, found, (weights, baseline, weights, decay)))
 
 
 @jit
@@ -93,16 +113,20 @@ def _scan_span(
     cursor, longest = (sequence, times[begin], 0), MAX_EXPONENT / decay.max()
     ages, shifts, scored = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     values, pulls, ties = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.int64)
-    factors, is_shared = np.empty((2, channels, BLOCK)), decay.shape[2] == 1
+    is_shared, area = decay.shape[2] == 1, channels * decay.shape[2]
+    length = BLOCK if is_shared else max(1, min(BLOCK, FACTORS // area))
+    factors = np.zeros((2, channels, BLOCK) if is_shared else (2, length, area))
     is_lone = mode == _LOG_AND_GRADIENTS and is_shared and channels == 1 and len(weights) > 1
 
-    for first in range(begin, end, BLOCK):
-        size = min(BLOCK, end - first)
+    for first in range(begin, end, length):
+        size = min(length, end - first)
         plan = (ages, shifts, ties, scored)
         cursor = _plan(first, size, times, offsets, first_scored, longest, cursor, plan)
         block = (first, size, types, strengths, senders, ages, shifts, ties, weights, decay)
         if is_shared:
             _fill_factors(size, ages, decay, factors)
+        else:
+            _fill_factors_by_pair(types[first : first + size], ages, decay, factors)
         if mode != _GRADIENTS:
             values.fill(0.0)
             if mode != _VALUES:
@@ -114,7 +138,9 @@ def _scan_span(
             elif is_shared:
                 sweeps.shared_values(block, factors, state_for_values, values)
             else:
-                sweeps.by_pair(block, state_for_values, None, values, for_weights, for_decay)
+                sweeps.by_pair(
+                    block, factors, state_for_values, None, values, for_weights, for_decay
+                )
         if mode == _VALUES:
             for b in range(size):
                 per_event[uint64(first + b)] = values[b]
@@ -135,7 +161,7 @@ def _scan_span(
         if is_shared:
             sweeps.shared_gradients(block, factors, state, moment, pulls, for_weights, for_decay)
         else:
-            sweeps.by_pair(block, state, moment, pulls, for_weights, for_decay)
+            sweeps.by_pair(block, factors, state, moment, pulls, for_weights, for_decay)
     return total, for_baseline, for_weights, for_decay
 
 
@@ -215,6 +241,27 @@ def _fill_factors(size: int, ages: Array, decay: Array, factors: Array) -> None:
         for b in range(size):
             rising[b] = exp(rate * ages[b])
             falling[b] = 1 / rising[b]
+
+
+@jit
+def _fill_factors_by_pair(types: Array, ages: Array, decay: Array, factors: Array) -> None:
+    """For each event, the factors as a source and as a target. One long loop takes them all."""
+    (rows, channels, count), rising, falling = decay.shape, factors[0], factors[1]
+    for b in range(len(types)):
+        i = uint64(types[b])
+        own = i if rows > 1 else uint64(0)
+        for c in range(uint64(channels)):
+            first = c * uint64(count)
+            for j in range(uint64(count)):
+                falling[b, first + j] = -decay[own, c, j] * ages[b]
+            for row in range(uint64(rows)):
+                rising[b, first + row] = decay[row, c, i] * ages[b]
+            for row in range(uint64(rows), uint64(count)):
+                rising[b, first + row] = 0.0
+    for side in (rising, falling):
+        powers = side[: len(types)].reshape(-1)
+        for n in range(len(powers)):
+            powers[n] = exp(powers[n])
 
 
 @jit

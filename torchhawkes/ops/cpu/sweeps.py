@@ -158,6 +158,7 @@ def send(state: Array, senders: Array, j: int, c: int, amount: float) -> None:
 @lean
 def by_pair(
     block: tuple,
+    factors: Array,
     state: Array,
     moment: Array | None,
     per_event: Array,
@@ -179,9 +180,9 @@ def by_pair(
                         state[row, c, j] *= carried
         i, age, value = uint64(types[first + b]), ages[b], 0.0
         own = i if rows > 1 else uint64(0)
-        for c in range(channels):
-            for j in range(num_types):
-                falling = exp(-decay[own, c, j] * age)
+        for c in range(uint64(channels)):
+            for j in range(uint64(num_types)):
+                falling = factors[1, b, c * uint64(num_types) + j]
                 if moment is None:
                     value += weights[i, c, j] * state[own, c, j] * falling
                 else:
@@ -193,9 +194,12 @@ def by_pair(
             per_event[b] += value
         for back in range(ties[b]):
             source, amount = uint64(types[first + b - back]), strength(strengths, first + b - back)
-            for row in range(rows):
-                for c in range(channels):
-                    rising = amount * exp(decay[row, c, source] * age)
+            for c in range(uint64(channels)):
+                for row in range(uint64(rows)):
+                    if back <= b:
+                        rising = amount * factors[0, uint64(b - back), c * uint64(num_types) + row]
+                    else:  # the tie began in an earlier block
+                        rising = amount * exp(decay[row, c, source] * age)
                     state[row, c, source] += rising
                     if moment is not None:
                         moment[row, c, source] += rising * age

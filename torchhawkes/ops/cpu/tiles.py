@@ -69,7 +69,7 @@ def _evaluate(pointer: Any, size: int, with_slopes: int) -> None:
 
 
 @intrinsic
-def _call(context: Any, function: Any, tile: Any, size: Any, with_slopes: Any) -> Any:
+def call(context: Any, function: Any, tile: Any, size: Any, with_slopes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         word = ir.IntType(64)
         pointer = ir.FunctionType(ir.VoidType(), [word] * 3).as_pointer()
@@ -95,7 +95,7 @@ def flush(job: tuple, tile: Array, side: Array, places: Array, size: int, by_cha
         for p in range(by_event.shape[1]):
             for q in range(size):
                 side[PARAMETERS + p, q] = by_event[events[q], p]
-        _call(factor, side.ctypes.data, size, np.int64(backward))
+        call(factor, side.ctypes.data, size, np.int64(backward))
         side[PARAMETERS] = 0.0
     factors, for_factors = side[VALUE], side[PARAMETERS]
     for c in range(channels):
@@ -107,7 +107,7 @@ def flush(job: tuple, tile: Array, side: Array, places: Array, size: int, by_cha
             else:
                 for q in range(size):
                     tile[PARAMETERS + p, q] = parameters[cells[q], c, p]
-        _call(function, tile.ctypes.data, size, np.int64(backward))
+        call(function, tile.ctypes.data, size, np.int64(backward))
         shift = uint64(c if by_channel else 0)
         if not backward:
             for q in range(size):

@@ -8,6 +8,7 @@ atomic additions, so their last bits can differ between runs.
 from torchhawkes.ops.gpu.draw import draw_pairs
 from torchhawkes.ops.gpu.edges import edge_sum, edge_sum_backward
 from torchhawkes.ops.gpu.gaps import gap_scan, gap_scan_backward
+from torchhawkes.ops.gpu.outer import outer_sums
 from torchhawkes.ops.gpu.pairs import (
     sampled_sum,
     sampled_sum_backward,
@@ -15,6 +16,7 @@ from torchhawkes.ops.gpu.pairs import (
     window_sum_backward,
 )
 from torchhawkes.ops.gpu.scan import exp_scan, exp_scan_backward, exp_scan_log_sum
+from torchhawkes.ops.gpu.states import exp_states
 
 __all__ = [
     "draw_pairs",
@@ -23,8 +25,10 @@ __all__ = [
     "exp_scan",
     "exp_scan_backward",
     "exp_scan_log_sum",
+    "exp_states",
     "gap_scan",
     "gap_scan_backward",
+    "outer_sums",
     "sampled_sum",
     "sampled_sum_backward",
     "window_sum",

@@ -208,14 +208,14 @@ def compose(first_factor, first_term, second_factor, second_term):
 
 
 @triton.jit
-def _recur(factors, terms, carried, is_top):
+def recur(factors, terms, carried, is_top):
     """``x[n] = factors[n] * x[n - 1] + terms[n]`` down a tile, from ``carried`` above it."""
     terms += tl.where(is_top, factors * carried, 0.0)
     return tl.associative_scan((tl.broadcast_to(factors, terms.shape), terms), 0, compose)[1]
 
 
 @triton.jit
-def _bottom(values, is_bottom):
+def bottom(values, is_bottom):
     return tl.sum(tl.where(is_bottom, values, 0.0), 0, keep_dims=True)
 
 
@@ -256,18 +256,18 @@ def sweep_spans(
             chained = inner & (tl.load(is_first + n - 1, inner, other=1) == 0)
             before = tl.load(times + n - 1, chained, other=0.0)
             chained &= before == tl.load(times + n - 2, chained, other=0.0)
-            waiting = _recur(chained.to(rate.dtype), waiting, 0.0, is_top)
+            waiting = recur(chained.to(rate.dtype), waiting, 0.0, is_top)
         own = _sent(types, strengths, senders, n, valid, sources, rate, num_types, area)
-        tied = _bottom(tl.where(stays, waiting, 0.0) + own, is_bottom)
-        levels = _recur(factor, tl.where(stays, 0.0, factor * waiting), level, is_top)
-        level = _bottom(levels, is_bottom)
+        tied = bottom(tl.where(stays, waiting, 0.0) + own, is_bottom)
+        levels = recur(factor, tl.where(stays, 0.0, factor * waiting), level, is_top)
+        level = bottom(levels, is_bottom)
 
         reads = valid & (tl.minimum(target, rows - 1) == row)  # with one row, every event reads it
         cells = table + target * num_types + sources
         weight = tl.load(weights + cells, reads & is_type, other=0.0)
         if BACKWARD:
-            moments = _recur(factor, gap * levels, moment, is_top)
-            moment = _bottom(moments, is_bottom)
+            moments = recur(factor, gap * levels, moment, is_top)
+            moment = bottom(moments, is_bottom)
             pull = tl.load(per_event + n, reads, other=0.0)
             slope -= tl.sum(pull * weight * moments, 0, keep_dims=True)
             copy = n % num_copies * tl.num_programs(1) * area

@@ -76,7 +76,7 @@ class ADMM(Settings, Trainer):
         model.adopt(events)
         whole = Objective(model, events, self.loss, Penalty(), totals)
         steps = setup["steps"]
-        parts = {n: self._local(whole, shard, steps, network) for n, shard in shards.items()}
+        parts = {n: self._local(whole, shard, steps, network, run) for n, shard in shards.items()}
         solution = generations.run(Consensus(parts, network, whole.read() / steps, self))
         whole.write((solution.point * steps).clip(whole.lower, whole.upper))
         run.history = [loss * whole.scale / network.topology.workers for loss in solution.history]
@@ -172,7 +172,9 @@ class ADMM(Settings, Trainer):
 
         return next(setup for setup in network.agree(choose) if setup is not None)
 
-    def _local(self, whole: Objective, shard: Data, steps: Vector, network: Network) -> Local:
+    def _local(
+        self, whole: Objective, shard: Data, steps: Vector, network: Network, run: Run
+    ) -> Local:
         """The workers' losses have the whole objective as their mean."""
         model, l1, penalty = whole.model, np.zeros_like(steps), self.penalty
         if model.link and penalty.l1:
@@ -183,6 +185,7 @@ class ADMM(Settings, Trainer):
 
         def function(point: Vector) -> tuple[float, Vector]:
             value, slope = own(point * steps)
+            run.passes += 1 / len(network.own)
             return value, slope * steps
 
         reach = np.where(whole.is_log, TRUST, np.inf) / steps

@@ -25,7 +25,7 @@ class Linear:
     """
 
     def __init__(self, clicks: Clicks, regularization: float) -> None:
-        self.clicks, self.regularization = clicks, regularization
+        self.clicks, self.regularization, self.passes = clicks, regularization, 0
         seen = self._scatter(clicks.slots, np.ones((len(clicks), 2)), 2**clicks.bits)[:, 0]
         self.used = np.flatnonzero(seen)
         numbers = (np.cumsum(seen > 0) - 1).astype(np.int32)
@@ -65,6 +65,7 @@ class Linear:
     def loss(self, gain: Gain, point: Vector) -> tuple[float, Vector]:
         """The penalty less ``gain``, and its gradient."""
         value, slopes = gain(self.scores(point))
+        self.passes += 1
         weights = self._weights(point)[:-1]
         hashed = self._scatter(self.slots, slopes.numpy(), len(self.used))
         total = slopes.sum(0).numpy()

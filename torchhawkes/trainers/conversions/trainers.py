@@ -68,6 +68,7 @@ class ConversionTrainer(Trainer):
         run.resume(model.clicks)
         point, converged = self.fit_weights(model, events, linear, record, Journal(run.saver))
         linear.write(point, model)
+        run.passes = first.passes + linear.passes
         return (
             Stop(converged) if first.converged else Stop(False, f"For the clicks: {first.message}")
         )
@@ -122,7 +123,7 @@ class ConversionMM(ConversionTrainer):
             on with the shares renewed at every point, which gives the likelihood's own gradient.
     """
 
-    rank = 8
+    rank = 9
 
     def __init__(
         self,

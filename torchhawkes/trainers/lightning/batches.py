@@ -25,6 +25,11 @@ class StratifiedBatch(NamedTuple):
         """An unbiased estimate of the loss's total over all the data."""
         return self.sampler.total(model, self.minibatch) * self.weight
 
+    @property
+    def size(self) -> int:
+        """How many pairs it reads, each of which counts as one event of a pass."""
+        return len(self.minibatch.doubles.weights) * self.sampler.rounds
+
 
 class SequenceBatch(NamedTuple):
     loss: Loss
@@ -34,6 +39,10 @@ class SequenceBatch(NamedTuple):
     def total(self, model: Hawkes) -> Tensor:
         """An unbiased estimate of the loss's total over all the data."""
         return self.loss.total(model, self.events) * self.weight
+
+    @property
+    def size(self) -> int:
+        return len(self.events)
 
 
 class StratifiedBatches:

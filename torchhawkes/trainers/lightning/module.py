@@ -52,17 +52,19 @@ class HawkesModule(LightningModule):
             positive_number("tolerance", tolerance),
         )
         self.history: list[float] = []
+        self._visited, self._count = 0, 1
 
     def result(self) -> FitResult:
         """How the fit stands."""
-        epochs = len(self.history)
-        if self.schedule.converged:
-            return FitResult(self.model, True, f"Settled after {epochs} epochs.", self.history)
+        epochs, converged = len(self.history), self.schedule.converged
         message = (
             f"Training stopped after {epochs} epochs, before the parameters had settled. Raise "
             "max_epochs, or whichever limit ended it."
         )
-        return FitResult(self.model, False, message, self.history)
+        message = f"Settled after {epochs} epochs." if converged else message
+        return FitResult(
+            self.model, converged, message, self.history, passes=self._visited / self._count
+        )
 
     def setup(self, stage: str) -> None:
         trainer: Any = self.trainer
@@ -73,7 +75,7 @@ class HawkesModule(LightningModule):
             )
         events = trainer.datamodule.events
         self.model.initialize(events.to(self.model.device))
-        self._subject = subject(self.model, events)
+        self._subject, self._count = subject(self.model, events), len(events)
         self._size, self._scale = self.loss.size(events), self.loss.scale(events)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -101,6 +103,7 @@ class HawkesModule(LightningModule):
         if self.trainer.world_size > 1:  # an empty shard must still give every gradient
             loss = loss + 0 * sum(raw.sum() for raw in self._raws)
         self._losses.append(loss.detach())
+        self._visited += batch.size * self.trainer.world_size
         return loss / self._scale
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:

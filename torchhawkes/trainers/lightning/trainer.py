@@ -45,7 +45,7 @@ class Lightning(Trainer):
     """
 
     takes = (Events, Store)
-    rank, default_for = 6, None
+    rank, default_for = 7, None
 
     def __init__(
         self,
@@ -93,7 +93,7 @@ class Lightning(Trainer):
             finally:
                 model.to(device)
         result = module.result()
-        run.history = result.history
+        run.history, run.passes = result.history, result.passes
         return Stop(result.converged, result.message)
 
 

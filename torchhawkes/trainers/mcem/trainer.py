@@ -49,7 +49,7 @@ class MCEM(Trainer):
     takes = (Counts, Events)
     serves = Feature.GRADIENTS & ~(Feature.LINK | Feature.SPACE) | Feature.PENALTIES
     conflicts = (Feature.OWN_WEIGHTS | Feature.GROUP, Feature.OWN_WEIGHTS | Feature.NUCLEAR)
-    losses, rank = (NLL,), 7
+    losses, rank = (NLL,), 8
 
     def __init__(
         self,
@@ -86,7 +86,8 @@ class MCEM(Trainer):
             solver = self._solver(progress=self.progress)
             solver.checkpoint = self.checkpoint
             result = solver.run(model, imputer.draw(model, 0))
-            run.history, stop = result.history, Stop(result.converged, result.message)
+            run.history, run.passes = result.history, result.passes
+            stop = Stop(result.converged, result.message, result.status)
         run.imputed = [imputer.draw(model, imputations.BURN_IN) for _ in range(self.keep)]
         return stop
 
@@ -107,7 +108,8 @@ class MCEM(Trainer):
         while unsettled and run.left > 0:
             draws = [imputer.draw(model, self.sweeps) for _ in range(self.samples)]
             pooled = Events.concat(draws) if len(draws) > 1 else draws[0]
-            run.record(solver.run(model, pooled).history[-1])
+            run.record((result := solver.run(model, pooled)).history[-1])
+            run.passes += (result.passes + self.sweeps) * self.samples
             if ratios := trace.add():
                 worst = max(ratios, key=ratios.__getitem__)
                 unsettled = worst if ratios[worst] > self.tolerance else ""

@@ -33,6 +33,7 @@ class Surrogate(Flat):
         refusal: Why the latest point with an infinite loss has one.
     """
 
+    passes = 0
     refusal = "The loss is not finite at the starting values. Leave them to the data."
 
     def __init__(self, model: Hawkes, events: Data, penalty: Penalty) -> None:
@@ -55,6 +56,7 @@ class Surrogate(Flat):
     def __call__(self, values: Vector) -> Point:
         """The point at ``values``, which the model keeps. Where none exists, its loss is inf."""
         self.write(values)
+        self.passes += 1
         try:
             terms = store_sums.totals(self.model, self.events, self.terms)
         except OutOfRange as error:

@@ -97,6 +97,7 @@ class MM(Trainer):
         point, converged = ascend(surrogate, accelerator, point, run.history, *limits, record)
         run.history[-1] = point.loss
         surrogate.write(point.values)
+        run.passes += surrogate.passes
         return converged
 
 

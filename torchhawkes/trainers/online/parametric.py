@@ -76,6 +76,7 @@ class DMD(Trainer):
             run.offer(functools.partial(dict, arrays=arrays, sequence=s))
         model.baseline.quantity.assign(torch.from_numpy(baseline))
         model.adjacency.quantity.assign(torch.from_numpy(weights))
+        run.passes = 1
         run.history = (losses[counts > 0] / counts[counts > 0]).tolist()
         return Stop(True, f"Learned from {events.num_scored:,} events in one pass.")
 

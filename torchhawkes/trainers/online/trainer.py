@@ -91,6 +91,7 @@ class RKHS(Settings, Trainer):
                     learner.close(own.end)
                 run.offer(state)
         learner.publish(store.piece(store.num_pieces - 1, 0.0).ends[-1].item())
+        run.passes = self.epochs
         passes = "one pass" if self.epochs == 1 else f"{self.epochs} passes"
         return Stop(True, f"Learned from {count:,} events in {passes}.")
 

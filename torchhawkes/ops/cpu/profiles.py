@@ -1,0 +1,86 @@
+"""What the choice of a start needs: the lags, candidates' responses at the events, and gains."""
+
+import numpy as np
+
+from torchhawkes.ops.cpu.runtime import Array, jit
+from torchhawkes.ops.cpu.special import exp, log, log_sum
+
+RUN = 512
+
+
+@jit
+def fading(events: tuple, decays: Array) -> tuple[Array, Array]:
+    """For each of these exponentials, its response at all events, and its mass in the windows."""
+    times, offsets, first_scored, starts, ends = events
+    values, masses = np.empty((len(decays), len(times))), np.zeros(len(decays))
+    for c in range(len(decays)):
+        for s in range(len(starts)):
+            at, own = times[offsets[s] : offsets[s + 1]], values[c, offsets[s] : offsets[s + 1]]
+            own[:1] = 1
+            for n in range(1, len(at)):
+                own[n] = exp(-decays[c] * (at[n] - at[n - 1]))
+            level, waiting, history = 0.0, 0.0, first_scored[s] - offsets[s]
+            for n in range(len(at)):
+                joining = waiting if n and at[n] > at[n - 1] else 0.0
+                level, waiting = (level + joining) * own[n], waiting - joining + 1
+                own[n] = decays[c] * level
+            if len(at):
+                masses[c] += (
+                    len(at) - history - (level + waiting) * exp(-decays[c] * (ends[s] - at[-1]))
+                )
+            for n in range(history):
+                masses[c] += exp(-decays[c] * (starts[s] - at[n]))
+    return values, masses
+
+
+@jit
+def stepped(events: tuple, edges: Array, cdf: Array) -> tuple[Array, float]:
+    """The same for one kernel that is even between rising lags ``edges``, whatever its reach."""
+    times, offsets, _, starts, ends = events
+    heights = np.append(np.diff(cdf) / np.diff(edges), 0.0)
+    values, mass = np.zeros(len(times)), 0.0
+    for s in range(len(starts)):
+        at, own = times[offsets[s] : offsets[s + 1]], values[offsets[s] : offsets[s + 1]]
+        for b in range(len(edges)):
+            change, seen = heights[b] - (heights[b - 1] if b else 0.0), 0
+            for n in range(len(at)):
+                while at[n] - at[seen] > edges[b]:
+                    seen += 1
+                own[n] += change * seen
+        mass += (np.interp(ends[s] - at, edges, cdf) - np.interp(starts[s] - at, edges, cdf)).sum()
+    return np.maximum(values, 0.0), mass
+
+
+@jit
+def gains(density: Array, profiles: Array, shares: Array) -> Array:
+    """``[candidates, shares]``, Σ log of ``density`` with that share of each profile mixed in."""
+    found, mixed = np.zeros((len(profiles), len(shares))), np.empty(RUN)
+    for c in range(len(profiles)):
+        for first in range(0, len(density), RUN):
+            old, new = density[first : first + RUN], profiles[c, first : first + RUN]
+            for k in range(len(shares)):
+                for n in range(len(old)):
+                    mixed[n] = old[n] + shares[k] * (new[n] - old[n])
+                found[c, k] += log_sum(mixed[: len(old)])
+    return found
+
+
+@jit
+def lag_counts(
+    times: Array, types: Array, offsets: Array, count: int, edges: Array, reach: int
+) -> Array:
+    """``[D D, bins]``, the positive lags to ``reach`` earlier events, in bins up to ``edges``.
+
+    The edges must be even in the logarithm.
+    """
+    found, places = np.zeros((count * count, len(edges) + 1)), np.empty(reach)
+    per_log = (len(edges) - 1) / np.log(edges[-1] / edges[0])
+    for s in range(len(offsets) - 1):
+        for n in range(offsets[s], offsets[s + 1]):
+            first, time, least = max(offsets[s], n - reach), times[n], edges[0]
+            earlier, sources, rows = times[first:n], types[first:n], found[types[n] * count :]
+            for m in range(len(earlier)):
+                places[m] = np.ceil(log(max((time - earlier[m]) / least, 1.0)) * per_log)
+            for m in range(len(earlier)):
+                rows[sources[m], int(min(places[m], len(edges)))] += earlier[m] < time
+    return found[:, :-1]

@@ -1,0 +1,37 @@
+"""Sums of outer products in Triton. A program makes one tile of one block, with no atomics."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchhawkes.ops.gpu.runtime import launch
+
+SIDE, VECTORS = 32, 32  # of a tile, and in each of its matrix products
+
+
+def outer_sums(vectors: Tensor, order: Tensor, offsets: Tensor) -> Tensor:
+    count, width = len(offsets) - 1, vectors.shape[1]
+    blocks, tiles = vectors.new_empty(count, width, width), triton.cdiv(width, SIDE)
+    given = (*(x.contiguous() for x in (vectors, order, offsets)), blocks, width)
+    launch(multiply_tiles, (count, tiles, tiles), *given, SIDE=SIDE, BLOCK=VECTORS)
+    return blocks
+
+
+@triton.jit
+def multiply_tiles(vectors, order, offsets, blocks, width, SIDE: tl.constexpr, BLOCK: tl.constexpr):
+    group = tl.program_id(0).to(tl.int64)
+    rows = (tl.program_id(1) * SIDE + tl.arange(0, SIDE))[:, None]
+    columns = (tl.program_id(2) * SIDE + tl.arange(0, SIDE))[None, :]
+    first, stop = tl.load(offsets + group), tl.load(offsets + group + 1)
+    total = tl.zeros([SIDE, SIDE], blocks.dtype.element_ty)
+    while first < stop:
+        n = first + tl.arange(0, BLOCK)
+        starts = tl.load(order + n, n < stop, other=0) * width
+        left = tl.load(vectors + starts[None, :] + rows, (n < stop)[None, :] & (rows < width), 0.0)
+        right = tl.load(
+            vectors + starts[:, None] + columns, (n < stop)[:, None] & (columns < width), 0.0
+        )
+        total = tl.dot(left, right, total, input_precision="ieee", out_dtype=total.dtype)
+        first += BLOCK
+    cells = blocks + (group * width + rows) * width + columns
+    tl.store(cells, total, (rows < width) & (columns < width))

@@ -1,0 +1,72 @@
+"""The scan's states in Triton.
+
+A first launch adds each event to the first query that sees it. A second carries those sums down the
+queries, by a parallel scan in each tile.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchhawkes.ops.gpu.runtime import launch
+from torchhawkes.ops.gpu.scan import bottom, recur
+
+EVENTS, QUERIES, COLUMNS = 256, 64, 8  # in a tile
+
+
+def exp_states(times: Tensor, types: Tensor, offsets: Tensor, *inputs: Tensor) -> Tensor:
+    strengths, decay, at, rows, sequences, stops = (x.contiguous() for x in inputs)
+    (lines, count, channels), size = decay.shape, len(at)
+    rates = decay.transpose(0, 1).contiguous()  # every row of decays is a channel of its source
+    added, states = (decay.new_zeros(size, count, lines, channels) for _ in range(2))
+    if size:
+        index = torch.arange(len(times), device=times.device)
+        nexts = torch.searchsorted(stops, index, right=True).clamp(max=size - 1)
+        nexts = nexts.where((index < stops[nexts]) & (index >= offsets[sequences[nexts]]), -1)
+        events = (times.contiguous(), types.contiguous(), strengths if len(strengths) else None)
+        given = (*events, nexts, at, rates, added, len(times), count, lines * channels)
+        launch(gather_events, (triton.cdiv(len(times), EVENTS),), *given, BLOCK=EVENTS)
+        gaps = at.diff(prepend=at[:1]).where(sequences.diff(prepend=sequences[:1]) == 0, -1.0)
+        grid = (triton.cdiv(rates.numel(), COLUMNS),)
+        given = (gaps, rates, added, states, size, rates.numel())
+        launch(carry_states, grid, *given, BLOCK=QUERIES, WIDTH=COLUMNS)
+    return states[torch.arange(size, device=at.device), :, rows % lines]
+
+
+@triton.jit
+def gather_events(
+    times, types, strengths, nexts, at, rates, states, size, count, channels, BLOCK: tl.constexpr
+):  # fmt: skip
+    m = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    q = tl.load(nexts + m, m < size, other=-1)
+    seen = q >= 0
+    j = tl.load(types + m, seen, other=0)
+    lag = tl.load(at + q, seen, other=0.0) - tl.load(times + m, seen, other=0.0)
+    c = tl.zeros([], tl.int32)
+    while c < channels:
+        rate = tl.load(rates + j * channels + c)
+        term = tl.exp(-rate * lag.to(rate.dtype))
+        if strengths is not None:
+            term *= tl.load(strengths + m, seen, other=0.0)
+        tl.atomic_add(states + (q * count + j) * channels + c, term, seen, sem="relaxed")
+        c += 1
+
+
+@triton.jit
+def carry_states(
+    gaps, rates, added, states, size, columns, BLOCK: tl.constexpr, WIDTH: tl.constexpr
+):  # fmt: skip
+    own = (tl.program_id(0).to(tl.int64) * WIDTH + tl.arange(0, WIDTH))[None, :]
+    rate = tl.load(rates + own, own < columns, other=0.0)
+    down, top = tl.arange(0, BLOCK)[:, None], tl.zeros([], tl.int64)
+    level = tl.zeros([1, WIDTH], rate.dtype)
+    while top < size:
+        q = top + down
+        gap = tl.load(gaps + q, q < size, other=-1.0)  # negative where a sequence begins
+        factor = tl.where(gap < 0, 0.0, tl.exp(-rate * tl.maximum(gap, 0.0).to(rate.dtype)))
+        cells, valid = q * columns + own, (q < size) & (own < columns)
+        levels = recur(factor, tl.load(added + cells, valid, other=0.0), level, down == 0)
+        tl.store(states + cells, levels, valid)
+        level = bottom(levels, down == BLOCK - 1)
+        top += BLOCK

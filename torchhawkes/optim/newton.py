@@ -1,0 +1,153 @@
+"""Newton's method under bounds, with a curvature that is approximate and kept for several steps."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchhawkes.optim import Vector
+
+WIDEST = math.log(10)  # the most that a logarithm moves in one step
+LEAST_SHARE = 0.1  # that is left of an entry with a positive floor after one step
+HOPS = (0.1, 0.5, 2.0)  # how far up a valley to start again, in ripples
+TRIES = 6  # lengths of one step
+SLOW = 0.25  # if more than this share of the gain is left after a step, the curvature is renewed
+
+
+class Position(NamedTuple):
+    point: Vector
+    value: float
+    gradient: Vector
+
+
+class Problem(Protocol):
+    """A function with its gradient, the range of each entry, and which entries are logarithms."""
+
+    is_log: NDArray[np.bool_]
+
+    @property
+    def lower(self) -> Vector: ...
+
+    @property
+    def upper(self) -> Vector: ...
+
+    def __call__(self, point: Vector) -> tuple[float, Vector]: ...
+
+
+class Curvature(Protocol):
+    """``order`` sorts the entries into groups of ``own``, and then the shared ones."""
+
+    order: NDArray[np.int64]
+    own: int
+
+    def at(self, point: Vector) -> Vector:
+        """Positive blocks near the curvature at ``point``, as `blocks` takes them."""
+
+    def refine(self) -> bool:
+        """Be more precise from now on. False if it cannot."""
+
+
+def descend(
+    problem: Problem,
+    curvature: Curvature,
+    here: Position,
+    iterations: int,
+    tolerance: float,
+    record: Callable[[float], None],
+) -> tuple[Position, bool | None]:
+    """Take steps that each lower the value.
+
+    Returns:
+        The last position, and whether less than ``tolerance`` is left to gain there. None means
+        that no step helps.
+    """
+    from torchhawkes.optim.blocks import bounded_step, update
+
+    order, own, floors, ceilings = curvature.order, curvature.own, problem.lower, problem.upper
+    radii, last = np.where(problem.is_log, 1.0, np.inf), np.zeros_like(floors)
+    is_floored = (floors > 0) & ~problem.is_log
+    blocks, age, before, step = curvature.at(here.point), 0, math.inf, np.empty_like(floors)
+    while iterations:
+        point, value, gradient = here
+        lows = np.maximum(floors, np.where(is_floored, LEAST_SHARE * point, point - radii))
+        highs = np.minimum(ceilings, point + radii)
+        given = (x[order] for x in (gradient, lows - point, highs - point))
+        step[order], gain, is_exact = bounded_step(blocks, own, *given)
+        if is_exact and gain < tolerance:
+            return here, True
+        if age > 1 and gain > SLOW * before:
+            blocks, age = curvature.at(point), 0
+            continue
+        there, length = _along(problem, here, step, (lows, highs)) if gain > 0 else (None, 0.0)
+        is_poor = there is None or length < 1
+        if there is None and not age and not curvature.refine():
+            return here, None
+        if there is not None:
+            iterations, here, before = iterations - 1, there, gain
+            record(here.value)
+            move = here.point - point
+            # A logarithm that turns back has gone too far, and one at its limit could go further.
+            radii = np.where(
+                move * last < 0, radii / 2, np.where(np.abs(move) > 0.99 * radii, 2 * radii, radii)
+            )
+            radii, last = np.where(problem.is_log, radii.clip(0.01, WIDEST), np.inf), move
+            is_poor |= not 0.6 < (value - here.value) / gain < 1.4 and gain > 1e-4
+        if is_poor:
+            blocks, age = curvature.at(here.point), 0
+        else:
+            update(blocks, own, move[order], (here.gradient - gradient)[order])
+            age += 1
+    return here, False
+
+
+def hop(
+    problem: Problem, curvature: Curvature, here: Position, entries: list[int], ripple: float
+) -> Position:
+    """The lowest of the minima near the one at ``here``, for a function with kinks in ``entries``.
+
+    It descends from points along each entry's valley, where the others follow that entry.
+
+    Args:
+        ripple: About how much the kinks raise and lower the function.
+    """
+    from torchhawkes.optim.blocks import bounded_step
+
+    blocks, order, best = curvature.at(here.point), curvature.order, here
+    room = [(bound - here.point)[order] for bound in (problem.lower, problem.upper)]
+
+    def pulled(entry: int, force: float) -> tuple[Vector, float]:
+        gradient, step = here.gradient.copy(), np.empty_like(here.point)
+        gradient[entry] -= force
+        step[order], gain, _ = bounded_step(blocks, curvature.own, gradient[order], *room)
+        return (here.point + step).clip(problem.lower, problem.upper), gain
+
+    for entry, force in itertools.product(entries, (ripple**0.5, -(ripple**0.5))):
+        rise = pulled(entry, force)[1]
+        for height in HOPS if rise > 1e-6 * ripple else ():
+            point = pulled(entry, force * (height * ripple / rise) ** 0.5)[0]
+            start = Position(point, *problem(point))
+            if start.value < here.value + 10 * HOPS[-1] * ripple:
+                found = descend(problem, curvature, start, 15, 1e-3 * ripple, lambda _: None)[0]
+                best = found if found.value < best.value - 1e-3 * ripple else best
+    return best
+
+
+def _along(
+    problem: Problem, here: Position, step: Vector, bounds: tuple[Vector, Vector]
+) -> tuple[Position | None, float]:
+    """The first of ever shorter steps that gains enough, and its length."""
+    length, slope = 1.0, float(np.einsum("i,i", step, here.gradient))
+    for _ in range(TRIES):
+        point = (here.point + length * step).clip(*bounds)
+        if length == 1:  # land on a bound exactly, whatever the rounding
+            point = np.where(step <= bounds[0] - here.point, bounds[0], point)
+            point = np.where(step >= bounds[1] - here.point, bounds[1], point)
+        found = Position(point, *problem(point))
+        if found.value < here.value + 1e-4 * length * slope:
+            return found, length
+        excess = found.value - here.value - length * slope
+        length *= max(0.1, min(0.5, -length * slope / (2 * excess))) if excess > 0 else 0.5
+    return None, 0.0

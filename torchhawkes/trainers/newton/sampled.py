@@ -1,0 +1,191 @@
+"""The curvature of a loss, from the intensity's slopes at a sample of moments.
+
+With z the gradient of λ_i in the parameters, the NLL's curvature is about Σ z zᵀ / λ² over the
+events of type i, and the LSE's is 2 ∫ z zᵀ over time. Both are positive, and both split by target.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes import ops
+from torchhawkes.data import Store
+from torchhawkes.losses import LSE
+from torchhawkes.models import intensities
+from torchhawkes.models.responses.picking import response
+from torchhawkes.models.responses.window import every_type
+from torchhawkes.ops import Queries
+from torchhawkes.optim import Vector
+from torchhawkes.parameters import Described, Role, learned
+from torchhawkes.trainers.objective import Objective, targets
+
+PER_UNKNOWN, LEAST_MOMENTS = 30, 4000  # for each unknown of a block, and in all
+ENTRIES_AT_ONCE = 1_000_000
+GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly over [0, 1), with no randomness
+
+
+class Layout:
+    """The order of the parameters by target, as `optim.newton.Curvature` gives it."""
+
+    def __init__(self, objective: Objective) -> None:
+        rows, count = targets(objective, objective.model), objective.model.num_types
+        self.order = np.argsort(np.where(rows < 0, count, rows), kind="stable")
+        self.own, self.shared = int((rows >= 0).sum()) // count, int((rows < 0).sum())
+        self.objective, self.width = objective, self.own + self.shared
+
+
+class SampledCurvature(Layout):
+    """Its sample grows on request, until it is all the events, as it is with ``is_whole``."""
+
+    def __init__(self, objective: Objective, is_whole: bool = False) -> None:
+        super().__init__(objective)
+        data, self.model = objective.events, objective.model
+        self.events = data.sample() if isinstance(data, Store) else data
+        self.is_squares = isinstance(objective.loss, LSE)
+        self.wanted = max(PER_UNKNOWN * self.width, LEAST_MOMENTS // self.model.num_types)
+        self.wanted = max(self.wanted, is_whole * len(self.events))
+        self.sample: tuple[Queries, Tensor] | None = None
+        shared = (part for part in objective.pieces if "target" not in part.named_axes())
+        self.parts = [
+            *dict.fromkeys(part for part in objective.pieces if "target" in part.named_axes()),
+            *shared,
+        ]
+
+    def refine(self) -> bool:
+        if self.wanted >= len(self.events):
+            return False
+        self.wanted, self.sample = 4 * self.wanted, None
+        return True
+
+    @torch.no_grad()
+    def at(self, point: Vector) -> Vector:
+        objective, count = self.objective, self.model.num_types
+        objective.write(point)
+        self.sample = queries, weights = (
+            self.sample or (self._times if self.is_squares else self._events)()
+        )
+        blocks = weights.new_zeros(count, self.width, self.width)
+        size = max(ENTRIES_AT_ONCE // self.width, count * self.width // 2)
+        for *fields, own in zip(*(x.split(size) for x in (*queries, weights)), strict=True):
+            slopes, intensity = self._slopes(asked := Queries(*fields))
+            slopes *= (own.sqrt() / (1 if self.is_squares else intensity))[:, None]
+            blocks += ops.outer_sums(slopes, asked.rows, count)
+        objective.passes += len(weights) / max(1, len(objective.events))
+        found = blocks.cpu().numpy() / (objective.size * objective.scale)
+        if objective.penalty.l2:
+            ridge = objective.each(lambda part: part.scale**2 if part.role is Role.WEIGHT else 0.0)  # type: ignore[attr-defined]
+            own_ridge = ridge[self.order[: count * self.own]].reshape(count, -1)
+            found[:, range(self.own), range(self.own)] += objective.penalty.l2 * own_ridge
+        return found
+
+    def _events(self) -> tuple[Queries, Tensor]:
+        """About ``wanted`` scored events of each type, and how many each stands for."""
+        events = self.events
+        stride = max(1, int(events.counts[events.counts > 0].min()) // self.wanted)
+        chosen = torch.arange(0, len(events), stride, device=events.device)
+        places = torch.arange(len(chosen), dtype=torch.float64, device=events.device) * GOLDEN % 1
+        chosen = (chosen + (places * stride).long()).clamp(max=len(events) - 1)
+        is_kept = places * 1000 % 1 * events.counts[events.types[chosen]] < self.wanted * stride
+        chosen = chosen[is_kept & events.scored[chosen]]
+        rows = events.types[chosen]
+        weights = self.objective.events.counts.double() / torch.bincount(
+            rows, minlength=events.num_types
+        )
+        return Queries.at(events, events.times[chosen], rows, events.sequence_ids[chosen]), weights[
+            rows
+        ]
+
+    def _times(self) -> tuple[Queries, Tensor]:
+        """For all types, moments in some gaps between events, and the time each stands for."""
+        events = self.events
+        chosen = (
+            torch.linspace(
+                0, len(events) - 1, self.wanted, dtype=torch.float64, device=events.device
+            )
+            .round()
+            .long()
+        )
+        ids = events.sequence_ids[chosen]
+        nexts = events.times[(chosen + 1).clamp(max=len(events) - 1)]
+        ends = nexts.where(chosen + 1 < events.offsets[ids + 1], events.ends[ids])
+        starts = events.times[chosen].maximum(events.starts[ids])
+        gaps = (ends - starts).clamp(min=0)
+        times = starts + gaps * (torch.arange(1, len(gaps) + 1).to(gaps) * GOLDEN % 1)
+        order = times.argsort(stable=True)
+        order = order[ids[order].argsort(stable=True)]
+        weights = 2 * gaps[order] * self.objective.events.duration / gaps.sum().clamp(min=1e-300)
+        return every_type(events, times[order], ids[order]), weights.repeat_interleave(
+            events.num_types
+        )
+
+    def _slopes(self, queries: Queries) -> tuple[Tensor, Tensor]:
+        """``[Q, P + S]``, the gradient of λ at each query in the order of its block, and λ."""
+        model, baseline, rows = self.model, self.model.baseline, queries.rows
+        levels, weights = (
+            baseline.level_of(baseline.piece_at(queries.times)),
+            model.adjacency.values,
+        )
+        runs = model.kernel.runs()
+
+        def background() -> Tensor:
+            return baseline.levels()[levels, rows]
+
+        def features(kernel: Any, run: slice) -> Tensor:
+            strengths = intensities.strengths(model, self.events)
+            return response(kernel, weights[..., run], self.events, strengths).by_source(queries)
+
+        def triggered() -> Tensor:
+            return sum((features(*own) * own_weights[..., own[1]]).sum((1, 2)) for own in runs)  # type: ignore[return-value]
+
+        each, own_weights = [features(*own) for own in runs], weights[rows]
+        states = torch.cat(each, 2) if len(each) > 1 else each[0]
+        before = background(), (states * own_weights).sum((1, 2))
+        owners = {part: n for n, (kernel, _) in enumerate(runs) for part in kernel.parts()}
+        columns: list[Tensor] = []
+        part: Any
+        for part in self.parts:
+            if part.role is Role.WEIGHT:
+                mask = model.adjacency.mask
+                columns.append(states * (part.scale if mask is None else part.scale * mask)[rows])
+            elif part.role is Role.RATE and baseline.is_direct:
+                hot = torch.nn.functional.one_hot(levels, baseline.num_levels)
+                columns.append(hot * torch.atleast_2d(part.scale).T[rows])
+            elif part in owners:  # each entry changes one feature, so all are nudged at once
+                kernel, run = runs[owners[part]]
+                with _nudged(part, ...) as size:
+                    change = (
+                        features(kernel, run).sub_(each[owners[part]]).mul_(own_weights[..., run])
+                    )
+                columns.append((change if kernel.per_pair else change.sum(1)) / size)
+            else:
+                is_baseline = part in learned(baseline).values()
+                for index in _columns(part):
+                    with _nudged(part, index) as size:
+                        change = (
+                            background() - before[0] if is_baseline else triggered() - before[1]
+                        )
+                    columns.append(change / size)
+        slopes = torch.cat([column.reshape(len(rows), -1) for column in columns], 1)
+        return slopes.double(), before[0] + before[1]
+
+
+def _columns(part: Described) -> Iterator[tuple[Any, ...]]:
+    """Indices of entries that can be nudged together, because each has another target."""
+    target = part.named_axes().get("target")
+    for index in np.ndindex(*(1 if n == target else size for n, size in enumerate(part.raw.shape))):
+        yield tuple(slice(None) if n == target else own for n, own in enumerate(index))
+
+
+@contextlib.contextmanager
+def _nudged(part: Described, index: Any) -> Iterator[float]:
+    kept, size = part.raw.clone(), math.sqrt(torch.finfo(part.raw.dtype).eps) * 10
+    part.raw[index] += size
+    try:
+        yield size
+    finally:
+        part.raw.copy_(kept)

@@ -1,0 +1,85 @@
+"""Newton's method for the likelihood and the least-squares error."""
+
+import math
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchhawkes.data import Data
+from torchhawkes.losses import LSE, NLL
+from torchhawkes.models import Hawkes
+from torchhawkes.optim import Vector, newton
+from torchhawkes.optim.newton import Position
+from torchhawkes.parameters import Role
+from torchhawkes.trainers.descent import Record
+from torchhawkes.trainers.lbfgs import LBFGS
+from torchhawkes.trainers.newton.compiled import CompiledObjective
+from torchhawkes.trainers.newton.sampled import SampledCurvature
+from torchhawkes.trainers.objective import Objective
+from torchhawkes.trainers.serving import Feature
+
+MAX_ENTRIES = 1e7  # in all blocks together. Beyond, forming them costs more than it saves.
+STEPS_IN_A_ROUND = 40
+MAX_CORNERS = 6  # with more, a search for each one's best kink costs too much
+
+
+class Newton(LBFGS):
+    """Minimise the NLL or the LSE by Newton's method, in a few passes over the events.
+
+    The curvature has a block for each target type, with a border for the shapes that all share.
+    Each step solves it under the parameters' bounds, so that absent edges come out as exact zeros,
+    and is shortened until it lowers the loss. Where the blocks would be too large, or no such step
+    helps, it goes on as `LBFGS`. It takes the penalties L1 and L2. See `Descent` for the arguments.
+
+    Example:
+        >>> events = Hawkes(2, baseline=0.5, adjacency=0.3).simulate(5000)
+        >>> result = Newton().run(Hawkes(2), events)
+        >>> result.status.name, result.passes < 15
+        ('CONVERGED', True)
+    """
+
+    serves = LBFGS.serves & ~(Feature.LINK | Feature.SPACE | Feature.OWN_WEIGHTS | Feature.MODULE)
+    losses, rank = (NLL, LSE), 4
+
+    def objective(self, model: Hawkes, events: Data) -> Objective:
+        is_small = CompiledObjective.suits(model, events, self.loss, self.penalty)
+        return (CompiledObjective if is_small else Objective)(
+            model, events, self.loss, self.penalty
+        )
+
+    def descend(
+        self, objective: Objective, start: Position, iterations: int, record: Record
+    ) -> tuple[Position, float]:
+        own: Any = objective
+        curvature = own if hasattr(own, "refine") else SampledCurvature(objective)
+        if objective.model.num_types * curvature.width**2 > MAX_ENTRIES:
+            return super().descend(objective, start, iterations, record)
+        steps = min(iterations, STEPS_IN_A_ROUND)
+        here, is_done = newton.descend(objective, curvature, start, steps, self.tolerance, record)
+        if is_done is False:
+            return here, math.inf
+        here, slope = (
+            (here, 0.0) if is_done else super().descend(objective, here, iterations, record)
+        )
+        if 0 < len(entries := _corner_entries(objective, here.point)) <= MAX_CORNERS:
+            lower = newton.hop(objective, curvature, here, entries, 1 / objective.events.num_scored)
+            if lower is not here:
+                record(lower.value)
+                return lower, math.inf
+        return here, slope
+
+
+def _corner_entries(objective: Objective, point: Vector) -> list[int]:
+    """The entries that move the kernel's corners, each of which puts many kinks in the loss."""
+
+    def corners(entry: int | None) -> Tensor:
+        objective.write(point + 1e-3 * (np.arange(len(point)) == entry))
+        return kernel.corners()
+
+    kernel = objective.model.kernel
+    if kernel.per_pair or not len(kernel.corners()):
+        return []
+    moved = {n: corners(n) for n in np.flatnonzero(objective.has_role(Role.SHAPE)).tolist()}
+    still = corners(None)
+    return [entry for entry, own in moved.items() if not own.equal(still)]
