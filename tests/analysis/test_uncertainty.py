@@ -4,8 +4,9 @@ import torch
 from torch.testing import assert_close
 
 import torchhawkes as th
+from tests.examples import random_model
 from torchhawkes import kernels
-from torchhawkes.analysis import UncertaintyWarning
+from torchhawkes.analysis import UncertaintyWarning, information
 from torchhawkes.trainers import LBFGS
 
 TRUTH = th.Hawkes(2, kernels.Exponential(2.0), [0.5, 0.3], [[0.3, 0.15], [0.4, 0.2]])
@@ -34,6 +35,20 @@ def test_against_the_hessian_of_a_dense_likelihood(per_pair):
     assert_close(found, covariance.diagonal().sqrt(), rtol=2e-3, atol=0)
     slope = torch.func.grad(lambda x: torch.linalg.eigvals(x[2:6].view(2, 2)).real.max())(point)
     assert_close(errors["spectral_radius"], (slope @ covariance @ slope).sqrt(), rtol=2e-3, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::torchhawkes.analysis.UncertaintyWarning")
+@pytest.mark.parametrize(
+    "parts", [{"baseline": "piecewise", "impact": "power"}, {"baseline": "covariates"}]
+)
+def test_newtons_blocks_give_what_differences_of_gradients_do(parts, monkeypatch):
+    model = random_model("gaussian", 2, 1, **parts)
+    th.fit(model, events := model.simulate(390, sequences=4))
+    found = th.standard_errors(model, events)
+    monkeypatch.setattr(information, "MAX_ENTRIES", 0)
+    expected = th.standard_errors(model, events)
+    for name in found.estimates:
+        assert_close(found[name], expected[name], rtol=2e-3, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize(

@@ -131,6 +131,11 @@ def test_a_store_and_blocks_that_are_too_large_end_in_the_same_place(monkeypatch
     assert max(best.passes, stored.passes) < handed_over.passes
 
 
+def test_many_types_with_few_events_form_no_blocks():
+    events = th.Events([1.0, 2.0], [0, 1], end=3, num_types=2000)
+    assert not CompiledObjective.suits(th.Hawkes(2000).initialize(events), events, NLL(), Penalty())
+
+
 def test_it_takes_the_gpus_way_through_a_whole_fit(use_backend):
     events = TWO_TYPES.simulate(60)
     expected = th.fit(th.Hawkes(2), events, Newton(tolerance=1e-7)).history[-1]

@@ -23,6 +23,7 @@ from torchhawkes.parameters import Role
 from torchhawkes.progress import progress
 from torchhawkes.trainers import Newton
 from torchhawkes.trainers.newton.sampled import SampledCurvature
+from torchhawkes.trainers.newton.trainer import MAX_ENTRIES
 from torchhawkes.trainers.objective import Objective, targets
 from torchhawkes.trainers.serving import features
 
@@ -106,11 +107,10 @@ def _newtons_blocks(objective: Objective) -> tuple[NDArray[np.bool_], Callable[[
     model, is_linear = objective.model, np.zeros(sum(objective.sizes), bool)
     if type(objective.loss) is not NLL or Newton.objection(features(model, objective.penalty)):
         return is_linear, np.empty
-    is_linear = objective.has_role(Role.WEIGHT, *[Role.RATE] * model.baseline.is_direct)
-    require_memory(
-        "The Hessian", 24 * is_linear.sum() ** 2 / model.num_types, "Use method='bootstrap'."
-    )
     curvature = SampledCurvature(objective, is_whole=True)
+    if model.num_types * curvature.width**2 > MAX_ENTRIES:  # probes need only the free entries
+        return is_linear, np.empty
+    is_linear = objective.has_role(Role.WEIGHT, *[Role.RATE] * model.baseline.is_direct)
     blocks = curvature.at(objective.read()) * objective.size
     targets, places = np.divmod(curvature.order.argsort(), curvature.own)
     return is_linear, lambda own: blocks[targets[own[0]]][np.ix_(places[own], places[own])]

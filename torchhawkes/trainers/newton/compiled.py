@@ -36,7 +36,7 @@ class CompiledObjective(Objective):
             return False
         is_direct = all(part.is_direct and part.quantity.raw.requires_grad for part in parts)
         width = 1 + (model.num_types + 1) * kernel.components
-        is_small = width <= NARROW or len(events) * width**2 <= MAX_WORK
+        is_small = width <= NARROW or max(len(events), model.num_types) * width**2 <= MAX_WORK
         is_here = events.device.type == "cpu" and ops.backend_name(events.device) == "cpu"
         return (
             is_direct
