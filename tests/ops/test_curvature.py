@@ -39,6 +39,20 @@ def test_states_against_a_double_loop(backend, rows, step, use_backend):
     )
 
 
+@pytest.mark.parametrize("shape", [(1, 1, 2), (1, 3, 2), (3, 3, 2), (1, 1, 21)])
+def test_the_total_of_a_scan_against_a_double_loop(shape, device):
+    events, rng = awkward_events(3, 30).to(device), np.random.default_rng(0)
+    decay = torch.tensor(10 ** rng.uniform(-2, 2, shape), device=device)
+    weights = torch.tensor(rng.normal(size=(3, 3, shape[2])), device=device, requires_grad=True)
+    lags, pairs = events.times[:, None] - events.times, (events.types[:, None], events.types)
+    is_seen = (lags > 0) & (events.sequence_ids[:, None] == events.sequence_ids)
+    terms = weights[pairs] * (-decay.expand_as(weights)[pairs] * lags.abs()[..., None]).exp()
+    expected = terms[is_seen & events.scored[:, None]].sum()
+    found = ops.exp_scan_total(events, weights, decay)
+    both = [(total, *torch.autograd.grad(total, weights)) for total in (found, expected)]
+    assert_close(*both, rtol=1e-10, atol=1e-12)
+
+
 @pytest.mark.parametrize("num_types", [1, 3])
 def test_many_channels_agree_with_the_reference(num_types, use_backend):
     events, generator = awkward_events(num_types, 90), torch.Generator().manual_seed(0)

@@ -21,7 +21,7 @@ from torchhawkes.ops.pairs import (
     window_slopes,
     window_sum,
 )
-from torchhawkes.ops.scan import exp_scan, exp_scan_log_sum
+from torchhawkes.ops.scan import exp_scan, exp_scan_log_sum, exp_scan_total
 
 __all__ = [
     "ByType",
@@ -37,6 +37,7 @@ __all__ = [
     "edge_scan",
     "exp_scan",
     "exp_scan_log_sum",
+    "exp_scan_total",
     "exp_states",
     "formula",
     "gap_scan",

@@ -45,6 +45,19 @@ def exp_scan(
     return op(events.times, events.types, events.offsets, strengths, senders, weights, decay)
 
 
+def exp_scan_total(events: Events, weights: Tensor, decay: Tensor) -> Tensor:
+    """The sum of `exp_scan` over the scored events.
+
+    It is linear in the weights, so with a fixed decay the backward pass alone gives it.
+    """
+    if decay.requires_grad or wants_reference():
+        return (exp_scan(events, weights, decay) * events.scored).sum()
+    _check(events, weights, decay)
+    data = (events.scored.to(weights.dtype), events.times, events.types, events.offsets)
+    rest = (weights.new_empty(0), weights.new_empty(0, 0, 0), weights.detach(), decay)
+    return (torch.ops.torchhawkes.exp_scan_backward(*data, *rest)[0] * weights).sum()
+
+
 def exp_scan_log_sum(events: Events, baseline: Tensor, weights: Tensor, decay: Tensor) -> Tensor:
     r""":math:`\sum_n \log(\mu[i_n] + x_n)` over the scored events, with ``x`` as in `exp_scan`.
 

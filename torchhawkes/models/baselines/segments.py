@@ -42,6 +42,9 @@ class Segments:
         self.exposure = self.lefts.new_zeros(baseline.num_levels)
         self.exposure.index_add_(0, self.levels, self.rights - self.lefts)
 
+        if baseline.num_levels == 1:
+            self.cells, self.counts = events.types, events.counts[None]
+            return
         inside = events.times.maximum(events.per_event(events.starts))
         self.cells = baseline.level_of(baseline.piece_at(inside)) * events.num_types + events.types
         counts = self.cells.new_zeros(baseline.num_levels * events.num_types)

@@ -1,5 +1,6 @@
 """Sums of exponentials over events, by scans: linear in N however long their memory."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -77,10 +78,7 @@ class Scan(NamedTuple):
             received = strengths * ops.exp_scan(events, products, decay, strengths)
             across_time = ((received - self.at_events()) * events.scored).sum()
         else:
-
-            def scanned(table: Tensor) -> Tensor:
-                return (ops.exp_scan(events, table, decay) * events.scored).sum()
-
+            scanned = partial(ops.exp_scan_total, events, decay=decay)
             across_time = gram.at(scanned, products - reads) if gram else scanned(products - reads)
         within_ties = tied_sum(events, products.sum(-1), strengths)
         return 2 * across_time + within_ties + (at_edges * joint).sum()
