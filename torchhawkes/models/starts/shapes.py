@@ -100,7 +100,8 @@ def _by_likelihood(families: list[Parametric], events: Events) -> Choice:
 
     hints = Hints(events)
     tried = [(owner, _candidates(owner, hints)) for owner in families]
-    table = np.concatenate([profiles(owner, shapes, events) for owner, shapes in tried])
+    tables = [profiles(owner, shapes, events) for owner, shapes in tried]
+    table = np.concatenate(tables) if len(tables) > 1 else tables[0]  # a copy slows small fits
     pairs = ((owner, shape) for owner, shapes in tried for shape in shapes)
     pool = [Component(*pair, row) for pair, row in zip(pairs, table, strict=True)]
     wanted = sum(owner.components for owner in families)

@@ -13,23 +13,25 @@ def fading(events: tuple, decays: Array) -> tuple[Array, Array]:
     """For each of these exponentials, its response at all events, and its mass in the windows."""
     times, offsets, first_scored, starts, ends = events
     values, masses = np.empty((len(decays), len(times))), np.zeros(len(decays))
-    for c in range(len(decays)):
-        for s in range(len(starts)):
-            at, own = times[offsets[s] : offsets[s + 1]], values[c, offsets[s] : offsets[s + 1]]
+    for s in range(len(starts)):
+        at, history = times[offsets[s] : offsets[s + 1]], first_scored[s] - offsets[s]
+        joining, waiting = np.zeros(len(at)), 1.0  # a tie joins once time has moved on
+        for n in range(1, len(at)):
+            joining[n] = waiting if at[n] > at[n - 1] else 0.0
+            waiting += 1 - joining[n]
+        for c in range(len(decays)):
+            own, decay, level = values[c, offsets[s] : offsets[s + 1]], decays[c], 0.0
             own[:1] = 1
             for n in range(1, len(at)):
-                own[n] = exp(-decays[c] * (at[n] - at[n - 1]))
-            level, waiting, history = 0.0, 0.0, first_scored[s] - offsets[s]
+                own[n] = exp(-decay * (at[n] - at[n - 1]))
             for n in range(len(at)):
-                joining = waiting if n and at[n] > at[n - 1] else 0.0
-                level, waiting = (level + joining) * own[n], waiting - joining + 1
-                own[n] = decays[c] * level
+                level = (level + joining[n]) * own[n]
+                own[n] = decay * level
             if len(at):
-                masses[c] += (
-                    len(at) - history - (level + waiting) * exp(-decays[c] * (ends[s] - at[-1]))
-                )
+                left = (level + waiting) * exp(-decay * (ends[s] - at[-1]))
+                masses[c] += len(at) - history - left
             for n in range(history):
-                masses[c] += exp(-decays[c] * (starts[s] - at[n]))
+                masses[c] += exp(-decay * (starts[s] - at[n]))
     return values, masses
 
 
