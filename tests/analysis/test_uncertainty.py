@@ -6,8 +6,9 @@ from torch.testing import assert_close
 import torchhawkes as th
 from tests.examples import random_model
 from torchhawkes import kernels
-from torchhawkes.analysis import UncertaintyWarning, information
+from torchhawkes.analysis import UncertaintyWarning
 from torchhawkes.trainers import LBFGS
+from torchhawkes.trainers.newton import sampled
 
 TRUTH = th.Hawkes(2, kernels.Exponential(2.0), [0.5, 0.3], [[0.3, 0.15], [0.4, 0.2]])
 NAMES = ("baseline.rate", "adjacency.values", "kernel.decay")
@@ -45,7 +46,7 @@ def test_newtons_blocks_give_what_differences_of_gradients_do(parts, monkeypatch
     model = random_model("gaussian", 2, 1, **parts)
     th.fit(model, events := model.simulate(390, sequences=4))
     found = th.standard_errors(model, events)
-    monkeypatch.setattr(information, "MAX_ENTRIES", 0)
+    monkeypatch.setattr(sampled, "MAX_ENTRIES", 0)
     expected = th.standard_errors(model, events)
     for name in found.estimates:
         assert_close(found[name], expected[name], rtol=2e-3, atol=0, equal_nan=True)

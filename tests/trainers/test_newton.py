@@ -14,7 +14,7 @@ from torchhawkes.losses.penalties import Penalty
 from torchhawkes.ops.cpu import runtime
 from torchhawkes.optim import newton
 from torchhawkes.trainers import LBFGS, Newton, Status
-from torchhawkes.trainers.newton import sampled, trainer
+from torchhawkes.trainers.newton import sampled
 from torchhawkes.trainers.newton.compiled import CompiledObjective
 from torchhawkes.trainers.objective import Objective
 
@@ -123,7 +123,7 @@ def test_a_store_and_blocks_that_are_too_large_end_in_the_same_place(monkeypatch
     events = TWO_TYPES.simulate(3000)
     best = th.fit(th.Hawkes(2), events, Newton())
     stored = th.fit(th.Hawkes(2), th.Store.of(events).with_pieces(1000), Newton())
-    monkeypatch.setattr(trainer, "MAX_ENTRIES", 1)
+    monkeypatch.setattr(sampled, "MAX_ENTRIES", 1)
     handed_over = th.fit(th.Hawkes(2), events, Newton())
     assert [stored.history[-1], handed_over.history[-1]] == pytest.approx(
         [best.history[-1]] * 2, abs=1e-9

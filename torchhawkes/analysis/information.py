@@ -23,7 +23,6 @@ from torchhawkes.parameters import Role
 from torchhawkes.progress import progress
 from torchhawkes.trainers import Newton
 from torchhawkes.trainers.newton.sampled import SampledCurvature
-from torchhawkes.trainers.newton.trainer import MAX_ENTRIES
 from torchhawkes.trainers.objective import Objective, targets
 from torchhawkes.trainers.serving import features
 
@@ -108,7 +107,7 @@ def _newtons_blocks(objective: Objective) -> tuple[NDArray[np.bool_], Callable[[
     if type(objective.loss) is not NLL or Newton.objection(features(model, objective.penalty)):
         return is_linear, np.empty
     curvature = SampledCurvature(objective, is_whole=True)
-    if model.num_types * curvature.width**2 > MAX_ENTRIES:  # probes need only the free entries
+    if curvature.is_too_large:  # probes need only the free entries
         return is_linear, np.empty
     is_linear = objective.has_role(Role.WEIGHT, *[Role.RATE] * model.baseline.is_direct)
     blocks = curvature.at(objective.read()) * objective.size

@@ -52,6 +52,7 @@ class CompiledObjective(Objective):
 
         layout, count, mask = Layout(self), model.num_types, model.adjacency.mask
         self.order, self.own, self.width = layout.order, layout.own, layout.width
+        self.is_too_large = layout.is_too_large
         (self.shape,), self.rate, self.weight = (
             model.kernel.parts(),
             model.baseline.quantity,

@@ -25,6 +25,7 @@ from torchhawkes.parameters import Described, Role, learned
 from torchhawkes.trainers.objective import Objective, targets
 
 PER_UNKNOWN, LEAST_MOMENTS = 30, 4000  # for each unknown of a block, and in all
+MAX_ENTRIES = 1e7  # in all blocks together. Beyond, forming them costs more than it saves.
 ENTRIES_AT_ONCE = 1_000_000
 GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly over [0, 1), with no randomness
 
@@ -37,6 +38,7 @@ class Layout:
         self.order = np.argsort(np.where(rows < 0, count, rows), kind="stable")
         self.own, self.shared = int((rows >= 0).sum()) // count, int((rows < 0).sum())
         self.objective, self.width = objective, self.own + self.shared
+        self.is_too_large = count * self.width**2 > MAX_ENTRIES
 
 
 class SampledCurvature(Layout):

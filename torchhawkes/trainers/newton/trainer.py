@@ -19,7 +19,6 @@ from torchhawkes.trainers.newton.sampled import SampledCurvature
 from torchhawkes.trainers.objective import Objective
 from torchhawkes.trainers.serving import Feature
 
-MAX_ENTRIES = 1e7  # in all blocks together. Beyond, forming them costs more than it saves.
 STEPS_IN_A_ROUND = 40
 MAX_CORNERS = 6  # with more, a search for each one's best kink costs too much
 
@@ -53,7 +52,7 @@ class Newton(LBFGS):
     ) -> tuple[Position, float]:
         own: Any = objective
         curvature = own if hasattr(own, "refine") else SampledCurvature(objective)
-        if objective.model.num_types * curvature.width**2 > MAX_ENTRIES:
+        if curvature.is_too_large:
             return super().descend(objective, start, iterations, record)
         steps = min(iterations, STEPS_IN_A_ROUND)
         here, is_done = newton.descend(objective, curvature, start, steps, self.tolerance, record)
