@@ -7,7 +7,8 @@ from torchhawkes.analysis.criteria import information_criteria
 from torchhawkes.analysis.forecasting import Forecast, forecast
 from torchhawkes.analysis.rates import stationary_rates
 from torchhawkes.analysis.reporting.page import report
-from torchhawkes.analysis.rescaling import GoodnessOfFit, goodness_of_fit, residuals
+from torchhawkes.analysis.goodness import GoodnessOfFit, goodness_of_fit
+from torchhawkes.analysis.rescaling import residuals
 from torchhawkes.analysis.selection import Selection, held_out_likelihood, select
 from torchhawkes.analysis.tables import edge_list, event_table, group_table, write_table
 from torchhawkes.analysis.uncertainty import StandardErrors, UncertaintyWarning, standard_errors

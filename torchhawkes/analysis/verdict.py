@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchhawkes.analysis.rescaling import GoodnessOfFit, goodness_of_fit
+from torchhawkes.analysis.goodness import GoodnessOfFit, goodness_of_fit
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes, intensities
 

@@ -5,5 +5,6 @@ from torchhawkes.models.baselines.constant import Constant
 from torchhawkes.models.baselines.covariates import Covariates
 from torchhawkes.models.baselines.periodic import Periodic
 from torchhawkes.models.baselines.piecewise import Piecewise
+from torchhawkes.models.baselines.smooth import Smooth
 
-__all__ = ["FLOOR", "Baseline", "Constant", "Covariates", "Periodic", "Piecewise"]
+__all__ = ["FLOOR", "Baseline", "Constant", "Covariates", "Periodic", "Piecewise", "Smooth"]

@@ -1,6 +1,7 @@
 """What every baseline provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -77,6 +78,15 @@ class Baseline(Part, ABC):
     def num_levels(self) -> int:
         """L."""
 
+    @property
+    def num_rates(self) -> int:
+        """How many rates each type has. Unless it has a `basis`, those are its levels."""
+        return self.num_levels
+
+    def basis(self) -> Any:
+        """A SciPy sparse ``[L, num_rates]`` matrix that turns `rate` into `levels`, if it has one."""
+        return None
+
     @abstractmethod
     def piece_at(self, times: Tensor) -> Tensor:
         """The number of the piece that holds each time."""
@@ -91,9 +101,15 @@ class Baseline(Part, ABC):
     def cut(self, start: float, end: float) -> None:
         """Settle pieces that were left to the data, whose windows lie between these times."""
 
+    def choose(self, choice: Callable[[Callable[[int], "Baseline"]], int]) -> None:
+        """Settle a `num_rates` that was left to the data, as ``choice(build)``.
+
+        ``build`` must make a like baseline with any number of rates.
+        """
+
     def bind(self, num_types: int) -> None:
         """Take on the shape that a model needs."""
-        rate, size = self.rate.detach(), (self.num_levels, num_types)
+        rate, size = self.rate.detach(), (self.num_rates, num_types)
         if isinstance(self._rate, Supplied):
             self._rate.require_shape(size)
         elif rate.shape not in [(), size[:1], size]:
@@ -106,11 +122,12 @@ class Baseline(Part, ABC):
 
     def start(self, events: Events, rates: Tensor, share: float) -> None:
         """Prepare for a fit to types with these overall ``rates``, ``share`` of them background."""
+        self._rate.start(share * self.guess(events, rates), scale=rates)
+
+    def guess(self, events: Events, rates: Tensor) -> Tensor:
+        """``[num_rates, D]``, the rates if nothing were triggered, with one event's worth of prior."""
         steps = self.steps(events)
-        seen = (steps.counts + 1) / (
-            steps.exposure[:, None] + 1 / rates
-        )  # one event's worth of prior
-        self._rate.start(share * seen, scale=rates)
+        return (steps.counts + 1) / (steps.exposure[:, None] + 1 / rates)
 
 
 def bind_by_type(rate: Quantity | Supplied, num_types: int) -> None:

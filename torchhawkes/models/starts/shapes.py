@@ -6,6 +6,7 @@ is not enough, each is then moved in turn to where it best completes the others.
 cancel in the pool, so with a link the types stay apart and a score test ranks the candidates.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,13 +32,18 @@ class Component(NamedTuple):
 
 
 Choice = tuple[list[tuple[Component, float]], float]
+Background = Callable[[Events], Array]  # the baseline at the scored events, over its mean in time
 
 
-def choose(families: list[Parametric], events: Events, signed: bool) -> Choice:
+def choose(
+    families: list[Parametric], events: Events, signed: bool, background: Background | None = None
+) -> Choice:
     """Components with the share of events that each triggers, and how much they explain."""
     if signed:
         return _by_score(families, sample(events, MAX_SIGNED_TYPES))
-    return _by_likelihood(families, sample(events, 1))
+    pooled = sample(events, 1)
+    steady = background(pooled) if background else np.ones(pooled.num_scored)
+    return _by_likelihood(families, pooled, steady)
 
 
 def memory(events: Events, signed: bool) -> float:
@@ -95,7 +101,7 @@ def _alike(first: Kernel, second: Kernel) -> float:
     return (knots.diff() @ products @ knots.new_tensor(forms.NODE_WEIGHTS)).item() / 2
 
 
-def _by_likelihood(families: list[Parametric], events: Events) -> Choice:
+def _by_likelihood(families: list[Parametric], events: Events, steady: Array) -> Choice:
     from torchhawkes.ops.cpu.profiles import gains
 
     hints = Hints(events)
@@ -113,7 +119,7 @@ def _by_likelihood(families: list[Parametric], events: Events) -> Choice:
     )
     polishes = any(map(searched, families)) or (1 < wanted <= MAX_POLISHED and any(peaked))
     while is_open.any():
-        found = gains(_mixed(shares, _stacked(chosen, events)), table, np.array(SHARES))
+        found = gains(_mixed(shares, _stacked(chosen, steady)), table, np.array(SHARES))
         best, step = divmod(int(np.where(is_open[:, None], found, -np.inf).argmax()), len(SHARES))
         chosen.append(pool[best])
         shares, gain = np.append(shares * (1 - SHARES[step]), SHARES[step]), found[best, step]
@@ -122,12 +128,12 @@ def _by_likelihood(families: list[Parametric], events: Events) -> Choice:
             is_open &= [part.owner is not owner for part in pool]
         if polishes and (wanted <= MAX_POLISHED or not is_open.any()):
             for number in reversed(range(len(chosen))):
-                shares, gain = _polish(chosen, number, shares, events, finely=not is_open.any())
+                shares, gain = _polish(chosen, number, shares, events, steady, not is_open.any())
     return list(zip(chosen, shares[1:].tolist(), strict=True)), gain
 
 
-def _stacked(chosen: list[Component], events: Events) -> Array:
-    return np.stack([np.ones(events.num_scored), *(part.profile for part in chosen)])
+def _stacked(chosen: list[Component], steady: Array) -> Array:
+    return np.stack([steady, *(part.profile for part in chosen)])
 
 
 def _mixed(shares: Array, rows: Array) -> Array:
@@ -149,11 +155,11 @@ def _candidates(owner: Parametric, hints: Hints) -> list[tuple[float, ...]]:
 
 
 def _polish(
-    chosen: list[Component], number: int, shares: Array, events: Events, finely: bool
+    chosen: list[Component], number: int, shares: Array, events: Events, steady: Array, finely: bool
 ) -> tuple[Array, float]:
     """Move one component in ``chosen`` to where the mixture is likeliest. Returns as `_mix`."""
     owner, origin = chosen[number].owner, np.array(chosen[number].shape)
-    parts, rows = owner.parts(), _stacked(chosen, events)
+    parts, rows = owner.parts(), _stacked(chosen, steady)
     steps = owner.step_sizes(tuple(torch.from_numpy(origin)))
     sizes = [abs(x) if step is None else step.item() for x, step in zip(origin, steps, strict=True)]
     best = (shares, -np.inf)

@@ -1,15 +1,19 @@
 """Starting values from the data's own scales."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchhawkes.checks import as_numpy
 from torchhawkes.data import Data, Events, Store, Totals
 from torchhawkes.kernels import Exponential
 from torchhawkes.kernels.sums import summands
+from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.composition import Composition
-from torchhawkes.models.starts import groups, shapes
+from torchhawkes.models.starts import groups, shapes, smoothness
 
 
 @torch.no_grad()
@@ -26,6 +30,7 @@ def initialize(
     totals = totals or (data.totals if isinstance(data, Store) else None)
     whole = events if totals is None else totals
     model.baseline.cut(whole.start, whole.end)
+    model.baseline.choose(lambda build: _num_rates(model, build, events, totals is None))
     if totals is not None and model.impact is not None:  # a part of the data would miss extremes
         model.impact.settle(*totals.ranges[model.impact.name])
     if totals is not None and model.space is not None:
@@ -34,15 +39,15 @@ def initialize(
     signed = model.link is not None
     for member in members:
         member.settle(whole.span, lambda: shapes.memory(events, signed))
-    shares = _start_shapes(members, events, signed)
+    # Half an event keeps the scales of a type that never occurs positive.
+    rates = (whole.counts.double().clamp(min=0.5) / whole.duration).to(weights)
+    shares = _start_shapes(members, events, signed, _background(model.baseline, events, rates))
     if model.impact is not None:
         model.impact.start(events)
     if model.space is not None:
         model.space.start(
             events, model.excess(model.impact.column(events) if model.impact else events.times)
         )
-    # Half an event keeps the scales of a type that never occurs positive.
-    rates = (whole.counts.double().clamp(min=0.5) / whole.duration).to(weights)
     model.baseline.start(events, rates, 1 - shares.sum().item())
     strength = (
         1.0 if model.impact is None else model.impact(model.impact.column(events)).mean().item()
@@ -59,11 +64,43 @@ def initialize(
     adjacency.start(*given, memberships.to(weights))  # type: ignore[call-arg]
 
 
-def _start_shapes(members: list[Any], events: Events, signed: bool) -> Tensor:
+def _num_rates(
+    model: Composition, build: Callable[[int], Baseline], events: Events, is_whole: bool
+) -> int:
+    if not is_whole:
+        raise ValueError(
+            "The smoothness cannot be chosen from a store or a shard. Give the number of knots, "
+            "as in th.baselines.Smooth(knots=20), or baseline.knots=20."
+        )
+    kernel, mask = model.kernel, model.adjacency.mask
+    # One component cannot explain both clusters and a drift, so it is not credited with the latter.
+    reach = smoothness.EVENTS_PER_KNOT * events.duration / events.num_scored
+    reach = events.span if kernel.components > 1 or kernel.offers("expansion") else reach
+    return smoothness.best_knots(build, events, reach if mask is None or mask.any() else 0)
+
+
+def _background(baseline: Baseline, events: Events, rates: Tensor) -> shapes.Background:
+    """How a changing baseline's rate will vary, so that no kernel starts by mimicking that."""
+
+    def profile(sample: Events) -> Any:
+        size = baseline.num_rates * smoothness.EVENTS_PER_KNOT
+        if baseline.num_rates == 1 or size > events.num_scored:
+            return np.ones(sample.num_scored)
+        levels, basis = as_numpy(baseline.guess(events, rates)).sum(1), baseline.basis()
+        levels, steps = levels if basis is None else basis @ levels, baseline.steps(sample)
+        mean = as_numpy(steps.exposure) @ levels / sample.duration
+        return levels[as_numpy(steps.cells[sample.scored])] / mean
+
+    return profile
+
+
+def _start_shapes(
+    members: list[Any], events: Events, signed: bool, background: shapes.Background
+) -> Tensor:
     """Set the kernels' shapes, and return the share of events that each component triggers."""
     count = sum(member.components for member in members)
     unset = [member for member in members if not all(part.is_set for part in member.parts())]
-    chosen = shapes.choose(unset, events, signed)[0] if unset else []
+    chosen = shapes.choose(unset, events, signed, background)[0] if unset else []
     shares = []
     for member in members:
         own = sorted((part.shape, share) for part, share in chosen if part.owner is member)

@@ -16,10 +16,11 @@ from torchhawkes.trainers.descent import Record
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.newton.compiled import CompiledObjective
 from torchhawkes.trainers.newton.sampled import SampledCurvature
+from torchhawkes.trainers.newton.splitting import split_start
 from torchhawkes.trainers.objective import Objective
 from torchhawkes.trainers.serving import Feature
 
-STEPS_IN_A_ROUND = 40
+STEPS_IN_A_ROUND, STEPS_IN_A_TRIAL = 40, 20
 MAX_CORNERS = 6  # with more, a search for each one's best kink costs too much
 
 
@@ -61,12 +62,22 @@ class Newton(LBFGS):
         here, slope = (
             (here, 0.0) if is_done else super().descend(objective, here, iterations, record)
         )
-        if 0 < len(entries := _corner_entries(objective, here.point)) <= MAX_CORNERS:
-            lower = newton.hop(objective, curvature, here, entries, 1 / objective.events.num_scored)
-            if lower is not here:
-                record(lower.value)
-                return lower, math.inf
-        return here, slope
+        if (lower := _lower_optimum(objective, curvature, here)) is here:
+            return here, slope
+        record(lower.value)
+        return lower, math.inf
+
+
+def _lower_optimum(objective: Objective, curvature: newton.Curvature, here: Position) -> Position:
+    """A better position that other starts lead to, or else ``here``."""
+    nat = 1 / objective.events.num_scored
+    if 0 < len(entries := _corner_entries(objective, here.point)) <= MAX_CORNERS:
+        return newton.hop(objective, curvature, here, entries, nat)
+    if (point := split_start(objective, here.point)) is None:
+        return here
+    start = Position(point, *objective(point))
+    found = newton.descend(objective, curvature, start, STEPS_IN_A_TRIAL, nat / 300, lambda _: None)
+    return found[0] if found[0].value < here.value - nat / 100 else here
 
 
 def _corner_entries(objective: Objective, point: Vector) -> list[int]:
