@@ -60,6 +60,13 @@ def positive_number(name: str, value: Any) -> float:
     return number
 
 
+def checked_level(level: float) -> float:
+    """The share that an interval should cover."""
+    if not positive_number("level", level) < 1:
+        raise ValueError(f"level={level} must lie between 0 and 1, as 0.9 does.")
+    return level
+
+
 def optional(check: Check) -> Check:
     """``check``, but None passes."""
     return lambda name, value: None if value is None else check(name, value)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.analysis.forecasting import checked_level, forecast
-from torchhawkes.checks import finite_array, positive_number, require, whole_number
+from torchhawkes.analysis.forecasting import forecast
+from torchhawkes.checks import checked_level, finite_array, positive_number, require, whole_number
 from torchhawkes.data import Clicks, Events
 from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.progress import progress

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes.analysis.volumes import volumes
-from torchhawkes.checks import finite_array, positive_number, require, require_memory, whole_number
+from torchhawkes.checks import checked_level, finite_array, positive_number, require, require_memory, whole_number
 from torchhawkes.data import Clicks, Counts, Events
 from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.progress import progress
@@ -135,9 +135,3 @@ def _recent(model: Hawkes, events: Any, sequence: int | None) -> Events:
         raise ValueError(f"events holds {events.num_sequences} sequences. Say which: sequence=0.")
     own = events.select([sequence or 0])
     return own.keep(own.end - own.times <= model.kernel.window().item())
-
-
-def checked_level(level: float) -> float:
-    if not positive_number("level", level) < 1:
-        raise ValueError(f"level={level} must lie between 0 and 1, as 0.9 does.")
-    return level

@@ -60,18 +60,20 @@ def inverse_hessian(objective: Objective, is_free: NDArray[np.bool_]) -> Covaria
     require_memory("The Hessian", 40 * len(probes) * is_free.sum(), "Use method='bootstrap'.")
     point, loss = objective.read(), objective.loss
     gradient, kept = objective(point, must_exist=True)[1], np.concatenate([own, shared])
-    steps = np.full(size, PROBE)
-    if len(objective.model.kernel.corners()):
-        steps[objective.has_role(Role.SHAPE, Role.DECAY)] = PROBE_OF_CORNERS
+    steps = objective.each(lambda part: PROBE_OF_CORNERS if objective.moves_corners(part) else PROBE)
     columns = np.zeros((len(probes), len(kept)))
     for column, entries in zip(columns, progress(probes, "Curvature"), strict=True):
-        moved, lengths = point.copy(), np.full(size, steps[entries[0]])
-        moved[entries] += steps[entries]
+        move, lengths = np.zeros(size), np.full(size, steps[entries[0]])
+        move[entries] = steps[entries]
         if rows[entries[0]] >= 0:
             by_row = np.ones(objective.model.num_types)
             by_row[rows[entries]] = steps[entries]
             lengths = by_row[rows]
-        column[:] = ((objective(moved, must_exist=True)[1] - gradient) / lengths)[kept]
+        change = objective(point + move, must_exist=True)[1] - gradient
+        if rows[entries[0]] < 0 and (point - move >= objective.lower).all():
+            # Shapes often lie along a narrow ridge, which the error of one side would hide.
+            change = (change + gradient - objective(point - move, must_exist=True)[1]) / 2
+        column[:] = (change / lengths)[kept]
     objective.write(point)
     columns *= objective.scale * loss.size(objective.events)
 

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.analysis.forecasting import checked_level
-from torchhawkes.checks import as_numpy, whole_number
+from torchhawkes.analysis import spectrum
+from torchhawkes.checks import as_numpy, checked_level, whole_number
 from torchhawkes.data import Events
 from torchhawkes.losses import LSE, NLL, Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.parameters import (
-    Quantity,
+    Described,
     Role,
     fitted,
     learned,
@@ -34,7 +34,8 @@ METHODS = ("information", "sandwich", "bootstrap")
 
 WEIGHTS = "adjacency.values"  # the key of all the weights, however they are stored
 ON_BOUNDARY = 1e-7  # in natural steps
-MAX_TYPES_FOR_RADIUS = 500
+RADIUS = "spectral_radius"
+BOUND, FLAT, JUMPS, REPEATED = "at a limit", "not determined", "no gradient", "repeated eigenvalue"
 
 
 class UncertaintyWarning(UserWarning):
@@ -46,8 +47,11 @@ class StandardErrors(Mapping[str, Tensor]):
     """By parameter, such as ``"kernel.decay"``, and for ``"spectral_radius"``.
 
     Attributes:
-        flagged: Where an estimate lies on its boundary, or the data does not determine it. Its
-            error and its interval are NaN, and the others' take it as known.
+        flagged: Where an estimate has no standard error. Its error and its interval are NaN, and
+            the others' take it as known. `posterior` gives an interval there too.
+        causes: Why, as an array of text that is empty elsewhere: ``"at a limit"`` of its range;
+            ``"not determined"`` by the data; ``"no gradient"``, for a lag at which the kernel
+            jumps; or ``"repeated eigenvalue"``, for a radius that may have no derivative.
     """
 
     method: str
@@ -55,6 +59,7 @@ class StandardErrors(Mapping[str, Tensor]):
     errors: dict[str, Tensor]
     flagged: dict[str, Tensor]
     ranges: dict[str, tuple[float, bool]]  # the least value, and whether it lies beyond reach
+    causes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def intervals(self, level: float = 0.95) -> dict[str, Tensor]:
         """``[2, ...]`` each. Those of decays, widths and the like are even in the logarithm."""
@@ -112,22 +117,28 @@ def standard_errors(
         raise ValueError(f"method={method!r} does not suit this loss. Use one of {METHODS[1:]}.")
     model = copy.deepcopy(model).double().initialize(events)
     estimates, parts = _estimates(model), _parts(model)
-    flagged = {name: torch.zeros_like(value, dtype=torch.bool) for name, value in estimates.items()}
-    flagged |= {name: _on_boundary(part) for name, part in parts.items()}
+    causes = {name: np.full(value.shape, "", object) for name, value in estimates.items()}
+    for name, part in parts.items():
+        causes[name][as_numpy(on_boundary(part))] = BOUND
     if method == "bootstrap":
         refit = trainer or (None if isinstance(loss, NLL) else LBFGS(loss, progress=False))
-        errors = _bootstrap(model, events, refit, whole_number("samples", samples, 2), seed)
+        errors, gap = _bootstrap(model, events, refit, whole_number("samples", samples, 2), seed)
     else:
         with torch.enable_grad():
-            errors = _from_curvature(model, events, loss, method, flagged)
+            errors, gap = _from_curvature(model, events, loss, method, causes)
     if model.adjacency.mask is not None and WEIGHTS in errors:
-        flagged[WEIGHTS] &= model.adjacency.mask.cpu()  # a masked weight is known
+        causes[WEIGHTS][~as_numpy(model.adjacency.mask)] = ""  # a masked weight is known
+    if RADIUS in causes and len(top := spectrum.leading(model)) > 1 and top[0] > 0:
+        causes[RADIUS][not top[0] - top[1] >= spectrum.REPEATED * gap] = REPEATED
+    flagged = {name: torch.tensor(own != "") for name, own in causes.items()}
     if names := [
-        f"{n} ({int(own.sum())} of {own.numel()})" for n, own in flagged.items() if own.any()
+        f"{name} ({np.sum(own != '')} of {own.size}): {' or '.join(sorted(set(own.flat) - {''}))}"
+        for name, own in causes.items()
+        if flagged[name].any()
     ]:
         warnings.warn(
             f"These lie on their boundary or are not determined, so their standard errors are NaN: "
-            f"{', '.join(names)}. See the result's flagged.",
+            f"{'; '.join(names)}. th.posterior gives intervals there too.",
             UncertaintyWarning,
             stacklevel=2,
         )
@@ -135,7 +146,7 @@ def standard_errors(
     ranges = dict.fromkeys(estimates, (0.0, False)) | {
         name: (own.least, own.is_log and own.least > -math.inf) for name, own in parts.items()
     }
-    return StandardErrors(method, estimates, errors, flagged, ranges)
+    return StandardErrors(method, estimates, errors, flagged, ranges, causes)
 
 
 def _parts(model: Hawkes) -> dict[str, Any]:
@@ -146,15 +157,16 @@ def _parts(model: Hawkes) -> dict[str, Any]:
 @torch.no_grad()
 def _estimates(model: Hawkes) -> dict[str, Tensor]:
     found = {name: part() for name, part in _parts(model).items()}
-    if model.num_types <= MAX_TYPES_FOR_RADIUS:
+    if model.num_types <= spectrum.MAX_TYPES:
         roles = {part.role for part in quantities(model.adjacency).values()}
         if Role.FACTOR in roles or (model.adjacency.is_direct and learned(model.adjacency)):
             found[WEIGHTS] = model.adjacency.values
-        found["spectral_radius"] = torch.tensor(model.spectral_radius(), dtype=torch.float64)
+        found[RADIUS] = torch.tensor(model.spectral_radius(), dtype=torch.float64)
     return {name: value.cpu().clone() for name, value in found.items()}
 
 
-def _on_boundary(part: Quantity) -> Tensor:
+def on_boundary(part: Described) -> Tensor:
+    """Which entries of a learned parameter lie at an end of their range."""
     raw = part.raw.detach()
     is_at_limit = (raw - part.lower_bound() < ON_BOUNDARY) | (
         part.upper_bound() - raw < ON_BOUNDARY
@@ -163,9 +175,9 @@ def _on_boundary(part: Quantity) -> Tensor:
 
 
 def _from_curvature(
-    model: Hawkes, events: Events, loss: Loss, method: str, flagged: dict[str, Tensor]
-) -> dict[str, Tensor]:
-    """The errors. ``flagged`` gains those that turn out to be undetermined."""
+    model: Hawkes, events: Events, loss: Loss, method: str, causes: dict[str, Any]
+) -> tuple[dict[str, Tensor], float]:
+    """The errors, and that of the gap between the leading eigenvalues. It adds to ``causes``."""
     from scipy import sparse
 
     from torchhawkes.analysis import information
@@ -178,10 +190,11 @@ def _from_curvature(
         )
     loss.check(model)
     objective = Objective(model, events, loss, Penalty())
-    is_free = np.concatenate([~as_numpy(flagged[name]).ravel() for name in objective.parts])
+    is_free = np.concatenate([causes[name].ravel() == "" for name in objective.parts])
     covariance = information.inverse_hessian(objective, is_free)
     slopes = objective(objective.read())[1] * objective.scale * loss.size(events)
     step = covariance.times(slopes)  # Newton's
+    bias = covariance.times(spectrum.knots_bias(model, objective)) * isinstance(loss, NLL)
     if method == "sandwich":
         covariance = information.sandwich(objective, covariance, loss)
     spreads = covariance.variances(sparse.eye_array(len(is_free), format="csr")) ** 0.5
@@ -192,50 +205,42 @@ def _from_curvature(
             UncertaintyWarning,
             stacklevel=3,
         )
-    errors = {name: torch.zeros(own.shape, dtype=torch.float64) for name, own in flagged.items()}
-    for name in searched(model):  # the loss jumps with it
-        flagged[name] = torch.ones_like(flagged[name])
+    errors = {name: torch.zeros(own.shape, dtype=torch.float64) for name, own in causes.items()}
+    for name in searched(model):
+        causes[name][...] = JUMPS
     for name, part in objective.parts.items():
         piece, (size,) = objective.pieces[part], torch.autograd.grad(part().sum(), part.raw)
-        errors[name] = size.cpu().abs() * torch.from_numpy(spreads[piece]).view_as(size)
-        flagged[name] = torch.from_numpy(~covariance.is_known[piece]).view_as(size)
-    if "spectral_radius" in flagged:
-        gradient = _radius_gradient(model, objective)
-        errors["spectral_radius"] += (
-            covariance.variances(sparse.csr_array(gradient[None])).item() ** 0.5
-        )
-        flagged["spectral_radius"] = errors["spectral_radius"] == 0
-    return errors
-
-
-def _radius_gradient(model: Hawkes, objective: Objective) -> np.ndarray:
-    from scipy.linalg import eig
-
-    matrix = model.adjacency.values.clamp(min=0).sum(-1) * model.mean_impact()
-    values, left, right = eig(as_numpy(matrix), left=True)
-    first, second = (np.abs(own[:, values.real.argmax()]) for own in (left, right))
-    overlap = first @ second if first @ second > 1e-8 else np.inf  # else it has no derivative
-    radius = (matrix * torch.from_numpy(np.outer(first, second) / overlap).to(matrix)).sum()
-    return objective.gradient(radius) if radius.requires_grad else np.zeros(sum(objective.sizes))
+        errors[name] = size.cpu().abs() * torch.tensor(np.hypot(spreads, bias)[piece]).view_as(size)
+        causes[name][(is_free & ~covariance.is_known)[piece].reshape(size.shape)] = FLAT
+    if RADIUS not in causes:
+        return errors, 0.0
+    rows = spectrum.leading_gradients(model, objective)
+    radius, gap = covariance.variances(sparse.csr_array([rows[0], rows[0] - rows[-1]])) ** 0.5
+    errors[RADIUS] += np.hypot(radius, rows[0] @ bias)
+    causes[RADIUS][not errors[RADIUS] > 0] = FLAT if model.spectral_radius() else BOUND
+    return errors, gap
 
 
 def _bootstrap(
     model: Hawkes, events: Events, trainer: Trainer | None, samples: int, seed: int
-) -> dict[str, Tensor]:
-    """New events on the same windows, after the same history."""
+) -> tuple[dict[str, Tensor], float]:
+    """As `_from_curvature`, from new events on the same windows, after the same history."""
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     seeds = rng.integers(2**62, size=samples).tolist()
     past = events.keep(~events.scored).replace(ends=events.starts)
 
-    def refit(number: int) -> tuple[dict[str, Tensor], bool]:
+    def refit(number: int) -> tuple[dict[str, Tensor], float, bool]:
         path = model.simulate(events.end, seeds[number], history=past)
         path = path.keep(path.times <= path.per_event(events.ends)).replace(ends=events.ends)
         result = quietly(model, path, trainer)
-        return _estimates(result.model), result.converged
+        found = _estimates(result.model)
+        gap = np.ptp(spectrum.leading(result.model)) if RADIUS in found else 0.0
+        return found, gap, result.converged
 
-    draws, converged = zip(*on_all_cores(refit, samples, "Bootstrap"), strict=True)
+    draws, gaps, converged = zip(*on_all_cores(refit, samples, "Bootstrap"), strict=True)
     if failures := samples - sum(converged):
         warnings.warn(
             f"{failures} of the {samples} refits did not converge.", UncertaintyWarning, 3
         )
-    return {name: torch.stack([draw[name] for draw in draws]).std(0) for name in draws[0]}
+    errors = {name: torch.stack([draw[name] for draw in draws]).std(0) for name in draws[0]}
+    return errors, float(np.std(gaps))

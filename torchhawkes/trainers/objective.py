@@ -117,6 +117,17 @@ class Objective(Flat):
         before = cost(np.zeros(raw.numel()))
         return before - cost(compass(cost, np.full(raw.numel(), finest))[0])
 
+    @torch.no_grad()
+    def moves_corners(self, part: Described, index: Any = ...) -> bool:
+        """Whether these entries move the kernel's corners, which put many kinks in the loss."""
+        kernel, kept = self.model.kernel, part.raw.clone()
+        if part.role not in (Role.SHAPE, Role.DECAY) or not len(still := kernel.corners().clone()):
+            return False
+        part.raw[index] += 1e-3
+        moved = kernel.corners().clone()
+        part.raw.copy_(kept)
+        return not moved.equal(still)
+
     def natural_steps(
         self,
         point: Vector,

@@ -32,7 +32,7 @@ def rows(
 ) -> list[Row]:
     """The ``most`` largest entries of each parameter, with 95% intervals if there are errors."""
     true, found = {} if truth is None else values(truth), []
-    intervals = {} if errors is None else errors.intervals()
+    intervals = {} if errors is None else dict(errors)
     names = [name if name.isprintable() else repr(name) for name in model.type_names]
     for name, (part, own) in _described(model).items():
         if part.role is Role.FACTOR or "edge" in part.axes:
@@ -44,19 +44,19 @@ def rows(
         for place in np.sort(np.argsort(-np.abs(own), axis=None)[:most]):
             index = np.unravel_index(place, own.shape)
             label = name + _label(part, index, own.shape, names)
-            ends = intervals[name][(slice(None), *index)] if name in intervals else None
+            ends = interval_text(errors, name, index) if errors and name in intervals else ""
             beside = f"{true[name][index]:.5g}" if is_comparable else ""
             unit = UNITS.get(part.time, "").format(model.unit) if model.unit else ""
-            found.append(Row(label, f"{own[index]:.5g}", interval_text(ends), unit, beside))
+            found.append(Row(label, f"{own[index]:.5g}", ends, unit, beside))
         if own.size > most:
             found.append(Row(f"  and {own.size - most:,} smaller", "", "", "", ""))
     return found
 
 
-def interval_text(ends: Any) -> str:
-    if ends is None:
-        return ""
-    return "none: at a limit" if ends.isnan().any() else f"{ends[0]:.4g} to {ends[1]:.4g}"
+def interval_text(errors: StandardErrors, name: str, index: tuple[Any, ...] = ()) -> str:
+    """One entry's 95% interval, or why it has none."""
+    low, high = errors.intervals()[name][(slice(None), *index)]
+    return f"none: {errors.causes[name][index]}" if low.isnan() else f"{low:.4g} to {high:.4g}"
 
 
 def values(model: Hawkes) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchhawkes.data import Data
 from torchhawkes.losses import LSE, NLL
@@ -81,15 +80,13 @@ def _lower_optimum(objective: Objective, curvature: newton.Curvature, here: Posi
 
 
 def _corner_entries(objective: Objective, point: Vector) -> list[int]:
-    """The entries that move the kernel's corners, each of which puts many kinks in the loss."""
-
-    def corners(entry: int | None) -> Tensor:
-        objective.write(point + 1e-3 * (np.arange(len(point)) == entry))
-        return kernel.corners()
-
-    kernel = objective.model.kernel
-    if kernel.per_pair or not len(kernel.corners()):
+    """The entries that move the corners of a kernel whose shape is shared."""
+    if objective.model.kernel.per_pair or not len(objective.model.kernel.corners()):
         return []
-    moved = {n: corners(n) for n in np.flatnonzero(objective.has_role(Role.SHAPE)).tolist()}
-    still = corners(None)
-    return [entry for entry, own in moved.items() if not own.equal(still)]
+    objective.write(point)
+    return [
+        piece.start + number
+        for part, piece in objective.pieces.items()
+        for number, index in enumerate(np.ndindex(part.raw.shape) if part.role is Role.SHAPE else ())
+        if objective.moves_corners(part, index)
+    ]
