@@ -11,6 +11,7 @@ if TYPE_CHECKING:
         background_probabilities,
         backtest,
         edge_list,
+        edge_tests,
         event_table,
         forecast,
         goodness_of_fit,
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
         stationary_rates,
         write_table,
     )
+    from torchhawkes.analysis.posterior.sampling import posterior
+    from torchhawkes.analysis.verdict import verdict
     from torchhawkes.data import (
         Clicks,
         Counts,
@@ -60,6 +63,7 @@ __all__ = [
     "baselines",
     "convert",
     "edge_list",
+    "edge_tests",
     "event_table",
     "fit",
     "fit_many",
@@ -80,6 +84,7 @@ __all__ = [
     "parents",
     "penalties",
     "plots",
+    "posterior",
     "read_clicks",
     "read_counts",
     "read_easytpp",
@@ -92,6 +97,7 @@ __all__ = [
     "stationary_rates",
     "testing",
     "trainers",
+    "verdict",
     "write_table",
 ]
 
@@ -115,7 +121,9 @@ _HOMES = {
     ),
     **dict.fromkeys(("background_probabilities", "parents"), "analysis"),
     **dict.fromkeys(("edge_list", "event_table", "group_table", "write_table"), "analysis"),
-    **dict.fromkeys(("goodness_of_fit", "residuals", "select"), "analysis"),
+    **dict.fromkeys(("edge_tests", "goodness_of_fit", "residuals", "select"), "analysis"),
+    "posterior": "analysis.posterior.sampling",
+    "verdict": "analysis.verdict",
 }
 
 

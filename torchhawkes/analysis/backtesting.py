@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.analysis.forecasting import forecast
+from torchhawkes.analysis.forecasting import ERROR, forecast
+from torchhawkes.analysis.posterior.draws import Posterior
+from torchhawkes.analysis.posterior.sampling import posterior
 from torchhawkes.checks import checked_level, finite_array, positive_number, require, whole_number
 from torchhawkes.data import Clicks, Events
 from torchhawkes.models import Conversions, Hawkes
@@ -23,6 +25,7 @@ class Backtest:
     Attributes:
         promised: The share of the futures within each interval. Counts are whole, so it is above
             ``level``, and far above for a rare type.
+        allows_for_error: As in `Forecast`.
     """
 
     type_names: list[str]
@@ -33,6 +36,7 @@ class Backtest:
     lows: Tensor
     highs: Tensor
     promised: Tensor
+    allows_for_error: bool = False
 
     @property
     def covered(self) -> Tensor:
@@ -46,12 +50,13 @@ class Backtest:
     def __repr__(self) -> str:
         return (
             f"{self.coverage:.0%} of the {self.level:.0%} intervals from {len(self.origins)} "
-            f"origins held the count, where the model expects {self.promised.mean():.0%}."
+            f"origins held the count, where the model expects {self.promised.mean():.0%}. "
+            f"They {ERROR[self.allows_for_error]}."
         )
 
 
 def backtest(
-    model: Hawkes | Conversions,
+    model: Hawkes | Conversions | Posterior,
     events: Events | Clicks,
     horizon: float,
     origins: Any = 20,
@@ -64,6 +69,8 @@ def backtest(
     """Forecast from a row of moments, each time from what was known then.
 
     Args:
+        model: With a `posterior` in place of the model, the forecasts allow for the estimates'
+            error, and each refit draws a new posterior with the same priors.
         origins: Their times, or how many: one horizon apart, up to the end.
         refit: Fit a copy of the model at each origin, from its last values. False keeps it as it
             is, which is fair only if it was fitted before the first origin.
@@ -73,7 +80,8 @@ def backtest(
         raise ValueError("A back-test needs one sequence of exact times. Use events.select([0]).")
     horizon = positive_number("horizon", horizon)
     level = checked_level(level)
-    model = copy.deepcopy(model)
+    draws = model if isinstance(model, Posterior) else None
+    own: Any = copy.deepcopy(model if draws is None else draws.model)
     if np.ndim(origins) == 0:
         origins = events.end - horizon * np.arange(whole_number("origins", origins), 0, -1)
     times = finite_array("origins", origins)
@@ -85,12 +93,14 @@ def backtest(
     for number, origin in enumerate(progress(times.tolist(), "Back-test")):
         past, later = (_until(events, min(end, events.end)) for end in (origin, origin + horizon))
         if refit:
-            fit(model, past, trainer)
-        ahead = forecast(model, past, horizon, samples, seed + number)
+            fit(own, past, trainer)
+        if refit and draws is not None:
+            draws = posterior(own, past, len(draws), seed + number, priors=draws.priors)
+        ahead = forecast(own if draws is None else draws, past, horizon, samples, seed + number)
         low, high = ahead.interval(level)
         promised = ((low <= ahead.counts) & (ahead.counts <= high)).double().mean(0)
         rows.append((_totals(later) - _totals(past), ahead.mean, low, high, promised))
-    columns = map(torch.stack, zip(*rows, strict=True))
+    columns: list[Any] = [*map(torch.stack, zip(*rows, strict=True)), draws is not None]
     return Backtest(ahead.type_names, times.tolist(), level, *columns)
 
 

@@ -2,30 +2,40 @@
 
 import dataclasses
 import math
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchhawkes.analysis.posterior.draws import Posterior
 from torchhawkes.analysis.volumes import volumes
 from torchhawkes.checks import checked_level, finite_array, positive_number, require, require_memory, whole_number
 from torchhawkes.data import Clicks, Counts, Events
 from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.progress import progress
+from torchhawkes.trainers import ExplosionWarning
 from torchhawkes.trainers.mcem.imputation import BURN_IN, Imputer
 
 EVENTS_AT_ONCE = 2_000_000  # of history, over the copies that are simulated together
 IMPUTATIONS = 10
+VOLUME_DRAWS = 100  # of the parameters, for conversions. Each costs a pass over the clicks.
+SHRINKING, CUTS = 0.7, 60  # of the horizon of a future that explodes, until it fits
+ERROR = {True: "allow for the estimates' error", False: "take the estimates as known"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Forecast:
-    """Equally likely futures on ``(start, start + horizon]``, with the parameters taken as known.
+    """Equally likely futures on ``(start, start + horizon]``.
 
     Attributes:
         counts: ``[samples, D]``, the events of each type in each.
         paths: The futures' events, one sequence for each. A forecast of conversions has none.
+        allows_for_error: Whether the futures have their own draws of the parameters. Otherwise
+            they take the estimates as known, and intervals from a short record are too narrow.
+        cut_short: How many futures exploded, and so end before the horizon.
     """
 
     type_names: list[str]
@@ -33,6 +43,8 @@ class Forecast:
     horizon: float
     counts: Tensor
     paths: Events | None = None
+    allows_for_error: bool = False
+    cut_short: int = 0
 
     @property
     def mean(self) -> Tensor:
@@ -65,7 +77,8 @@ class Forecast:
         lines = [
             f"  {name!r}: {mean:.6g} ({low:.0f} to {high:.0f})" for name, mean, low, high in rows
         ]
-        return "\n".join([f"Events in the next {self.horizon:g}, with 90% intervals:", *lines])
+        heading = f"Events in the next {self.horizon:g}, with 90% intervals:"
+        return "\n".join([heading, *lines, f"The intervals {ERROR[self.allows_for_error]}."])
 
     def _firsts(self, column: str, filler: float) -> Tensor:
         if self.paths is None:
@@ -77,7 +90,7 @@ class Forecast:
 
 @torch.no_grad()
 def forecast(
-    model: Hawkes | Conversions,
+    model: Hawkes | Conversions | Posterior,
     events: Events | Counts | Clicks,
     horizon: float,
     samples: int = 1000,
@@ -89,8 +102,11 @@ def forecast(
     """Simulate what follows the end of ``events``. `Counts` are given times first.
 
     Args:
+        model: A model, whose parameters are taken as known. Or its `posterior`, to allow for their
+            error with a new draw for each future.
         sequence: Which one to continue, if there are several.
-        max_events: Over all futures. A forecast that would pass it raises an error.
+        max_events: Over all futures. A forecast that would pass it raises an error. But where only
+            some draws explode, each one's future is cut short at its share, with a warning.
 
     Example:
         >>> ahead = forecast(Hawkes(1, baseline=2.0, adjacency=0.0), Events([1.0]), horizon=50)
@@ -100,21 +116,40 @@ def forecast(
 
     horizon, samples = positive_number("horizon", horizon), whole_number("samples", samples)
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
-    if isinstance(model, Conversions):
-        model.check(events)  # type: ignore[arg-type]
+    draws, room = model if isinstance(model, Posterior) else None, whole_number("max_events", max_events)
+    own: Any = model if draws is None else draws.model
+    if isinstance(own, Conversions):
+        own.check(events)  # type: ignore[arg-type]
         assert isinstance(events, Clicks)
-        counts = volumes(model, events, horizon, samples, rng)
-        return Forecast(["clicks", "conversions"], events.end, horizon, torch.from_numpy(counts))
-    require_memory(f"{samples} futures", 32 * samples * (model.num_types + 8), "Lower samples.")
+        shared = [(own, samples)] if draws is None else _shares(draws, samples, VOLUME_DRAWS)
+        counts = np.concatenate([volumes(each, events, horizon, n, rng) for each, n in shared])
+        names, totals = ["clicks", "conversions"], torch.from_numpy(counts)
+        return Forecast(names, events.end, horizon, totals, None, draws is not None)
+    require_memory(f"{samples} futures", 32 * samples * (own.num_types + 8), "Lower samples.")
     pasts = [events]
     if isinstance(events, Counts):
         imputer = Imputer(events, seed=seed)
-        pasts = [imputer.draw(model, BURN_IN // (5 if n else 1)) for n in range(IMPUTATIONS)]
-    recent = [_recent(model, past, sequence) for past in pasts]
-    start, size = recent[0].end, max(1, EVENTS_AT_ONCE // (len(recent[0]) + 1))
-    size, room = min(size, -(-samples // len(recent))), whole_number("max_events", max_events)
+        pasts = [imputer.draw(own, BURN_IN // (5 if n else 1)) for n in range(IMPUTATIONS)]
+    pasts = [_chosen(own, past, sequence) for past in pasts]
+    if draws is None:
+        parts, cut = _futures(own, pasts, horizon, samples, rng, room), 0
+    else:
+        parts, cut = _uncertain_futures(draws, pasts, horizon, samples, rng, room)
+    paths = Events.concat(parts)
+    cells = paths.sequence_ids * own.num_types + paths.types
+    totals = torch.bincount(cells, minlength=samples * own.num_types).view(samples, -1)
+    return Forecast(paths.type_names, pasts[0].end, horizon, totals, paths, draws is not None, cut)
+
+
+def _futures(
+    model: Hawkes, pasts: list[Any], horizon: float, samples: int, rng: np.random.Generator, room: int
+) -> list[Events]:
+    """Of one model, a few at a time, with the pasts taking turns. They have ``room`` events."""
+    reach, start = model.kernel.window().item(), pasts[0].end
+    recent = [past.keep(start - past.times <= reach) for past in pasts]
+    size = min(max(1, EVENTS_AT_ONCE // (len(recent[0]) + 1)), -(-samples // len(recent)))
     parts: list[Events] = []
-    for first in progress(range(0, samples, size), "Forecasting"):
+    for first in progress(range(0, samples, size), "Forecasting", samples > size):
         past, copies = recent[len(parts) % len(recent)], min(size, samples - first)
         own, limit = int(rng.integers(2**62)), max(1, room + copies * len(past))
         whole = model.simulate(
@@ -122,16 +157,49 @@ def forecast(
         )
         parts.append(whole.keep(whole.times > start).to("cpu"))
         room -= len(parts[-1])
-    paths = Events.concat(parts)
-    cells = paths.sequence_ids * model.num_types + paths.types
-    totals = torch.bincount(cells, minlength=samples * model.num_types).view(samples, -1)
-    return Forecast(paths.type_names, start, horizon, totals, paths)
+    return parts
 
 
-def _recent(model: Hawkes, events: Any, sequence: int | None) -> Events:
-    """The events of one sequence that can still excite."""
+def _uncertain_futures(
+    draws: Posterior, pasts: list[Any], horizon: float, samples: int, rng: np.random.Generator, room: int
+) -> tuple[list[Events], int]:
+    """As `_futures`, and how many were cut short."""
+    parts, cut = list[Events](), 0
+    for number, (model, count) in enumerate(_shares(draws, samples, len(draws))):
+        past, share = [pasts[number % len(pasts)]], max(1, room * count // samples)
+        for reach in horizon * SHRINKING ** np.arange(CUTS):
+            try:
+                found = _futures(model, past, reach, count, rng, share)
+                break
+            except ValueError as error:
+                is_stable = model.spectral_radius() < 1
+                if is_stable or cut + count > samples / 2 or reach < horizon * SHRINKING ** (CUTS - 1.5):
+                    raise ValueError(
+                        f"The futures pass their share of max_events={room}. Shorten the horizon, "
+                        "lower samples, or raise max_events."
+                    ) from error
+        cut += count * bool(reach < horizon)
+        parts += [own.replace(ends=torch.full_like(own.ends, pasts[0].end + horizon)) for own in found]
+    if cut:
+        warnings.warn(
+            f"{cut} of the {samples} futures explode, since the events do not rule out a spectral "
+            "radius above one. They are cut short, so the mean and that top share of the quantiles "
+            "are too low. Use the median and the intervals, or a shorter horizon.",
+            ExplosionWarning,
+            stacklevel=4,
+        )
+    return parts, cut
+
+
+def _shares(draws: Posterior, samples: int, most: int) -> Iterator[tuple[Any, int]]:
+    """Models at up to ``most`` draws, each with its number of the futures."""
+    count = min(samples, most, len(draws))
+    for number, model in enumerate(progress(draws.models(count), "Forecasting", total=count)):
+        yield model, samples // count + (number < samples % count)
+
+
+def _chosen(model: Hawkes, events: Any, sequence: int | None) -> Events:
     model.check(events)
     if sequence is None and events.num_sequences > 1:
         raise ValueError(f"events holds {events.num_sequences} sequences. Say which: sequence=0.")
-    own = events.select([sequence or 0])
-    return own.keep(own.end - own.times <= model.kernel.window().item())
+    return events.select([sequence or 0])

@@ -48,7 +48,7 @@ class StandardErrors(Mapping[str, Tensor]):
 
     Attributes:
         flagged: Where an estimate has no standard error. Its error and its interval are NaN, and
-            the others' take it as known. `posterior` gives an interval there too.
+            the others' take it as known. `posterior` gives intervals on a boundary too.
         causes: Why, as an array of text that is empty elsewhere: ``"at a limit"`` of its range;
             ``"not determined"`` by the data; ``"no gradient"``, for a lag at which the kernel
             jumps; or ``"repeated eigenvalue"``, for a radius that may have no derivative.
@@ -116,7 +116,7 @@ def standard_errors(
     if method not in METHODS or (method == "information" and not isinstance(loss, NLL)):
         raise ValueError(f"method={method!r} does not suit this loss. Use one of {METHODS[1:]}.")
     model = copy.deepcopy(model).double().initialize(events)
-    estimates, parts = _estimates(model), _parts(model)
+    estimates, parts = current_values(model), _parts(model)
     causes = {name: np.full(value.shape, "", object) for name, value in estimates.items()}
     for name, part in parts.items():
         causes[name][as_numpy(on_boundary(part))] = BOUND
@@ -138,7 +138,7 @@ def standard_errors(
     ]:
         warnings.warn(
             f"These lie on their boundary or are not determined, so their standard errors are NaN: "
-            f"{'; '.join(names)}. th.posterior gives intervals there too.",
+            f"{'; '.join(names)}. th.posterior gives intervals on a boundary too.",
             UncertaintyWarning,
             stacklevel=2,
         )
@@ -155,7 +155,8 @@ def _parts(model: Hawkes) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def _estimates(model: Hawkes) -> dict[str, Tensor]:
+def current_values(model: Hawkes) -> dict[str, Tensor]:
+    """Each fitted parameter in natural units, and the spectral radius."""
     found = {name: part() for name, part in _parts(model).items()}
     if model.num_types <= spectrum.MAX_TYPES:
         roles = {part.role for part in quantities(model.adjacency).values()}
@@ -233,7 +234,7 @@ def _bootstrap(
         path = model.simulate(events.end, seeds[number], history=past)
         path = path.keep(path.times <= path.per_event(events.ends)).replace(ends=events.ends)
         result = quietly(model, path, trainer)
-        found = _estimates(result.model)
+        found = current_values(result.model)
         gap = np.ptp(spectrum.leading(result.model)) if RADIUS in found else 0.0
         return found, gap, result.converged
 

@@ -26,7 +26,8 @@ class CompiledObjective(Objective):
     def suits(model: Hawkes, events: Any, loss: Any, penalty: Any) -> bool:
         """Whether it computes the same as `Objective` here, and in less time."""
         kernel, parts = model.kernel, (model.baseline, model.adjacency)
-        is_plain = type(model) is Hawkes and type(loss) is NLL and not (penalty or model.mark_names)
+        has_more = penalty or model.mark_names or model.link
+        is_plain = type(model) is Hawkes and type(loss) is NLL and not has_more
         if not (
             is_plain
             and isinstance(events, Events)

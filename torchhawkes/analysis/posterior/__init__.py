@@ -1,0 +1,1 @@
+"""Draws of a model's parameters, given the events."""
