@@ -1,0 +1,65 @@
+"""Which estimates the events do not determine."""
+
+import warnings
+
+import numpy as np
+import torch
+
+from torchhawkes.analysis import spectrum
+from torchhawkes.analysis.uncertainty import BOUND, FLAT, RADIUS, StandardErrors, UncertaintyWarning, standard_errors
+from torchhawkes.checks import as_numpy
+from torchhawkes.data import Events
+from torchhawkes.models import Hawkes
+
+OUTLASTING = 0.1  # the share of a component's response that lies beyond the window
+LOOSE = 10.0  # the factor by which a 95% interval may reach above an estimate
+
+
+def quiet_errors(model: Hawkes, events: Events) -> StandardErrors | None:
+    """None if the model is not at the likelihood's maximum, or has no usable curvature."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "These lie on their boundary")
+        warnings.filterwarnings("error", "The model lies")
+        try:
+            return standard_errors(model, events)
+        except (ValueError, UncertaintyWarning):
+            return None
+
+
+def outlasting(model: Hawkes, events: Events) -> tuple[float, list[str]]:
+    """The spectral radius of what is triggered within the window, and what reaches beyond it."""
+    radius, masses = model.spectral_radius(), model.kernel.cdf([events.span])[0]
+    if masses.min() > 1 - OUTLASTING or model.num_types > spectrum.MAX_TYPES or model.surface:
+        return radius, []
+    weights = model.adjacency.values.clamp(min=0) * model.mean_impact()
+    within = torch.linalg.eigvals((weights * masses).sum(-1).cpu()).abs().max().item()
+    shares = as_numpy((weights * masses).sum((0, 1)) / weights.sum((0, 1)).clamp(min=1e-300))
+    late = np.flatnonzero((shares < 1 - OUTLASTING) & (as_numpy(weights).sum((0, 1)) > 0))
+    if not len(late) or radius - within < 0.02:
+        return radius, []
+    names = [f"Component {k} of the kernel" if len(shares) > 1 else "The response" for k in late]
+    found = [
+        f"{name} outlasts the window: only {100 * shares[k]:.2g}% of it comes within {events.span:.4g}."
+        for name, k in zip(names, late, strict=True)
+    ]
+    return within, [
+        *found,
+        f"So the events do not determine the spectral radius of {radius:.3g}. The branching within "
+        f"the window is {within:.2f}.",
+    ]
+
+
+def undetermined(errors: StandardErrors) -> list[str]:
+    found = []
+    for name, (_, high) in errors.intervals().items():
+        (least, is_log), causes = errors.ranges[name], errors.causes[name]
+        is_loose = as_numpy(high - least > LOOSE * (errors.estimates[name] - least)) & is_log
+        cases = {
+            "is not determined by the events": (causes == FLAT) & (name != RADIUS),
+            f"may be over {LOOSE:g} times smaller or larger": is_loose,
+            "lies at the end of its range": (causes == BOUND) & is_log,
+        }
+        for words, flags in cases.items():
+            count = f", in {np.sum(flags)} of its {causes.size} entries" * (causes.size > 1)
+            found += [f"{name} {words}{count}."] * bool(np.any(flags))
+    return found
