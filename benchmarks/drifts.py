@@ -28,7 +28,9 @@ SHAPES: dict[str, Callable[[np.random.Generator], Any]] = {
         np.sort(rng.uniform(0.1, 0.9, rng.integers(1, 7))).searchsorted(X)
     ],
     "cycle": lambda rng: (
-        1 + rng.uniform(0.3, 0.8) * np.sin(2 * np.pi * (X * 10 ** rng.uniform(0.3, 2.5) + rng.random()))
+        1
+        + rng.uniform(0.3, 0.8)
+        * np.sin(2 * np.pi * (X * 10 ** rng.uniform(0.3, 2.5) + rng.random()))
     ),
     "random walk": lambda rng: np.exp(
         rng.uniform(0.2, 0.6) * _standard(rng.normal(size=PIECES).cumsum())
@@ -41,7 +43,8 @@ SET_ASIDE: dict[str, Callable[[np.random.Generator], Any]] = {
     "chirp": lambda rng: 1 + 0.6 * np.sin(2 * np.pi * rng.uniform(5, 40) * X**2),
     "decay": lambda rng: (X + rng.uniform(0.01, 0.2)) ** -rng.uniform(0.5, 1),
     "mean-reverting": lambda rng: np.exp(
-        0.4 * _standard(lfilter([1], [1, rng.uniform(10, 50) / PIECES - 1], rng.normal(size=PIECES)))
+        0.4
+        * _standard(lfilter([1], [1, rng.uniform(10, 50) / PIECES - 1], rng.normal(size=PIECES)))
     ),
     "on and off": lambda rng: 0.3 + np.cumsum(rng.random(PIECES) < 30 / PIECES) % 2,
 }

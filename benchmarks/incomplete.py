@@ -73,21 +73,6 @@ def recovery(name: str) -> Row:
     }
 
 
-def coverage(campaigns: int = 100) -> Row:
-    """Of 90% intervals for clicks / conversions, each from a fit to two weeks of a new campaign."""
-    horizons, covered = {"Hour": 1 / 24, "Day": 1, "Three days": 3}, []
-    for seed in range(campaigns):
-        truth = scenarios.campaign(2000, seed)
-        whole = truth.simulate(17, seed, scenarios.CAMPAIGN_FEATURES)
-        model = th.fit(th.Conversions(), whole.until(14)).model
-        tests = (
-            th.backtest(model, whole, h, [14], samples=400, refit=False) for h in horizons.values()
-        )
-        covered.append(torch.cat([test.covered for test in tests]))
-    shares = torch.stack(covered).double().mean(0)
-    return {name: f"{a:.0%} / {b:.0%}" for name, (a, b) in zip(horizons, shares, strict=True)}
-
-
 def many_clicks(size: float, pieces: int = 30) -> Row:
     """A file in Criteo's layout, read and fitted. The memory is the whole process's."""
     rng, end, count = np.random.default_rng(0), 60 * 86_400, int(size) // pieces

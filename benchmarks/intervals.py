@@ -15,7 +15,15 @@ from torchhawkes.analysis.uncertainty import current_values
 from torchhawkes.studies import scenarios
 
 DRAWS = 400
-CASES = ("exponential", "short", "critical", "no excitation", "an absent edge", "gamma", "power law")
+CASES = (
+    "exponential",
+    "short",
+    "critical",
+    "no excitation",
+    "an absent edge",
+    "gamma",
+    "power law",
+)
 PRIORS = {
     "baseline.rate": distributions.LogNormal(-1.0, 0.7),
     "adjacency.values": distributions.Uniform(0.0, 0.9),
@@ -47,7 +55,7 @@ def coverage(name: str, seeds: int = SEEDS) -> Row:
 
 
 def ranks(seed: int, draws: int = 99, end: float = 60) -> list[int]:
-    """Where a truth drawn from the priors lies among the draws. It is uniform if those are right."""
+    """Where a truth drawn from the priors lies among the draws. It is uniform if they hold."""
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         rate, weight, decay = (law.sample().item() for law in PRIORS.values())
@@ -56,10 +64,12 @@ def ranks(seed: int, draws: int = 99, end: float = 60) -> list[int]:
         return []
     found = th.posterior(th.Hawkes(1), events, 4 * draws, seed, priors=PRIORS).samples
     order = np.random.default_rng(seed).permutation(4 * draws)[:draws]
-    return [int((found[n][order] < x).sum()) for n, x in zip(PRIORS, (rate, weight, decay), strict=True)]
+    return [
+        int((found[n][order] < x).sum()) for n, x in zip(PRIORS, (rate, weight, decay), strict=True)
+    ]
 
 
-def calibration(seeds: int = 2 * SEEDS) -> Row:
+def calibration(seeds: int = SEEDS) -> Row:
     """Simulation-based calibration (Talts and others, 2018): chi-square p-values over ten bins."""
     found = np.array([own for own in over_seeds(ranks, seeds) if own])
     tests = (stats.chisquare(np.bincount(own // 10, minlength=10)) for own in found.T)
@@ -92,14 +102,21 @@ def forecasts(name: str, horizon: float, seeds: int = 2 * SEEDS, futures: int = 
         count, held = int((later.times > truth.end).sum()), []
         for given in (model, th.posterior(model, events, futures, seed)):
             try:
-                low, high = th.forecast(given, events, horizon, futures, seed, max_events=10**7).interval(0.8)
+                low, high = th.forecast(
+                    given, events, horizon, futures, seed, max_events=10**7
+                ).interval(0.8)
                 held.append(bool(low <= count <= high))
             except ValueError:  # the fit explodes, which counts as a miss
                 held.append(False)
         return held
 
     known, drawn = np.transpose(over_seeds(one, seeds))
-    return {"Truth": name, "Ahead": horizon, "Estimates as known": share(known), "With the posterior": share(drawn)}
+    return {
+        "Truth": name,
+        "Ahead": horizon,
+        "Estimates as known": share(known),
+        "With the posterior": share(drawn),
+    }
 
 
 def volumes(seeds: int = SEEDS) -> Row:
@@ -114,7 +131,9 @@ def volumes(seeds: int = SEEDS) -> Row:
 
     held = np.array(over_seeds(one, seeds))
     columns = ("Estimates as known", "With the posterior")
-    return {name: f"{share(held[:, n, 0])} / {share(held[:, n, 1])}" for n, name in enumerate(columns)}
+    return {
+        name: f"{share(held[:, n, 0])} / {share(held[:, n, 1])}" for n, name in enumerate(columns)
+    }
 
 
 def cost(name: str) -> Row:

@@ -4,6 +4,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -34,6 +35,40 @@ def malaria(folder: Path, name: str) -> Row:
         pvalue = th.goodness_of_fit(result.model, events).pvalue
         row[type(loss).__name__] = f"{pvalue:.1%}" + ("" if result.converged else ", not converged")
     return row
+
+
+FILES_TO_JUDGE: dict[str, dict[str, Any]] = {
+    "mtgox_times.csv": {"time": 1, "unit": "second"},
+    "mtgox_trades.csv": {"time": "t", "type": "d.type_str", "unit": "second"},
+    "quakes_m5.csv": {"marks": ["mag"]},
+    "ridgecrest.csv": {"marks": ["mag"], "where": "mag>=3"},
+    "quakes_miyagi.csv": {"marks": ["magnitude"], "where": "magnitude>=2.5"},
+    "malaria.csv": {"time": "time_jitter"},
+    "retweets.csv": {},
+}
+
+
+def judged(folder: Path, name: str) -> list[Row]:
+    """The verdict on the default model, and on ETAS where the file has magnitudes."""
+    events, rows = th.read_events(folder / name, **FILES_TO_JUDGE[name]), []
+    models = {"Exponential": th.Hawkes(events.num_types)}
+    for mark in events.marks:
+        models["ETAS"] = th.Hawkes(1, PowerLaw(cutoff="span"), impact=th.marks.Exponential(mark))
+    for label, model in models.items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the verdict repeats them
+            result = th.fit(model, events)
+        found = th.verdict(model, events, result.converged)
+        radii = (found.branching.get(key) for key in ("fitted", "with drift"))
+        rows.append(
+            {
+                "File": name,
+                "Model": label,
+                "Branching, and with drift": ", ".join(f"{x:.2f}" for x in radii if x is not None),
+                "Verdict": found.summary,
+            }
+        )
+    return rows
 
 
 def ridgecrest(folder: Path, least: float, with_space: bool) -> Row:

@@ -13,7 +13,9 @@ from tqdm import tqdm
 
 from benchmarks import (
     audit,
+    drifts,
     incomplete,
+    intervals,
     kernels,
     networks,
     neural,
@@ -23,6 +25,7 @@ from benchmarks import (
     records,
     sampling,
     scaling,
+    trust,
 )
 
 TRUTHS = ("Gauss1D", "Exp2D")
@@ -74,12 +77,25 @@ def sections(size: float, data: Path, device: str) -> dict[str, list[tuple[Any, 
         "sweep": [(incomplete.sweep_cost, sequences) for sequences in (100, 400, 4000)],
         "mtgox": [(incomplete.mtgox, data, tick, k) for k in (1, 2) for tick in (None, 1)],
         "conversions": [(incomplete.recovery, name) for name in incomplete.TRAINERS],
-        "volumes": [(incomplete.coverage,)],
+        "volumes": [(intervals.volumes,)],
         "clicks": [(incomplete.many_clicks, 15 * size)],
         "reading": [(records.reading, kind, 10 * size) for kind in records.FILES],
         "resources": [(audit.resources,)],
         "traffic": [(audit.traffic,)],
         "malaria": [(records.malaria, data, name) for name in records.MALARIA],
+        "size": [(trust.size, name) for name in trust.TRUE],
+        "verdicts": [(trust.true_model, name) for name in trust.TRUE],
+        "tail": [(trust.wrong_tail,)],
+        "drift": [(trust.drift_alone, shape) for shape in drifts.SHAPES | drifts.SET_ASIDE],
+        "advice": [(trust.drift_and_excitation, shape) for shape in drifts.SHAPES],
+        "files": [(records.judged, data, name) for name in records.FILES_TO_JUDGE],
+        "edges": [(trust.edges, 1)],
+        "families": [(trust.family, name) for name in trust.FAMILIES],
+        "coverage": [(intervals.coverage, name) for name in intervals.CASES],
+        "calibration": [(intervals.calibration,)],
+        "spread": [(intervals.spread, "long")],
+        "forecasts": [(intervals.forecasts, "critical", 57)],
+        "seconds": [(intervals.cost, name) for name in ("exponential", "power law", "gamma")],
     }
 
 

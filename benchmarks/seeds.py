@@ -23,7 +23,9 @@ class Truth(NamedTuple):
     end: float
 
     def model(self) -> th.Hawkes:
-        return th.Hawkes(np.size(self.baseline), self.family(*self.shape), self.baseline, self.weights)
+        return th.Hawkes(
+            np.size(self.baseline), self.family(*self.shape), self.baseline, self.weights
+        )
 
     def fresh(self) -> th.Hawkes:
         """Of the same family, with every value left to the data."""

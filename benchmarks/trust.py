@@ -11,7 +11,16 @@ from benchmarks import drifts
 from benchmarks.seeds import SEEDS, TRUTHS, over_seeds, share, simulated
 from benchmarks.timing import Row
 
-TRUE = ("short", "weak", "exponential", "strong", "two exponentials", "power law", "gamma", "five types")
+TRUE = (
+    "short",
+    "weak",
+    "exponential",
+    "strong",
+    "two exponentials",
+    "power law",
+    "gamma",
+    "five types",
+)
 FAMILIES = ("exponential", "two exponentials", "power law", "gamma", "Gaussian")
 GRADES = ("fits", "close", "unsure", "fails")
 
@@ -28,7 +37,9 @@ def size(name: str, seeds: int = 5 * SEEDS) -> Row:
 
 
 def true_model(name: str, seeds: int = SEEDS) -> Row:
-    return {"Truth": name} | _grades(over_seeds(lambda s: th.verdict(*simulated(name, s)).grade, seeds))
+    return {"Truth": name} | _grades(
+        over_seeds(lambda s: th.verdict(*simulated(name, s)).grade, seeds)
+    )
 
 
 def wrong_tail(seeds: int = SEEDS) -> Row:
@@ -63,7 +74,9 @@ def drift_and_excitation(shape: str, seeds: int = SEEDS, weight: float = 0.5) ->
         events = drifts.simulate(shape, seed, weight)
         advised = th.verdict(first := th.fit(th.Hawkes(1), events).model, events).advised
         last = first if advised is None else th.fit(advised, events).model
-        ends = (th.standard_errors(own, events).intervals()["spectral_radius"] for own in (first, last))
+        ends = (
+            th.standard_errors(own, events).intervals()["spectral_radius"] for own in (first, last)
+        )
         before, after = (bool(low <= weight <= high) for low, high in ends)
         return before, last.baseline.num_levels > 1, after
 
@@ -78,7 +91,9 @@ def network(seed: int, types: int = 20, count: float = 1e5) -> tuple[Any, th.Eve
     weights = rng.uniform(0.02, 0.3, (types, types)) * (rng.random((types, types)) < 2 / types)
     weights *= 0.8 / max(0.8, np.abs(np.linalg.eigvals(weights)).max())
     truth = th.Hawkes(types, th.kernels.Exponential(1.0), rng.uniform(0.05, 0.2, types), weights)
-    return torch.from_numpy(weights), truth.simulate(count / th.stationary_rates(truth).sum().item(), seed)
+    return torch.from_numpy(weights), truth.simulate(
+        count / th.stationary_rates(truth).sum().item(), seed
+    )
 
 
 def edges(components: int, seeds: int = SEEDS) -> Row:
@@ -89,7 +104,11 @@ def edges(components: int, seeds: int = SEEDS) -> Row:
         tests = th.edge_tests(th.Hawkes(20, th.kernels.Exponential(components=components)), events)
         found, absent = tests.discoveries(0.05), weights == 0
         false = (found & absent).sum() / found.sum().clamp(min=1)
-        return [false, (tests.pvalues[absent] < 0.05).double().mean(), found[weights > 0.08].double().mean()]
+        return [
+            false,
+            (tests.pvalues[absent] < 0.05).double().mean(),
+            found[weights > 0.08].double().mean(),
+        ]
 
     columns = ("False discoveries", "Absent edges with p < 0.05", "Weights above 0.08 found")
     found = np.transpose(over_seeds(one, seeds))
@@ -99,5 +118,7 @@ def edges(components: int, seeds: int = SEEDS) -> Row:
 def family(name: str, seeds: int = SEEDS) -> Row:
     """What `select` chooses among five families, by default, on about 5,000 events."""
     models = [TRUTHS[own].fresh() for own in FAMILIES]
-    chosen = over_seeds(lambda s: th.select(models, TRUTHS[name].model().simulate(5000, s)).best.model, seeds)
+    chosen = over_seeds(
+        lambda s: th.select(models, TRUTHS[name].model().simulate(5000, s)).best.model, seeds
+    )
     return {"Truth": name} | {own: share(np.equal(chosen, n)) for n, own in enumerate(FAMILIES)}

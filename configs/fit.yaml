@@ -27,7 +27,8 @@ cells: {size: null, x: longitude, y: latitude}
 censor: {width: null, share: 1.0}
 
 # Lists of the kernel's components, of groups or ranks, and of factors on the penalty, to choose among.
-select: {components: null, groups: null, factors: null, criterion: held_out, held_out: 0.2}
+# The criterion is bic, aic or held_out. Null chooses as th.select does.
+select: {components: null, groups: null, factors: null, criterion: null, held_out: null}
 
 hydra:
   job: {name: fit}

@@ -7,6 +7,7 @@ defaults:
 run: null  # a fit's folder, or a model file
 horizon: null  # in the unit of the model
 samples: 1000
+posterior: auto  # allow for the estimates' error: true, false, or auto for where that is quick
 quantiles: [0.05, 0.5, 0.95]
 sequence: null
 backtest: 0  # origins, with a refit at each

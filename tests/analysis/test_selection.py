@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchhawkes as th
+from benchmarks import seeds, trust
 from torchhawkes.analysis.criteria import degrees_of_freedom
 from torchhawkes.analysis.selection import split
 from torchhawkes.kernels import DelayedExponential, Exponential, Gaussian
@@ -70,3 +71,29 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             th.select(th.Hawkes(1), th.Events([1.0], end=2), **arguments)
+
+
+@pytest.mark.parametrize("criterion", [None, "aic", "held_out"])
+def test_a_spare_component_does_not_win(criterion):
+    truth, models = (
+        th.Hawkes(1, None, 0.5, 0.5),
+        [th.Hawkes(1, Exponential(components=k)) for k in (2, 1)],
+    )
+    chosen = [
+        th.select(models, truth.simulate(3000, n), criterion=criterion).best.model
+        for n in range(12)
+    ]
+    assert sum(chosen) >= 11
+
+
+@pytest.mark.parametrize("name", trust.FAMILIES)
+def test_the_true_family_is_chosen_among_five(name):
+    models = [seeds.TRUTHS[own].fresh() for own in trust.FAMILIES]
+    selection = th.select(models, seeds.TRUTHS[name].model().simulate(5000))
+    assert (trust.FAMILIES[selection.best.model], selection.criterion) == (name, "bic")
+
+
+def test_penalties_and_shares_are_judged_on_held_out_events():
+    events = TWO.simulate(200)
+    for options in ({"penalties": [None, th.penalties.L1(0.1)]}, {"held_out": 0.3}):
+        assert th.select(th.Hawkes(1), events, **options).criterion == "held_out"

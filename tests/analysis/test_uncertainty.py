@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -140,3 +142,30 @@ def test_an_unfitted_model_and_factors_are_not_passed_in_silence():
     assert (
         th.standard_errors(model, events, method="bootstrap", samples=5)["adjacency.values"] > 0
     ).all()
+
+
+@pytest.mark.parametrize("weights", [[[0.4, 0], [0.3, 0.4]], [[0.3, 0], [0, 0.3]]])
+def test_a_repeated_eigenvalue_is_flagged_or_covered(weights):
+    truth, outcomes = th.Hawkes(2, None, 0.3, weights), []
+    for seed in range(20):
+        events = truth.simulate(4000, seed)
+        with pytest.warns(th.analysis.UncertaintyWarning):
+            errors = th.standard_errors(th.fit(th.Hawkes(2), events).model, events)
+        outcomes.append(errors.causes["spectral_radius"].item())
+    assert outcomes == ["repeated eigenvalue"] * 20
+
+
+def test_the_same_likelihood_has_the_same_intervals(real_data):
+    options = {"marks": ["magnitude"], "where": "magnitude>=2.5"}
+    events, found = th.read_events(real_data / "quakes_miyagi.csv", **options).window(0.01, 1), []
+    for cutoff in (1000, "span"):
+        model = th.Hawkes(
+            1, th.kernels.PowerLaw(cutoff=cutoff), impact=th.marks.Exponential("magnitude")
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            errors = th.standard_errors(th.fit(model, events).model, events)
+        assert not any("at a limit" in own for own in errors.causes.values())
+        found.append(errors.intervals())
+    for name in ("baseline.rate", "kernel.offset", "kernel.exponent", "impact.slope"):
+        torch.testing.assert_close(found[0][name], found[1][name], rtol=0.02, atol=1e-6)

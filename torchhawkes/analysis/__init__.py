@@ -4,10 +4,12 @@ from torchhawkes.analysis import metrics, plots
 from torchhawkes.analysis.ancestry import background_probabilities, parents
 from torchhawkes.analysis.backtesting import Backtest, backtest
 from torchhawkes.analysis.criteria import information_criteria
+from torchhawkes.analysis.edges import EdgeTests, edge_tests
 from torchhawkes.analysis.forecasting import Forecast, forecast
+from torchhawkes.analysis.goodness import GoodnessOfFit, goodness_of_fit
+from torchhawkes.analysis.posterior.draws import Posterior
 from torchhawkes.analysis.rates import stationary_rates
 from torchhawkes.analysis.reporting.page import report
-from torchhawkes.analysis.goodness import GoodnessOfFit, goodness_of_fit
 from torchhawkes.analysis.rescaling import residuals
 from torchhawkes.analysis.selection import Selection, held_out_likelihood, select
 from torchhawkes.analysis.tables import edge_list, event_table, group_table, write_table
@@ -15,14 +17,17 @@ from torchhawkes.analysis.uncertainty import StandardErrors, UncertaintyWarning,
 
 __all__ = [
     "Backtest",
+    "EdgeTests",
     "Forecast",
     "GoodnessOfFit",
+    "Posterior",
     "Selection",
     "StandardErrors",
     "UncertaintyWarning",
     "background_probabilities",
     "backtest",
     "edge_list",
+    "edge_tests",
     "event_table",
     "forecast",
     "goodness_of_fit",

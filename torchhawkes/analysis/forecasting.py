@@ -12,7 +12,14 @@ from torch import Tensor
 
 from torchhawkes.analysis.posterior.draws import Posterior
 from torchhawkes.analysis.volumes import volumes
-from torchhawkes.checks import checked_level, finite_array, positive_number, require, require_memory, whole_number
+from torchhawkes.checks import (
+    checked_level,
+    finite_array,
+    positive_number,
+    require,
+    require_memory,
+    whole_number,
+)
 from torchhawkes.data import Clicks, Counts, Events
 from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.progress import progress
@@ -116,7 +123,10 @@ def forecast(
 
     horizon, samples = positive_number("horizon", horizon), whole_number("samples", samples)
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
-    draws, room = model if isinstance(model, Posterior) else None, whole_number("max_events", max_events)
+    draws, room = (
+        model if isinstance(model, Posterior) else None,
+        whole_number("max_events", max_events),
+    )
     own: Any = model if draws is None else draws.model
     if isinstance(own, Conversions):
         own.check(events)  # type: ignore[arg-type]
@@ -142,7 +152,12 @@ def forecast(
 
 
 def _futures(
-    model: Hawkes, pasts: list[Any], horizon: float, samples: int, rng: np.random.Generator, room: int
+    model: Hawkes,
+    pasts: list[Any],
+    horizon: float,
+    samples: int,
+    rng: np.random.Generator,
+    room: int,
 ) -> list[Events]:
     """Of one model, a few at a time, with the pasts taking turns. They have ``room`` events."""
     reach, start = model.kernel.window().item(), pasts[0].end
@@ -161,7 +176,12 @@ def _futures(
 
 
 def _uncertain_futures(
-    draws: Posterior, pasts: list[Any], horizon: float, samples: int, rng: np.random.Generator, room: int
+    draws: Posterior,
+    pasts: list[Any],
+    horizon: float,
+    samples: int,
+    rng: np.random.Generator,
+    room: int,
 ) -> tuple[list[Events], int]:
     """As `_futures`, and how many were cut short."""
     parts, cut = list[Events](), 0
@@ -173,13 +193,19 @@ def _uncertain_futures(
                 break
             except ValueError as error:
                 is_stable = model.spectral_radius() < 1
-                if is_stable or cut + count > samples / 2 or reach < horizon * SHRINKING ** (CUTS - 1.5):
+                if (
+                    is_stable
+                    or cut + count > samples / 2
+                    or reach < horizon * SHRINKING ** (CUTS - 1.5)
+                ):
                     raise ValueError(
                         f"The futures pass their share of max_events={room}. Shorten the horizon, "
                         "lower samples, or raise max_events."
                     ) from error
         cut += count * bool(reach < horizon)
-        parts += [own.replace(ends=torch.full_like(own.ends, pasts[0].end + horizon)) for own in found]
+        parts += [
+            own.replace(ends=torch.full_like(own.ends, pasts[0].end + horizon)) for own in found
+        ]
     if cut:
         warnings.warn(
             f"{cut} of the {samples} futures explode, since the events do not rule out a spectral "

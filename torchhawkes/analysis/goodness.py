@@ -1,6 +1,6 @@
 """Tests of fit that keep their size after fitting.
 
-A fit pulls the statistic of each of the `probes` towards zero, by as much as the probe resembles the
+A fit pulls the statistic of each of the `probes` towards zero, as far as the probe resembles the
 slopes of log λ in the parameters. Neyman's C(α) test takes that part out of the statistic and out
 of its variance. What is left has the same law whether the parameters were fitted or not.
 """
@@ -22,7 +22,9 @@ from torchhawkes.models import Hawkes
 from torchhawkes.parameters import learned
 
 PER_PARAMETER = 10  # the events that a type needs for each parameter that is allowed for
-LEAST_VARIANCE = 0.01  # a statistic is dropped if the fit leaves less than this share of its variance
+LEAST_VARIANCE = (
+    0.01  # a statistic is dropped if the fit leaves less than this share of its variance
+)
 FLAT = 1e-5  # likewise for a parameter's score, given the other parameters
 LEAST_FREEDOM, EVENTS_PER_FREEDOM = 30, 15  # of the variances, as found from simulations
 PARAMETERS_SHARE = 0.02  # of the overall level, for the test of the parameters' values
@@ -187,7 +189,9 @@ def _statistics(
     # Each fitted rate makes the counts in any stretch vary a little less.
     values[0, :width] += (probes.names == "dispersion") * is_used[:, : found.own].any(1).sum()
     parameters = stats.chi2.sf(squares + more[0], max(1, freedom + more[1]))
-    corrected = _Law(values[:, :width], probes.steadied(blocks[:, :width, :width], plain), variances)
+    corrected = _Law(
+        values[:, :width], probes.steadied(blocks[:, :width, :width], plain), variances
+    )
     return _Law(uncorrected, steady, variances), corrected, float(parameters)
 
 
@@ -204,7 +208,9 @@ def _inverse(matrices: Array, least: float) -> Array:
 def _chi_square(values: Array, covariances: Array, least: float) -> tuple[Array, Array]:
     """The statistic, and its degrees of freedom."""
     inverse = _inverse(covariances, least)
-    return np.vecdot(values, np.matvec(inverse, values)), (inverse * covariances).sum((-1, -2)).round()
+    return np.vecdot(values, np.matvec(inverse, values)), (inverse * covariances).sum(
+        (-1, -2)
+    ).round()
 
 
 def _distance(gaps: Array) -> float:

@@ -6,18 +6,17 @@ each of the others, one difference of gradients gives a column of every block.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy import sparse
 
+from torchhawkes.analysis.partition import parts
 from torchhawkes.checks import require_memory
 from torchhawkes.data import Events
 from torchhawkes.losses import NLL
-from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
 from torchhawkes.parameters import Role
 from torchhawkes.progress import progress
@@ -60,7 +59,9 @@ def inverse_hessian(objective: Objective, is_free: NDArray[np.bool_]) -> Covaria
     require_memory("The Hessian", 40 * len(probes) * is_free.sum(), "Use method='bootstrap'.")
     point, loss = objective.read(), objective.loss
     gradient, kept = objective(point, must_exist=True)[1], np.concatenate([own, shared])
-    steps = objective.each(lambda part: PROBE_OF_CORNERS if objective.moves_corners(part) else PROBE)
+    steps = objective.each(
+        lambda part: PROBE_OF_CORNERS if objective.moves_corners(part) else PROBE
+    )
     columns = np.zeros((len(probes), len(kept)))
     for column, entries in zip(columns, progress(probes, "Curvature"), strict=True):
         move, lengths = np.zeros(size), np.full(size, steps[entries[0]])
@@ -132,30 +133,10 @@ def sandwich(objective: Objective, inverse: Covariance, loss: Any) -> Covariance
 
     model, gradients = objective.model, []
     assert isinstance(objective.events, Events)
-    for part in progress(_parts(model, objective.events), "Sandwich", total=PARTS):
+    for part in progress(
+        parts(objective.events, PARTS, model.kernel.window().item()), "Sandwich", total=PARTS
+    ):
         gradients.append(objective.gradient(loss.total(model, part)))
     scores = np.transpose(gradients - np.mean(gradients, 0))
     factor = inverse.times(scores) * math.sqrt(len(gradients) / max(1, len(gradients) - 1))
     return Covariance(0 * inverse.blocks, factor, inverse.is_known)
-
-
-def _parts(model: Hawkes, events: Events) -> Iterator[Events]:
-    if events.num_sequences >= PARTS // 2:
-        for chosen in torch.arange(events.num_sequences).tensor_split(PARTS):
-            yield from [events.select(chosen)] if len(chosen) else []
-        return
-    reach = model.kernel.window().item()
-    for own in (events.select([s]) for s in range(events.num_sequences)):
-        count = max(1, round(PARTS * own.duration / events.duration))
-        edges = np.linspace(own.start, own.end, count + 1).tolist()
-        for n in range(count):
-            start = math.nextafter(edges[n], own.end) if n else edges[0]
-            first = int(torch.searchsorted(own.times, start - reach))
-            part = own.take(
-                slice(first, int(torch.searchsorted(own.times, edges[n + 1], right=True)))
-            )
-            window = {
-                "starts": own.ends.new_tensor([start]),
-                "ends": own.ends.new_tensor([edges[n + 1]]),
-            }
-            yield part.replace(offsets=own.offsets.new_tensor([0, len(part)]), **window)

@@ -5,13 +5,14 @@ Where there are many types, they show the busiest or the strongest, and say so.
 
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchhawkes.analysis.forecasting import Forecast
+from torchhawkes.analysis.posterior.draws import Posterior
 from torchhawkes.analysis.rescaling import pooled_residuals, residuals
 from torchhawkes.analysis.tables import edge_list
 from torchhawkes.checks import as_numpy, positive_number
@@ -25,6 +26,7 @@ Axes = Any
 LINES, CELLS, LABELLED = 6, 500, 30  # types or pairs as lines, in a matrix, and named there
 POINTS, TICKS, STEPS = 1000, 3000, 60
 MAX_LABEL = 16
+BAND_DRAWS = 400
 
 
 @torch.no_grad()
@@ -72,8 +74,12 @@ def intensity(
 
 
 @torch.no_grad()
-def kernels(model: Hawkes, ax: Axes = None, reach: float | None = None) -> Axes:
-    """The strongest pairs' responses, by default until 99% of their mass has passed."""
+def kernels(model: Hawkes | Posterior, ax: Axes = None, reach: float | None = None) -> Axes:
+    """The strongest pairs' responses, by default until 99% of their mass has passed.
+
+    With a `posterior` in place of the model, each has a 95% band.
+    """
+    draws, model = _apart(model)
     ax, numbers = _axes(ax), {name: n for n, name in enumerate(model.type_names)}
     pairs = edge_list(model, top=LINES).head(LINES).select("target", "source").rows()
     rows, columns = ([numbers[pair[n]] for pair in pairs] for n in (0, 1))
@@ -91,12 +97,37 @@ def kernels(model: Hawkes, ax: Axes = None, reach: float | None = None) -> Axes:
     late = late if reach is None else positive_number("reach", reach)
     is_heavy = late > 30 * middle
     lags = np.geomspace(early, late, POINTS) if is_heavy else np.linspace(0, late, POINTS)[1:]
-    lines = ax.plot(lags, mixed(model.kernel.density(lags), weights)) if pairs else []
+
+    def curves(own: Hawkes) -> np.ndarray:
+        return mixed(own.kernel.density(lags), as_numpy(own.adjacency.values[rows, columns]))
+
+    lines = _with_bands(ax, lags, curves, model, draws) if pairs else []
     if is_heavy:
         ax.set(xscale="log", yscale="linear" if model.link else "log")
     ax.set(xlabel="lag" + (f", in {model.unit}s" if model.unit else ""), ylabel="added intensity")
     names = [f"{_short(source)} → {_short(target)}" for target, source in pairs]
     return _legend(ax, lines, names, model.num_types**2, "strongest")
+
+
+@torch.no_grad()
+def baseline(model: Hawkes | Posterior, events: Events, ax: Axes = None) -> Axes:
+    """The busiest types' background rates over the windows, or over one cycle if they repeat.
+
+    With a `posterior` in place of the model, each has a 95% band.
+    """
+    draws, model = _apart(model)
+    model.check(events)
+    ax, shown, period = _axes(ax), _busiest(events), getattr(model.baseline, "period", np.inf)
+    at = np.linspace(events.start, min(events.end, events.start + period), POINTS, endpoint=False)
+
+    def curves(own: Hawkes) -> np.ndarray:
+        return as_numpy(own.baseline.at(at)[:, shown])
+
+    lines = _with_bands(ax, _on_axis(events, at), curves, model, draws)
+    _label_time(ax, events)
+    ax.set_ylim(bottom=0)
+    ax.set_ylabel(f"background events per {events.unit or 'unit of time'}")
+    return _legend(ax, lines, [events.type_names[kind] for kind in shown], events.num_types)
 
 
 @torch.no_grad()
@@ -210,6 +241,25 @@ def _axes(ax: Axes) -> Axes:
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
+
+
+def _apart(given: Hawkes | Posterior) -> tuple[Posterior | None, Hawkes]:
+    return (given, given.model) if isinstance(given, Posterior) else (None, given)
+
+
+def _with_bands(
+    ax: Axes,
+    at: np.ndarray,
+    curves: Callable[[Hawkes], np.ndarray],
+    model: Hawkes,
+    draws: Posterior | None,
+) -> list[Any]:
+    lines = ax.plot(at, curves(model))
+    if draws is not None:
+        ends = np.quantile(draws.apply(curves, BAND_DRAWS).numpy(), [0.025, 0.975], 0)
+        for line, (low, high) in zip(lines, ends.transpose(2, 0, 1), strict=True):
+            ax.fill_between(at, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    return lines
 
 
 def _busiest(events: Events) -> list[int]:

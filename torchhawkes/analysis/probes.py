@@ -77,7 +77,9 @@ class Probes:
             run = slice(first, first + EVENTS_AT_ONCE)
             own = gaps[run, None]
             fading = np.exp(-own * self.ages)
-            steady = np.column_stack([np.cos(places[run, None] * self.waves), *(x[run] for x in pasts)])
+            steady = np.column_stack(
+                [np.cos(places[run, None] * self.waves), *(x[run] for x in pasts)]
+            )
             heights = [np.ones_like(own), fading, steady, ranks[run, None] * fading[:, :1]]
             aged = fading - (1 - fading) / self.ages
             terms = [1 - own, aged, steady * (1 - own), ranks[run, None] * aged[:, :1]]

@@ -37,7 +37,7 @@ class Scores(NamedTuple):
 
 @torch.no_grad()
 def scores(model: Hawkes, events: Events) -> Scores:
-    """Each learned parameter is a direction. If they are too many, the largest tensors count as one.
+    """Each learned parameter is a direction. With too many, the largest tensors count as one.
 
     ``model`` must be in float64. It is changed during the call, and then restored.
     """

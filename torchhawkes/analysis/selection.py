@@ -1,4 +1,4 @@
-"""Choosing among models and penalties, by held-out likelihood, AIC or BIC."""
+"""Choosing the simplest model that the data cannot tell from the best."""
 
 import copy
 import dataclasses
@@ -11,16 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchhawkes.analysis.criteria import information_criteria
+from torchhawkes.analysis.criteria import degrees_of_freedom, information_criteria
+from torchhawkes.analysis.partition import parts
 from torchhawkes.analysis.tables import aligned
 from torchhawkes.checks import finite_number, whole_number
 from torchhawkes.data import Data, Events, Store
+from torchhawkes.losses import NLL
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.parameters import Role, fitted
 from torchhawkes.progress import progress
 from torchhawkes.trainers import ConvergenceWarning, ExplosionWarning, FitResult, Trainer, fit
 
 CRITERIA = ("held_out", "aic", "bic")
+TIE = 2.0  # in the AIC or the BIC, or in held-out nats
+PARTS = 20  # of the held-out events, for the standard error of a difference
 
 
 class Trial(NamedTuple):
@@ -66,37 +71,47 @@ def select(
     models: Hawkes | Sequence[Hawkes],
     events: Events,
     penalties: Sequence[Penalty | None] = (None,),
-    criterion: str = "held_out",
+    criterion: str | None = None,
     trainer: Trainer | None = None,
-    held_out: float = 0.2,
+    held_out: float | None = None,
     seed: int = 0,
 ) -> Selection:
-    """Fit a copy of each model with each penalty, and keep the best. ``models`` stay as they are.
+    """Fit a copy of each model with each penalty, and keep one. ``models`` stay as they are.
+
+    It is the one with the fewest parameters among those that the events cannot tell from the best:
+    within 2 in the AIC or the BIC, or within 2 nats or a standard error on held-out events.
 
     Args:
         criterion: ``"held_out"``, ``"aic"`` or ``"bic"``. The last two use `degrees_of_freedom`.
+            The default is the BIC for plain fits by maximum likelihood. It is ``"held_out"`` with a
+            penalty, a ``held_out`` share, another loss, or parameters that cannot be counted.
         trainer: As in `fit`.
-        held_out: The share of events that is held out: the last of them, with all earlier ones as
-            history, or whole sequences if there are at least five. The winner is fitted again.
+        held_out: The share of events that is held out, by default 0.2: the last of them, with the
+            rest as history, or whole sequences if there are five or more. The winner is refitted.
         seed: For which sequences are held out.
 
     Example:
         >>> from torchhawkes.kernels import Exponential
         >>> events = Hawkes(1, Exponential([0.5, 20.0]), 1.0, 0.6).simulate(2000)
         >>> models = [Hawkes(1, Exponential(components=k)) for k in (1, 2, 3)]
-        >>> select(models, events, criterion="bic").model.kernel.components
+        >>> select(models, events).model.kernel.components
         2
     """
 
     models = [models] if isinstance(models, Hawkes) else list(models)
     if not (models and penalties and all(isinstance(model, Hawkes) for model in models)):
         raise ValueError("select needs at least one th.Hawkes, and one penalty or None.")
+    if criterion is None:
+        is_plain = held_out is None and not any(penalties) and not getattr(trainer, "penalty", None)
+        is_plain &= trainer is None or isinstance(trainer.minimised, NLL)
+        criterion = "bic" if is_plain and all(map(_is_countable, models)) else "held_out"
     if criterion not in CRITERIA:
         raise ValueError(f"criterion={criterion!r} is not known. Use one of {list(CRITERIA)}.")
     if len({model.space is None for model in models}) > 1:
         raise ValueError("Models with and without space score different things. Compare one kind.")
     models[0].check_data(events)
-    train, test = split(events, held_out, seed) if criterion == "held_out" else (events, events)
+    share = 0.2 if held_out is None else held_out
+    train, test = split(events, share, seed) if criterion == "held_out" else (events, events)
     trials = []
     candidates = list(itertools.product(range(len(models)), penalties))
     for number, penalty in progress(candidates, "select"):
@@ -111,6 +126,10 @@ def select(
     best = min(trials, key=lambda trial: trial.score)
     if math.isinf(best.score):
         raise ValueError("Every candidate finds some event impossible. Add one without a link.")
+    simpler = (
+        trial for trial in sorted(trials, key=_complexity) if _is_tied(trial, best, test, criterion)
+    )
+    best = next(simpler)
     if criterion != "held_out":
         best.result.warn()
         return Selection(best.result, best, trials, criterion)
@@ -118,27 +137,55 @@ def select(
     return Selection(result, best, trials, criterion)
 
 
+def _is_countable(model: Hawkes) -> bool:
+    """Whether each of its parameters is a free one, as the BIC assumes."""
+    roles = {part.role for part in fitted(model).values()}
+    return not (roles & {Role.FACTOR, Role.MODULE} or model.kernel.basis == "hats" or model.surface)
+
+
+def _complexity(trial: Trial) -> tuple[int, int, float]:
+    """A spare component whose weight is zero is not free, though it adds no degree of freedom."""
+    model = trial.result.model
+    size = sum(part.raw.numel() for part in fitted(model).values())
+    return degrees_of_freedom(model), size, trial.score
+
+
+@torch.no_grad()
+def _is_tied(trial: Trial, best: Trial, test: Data, criterion: str) -> bool:
+    if criterion != "held_out":
+        return trial.score - best.score <= TIE
+    shortfall, models = (
+        (trial.score - best.score) * test.num_scored,
+        (trial.result.model, best.result.model),
+    )
+    if shortfall <= TIE or math.isinf(shortfall) or not isinstance(test, Events):
+        return shortfall <= TIE
+    reach = max(model.kernel.window().item() for model in models)
+    gaps = [(models[0](own) - models[1](own)).item() for own in parts(test, PARTS, reach)]
+    return bool(shortfall <= np.std(gaps) * len(gaps) ** 0.5)
+
+
 def split(events: Any, held_out: float = 0.2, seed: int = 0) -> tuple[Any, Any]:
     """Events to fit and events to score, as `select` cuts them. None is scored in both."""
     if not 0 < finite_number("held_out", held_out) < 1:
         raise ValueError(f"held_out={held_out} must lie between 0 and 1.")
-    parts: tuple[Any, Any]
+    sides: tuple[Any, Any]
     if isinstance(events, Store):
-        parts = events.part(0, 1 - held_out), events.part(1 - held_out, 1)
+        sides = events.part(0, 1 - held_out), events.part(1 - held_out, 1)
     elif (count := events.num_sequences) >= 5:
         order = np.random.default_rng(whole_number("seed", seed, 0)).permutation(count)
         cut = min(max(1, round(held_out * count)), count - 1)
-        parts = events.select(np.sort(order[cut:])), events.select(np.sort(order[:cut]))
+        sides = events.select(np.sort(order[cut:])), events.select(np.sort(order[:cut]))
     else:
         times = events.times[events.scored].sort().values
         last = times[int((1 - held_out) * (len(times) - 1))].item() if len(times) else events.start
-        parts = (
+        sides = (
             events.window(events.start, last),
             events.window(min(math.nextafter(last, math.inf), events.end), events.end),
         )
-    if min(part.num_scored for part in parts) == 0 or min(part.duration for part in parts) == 0:
+    if min(part.num_scored for part in sides) == 0 or min(part.duration for part in sides) == 0:
         raise ValueError(f"{events} is too small to hold some out. Use criterion='bic'.")
-    return parts
+    return sides
 
 
 def held_out_likelihood(

@@ -21,17 +21,23 @@ from torchhawkes.progress import progress
 if TYPE_CHECKING:
     import polars as pl
 
+    from torchhawkes.analysis.edges import EdgeTests
+
 ENTRIES_AT_ONCE = 4_000_000
 MAX_EDGES = 20_000_000
 
 
 @torch.no_grad()
-def edge_list(model: Hawkes, least: float = 0.0, top: int | None = None) -> pl.DataFrame:
+def edge_list(
+    model: Hawkes, least: float = 0.0, top: int | None = None, tests: EdgeTests | None = None
+) -> pl.DataFrame:
     """The branching matrix as rows of ``source``, ``target`` and ``weight``, strongest first.
 
     Args:
         least: Leave out weights of this size or less.
         top: Keep only each source's strongest edges.
+        tests: From `edge_tests`. They add each edge's ``pvalue``, and whether it is ``found`` at a
+            false discovery rate of 5%.
 
     Example:
         >>> edge_list(Hawkes(2, adjacency=[[0, 0], [0.5, 0]])).rows()
@@ -51,6 +57,13 @@ def edge_list(model: Hawkes, least: float = 0.0, top: int | None = None) -> pl.D
     table = pl.DataFrame(
         {"source": names[sources], "target": names[targets], "weight": weights * mean}
     )
+    if tests is not None:
+        if len(tests.pvalues) != model.num_types:
+            raise ValueError(f"tests has {len(tests.pvalues)} types. Pass this model's own.")
+        more = {"pvalue": tests.pvalues, "found": tests.discoveries()}
+        table = table.with_columns(
+            pl.Series(n, x.numpy()[targets, sources]) for n, x in more.items()
+        )
     table = table.filter(size > least).sort(size, descending=True, maintain_order=True)
     return table.filter(pl.int_range(pl.len()).over("source") < top)
 

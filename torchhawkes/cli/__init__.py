@@ -11,6 +11,7 @@ from torchhawkes import __version__
 
 COMMANDS = {
     "fit": "fit a model, with Hydra overrides: torchhawkes fit data.path=events.csv out=run",
+    "compare": "choose among the usual kernels: torchhawkes compare data.path=events.csv",
     "simulate": "draw events from a fit: torchhawkes simulate run=myfit end=1000",
     "forecast": "forecast from the observed history: torchhawkes forecast run=myfit horizon=7",
     "report": "judge a fit, on its own data or new: torchhawkes report run=myfit",

@@ -1,7 +1,6 @@
 """What a fit leaves behind: files in its folder, and a few lines on the screen."""
 
 import json
-import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,16 +9,15 @@ import numpy as np
 import torch
 
 from torchhawkes import analysis
-from torchhawkes.analysis import edge_list, group_table, metrics, write_table
+from torchhawkes.analysis import budget, edge_list, group_table, metrics, write_table
 from torchhawkes.analysis.criteria import degrees_of_freedom
+from torchhawkes.analysis.posterior.sampling import posterior
 from torchhawkes.analysis.reporting import estimates
 from torchhawkes.analysis.reporting.page import describe
-from torchhawkes.analysis.verdict import Verdict
 from torchhawkes.cli.models import MODEL
 from torchhawkes.data import Events, Store
 from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
-from torchhawkes.parameters import learned
 from torchhawkes.trainers import FitResult, Trainer
 
 REPORT = "report.html"
@@ -27,7 +25,7 @@ FILES = (MODEL, REPORT, "summary.json", "edges.csv", "groups.csv", "config.yaml"
 SUMMARY_VERSION = 1
 MAX_LISTED = 12  # entries of one parameter on the screen
 MAX_EDGES = 1_000_000  # in edges.csv, unless that leaves a source fewer than ten
-MAX_PASSES, MAX_WORK = 200, 5e7  # for intervals; the second in events times passes
+BAND_DRAWS = 400
 LATEST = 1_000_000  # events of a store that are judged, and as many again for their history
 IMPUTED = "The times are one draw from the model, within their intervals, so its tests say little."
 
@@ -57,11 +55,15 @@ def report(
     if truth is not None and l1_window is not None:
         summary["against_truth"] = {"l1_error": metrics.l1_error(model, truth, l1_window)}
     save(model, summary, folder, config)
-    write_table(edge_list(model, top=max(10, MAX_EDGES // model.num_types)), folder / "edges.csv")
+    is_whole = page and isinstance(events, Events) and "shard" not in summary
+    is_exact = is_whole and not summary["imputed"]
+    tests = budget.edge_tests(model, events) if is_exact else None
+    edges = edge_list(model, top=max(10, MAX_EDGES // model.num_types), tests=tests)
+    write_table(edges, folder / "edges.csv")
     if model.adjacency.labels is not None:
         write_table(group_table(model), folder / "groups.csv")
-    is_whole = isinstance(events, Events) and "shard" not in summary
-    errors = _errors(result, events, trainer) if page and is_whole else None
+    loss = trainer.minimised if trainer and is_whole and result.converged else None
+    errors = None if loss is None else budget.errors(model, events, loss)
     print(f"\n{describe(events)} {result.message}")
     if "trainer" in summary:
         print(f"{summary['trainer']} fitted the model by {summary['objective']}.")
@@ -80,10 +82,18 @@ def report(
         if isinstance(events, Store):
             events = latest(events)
             notes.append(f"The tests of fit use the store's last {events.num_scored:,} events.")
+        draws = bands(model, events) if errors is not None else None
         judged = analysis.report(
-            result, events, folder / REPORT, errors, notes=notes, overwrite=True
+            result,
+            events,
+            folder / REPORT,
+            errors,
+            notes=notes,
+            overwrite=True,
+            draws=draws,
+            tests=tests,
         )
-        print("", in_words(judged), *notes, sep="\n")
+        print("", judged, *notes, *[tests] * (tests is not None), sep="\n")
     print(f"\nSaved in {folder}" + f". Open {REPORT} there." * page)
 
 
@@ -96,25 +106,14 @@ def latest(store: Store) -> Events:
     return store.part(max(0, 1 - LATEST / max(1, len(store))), 1).with_history(LATEST)
 
 
-def in_words(judged: Verdict) -> str:
-    lines = [textwrap.fill(f"- {line}", 100, subsequent_indent="  ") for line in judged.advice]
-    return "\n".join([textwrap.fill(judged.summary, 100), *lines])
-
-
-def _errors(result: FitResult, events: Events, trainer: Trainer | None) -> Any:
-    """None where they would mislead, or cost far more than the fit."""
-    model, loss = result.model, trainer.minimised if trainer else None
-    passes = sum(part.raw.numel() for part in learned(model).values()) / model.num_types
-    is_cheap = passes <= MAX_PASSES and passes * len(events) * model.kernel.components <= MAX_WORK
-    if loss is None or not (is_cheap and result.converged):
+def bands(model: Hawkes, events: Events) -> analysis.Posterior | None:
+    """Draws for a report's plots, if they are cheap and sound."""
+    if budget.against_posterior(model, events):
         return None
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "These lie on their boundary")  # which the table shows
-        warnings.filterwarnings("error", "The model lies")
-        try:
-            return analysis.standard_errors(model, events, loss)
-        except (ValueError, analysis.UncertaintyWarning):  # these parts have no usable curvature
-            return None
+        warnings.simplefilter("ignore", analysis.UncertaintyWarning)
+        draws = posterior(model, events, BAND_DRAWS)
+    return None if draws.diagnostics.faults(BAND_DRAWS) else draws
 
 
 def save(model: Any, summary: dict[str, Any], folder: Path, config: str | None) -> None:

@@ -35,12 +35,24 @@ def settings(config: DictConfig) -> dict[str, Any]:
     return found
 
 
-def data(config: DictConfig, fitted: Any) -> Any:
-    """The fit's own file, read as it was then, except where the command line says otherwise."""
+def _given_keys() -> list[str]:
+    return [word.lstrip("+").split("=")[0] for word in HydraConfig.get().overrides.task]
+
+
+def is_fitted_data(config: DictConfig) -> bool:
+    """Whether `data` gives the events of the fit, since the command line names no others."""
+    return not any(key.split(".")[0] == "data" for key in _given_keys())
+
+
+def data(config: DictConfig, fitted: Any, as_fitted: bool = False) -> Any:
+    """The fit's own file, read as it was then, except where the command line says otherwise.
+
+    With ``as_fitted``, the command line has no say.
+    """
     given: Any = OmegaConf.to_container(config.data, resolve=True)
-    if given["path"] is None and "truth" in given.get("simulate", ()):
+    if given["path"] is None and "truth" in given.get("simulate", ()) and not as_fitted:
         return inputs.simulated(given["simulate"], config.seed)[0]
-    words = [word.lstrip("+").split("=")[0] for word in HydraConfig.get().overrides.task]
+    words = [] if as_fitted else _given_keys()
     before = settings(config)
     options = given if "data" in words or not before["data"].get("path") else before["data"]
     options = options | {name: given[name] for name in given if f"data.{name}" in words}

@@ -106,7 +106,10 @@ class Chains:
         before, cos, sin = start.energy + speed @ speed / 2, math.cos(step), math.sin(step)
         for _ in range(min(count, MAX_STEPS)):
             speed = speed - step / 2 * here.push
-            here, speed = self._state(cos * here.place + sin * speed), cos * speed - sin * here.place
+            here, speed = (
+                self._state(cos * here.place + sin * speed),
+                cos * speed - sin * here.place,
+            )
             speed = speed - step / 2 * here.push
             if not (error := here.energy + speed @ speed / 2 - before) < DIVERGED:
                 self.divergences += 1

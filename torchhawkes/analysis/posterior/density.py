@@ -35,7 +35,10 @@ class Density:
         self.widths = np.ones(self.is_free.sum())
 
     def __call__(self, free: Vector) -> tuple[float, Vector]:
-        above, below = expit((free - self.lower) / self.widths), expit((self.upper - free) / self.widths)
+        above, below = (
+            expit((free - self.lower) / self.widths),
+            expit((self.upper - free) / self.widths),
+        )
         point, slopes = self.raw(free), above * below
         if not (slopes.min() > 0 and np.abs(point[self.objective.is_log]).max(initial=0) < 100):
             return math.inf, 0 * free
@@ -43,12 +46,16 @@ class Density:
         # The map's slope is ``slopes`` times a constant, which is one unless both bounds are near.
         constant = -np.expm1((self.lower - self.upper) / self.widths)
         gradient = (self.nats * pulls + gradient)[self.is_free] * slopes * constant
-        return self.nats * loss + value - np.log(slopes).sum(), gradient + (above - below) / self.widths
+        return self.nats * loss + value - np.log(slopes).sum(), gradient + (
+            above - below
+        ) / self.widths
 
     def raw(self, free: Vector) -> Vector:
         """The objective's point at these coordinates."""
         inside, point = free.clip(self.lower, self.upper), self.start.copy()
-        low, high = (np.log1p(np.exp(-np.abs(free - end) / self.widths)) for end in (self.lower, self.upper))
+        low, high = (
+            np.log1p(np.exp(-np.abs(free - end) / self.widths)) for end in (self.lower, self.upper)
+        )
         point[self.is_free] = inside + self.widths * (low - high)
         return point
 

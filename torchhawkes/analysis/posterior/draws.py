@@ -45,7 +45,7 @@ class Posterior:
         return len(next(iter(self.raws.values())))
 
     def models(self, count: int | None = None) -> Iterator[Any]:
-        """The model at each of the first ``count`` draws. It is one object, which each overwrites."""
+        """The model at each of the first ``count`` draws. It is one object, overwritten."""
         model = copy.deepcopy(self.model)
         count = len(self) if count is None else min(len(self), whole_number("count", count))
         tensors = [(model.get_parameter(name), own) for name, own in self.raws.items()]
@@ -74,7 +74,9 @@ class Posterior:
         found = {n: _interval(x, level, self.least.get(n)) for n, x in self.samples.items()}
         if RADIUS in found and WEIGHTS in self.least and not (kept := found[WEIGHTS][0] > 0).all():
             weights = self.samples[WEIGHTS]
-            whole, part = (torch.linalg.eigvals(x.sum(-1)).abs().amax(1) for x in (weights, weights * kept))
+            whole, part = (
+                torch.linalg.eigvals(x.sum(-1)).abs().amax(1) for x in (weights, weights * kept)
+            )
             found[RADIUS][0] = (self.samples[RADIUS] * part / whole).quantile((1 - level) / 2)
         return found
 
@@ -97,7 +99,10 @@ class Posterior:
         for name, ends in self.intervals().items():
             medians = self.samples[name].median(0).values
             for index in list(np.ndindex(medians.shape))[:MAX_LISTED]:
-                label, (low, high) = name + str(list(index)) * (medians.numel() > 1), ends[:, *index]
+                label, (low, high) = (
+                    name + str(list(index)) * (medians.numel() > 1),
+                    ends[:, *index],
+                )
                 rows.append((label, f"{medians[index]:.4g}", f"{low:.4g} to {high:.4g}"))
             if medians.numel() > MAX_LISTED:
                 rows.append((f"  and {medians.numel() - MAX_LISTED:,} more", "", ""))
@@ -110,7 +115,9 @@ def _plain(value: Any) -> Any:
 
 
 def _interval(draws: Tensor, level: float, least: float | None) -> Tensor:
-    low, high, top = torch.from_numpy(np.quantile(draws.numpy(), [(1 - level) / 2, (1 + level) / 2, level], 0))
+    low, high, top = torch.from_numpy(
+        np.quantile(draws.numpy(), [(1 - level) / 2, (1 + level) / 2, level], 0)
+    )
     if least is None:
         return torch.stack([low, high])
     # Of the windows that hold ``level``, one that starts at the bound is as short as any.

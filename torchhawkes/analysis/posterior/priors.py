@@ -17,7 +17,7 @@ Priors = Mapping[str, Distribution]
 
 # The standard deviations of the logarithm of a rate, a time scale and a pure number.
 RATE_SPREAD, TIME_SPREAD, NUMBER_SPREAD = 2.0, 2.5, 1.5
-MEAN_WEIGHT, SPREAD = 2.0, 3.0  # of a weight and of anything else, in the parameter's own steps
+MEAN_WEIGHT, SPREAD = 4.0, 3.0  # of a weight and of anything else, in the parameter's own steps
 
 
 class Prior:
@@ -74,7 +74,9 @@ class Prior:
             spread[:] = TIME_SPREAD
         return np.stack([centre, spread**-2.0, np.full_like(point, pull)])
 
-    def _own(self, flat: Flat, name: str, law: Distribution) -> tuple[slice, torch.Size, Distribution]:
+    def _own(
+        self, flat: Flat, name: str, law: Distribution
+    ) -> tuple[slice, torch.Size, Distribution]:
         """Let ``law`` replace the default of one parameter."""
         if name not in flat.parts:
             raise ValueError(f"priors names {name!r}. The model learns only {list(flat.parts)}.")

@@ -58,7 +58,9 @@ def posterior(
     samples = whole_number("samples", samples)
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     if not isinstance(model, Hawkes | Conversions):
-        raise ValueError(f"model is a {type(model).__name__}. Pass a fitted th.Hawkes: result.model.")
+        raise ValueError(
+            f"model is a {type(model).__name__}. Pass a fitted th.Hawkes: result.model."
+        )
     given: Any = events
     model.check(given)
     sample: Any = _of_conversions if isinstance(model, Conversions) else _of_hawkes
@@ -80,7 +82,9 @@ def objection(model: Hawkes) -> str | None:
     if {part.role for part in parts} & {Role.FACTOR, Role.MODULE} or model.surface is not None:
         return "Factors, surfaces and modules of your own have no default prior."
     if not 0 < (count := sum(part.raw.numel() for part in parts)) <= MAX_PARAMETERS:
-        return f"The model learns {count:,} parameters, and a posterior takes 1 to {MAX_PARAMETERS:,}."
+        return (
+            f"The model learns {count:,} parameters, and a posterior takes 1 to {MAX_PARAMETERS:,}."
+        )
     return None
 
 
@@ -101,7 +105,11 @@ def _of_hawkes(
         for part, piece in flat.pieces.items()
     }
     flat.write(density.raw(guess.centre))
-    least = {name: 0.0 for name, part in flat.parts.items() if part.role is not Role.EFFECT and not part.is_log and (part.lower_bound() >= 0).all()}
+    least = {
+        name: 0.0
+        for name, part in flat.parts.items()
+        if part.role is not Role.EFFECT and not part.is_log and (part.lower_bound() >= 0).all()
+    }
     draws = Posterior(model, {}, diagnostics, priors, least | {RADIUS: 0.0}, raws)
     values = [current_values(own) for own in progress(draws.models(), "Draws", total=samples)]
     held = searched(model)

@@ -32,7 +32,7 @@ def rows(
 ) -> list[Row]:
     """The ``most`` largest entries of each parameter, with 95% intervals if there are errors."""
     true, found = {} if truth is None else values(truth), []
-    intervals = {} if errors is None else dict(errors)
+    intervals = {} if errors is None else errors.intervals()
     names = [name if name.isprintable() else repr(name) for name in model.type_names]
     for name, (part, own) in _described(model).items():
         if part.role is Role.FACTOR or "edge" in part.axes:
@@ -44,7 +44,11 @@ def rows(
         for place in np.sort(np.argsort(-np.abs(own), axis=None)[:most]):
             index = np.unravel_index(place, own.shape)
             label = name + _label(part, index, own.shape, names)
-            ends = interval_text(errors, name, index) if errors and name in intervals else ""
+            ends = (
+                interval_text(errors, name, index, intervals[name])
+                if errors and name in intervals
+                else ""
+            )
             beside = f"{true[name][index]:.5g}" if is_comparable else ""
             unit = UNITS.get(part.time, "").format(model.unit) if model.unit else ""
             found.append(Row(label, f"{own[index]:.5g}", ends, unit, beside))
@@ -53,9 +57,11 @@ def rows(
     return found
 
 
-def interval_text(errors: StandardErrors, name: str, index: tuple[Any, ...] = ()) -> str:
-    """One entry's 95% interval, or why it has none."""
-    low, high = errors.intervals()[name][(slice(None), *index)]
+def interval_text(
+    errors: StandardErrors, name: str, index: tuple[Any, ...], ends: torch.Tensor
+) -> str:
+    """One entry's interval, from its parameter's ``ends``, or why it has none."""
+    low, high = ends[:, *index]
     return f"none: {errors.causes[name][index]}" if low.isnan() else f"{low:.4g} to {high:.4g}"
 
 

@@ -12,21 +12,24 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchhawkes.analysis import plots
+from torchhawkes.analysis import budget, plots
 from torchhawkes.analysis.criteria import information_criteria
-from torchhawkes.analysis.forecasting import forecast
+from torchhawkes.analysis.edges import EdgeTests
+from torchhawkes.analysis.forecasting import ERROR, forecast
+from torchhawkes.analysis.posterior.draws import Posterior
 from torchhawkes.analysis.rates import stationary_rates
 from torchhawkes.analysis.reporting import estimates
 from torchhawkes.analysis.tables import edge_list
-from torchhawkes.analysis.uncertainty import StandardErrors
+from torchhawkes.analysis.uncertainty import RADIUS, StandardErrors
 from torchhawkes.analysis.verdict import Verdict, verdict
 from torchhawkes.data import Data, Events, units
 from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
-from torchhawkes.trainers import FitResult
+from torchhawkes.trainers import ExplosionWarning, FitResult
 
 ROWS = 25  # of a parameter, or of another table
 EVENTS_SHOWN, EVENTS_AHEAD, FUTURES = 300, 500, 200
+INFLUENCES = "The strongest influences"
 MAX_DENSE = 2000  # types, for plots that form every weight
 
 
@@ -47,6 +50,8 @@ def report(
     title: str = "A Hawkes model",
     notes: Sequence[str] = (),
     overwrite: bool = False,
+    draws: Posterior | None = None,
+    tests: EdgeTests | None = None,
 ) -> Verdict:
     """Write an HTML page that says whether the model fits, with plots and tables.
 
@@ -54,6 +59,8 @@ def report(
         fitted: A model, or the result of `fit`, which adds the training curve.
         errors: From `standard_errors`, for intervals.
         notes: Further sentences, below the verdict.
+        draws: From `posterior`, for bands on the plots and a forecast that allows for error.
+        tests: From `edge_tests`. By default they are made here, if they cost about one fit.
     """
     import jinja2
 
@@ -62,17 +69,20 @@ def report(
     result = fitted if isinstance(fitted, FitResult) else FitResult(fitted, True, "", [])
     if not isinstance(model := result.model, Hawkes):
         raise ValueError(f"A report needs a th.Hawkes, not a {type(model).__name__}.")
-    judged = verdict(model, events, result.converged)
+    judged = verdict(model, events, result.converged, fitted=isinstance(fitted, FitResult))
     tables = [_estimates(model, errors), _measures(model, events, judged, errors)]
     if model.num_types > 1:
-        tables += [_types(model, events, judged), _edges(model)]
+        tables += [
+            _types(model, events, judged),
+            _edges(model, tests or budget.edge_tests(model, events)),
+        ]
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True).render(
         title=title,
         subject=f"{describe(events)} {result.message}",
         verdict=judged,
         findings=[*_findings(model, events), *notes],
-        figures=_figures(result, events),
+        figures=_figures(result, events, draws),
         tables=tables,
     )
     write_whole(path, page.encode(errors="backslashreplace"))
@@ -107,7 +117,7 @@ def _findings(model: Hawkes, events: Events) -> list[str]:
     ]
 
 
-def _figures(result: FitResult, events: Events) -> list[tuple[str, str]]:
+def _figures(result: FitResult, events: Events, draws: Posterior | None) -> list[tuple[str, str]]:
     model, longest = result.model, int(events.offsets.diff().argmax())
     own = events.select([longest])
     times = own.times[own.scored]
@@ -125,16 +135,26 @@ def _figures(result: FitResult, events: Events) -> list[tuple[str, str]]:
             partial(plots.qq, model, events),
         ),
     ]
+    shown, bands = (model, "") if draws is None else (draws, " The bands hold 95%.")
     if model.num_types <= MAX_DENSE:
-        caption = "What one event adds to the rate, by the time since."
-        drawings.append((caption, partial(plots.kernels, model)))
+        caption = f"What one event adds to the rate, by the time since.{bands}"
+        drawings.append((caption, partial(plots.kernels, shown)))
+    if model.baseline.num_levels > 1:
+        caption = f"The rate of the events that nothing triggered.{bands}"
+        drawings.append((caption, partial(plots.baseline, shown, events)))
     if model.num_types > 1:
         caption = "How many events of each type one event triggers directly."
         drawings.append((caption, partial(plots.branching_matrix, model)))
-    with contextlib.suppress(ValueError):  # it explodes, which the verdict says
+    with (
+        contextlib.suppress(ValueError),
+        warnings.catch_warnings(),
+    ):  # the verdict tells of explosions
+        warnings.simplefilter("ignore", ExplosionWarning)
         horizon = own.duration * min(0.1, EVENTS_AHEAD / max(1, len(times)))
-        ahead = forecast(model, own, horizon, FUTURES, max_events=2_000_000)
-        caption = "What may come next, if the model and its parameters are right."
+        ahead = forecast(shown, own, horizon, FUTURES, max_events=2_000_000)
+        caption = (
+            f"What may come next, if the model is right. The bands {ERROR[ahead.allows_for_error]}."
+        )
         drawings.append((caption, partial(plots.forecast, ahead)))
     if len(result.history) > 1:
         drawings.append(("The loss during the fit.", partial(plots.history, result)))
@@ -163,20 +183,20 @@ def _measures(
     model: Hawkes, events: Events, judged: Verdict, errors: StandardErrors | None
 ) -> Table:
     criteria, test = information_criteria(model, events), judged.test
-    ends = None if errors is None else errors.intervals().get("spectral_radius")
-    radius = f"{model.spectral_radius():.4g}" + (
-        f" ({estimates.interval_text(ends)})" if ends is not None else ""
-    )
+    radius = f"{model.spectral_radius():.4g}"
+    if errors is not None and RADIUS in errors:
+        radius += f" ({estimates.interval_text(errors, RADIUS, (), errors.intervals()[RADIUS])})"
     rows = [
         ("Spectral radius, below 1 if stable", radius),
         ("Log-likelihood", f"{criteria.log_likelihood:,.2f}"),
         ("Parameters", f"{criteria.parameters:,}"),
         ("AIC", f"{criteria.aic:,.1f}"),
         ("BIC", f"{criteria.bic:,.1f}"),
-        (
-            "Kolmogorov-Smirnov distance of the gaps",
-            f"{test.statistic:.3g} (p = {test.pvalue:.2g})",
-        ),
+        ("All the tests of fit together", f"p = {test.pvalue:.2g}"),
+        ("The rescaled gaps' distribution", f"p = {test.tests['gaps']:.2g}"),
+        ("The cumulative residual over time", f"p = {test.tests['trend']:.2g}"),
+        ("The counts' dispersion", f"p = {test.tests['dispersion']:.2g}"),
+        ("Kolmogorov-Smirnov distance of the gaps", f"{test.statistic:.3g}"),
         (
             "Correlation of each gap with the next",
             f"{test.correlation:.3f} (p = {test.independence_pvalue:.2g})",
@@ -205,7 +225,16 @@ def _types(model: Hawkes, events: Events, judged: Verdict) -> Table:
     return Table("Types", ["Type", *columns], rows, note)
 
 
-def _edges(model: Hawkes) -> Table:
-    edges = edge_list(model, top=ROWS).head(ROWS if model.num_types <= 5 else 10)
-    rows = [(source, target, f"{weight:.4g}") for source, target, weight in edges.rows()]
-    return Table("The strongest influences", ("Source", "Target", "Direct children"), rows)
+def _edges(model: Hawkes, tests: EdgeTests | None) -> Table:
+    edges = edge_list(model, top=ROWS, tests=tests).head(ROWS if model.num_types <= 5 else 10)
+    columns = ["Source", "Target", "Direct children"]
+    rows = [[source, target, f"{weight:.4g}"] for source, target, weight, *_ in edges.rows()]
+    if tests is None:
+        return Table(
+            INFLUENCES, columns, rows, "They were not tested, so small ones may be chance."
+        )
+    for row, (pvalue, is_found) in zip(rows, edges.select("pvalue", "found").rows(), strict=True):
+        row += [f"{pvalue:.2g}", "yes" if is_found else "no"]
+    return Table(
+        INFLUENCES, [*columns, "p", "Found"], rows, f"{tests} That needs a model that fits."
+    )

@@ -41,7 +41,9 @@ def on_the_data(model: Hawkes, events: Events) -> list[str]:
             f"`th.fit(model, th.Counts.from_rounded(events, {tick:.6g}))`."
         )
     if events.marks and model.impact is None:
-        advice.append("If larger events trigger more, let a mark scale their effect, as model=etas does.")
+        advice.append(
+            "If larger events trigger more, let a mark scale their effect, as model=etas does."
+        )
     return advice
 
 
@@ -54,7 +56,10 @@ def in_general(model: Hawkes, has_trend: bool) -> list[str]:
             "`torchhawkes fit`, or `baseline=piecewise` for sudden changes."
         )
     if model.kernel.basis == "hats":
-        return [*advice, "Try a longer kernel.window, or kernel.offset for a response with a long tail."]
+        return [
+            *advice,
+            "Try a longer kernel.window, or kernel.offset for a response with a long tail.",
+        ]
     return [
         *advice,
         "Try other shapes of response: run `torchhawkes compare` with the same data keys, or add "

@@ -48,7 +48,9 @@ def other_tails(model: Hawkes, events: Events) -> dict[str, Change]:
     """By the name of their story, and with the cheapest first."""
     kernel, found = model.kernel, dict[str, Change]()
     count = kernel.components + 1 if kernel.family == "exponential" else 2
-    tails: list[tuple[str, Any]] = [(f"a response with {count} time scales", kernels.Exponential(components=count))]
+    tails: list[tuple[str, Any]] = [
+        (f"a response with {count} time scales", kernels.Exponential(components=count))
+    ]
     tails += [("a heavier tail", kernels.PowerLaw())] * (kernel.family != "power_law")
     lighter = kernels.Gaussian() if kernel.family == "gamma" else kernels.Gamma()
     reach = MAX_WINDOW * events.duration / events.num_scored
@@ -92,9 +94,15 @@ def _is_steady(model: Hawkes) -> bool:
 
 def _call(model: Hawkes, baseline: str | None) -> str:
     kernel, adjacency = model.kernel, model.adjacency
-    is_usual = kernel.is_built_in and getattr(kernel, "learn", None) is True and kernel.basis is None
+    is_usual = (
+        kernel.is_built_in and getattr(kernel, "learn", None) is True and kernel.basis is None
+    )
     has_more = kernel.per_pair or kernel.cutoff or model.mark_names or adjacency.mask is not None
-    if baseline is None or has_more or not (is_usual and adjacency.is_direct and getattr(kernel, "declared", None)):
+    if (
+        baseline is None
+        or has_more
+        or not (is_usual and adjacency.is_direct and getattr(kernel, "declared", None))
+    ):
         return ""
     size = f"components={kernel.components}" * (kernel.components > 1)
     return f"th.Hawkes({model.num_types}, th.kernels.{type(kernel).__name__}({size}){baseline})"

@@ -1,29 +1,16 @@
 """Which estimates the events do not determine."""
 
-import warnings
-
 import numpy as np
 import torch
 
 from torchhawkes.analysis import spectrum
-from torchhawkes.analysis.uncertainty import BOUND, FLAT, RADIUS, StandardErrors, UncertaintyWarning, standard_errors
+from torchhawkes.analysis.uncertainty import BOUND, FLAT, RADIUS, StandardErrors
 from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 
 OUTLASTING = 0.1  # the share of a component's response that lies beyond the window
 LOOSE = 10.0  # the factor by which a 95% interval may reach above an estimate
-
-
-def quiet_errors(model: Hawkes, events: Events) -> StandardErrors | None:
-    """None if the model is not at the likelihood's maximum, or has no usable curvature."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "These lie on their boundary")
-        warnings.filterwarnings("error", "The model lies")
-        try:
-            return standard_errors(model, events)
-        except (ValueError, UncertaintyWarning):
-            return None
 
 
 def outlasting(model: Hawkes, events: Events) -> tuple[float, list[str]]:
@@ -39,7 +26,8 @@ def outlasting(model: Hawkes, events: Events) -> tuple[float, list[str]]:
         return radius, []
     names = [f"Component {k} of the kernel" if len(shares) > 1 else "The response" for k in late]
     found = [
-        f"{name} outlasts the window: only {100 * shares[k]:.2g}% of it comes within {events.span:.4g}."
+        f"{name} outlasts the window: only {100 * shares[k]:.2g}% of it comes within "
+        f"{events.span:.4g}."
         for name, k in zip(names, late, strict=True)
     ]
     return within, [

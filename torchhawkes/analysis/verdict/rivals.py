@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from torchhawkes.analysis import budget
 from torchhawkes.analysis.criteria import degrees_of_freedom
 from torchhawkes.analysis.verdict import changes, drift, folds
 from torchhawkes.analysis.verdict.changes import Change
@@ -18,8 +19,7 @@ from torchhawkes.trainers.serving import features
 
 MARGIN = 6.0  # nats. Two stories that are closer than this explain the events about as well.
 MAX_EVENTS = 50_000  # that are scored, and as many again for their history
-MAX_PARAMETERS, MAX_WORK = 500, 1e6  # for refits; the second in events times a type's parameters
-MAX_PAIRS = 5e6  # within the kernel's reach, if it visits each
+MAX_PARAMETERS, MAX_WORK = 500, 1e6  # for refits; the second is `budget.work` times the types
 OPTIMISM = 1.5  # nats for each parameter, by which fits to halves usually score below the whole
 STEADY = "a steady background with no excitation"
 
@@ -50,7 +50,7 @@ class Rival(NamedTuple):
 
 
 def latest(events: Events) -> Events:
-    """The events within the budget: the last sequences if there are many, or else the last times."""
+    """The events within the budget: the last sequences if there are many, else the latest."""
     if events.num_scored <= MAX_EVENTS and len(events) <= 2 * MAX_EVENTS:
         return events
     fitting = (len(events) - events.offsets[:-1] <= MAX_EVENTS).nonzero()[:, 0]
@@ -64,16 +64,12 @@ def latest(events: Events) -> Events:
 def can_refit(model: Hawkes, events: Events) -> bool:
     """Whether a dozen fits of this model and of its like are within the budget."""
     kernel, count = model.kernel, sum(part.raw.numel() for part in learned(model).values())
-    is_scanned = kernel.decays() is not None or kernel.offers("expansion")
-    near = 0 if is_scanned else min(1, kernel.window().item() / events.duration) * len(events)
-    weights = model.num_types * kernel.components
     return (
         not Newton.objection(features(model, Penalty()))
         and model.adjacency.is_direct
         and kernel.basis != "hats"
         and count <= MAX_PARAMETERS
-        and len(events) * weights <= MAX_WORK
-        and len(events) * near <= MAX_PAIRS
+        and budget.work(model, events) * model.num_types <= MAX_WORK
     )
 
 
@@ -109,9 +105,15 @@ class Contest:
 
     def _with_no_excitation(self) -> Iterator[Rival]:
         pairs = zip(self.halves, self.own, strict=True)
-        steady, moving = zip(*(half.scores_with_no_excitation(own) for half, own in pairs), strict=True)
+        steady, moving = zip(
+            *(half.scores_with_no_excitation(own) for half, own in pairs), strict=True
+        )
         is_steady = self.model.baseline.num_levels == 1
-        yield Rival(STEADY if is_steady else "its baseline with no excitation", sum(steady) - self.score, False)
+        yield Rival(
+            STEADY if is_steady else "its baseline with no excitation",
+            sum(steady) - self.score,
+            False,
+        )
         yield Rival("a changing baseline with no excitation", sum(moving) - self.score, False)
 
     def _with_drift(self) -> Iterator[Rival]:
@@ -124,15 +126,22 @@ class Contest:
             fitted = folds.refitted(change.model, self.events)
             if fitted.baseline.num_rates > 1:
                 bases = [changes.levelled(half.fitted(fitted), half.other) for half in self.halves]
-        score = sum(half.score_with_drift(own) for half, own in zip(self.halves, bases, strict=True))
+        score = sum(
+            half.score_with_drift(own) for half, own in zip(self.halves, bases, strict=True)
+        )
         yield Rival("a changing baseline with excitation", score - self.score, True, change, fitted)
 
     def _with_a_cycle(self) -> Iterator[Rival]:
         events = self.events
         times = as_numpy(events.times[events.scored])
-        if self.model.baseline.is_cyclic or not (period := drift.strongest_period(times, events.start, events.end)):
+        if self.model.baseline.is_cyclic or not (
+            period := drift.strongest_period(times, events.start, events.end)
+        ):
             return
-        change, name = changes.cyclic(self.model, period), f"a baseline with a period of {period:.15g}"
+        change, name = (
+            changes.cyclic(self.model, period),
+            f"a baseline with a period of {period:.15g}",
+        )
         fitted = folds.refitted(change.model, events)
         pairs = [(half, half.fitted(fitted)) for half in self.halves]
         alone = sum(half.scores_with_no_excitation(own)[0] for half, own in pairs)
@@ -144,5 +153,8 @@ class Contest:
         for name, change in changes.other_tails(self.model, self.events).items():
             with contextlib.suppress(OutOfRange):  # the family has no start that suits the events
                 first = self.halves[0].fitted(change.model)
-                scores = self.halves[0].score(first), self.halves[1].score(self.halves[1].fitted(first))
+                scores = (
+                    self.halves[0].score(first),
+                    self.halves[1].score(self.halves[1].fitted(first)),
+                )
                 yield Rival(name, sum(scores) - self.score, True, change)

@@ -28,6 +28,7 @@ def run(config: DictConfig, folder: Path) -> None:
     model = saved.model(config)
     data = saved.data(config, model)
     axis = data if isinstance(data, th.Events) else getattr(data, "middles", None) or data.events
+    model, note = _with_error(config, model, data)
     ahead = th.forecast(
         model,
         data,
@@ -44,6 +45,7 @@ def run(config: DictConfig, folder: Path) -> None:
     print(
         f"From {moment(axis, ahead.start)} to {moment(axis, ahead.start + ahead.horizon)}.\n{ahead}"
     )
+    print(note, end="\n" * bool(note))
     if ahead.paths is not None:
         th.plots.save(th.plots.forecast(ahead, th.plots.new_axes()), picture)
         if (median := ahead.next_times.median().item()) < float("inf"):
@@ -60,3 +62,29 @@ def run(config: DictConfig, folder: Path) -> None:
         th.write_table(pl.DataFrame(columns), record)
         print(test)
     print(f"\nSaved in {folder}")
+
+
+def _with_error(config: DictConfig, model: Any, data: Any) -> tuple[Any, str]:
+    """The model's posterior, given the events of its fit. Or else the model, and the reason."""
+    from torchhawkes.analysis import budget
+
+    if config.posterior not in (True, False, "auto"):
+        raise ValueError(f"posterior={config.posterior} must be auto, true or false.")
+    if not config.posterior:
+        return model, ""
+    before = saved.settings(config)["data"].get("path")
+    has_own = bool(before) and Path(before).exists()
+    if has_own and not saved.is_fitted_data(config):
+        data = saved.data(config, model, as_fitted=True)
+    if config.posterior == "auto":
+        if isinstance(data, th.Counts):
+            return model, "A posterior needs exact times."
+        if not has_own:
+            return (
+                model,
+                "The fit's file is not known. If these are its events, pass posterior=true.",
+            )
+        parts = (model.clicks, data.events) if isinstance(data, th.Clicks) else (model, data)
+        if reason := budget.against_posterior(*parts):
+            return model, f"{reason} Pass posterior=true to insist."
+    return th.posterior(model, data, config.samples, config.seed), ""

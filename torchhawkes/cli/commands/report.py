@@ -30,5 +30,8 @@ def run(config: DictConfig, folder: Path) -> None:
         method = "bootstrap" if config.errors == "bootstrap" else None
         loss = th.losses.LSE() if config.errors == "lse" else None
         errors = th.standard_errors(model, events, loss, method, seed=config.seed)
-    judged = th.report(model, events, folder / results.REPORT, errors, notes=notes, overwrite=True)
-    print(results.in_words(judged), f"\nSaved in {folder / results.REPORT}", sep="\n")
+    is_own, path = saved.is_fitted_data(config), folder / results.REPORT
+    draws = results.bands(model, events) if errors is not None else None
+    fitted = th.FitResult(model, True, "", []) if is_own else model
+    judged = th.report(fitted, events, path, errors, notes=notes, overwrite=True, draws=draws)
+    print(judged, f"\nSaved in {path}", sep="\n")

@@ -84,7 +84,7 @@ class Baseline(Part, ABC):
         return self.num_levels
 
     def basis(self) -> Any:
-        """A SciPy sparse ``[L, num_rates]`` matrix that turns `rate` into `levels`, if it has one."""
+        """The SciPy sparse ``[L, num_rates]`` matrix from `rate` to `levels`, if it has one."""
         return None
 
     @abstractmethod
@@ -125,7 +125,7 @@ class Baseline(Part, ABC):
         self._rate.start(share * self.guess(events, rates), scale=rates)
 
     def guess(self, events: Events, rates: Tensor) -> Tensor:
-        """``[num_rates, D]``, the rates if nothing were triggered, with one event's worth of prior."""
+        """``[num_rates, D]``, the rates if nothing were triggered, with a prior of one event."""
         steps = self.steps(events)
         return (steps.counts + 1) / (steps.exposure[:, None] + 1 / rates)
 

@@ -87,6 +87,8 @@ def _corner_entries(objective: Objective, point: Vector) -> list[int]:
     return [
         piece.start + number
         for part, piece in objective.pieces.items()
-        for number, index in enumerate(np.ndindex(part.raw.shape) if part.role is Role.SHAPE else ())
+        for number, index in enumerate(
+            np.ndindex(part.raw.shape) if part.role is Role.SHAPE else ()
+        )
         if objective.moves_corners(part, index)
     ]

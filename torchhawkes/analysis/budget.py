@@ -1,0 +1,66 @@
+"""The further answers that a report or a command gives unasked, where they cost little."""
+
+import contextlib
+import warnings
+
+from torchhawkes.analysis import edges
+from torchhawkes.analysis.posterior import sampling
+from torchhawkes.analysis.uncertainty import StandardErrors, UncertaintyWarning, standard_errors
+from torchhawkes.data import Events
+from torchhawkes.losses import Loss
+from torchhawkes.models import Hawkes
+from torchhawkes.parameters import learned
+
+MAX_PASSES, MAX_WORK = 200, 5e7  # for a curvature; the second in events times passes
+MAX_DRAWN, MAX_DRAWN_WORK = 500, 5e6  # parameters of a posterior, and those times the events
+PAIRS_PER_EVENT = 10  # of a kernel that visits each pair, which cost as much as one event's scan
+
+
+def work(model: Hawkes, events: Events) -> float:
+    """The cost of a pass, in that of one event under one exponential."""
+    kernel = model.kernel
+    if model.space is None and (kernel.decays() is not None or kernel.offers("expansion")):
+        return len(events) * kernel.components * (1 if kernel.decays() is not None else 10)
+    near = min(1, kernel.window().item() / events.span) * len(events) / events.num_sequences
+    return len(events) * kernel.components * (1 + near / PAIRS_PER_EVENT)
+
+
+def _size(model: Hawkes) -> int:
+    return sum(part.raw.numel() for part in learned(model).values())
+
+
+def _affords_curvature(model: Hawkes, events: Events) -> bool:
+    passes = _size(model) / model.num_types
+    return passes <= MAX_PASSES and passes * len(events) * model.kernel.components <= MAX_WORK
+
+
+def errors(model: Hawkes, events: Events, loss: Loss | None = None) -> StandardErrors | None:
+    """None where they would mislead, or cost far more than the fit."""
+    if not _affords_curvature(model, events):
+        return None
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "These lie on their boundary")  # which `causes` says
+        warnings.filterwarnings("error", "The model lies")
+        try:
+            return standard_errors(model, events, loss)
+        except (ValueError, UncertaintyWarning):  # these parts have no usable curvature
+            return None
+
+
+def edge_tests(model: Hawkes, events: Events) -> edges.EdgeTests | None:
+    """None for one type, or where they cannot be had for about the cost of a fit."""
+    is_cheap = _affords_curvature(model, events) and work(model, events) <= MAX_WORK / 10
+    if is_cheap and 1 < model.num_types <= MAX_PASSES and model.kernel.basis != "hats":
+        with contextlib.suppress(ValueError):  # it does not serve the model, or finds no maximum
+            return edges.edge_tests(model, events)
+    return None
+
+
+def against_posterior(model: Hawkes, events: Events) -> str | None:
+    """Why no posterior is drawn unasked, if none is."""
+    is_cheap = _size(model) <= MAX_DRAWN and _size(model) * work(model, events) <= MAX_DRAWN_WORK
+    if is_cheap and model.kernel.basis != "hats":
+        return sampling.objection(model)
+    return (
+        sampling.objection(model) or "A posterior would take long for this model and these events."
+    )

@@ -1,0 +1,47 @@
+"""``torchhawkes compare``."""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+import torchhawkes as th
+from torchhawkes.cli import configured, inputs
+from torchhawkes.cli.launching import launch
+
+TABLE = "comparison.csv"
+
+
+def main(arguments: list[str]) -> None:
+    launch("compare", run, arguments)
+
+
+def run(config: DictConfig, folder: Path) -> None:
+    """Choose among the ``families`` of kernel, and save and judge the choice as a fit would."""
+    import polars as pl
+
+    from torchhawkes.cli import results
+
+    configured.require_new(config, *(folder / name for name in (TABLE, *results.FILES)))
+    events, truth = inputs.events(config)
+    if not (names := [name for name, kernel in config.families.items() if kernel is not None]):
+        raise ValueError("Every one of the families is null. Keep one at least.")
+    models = []
+    for name in names:
+        config.kernel = config.families[name]
+        models.append(configured.model(config, events))
+    options = {"criterion": config.criterion, "held_out": config.held_out, "seed": config.seed}
+    selection = th.select(models, events, **options)
+    print(selection)
+    trials, chosen = selection.trials, names[selection.best.model]
+    columns = {
+        "family": names,
+        selection.criterion: [trial.score for trial in trials],
+        "spectral_radius": [trial.result.model.spectral_radius() for trial in trials],
+        "converged": [trial.result.converged for trial in trials],
+        "chosen": [name == chosen for name in names],
+    }
+    th.write_table(pl.DataFrame(columns), folder / TABLE)
+    print(f"\n{chosen} is the simplest family that the events cannot tell from the best.")
+    config.kernel = config.families[chosen]
+    settings, trainer = configured.as_yaml(config), th.trainers.LBFGS()
+    results.report(selection.result, events, truth, folder, settings, None, config.report, trainer)
