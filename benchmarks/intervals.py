@@ -19,6 +19,7 @@ CASES = (
     "exponential",
     "short",
     "critical",
+    "brief",
     "no excitation",
     "an absent edge",
     "gamma",

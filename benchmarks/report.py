@@ -90,11 +90,14 @@ def sections(size: float, data: Path, device: str) -> dict[str, list[tuple[Any, 
         "advice": [(trust.drift_and_excitation, shape) for shape in drifts.SHAPES],
         "files": [(records.judged, data, name) for name in records.FILES_TO_JUDGE],
         "edges": [(trust.edges, 1)],
-        "families": [(trust.family, name) for name in trust.FAMILIES],
+        "families": [(trust.family, name) for name in (*trust.FAMILIES, "late Gaussian")],
         "coverage": [(intervals.coverage, name) for name in intervals.CASES],
         "calibration": [(intervals.calibration,)],
         "spread": [(intervals.spread, "long")],
-        "forecasts": [(intervals.forecasts, "critical", 57)],
+        "forecasts": [
+            (intervals.forecasts, "critical", 57),
+            (intervals.forecasts, "brief", 60, 200),
+        ],
         "seconds": [(intervals.cost, name) for name in ("exponential", "power law", "gamma")],
     }
 

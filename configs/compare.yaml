@@ -5,6 +5,7 @@ defaults:
   - kernel: exponential
   - baseline: constant
   - adjacency: dense
+  - loss: nll
   - trainer: lbfgs
   - model: hawkes
   - override hydra/job_logging: none

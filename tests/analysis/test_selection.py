@@ -67,7 +67,7 @@ def test_mistakes_are_named():
     for arguments, message in [
         ({"criterion": "cv"}, "criterion='cv'"),
         ({"held_out": 1}, "held_out=1"),
-        ({}, "too small"),
+        ({"criterion": "held_out"}, "too small"),
     ]:
         with pytest.raises(ValueError, match=message):
             th.select(th.Hawkes(1), th.Events([1.0], end=2), **arguments)

@@ -2,17 +2,19 @@
 
 import contextlib
 import warnings
+from typing import Any
 
 from torchhawkes.analysis import edges
 from torchhawkes.analysis.posterior import sampling
 from torchhawkes.analysis.uncertainty import StandardErrors, UncertaintyWarning, standard_errors
-from torchhawkes.data import Events
+from torchhawkes.data import Clicks, Events
 from torchhawkes.losses import Loss
-from torchhawkes.models import Hawkes
+from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.parameters import learned
 
 MAX_PASSES, MAX_WORK = 200, 5e7  # for a curvature; the second in events times passes
 MAX_DRAWN, MAX_DRAWN_WORK = 500, 5e6  # parameters of a posterior, and those times the events
+TOO_LONG = "A posterior would take long for this model and these events."
 PAIRS_PER_EVENT = 10  # of a kernel that visits each pair, which cost as much as one event's scan
 
 
@@ -56,11 +58,13 @@ def edge_tests(model: Hawkes, events: Events) -> edges.EdgeTests | None:
     return None
 
 
-def against_posterior(model: Hawkes, events: Events) -> str | None:
+def against_posterior(model: Hawkes | Conversions, data: Any) -> str | None:
     """Why no posterior is drawn unasked, if none is."""
-    is_cheap = _size(model) <= MAX_DRAWN and _size(model) * work(model, events) <= MAX_DRAWN_WORK
-    if is_cheap and model.kernel.basis != "hats":
-        return sampling.objection(model)
-    return (
-        sampling.objection(model) or "A posterior would take long for this model and these events."
-    )
+    if not isinstance(data, Events | Clicks):
+        return "A posterior needs exact times."
+    own = model.clicks if isinstance(model, Conversions) else model
+    events = data.events if isinstance(data, Clicks) else data
+    is_cheap = _size(own) <= MAX_DRAWN and _size(own) * work(own, events) <= MAX_DRAWN_WORK
+    if reason := sampling.objection(own):
+        return reason
+    return None if is_cheap and own.kernel.basis != "hats" else TOO_LONG

@@ -44,7 +44,7 @@ def test_the_draws_match_a_posterior_on_a_grid(weight):
     rates, weights = (np.arange(300) + 0.5)[:, None] / 150, (np.arange(300) + 0.5) / 150
     logs = np.log(rates[..., None] + weights[:, None] * heard).sum(-1) - 40 * rates - mass * weights
     density = np.exp(logs - logs.max()) * stats.lognorm(2, scale=len(times) / 80).pdf(rates)
-    density *= stats.expon(scale=2).pdf(weights)
+    density *= stats.expon(scale=2).pdf(weights) / np.hypot(1 - weights, 0.5 / len(times) ** 0.5)
     draws = th.posterior(
         fitted(events, kernels.Exponential(1.0, learn=False)), events, 3000
     ).samples
@@ -97,7 +97,7 @@ def test_a_long_record_gives_the_standard_errors_and_leaves_the_model_alone():
     assert torch.equal(state, torch.random.get_rng_state())
 
 
-@pytest.mark.parametrize("kernel", [kernels.Exponential, kernels.Gaussian])
+@pytest.mark.parametrize("kernel", [kernels.Exponential, kernels.Rayleigh])
 def test_the_default_priors_follow_the_unit_of_time(kernel):
     events = th.Hawkes(1, kernels.Gaussian(1.0, 0.4), 0.5, 0.5).simulate(150)
     scaled = th.Events(events.times * 1e6, end=150e6)
@@ -115,6 +115,7 @@ def test_absent_edges_reach_zero_and_do_not_inflate_the_radius():
     ends = th.posterior(fitted(events), events).intervals()
     assert (ends["adjacency.values"][0] == 0).sum() >= 21
     assert ends["adjacency.values"][0, 0, 0] > 0.2
+    assert ((ends["baseline.rate"][0] < 0.3) & (ends["baseline.rate"][1] > 0.3)).all()
     assert ends["spectral_radius"][0] < 0.5 < ends["spectral_radius"][1]
 
 
@@ -122,10 +123,10 @@ def test_poor_draws_warn():
     events = th.Hawkes(1, kernels.Exponential(learn=False), 0.5, 0.5).simulate(20)
     apart = distributions.MixtureSameFamily(
         distributions.Categorical(torch.ones(40)),
-        distributions.Normal(torch.linspace(0.1, 2, 40), 0.002),
+        distributions.Normal(torch.linspace(0.1, 2, 40), 0.008),
     )
     with pytest.warns(UncertaintyWarning, match="may mislead"):
-        th.posterior(fitted(events), events, 40, priors={"baseline.rate": apart})
+        th.posterior(fitted(events), events, 200, priors={"baseline.rate": apart})
 
 
 def test_the_diagnostics_of_known_chains():

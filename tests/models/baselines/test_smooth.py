@@ -40,7 +40,7 @@ def test_a_fit_finds_the_curve_and_is_stored_whole(tmp_path):
 
 
 def test_it_keeps_the_contract_of_a_part():
-    th.testing.check_part(Smooth(3, (0, 40), rate=[0.3, 0.8, 0.5]))
+    th.testing.check_part(lambda: Smooth(3, (0, 40), rate=[0.3, 0.8, 0.5]))
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,10 @@ class Density:
 
     def __init__(self, model: Hawkes, events: Events, priors: Priors) -> None:
         self.objective = objective = Newton(NLL()).objective(model, events)
-        self.prior, self.nats = Prior(objective, events, priors), objective.size * objective.scale
+        self.prior, self.nats = (
+            Prior(objective, model, events, priors),
+            objective.size * objective.scale,
+        )
         self.start, self.is_free = objective.read(), np.ones(sum(objective.sizes), bool)
         adjacency = model.adjacency
         if adjacency.mask is not None and adjacency.quantity in objective.pieces:

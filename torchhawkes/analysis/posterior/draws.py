@@ -14,9 +14,11 @@ from torchhawkes.analysis.posterior.priors import Priors
 from torchhawkes.analysis.tables import aligned
 from torchhawkes.analysis.uncertainty import RADIUS, WEIGHTS
 from torchhawkes.checks import checked_level, whole_number
+from torchhawkes.parameters import Role, learned
 from torchhawkes.progress import progress
 
 CHAINS = 4
+DRAWS_PER_SLOPE = 5  # at least, for the regression of a rate on its small weights
 MAX_LISTED = 12  # entries of one parameter, when it is printed
 
 
@@ -67,17 +69,34 @@ class Posterior:
     def intervals(self, level: float = 0.95) -> dict[str, Tensor]:
         """``[2, ...]`` for each of the `samples`, with equal tails.
 
-        Where the shortest interval begins at a bound, such as a weight of zero, it is that one.
-        The radius's lower end counts such weights as zero, since many small ones would add up.
+        An interval begins at its bound, such as a weight of zero, if that makes it shorter. Every
+        draw of such a weight is positive, which takes a little from the rates and adds to the
+        radius. So their intervals are widened to hold also if those weights are exactly zero.
         """
         level = checked_level(level)
         found = {n: _interval(x, level, self.least.get(n)) for n, x in self.samples.items()}
-        if RADIUS in found and WEIGHTS in self.least and not (kept := found[WEIGHTS][0] > 0).all():
-            weights = self.samples[WEIGHTS]
-            whole, part = (
-                torch.linalg.eigvals(x.sum(-1)).abs().amax(1) for x in (weights, weights * kept)
+        if WEIGHTS in self.least and (is_absent := found[WEIGHTS][0] == 0).any():
+            for name, draws in self._without(is_absent).items():
+                low, high = _interval(draws, level, None)
+                found[name] = torch.stack(
+                    [found[name][0].minimum(low), found[name][1].maximum(high)]
+                )
+        return found
+
+    def _without(self, is_absent: Tensor) -> dict[str, Tensor]:
+        """The draws of the radius and of the rates, as they would be with these weights at zero."""
+        weights = self.samples[WEIGHTS]
+        found = {RADIUS: self.samples[RADIUS] * _leading_share(weights, is_absent)}
+        small = (weights * is_absent).flatten(2).transpose(0, 1)  # by target, draw and weight
+        if small.shape[2] * DRAWS_PER_SLOPE > len(self):
+            return found
+        for name in (n for n, own in learned(self.model).items() if own.role is Role.RATE):
+            rates = self.samples[name]
+            by_target = rates.reshape(len(self), -1, len(small)).permute(2, 0, 1)
+            slopes = torch.linalg.pinv(small - small.mean(1, keepdim=True)) @ by_target
+            found[name] = (
+                (by_target - small @ slopes).permute(1, 2, 0).reshape(rates.shape).clamp(min=0)
             )
-            found[RADIUS][0] = (self.samples[RADIUS] * part / whole).quantile((1 - level) / 2)
         return found
 
     def to_arviz(self) -> Any:
@@ -114,14 +133,29 @@ def _plain(value: Any) -> Any:
     return value.cpu().numpy() if torch.is_tensor(value) else value
 
 
+def _leading_share(weights: Tensor, is_absent: Tensor) -> Tensor:
+    """How much of each draw's radius one group of types has, linked by the other weights alone.
+
+    The group is the same in all draws, since the largest of several like groups is too large.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    def radii(matrices: Tensor) -> Tensor:
+        return torch.linalg.eigvals(matrices).abs().amax(1)
+
+    kept = (weights * ~is_absent).sum(-1)
+    labels = torch.from_numpy(connected_components(kept[0].numpy(), connection="strong")[1])
+    groups = (radii(kept[:, labels == n][..., labels == n]) for n in labels.unique())
+    return max(groups, key=lambda own: own.median().item()) / radii(weights.sum(-1)).clamp(
+        min=1e-300
+    )
+
+
 def _interval(draws: Tensor, level: float, least: float | None) -> Tensor:
     low, high, top = torch.from_numpy(
         np.quantile(draws.numpy(), [(1 - level) / 2, (1 + level) / 2, level], 0)
     )
     if least is None:
         return torch.stack([low, high])
-    # Of the windows that hold ``level``, one that starts at the bound is as short as any.
-    tails = (1 - level) * np.array([0.1, 0.25, 0.5])
-    widths = np.quantile(draws.numpy(), tails + level, 0) - np.quantile(draws.numpy(), tails, 0)
-    is_one_sided = top - least <= torch.tensor(widths.min(0))
+    is_one_sided = top - least <= high - low
     return torch.stack([low.masked_fill(is_one_sided, least), top.where(is_one_sided, high)])

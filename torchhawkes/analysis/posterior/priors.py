@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch.distributions import Distribution
 
 from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
+from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
 from torchhawkes.optim.flat import Flat, joined
 from torchhawkes.parameters import Described, Role
@@ -20,14 +22,35 @@ RATE_SPREAD, TIME_SPREAD, NUMBER_SPREAD = 2.0, 2.5, 1.5
 MEAN_WEIGHT, SPREAD = 4.0, 3.0  # of a weight and of anything else, in the parameter's own steps
 
 
+class _ClusterSizes(NamedTuple):
+    """A factor of 1 / |det(I - B)|. With one type, it is even in the log of a cluster's mean size.
+
+    The likelihood of a short record leans towards too little branching, most of all near the
+    critical point, and this makes up for it. It levels off nearer to that point than these
+    events can resolve.
+    """
+
+    piece: slice
+    scales: Vector
+    events: int
+
+    def add(self, point: Vector, gradient: Vector) -> float:
+        """Its term's value. It adds the term's gradient to ``gradient``."""
+        identity = np.eye(len(self.scales))
+        rest = identity - (self.scales * point[self.piece].reshape(self.scales.shape)).sum(-1)
+        square = rest @ rest.T + identity / (4 * self.events)
+        gradient[self.piece] -= (np.linalg.solve(square, rest)[..., None] * self.scales).ravel()
+        return np.linalg.slogdet(square)[1] / 2
+
+
 class Prior:
-    """Minus the log density of the entries of ``flat``, whose model is set up for ``events``.
+    """Minus the log density of the entries of ``flat``, those of a ``model`` set up for ``events``.
 
     Attributes:
         lower, upper: The bounds of ``flat``, within the supports of the ``given`` priors.
     """
 
-    def __init__(self, flat: Flat, events: Events, given: Priors) -> None:
+    def __init__(self, flat: Flat, model: Hawkes, events: Events, given: Priors) -> None:
         point, self.lower, self.upper = flat.read(), flat.lower.copy(), flat.upper.copy()
         self.is_exp = flat.each(lambda part: part.is_log and vars(part).get("least", -1) >= 0) > 0
         flat.write(0 * point)
@@ -39,6 +62,14 @@ class Prior:
         rows = [self._default(part, own, point[own], gap) for part, own in flat.pieces.items()]
         self.centres, self.precisions, self.pulls = np.hstack(rows)
         self.given = [self._own(flat, name, law) for name, law in given.items()]
+        weights, replaced = model.adjacency, [flat.parts[name] for name in given]
+        is_plain = weights.is_direct and not (model.link or model.mark_names)
+        self.clusters = None
+        if is_plain and weights.quantity in flat.pieces and weights.quantity not in replaced:
+            scales = weights.quantity.scale * (1 if weights.mask is None else weights.mask)
+            self.clusters = _ClusterSizes(
+                flat.pieces[weights.quantity], as_numpy(scales), events.num_scored
+            )
 
     def __call__(self, point: Vector) -> tuple[float, Vector]:
         rates = np.where(self.is_rate, point, 1)
@@ -46,6 +77,8 @@ class Prior:
         apart = np.where(self.is_rate, logs, point) - self.centres
         value = self.precisions @ apart**2 / 2 + self.pulls @ point + logs.sum()
         gradient = (self.precisions * apart + self.is_rate) / rates + self.pulls
+        if self.clusters is not None:
+            value += self.clusters.add(point, gradient)
         for piece, shape, law in self.given:
             raw, is_exp = torch.tensor(point[piece], requires_grad=True), self.is_exp[piece][0]
             natural = torch.tensor(self.slopes[piece]) * (raw.exp() if is_exp else raw)

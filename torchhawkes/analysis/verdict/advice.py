@@ -1,9 +1,12 @@
 """What to try next, as calls and commands that run."""
 
+from collections.abc import Iterator
+
 import torch
 
 from torchhawkes.analysis.verdict.changes import Change
-from torchhawkes.analysis.verdict.rivals import MARGIN, Rival
+from torchhawkes.analysis.verdict.grading import LEVEL, Evidence
+from torchhawkes.analysis.verdict.rivals import MARGIN, STEADY
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 
@@ -11,57 +14,68 @@ MANY_TIES = 0.02
 NEARLY = 0.7  # of a tail's gain. A drift that gains as much is tried first, as the humbler story.
 
 
-def ranked(rivals: list[Rival], suspects_drift: bool) -> list[Change]:
+def ranked(evidence: Evidence) -> list[Change]:
     """The changes that are worth a fit, the most promising first."""
-    able = [rival for rival in rivals if rival.change]
-    moved = [rival for rival in able if rival.change and rival.change.keys.startswith("baseline")]
-    best = max(moved, key=lambda rival: rival.gain, default=None)
-    tails = sorted((x for x in able if x not in moved and x.is_better), key=lambda x: -x.gain)
-    if best and (best.is_better or suspects_drift):
-        is_first = not tails or best.gain > NEARLY * tails[0].gain - MARGIN
-        tails.insert(0 if is_first else len(tails), best)
-    return [rival.change for rival in tails if rival.change]
+    able = sorted((x for x in evidence.rivals if x.change), key=lambda x: -x.gain)
+    moved = [x for x in able if x.change and x.change.is_of_baseline]
+    chosen = [x for x in able if x not in moved and x.is_better]
+    is_trend = evidence.mimics is not None and evidence.mimics.name != STEADY
+    if moved and (
+        moved[0].is_better or is_trend or evidence.rests_on_a_steady_baseline or evidence.outlasts
+    ):
+        is_first = not chosen or moved[0].gain > NEARLY * chosen[0].gain - MARGIN
+        chosen.insert(0 if is_first else len(chosen), moved[0])
+    return [rival.change for rival in chosen if rival.change]
 
 
-def in_words(change: Change, is_first: bool) -> str:
-    model = change.call or "th.verdict(model, events).advised" * is_first
-    call = f", or call `th.fit({model}, events)`" * bool(model)
-    return f"{change.words}: add `{change.keys}` to `torchhawkes fit`{call}."
+def lines(model: Hawkes, evidence: Evidence, changes: list[Change]) -> list[str]:
+    found = []
+    if not evidence.converged:
+        found.append("The fit did not converge. Give it more iterations, or fewer parts.")
+    if evidence.misfit:
+        found += _on_the_data(model, evidence.events)
+    for change in changes:
+        built = change.call or "th.verdict(model, events).advised" * (change is changes[0])
+        call = f", or call `th.fit({built}, events)`" * bool(built)
+        found.append(f"{change.words}: add `{change.keys}` to `torchhawkes fit`{call}.")
+    if not changes and (evidence.misfit or evidence.best):
+        found += _in_general(model, evidence)
+    elif not changes and evidence.mimics:
+        found.append(
+            "See how much excitation the events allow: `print(th.posterior(model, events))`."
+        )
+    if (radius := evidence.branching["fitted"]) >= 1:
+        found.append(f"The spectral radius is {radius:.3g}, so long forecasts may explode.")
+    return found
 
 
-def on_the_data(model: Hawkes, events: Events) -> list[str]:
-    """For a misfit that the events themselves may explain."""
-    advice = []
+def _on_the_data(model: Hawkes, events: Events) -> Iterator[str]:
     is_tied = events.first_tied < torch.arange(len(events), device=events.device)
     if (ties := is_tied.double().mean()) > MANY_TIES:
-        tick = events.times.unique().diff().min() if events.times.max() > events.times.min() else 1
-        advice.append(
+        tick = min(events.times.unique().diff().tolist(), default=1)
+        yield (
             f"{ties:.0%} of the events share their time with an earlier one. If the times are "
             f"rounded, add `data.resolution={tick:.6g} trainer=mcem` to `torchhawkes fit`, or call "
             f"`th.fit(model, th.Counts.from_rounded(events, {tick:.6g}))`."
         )
     if events.marks and model.impact is None:
-        advice.append(
-            "If larger events trigger more, let a mark scale their effect, as model=etas does."
-        )
-    return advice
+        yield "If larger events trigger more, let a mark scale their effect, as model=etas does."
 
 
-def in_general(model: Hawkes, has_trend: bool) -> list[str]:
-    """For a misfit that no rival explains."""
-    advice = []
-    if has_trend and model.baseline.num_levels == 1:
-        advice.append(
-            "Busy and quiet spells last longer than the model allows. Add `baseline=smooth` to "
-            "`torchhawkes fit`, or `baseline=piecewise` for sudden changes."
+def _in_general(model: Hawkes, evidence: Evidence) -> Iterator[str]:
+    """For a misfit that no change which was tried would mend."""
+    if evidence.best or min(evidence.test.tests[name] for name in ("trend", "dispersion")) < LEVEL:
+        keys = "baseline=smooth"
+        if model.baseline.basis() is not None:
+            keys += f" baseline.knots={3 * model.baseline.num_rates}"
+        yield (
+            f"Busy and quiet spells last longer than the model allows. Add `{keys}` to "
+            "`torchhawkes fit`, or give baseline=piecewise the times of any sudden changes."
         )
     if model.kernel.basis == "hats":
-        return [
-            *advice,
-            "Try a longer kernel.window, or kernel.offset for a response with a long tail.",
-        ]
-    return [
-        *advice,
-        "Try other shapes of response: run `torchhawkes compare` with the same data keys, or add "
-        "`kernel=rkhs trainer=rkhs` to `torchhawkes fit` to learn the shape freely.",
-    ]
+        yield "Try a longer kernel.window, or kernel.offset for a response with a long tail."
+    else:
+        yield (
+            "Try other shapes of response: run `torchhawkes compare` with the same data keys, or "
+            "add `kernel=rkhs trainer=rkhs` to `torchhawkes fit` to learn the shape freely."
+        )

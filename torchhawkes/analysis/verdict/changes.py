@@ -31,9 +31,13 @@ class Change(NamedTuple):
     call: str
     keys: str
 
+    @property
+    def is_of_baseline(self) -> bool:
+        return self.keys.startswith("baseline")
+
 
 def drifting(model: Hawkes) -> Change:
-    words = "Let the background drift"
+    words = "Unless you know when it jumps, for baseline=piecewise, let the background drift"
     return _with_baseline(model, baselines.Smooth(), words, "Smooth()", "baseline=smooth")
 
 
@@ -63,6 +67,12 @@ def other_tails(model: Hawkes, events: Events) -> dict[str, Change]:
         keys = f"kernel={tail.family}" + f" kernel.components={count}" * (tail.components > 1)
         found[name] = Change(own, f"Try {name}", _call(own, "" if _is_steady(own) else None), keys)
     return found
+
+
+def smooth_alone(model: Hawkes) -> Hawkes:
+    """A smooth baseline with no excitation."""
+    kernel, nothing = kernels.Exponential(1.0, learn=False), np.zeros((model.num_types,) * 2)
+    return Hawkes(model.num_types, kernel, baselines.Smooth(), Dense(mask=nothing)).to(model.device)
 
 
 def levelled(model: Hawkes, events: Events) -> Hawkes:

@@ -1,4 +1,4 @@
-"""From the tests, the rivals and the doubts to a grade."""
+"""Gathering the evidence on a model, and putting it in words."""
 
 import copy
 import textwrap
@@ -10,20 +10,10 @@ from torchhawkes.analysis import budget
 from torchhawkes.analysis.goodness import GoodnessOfFit, goodness_of_fit
 from torchhawkes.analysis.uncertainty import RADIUS
 from torchhawkes.analysis.verdict import advice, doubts
-from torchhawkes.analysis.verdict.rivals import STEADY, Contest, Rival, latest
+from torchhawkes.analysis.verdict.grading import FEW_EVENTS, Evidence
+from torchhawkes.analysis.verdict.rivals import Contest, Rival, latest
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
-
-LEVEL, FEW_EVENTS = 0.01, 100
-# What matters little in practice: a distance between two distributions, a gain in nats for each
-# event, and a change in the spectral radius.
-CLOSE, SLIGHT, LITTLE = 0.02, 0.002, 0.05
-FAULTS = {
-    "gaps": "the gaps between events are not as it expects",
-    "trend": "the events run ahead of it or behind it for long spells",
-    "dispersion": "the counts vary more or less than it expects",
-    "parameters": "the events contradict its parameters' values",
-}
 
 
 class _Released(NamedTuple):
@@ -68,7 +58,7 @@ def verdict(model: Hawkes, events: Events, converged: bool = True, fitted: bool 
     """Ask whether the residuals fit, whether a rival story does as well, and what is undetermined.
 
     The rivals have no excitation, a baseline that drifts or repeats, or another tail. Each is
-    fitted to one half of the time and scored on the other, as the model is. That takes at most 14
+    fitted to one half of the time and scored on the other, as the model is. That takes at most 15
     brief fits, to the last 50,000 events. A model that is too large for those meets only the rivals
     that need none, and the verdict says so. The model stays as it is.
 
@@ -78,8 +68,8 @@ def verdict(model: Hawkes, events: Events, converged: bool = True, fitted: bool 
 
     Example:
         >>> from torchhawkes import baselines, fit
-        >>> rising = baselines.Piecewise([500, 1000, 1500], rate=[0.5, 1.0, 1.5, 2.0])
-        >>> events = Hawkes(1, baseline=rising, adjacency=0.0).simulate(2000)
+        >>> waves = baselines.Piecewise([500, 1000, 1500], rate=[1.0, 2.0, 0.5, 1.5])
+        >>> events = Hawkes(1, baseline=waves, adjacency=0.0).simulate(2000)
         >>> judged = verdict(fit(Hawkes(1), events).model, events)
         >>> judged.grade, judged.branching["fitted"] > 0.8, judged.branching["with drift"] < 0.1
         ('fails', True, True)
@@ -92,128 +82,29 @@ def verdict(model: Hawkes, events: Events, converged: bool = True, fitted: bool 
     model, sample = copy.deepcopy(model).double(), latest(events)
     contest = Contest(model, sample) if events.num_scored >= FEW_EVENTS else None
     rivals, radius = contest.rivals() if contest else [], model.spectral_radius()
-    within, unknown = doubts.outlasting(model, events)
+    within, late = doubts.outlasting(model, events)
     errors = budget.errors(model, events) if contest and contest.refits else None
-    unknown += doubts.undetermined(errors) if errors else []
+    unknown = doubts.undetermined(errors) if errors else []
     branching = {"fitted": radius, "within the window": within}
-    findings = {"rivals": _on_rivals(rivals, contest, events)}
+    story = _on_rivals(rivals, contest, events)
     if moving := max((x for x in rivals if x.fitted), key=lambda x: x.gain, default=None):
         assert moving.fitted is not None
         branching["with drift"] = doubts.outlasting(moving.fitted, sample)[0]
-        findings["rivals"] += _on_drift(moving.fitted, sample, within)
-    misfit, distance = _misfit(test, events)
+        story += _on_drift(moving.fitted, sample, within)
+    evidence = Evidence(events, test, rivals, branching, sample.num_scored, converged)
+    fault = evidence.misfit or "they are as the model expects"
+    precision = "The events determine them." if errors else "Their precision was not checked."
     findings = {
-        "residuals": f"{misfit or 'They are as the model expects'} (p = {test.pvalue:.2g}).",
-        **findings,
-        "estimates": " ".join(unknown)
-        or ("The events determine them." if errors else "Their precision was not checked."),
+        "residuals": f"{fault[0].upper()}{fault[1:]}. Over all the tests, p = {test.pvalue:.2g}.",
+        "rivals": story,
+        "estimates": " ".join([*late, *unknown]) or precision,
     }
-    grade, summary, suspects_drift = _grade(
-        rivals, branching, misfit, distance, sample.num_scored, converged
-    )
-
-    changes = advice.ranked(rivals, suspects_drift)
-    lines = (
-        [] if converged else ["The fit did not converge. Give it more iterations, or fewer parts."]
-    )
-    lines += advice.on_the_data(model, events) if misfit else []
-    lines += [advice.in_words(change, change is changes[0]) for change in changes]
-    if misfit and not changes:
-        lines += advice.in_general(
-            model, min(test.tests["trend"], test.tests["dispersion"]) < LEVEL
-        )
-    if within >= 1:
-        lines.append(f"The spectral radius is {radius:.3g}, so long forecasts may explode.")
-    found = Verdict(grade, " ".join([summary, *unknown * (within < 0.8 * radius)]), lines, test)
+    (grade, summary), changes = evidence.grade(), advice.ranked(evidence)
+    summary = " ".join([summary, *late * evidence.outlasts])
+    found = Verdict(grade, summary, advice.lines(model, evidence, changes), test)
     found.findings, found.rivals, found.branching = findings, rivals, branching
     found.advised = changes[0].model if changes else None
     return found
-
-
-def _grade(
-    rivals: list[Rival],
-    branching: dict[str, float],
-    misfit: str,
-    distance: float,
-    count: int,
-    converged: bool,
-) -> tuple[str, str, bool]:
-    """The grade, its reason, and whether a changing baseline is in question."""
-    radius, within = branching["fitted"], branching["within the window"]
-    fall = within - branching.get("with drift", within)
-    simple = [x for x in rivals if not x.excites and x.is_as_good]
-    simplest = next((x for x in simple if x.gain > max(y.gain for y in simple) - 3), None)
-    best = max((x for x in rivals if x.is_better), key=lambda x: x.gain, default=None)
-    is_trend = simplest is not None and simplest.name != STEADY
-    if simplest and simplest.is_better:
-        return (
-            "fails",
-            f"The model does not fit: {simplest.name} explains the events better.",
-            is_trend,
-        )
-    if misfit or best:
-        reason = f"{best.name} explains the events better." if best else ""
-        reason = (
-            f"{misfit[0].lower()}{misfit[1:]}." + f" Also, {reason}" * bool(best)
-            if misfit
-            else reason
-        )
-        if simplest and radius > LITTLE:
-            return (
-                "fails",
-                f"The model does not fit: {reason} Even {simplest.name} does as well.",
-                is_trend,
-            )
-        if distance < CLOSE and fall < LITTLE and (best.gain if best else 0) < SLIGHT * count:
-            return "close", f"The model is close, though not exact: {reason}", False
-        return "fails", f"The model does not fit: {reason}", False
-    if not rivals:
-        return (
-            "unsure",
-            "There are too few events to tell whether the model fits."
-            if count < FEW_EVENTS
-            else "The verdict is unsure: no rival story could be tried.",
-            False,
-        )
-    if simplest and radius > LITTLE:
-        return (
-            "unsure",
-            f"The verdict is unsure: {simplest.name} explains the events as well.",
-            is_trend,
-        )
-    if fall > max(LITTLE, within / 2):
-        return (
-            "unsure",
-            "The verdict is unsure: most of the excitation goes if the baseline may drift.",
-            True,
-        )
-    if within < 0.8 * radius:
-        return "unsure", "The verdict is unsure.", True
-    if not converged:
-        return "unsure", "The verdict is unsure, because the fit did not converge.", False
-    if simplest:
-        return "fits", "The model fits, and finds little or no excitation.", False
-    return "fits", "The model fits: its residuals pass, and no rival story does better.", False
-
-
-def _misfit(test: GoodnessOfFit, events: Events) -> tuple[str, float]:
-    """What is wrong with the residuals, if anything, and by how much."""
-    failing = (test.pvalues < LEVEL / events.num_types).nonzero()[:, 0]
-    is_dependent = test.independence_pvalue < LEVEL
-    sizes = [
-        test.statistic,
-        *test.statistics[failing].tolist(),
-        abs(test.correlation) / 2 * is_dependent,
-    ]
-    if test.pvalue >= LEVEL and not len(failing) and not is_dependent:
-        return "", 0.0
-    worst = min(test.tests, key=test.tests.__getitem__)
-    text = FAULTS[worst if test.pvalue < LEVEL else "gaps"].capitalize()
-    if len(failing) and events.num_types > 1:
-        types = failing[test.statistics[failing].argsort(descending=True)[:5]]
-        names = ", ".join(repr(events.type_names[n]) for n in types)
-        text += f". It misses {len(failing)} of the {events.num_types} types, most of all {names}"
-    return text, max(sizes)
 
 
 def _on_rivals(rivals: list[Rival], contest: Contest | None, events: Events) -> str:

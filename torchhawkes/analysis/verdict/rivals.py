@@ -89,8 +89,7 @@ class Contest:
         self.own = [half.fitted(model) if self.refits else model for half in self.halves]
         self.score = sum(half.score(own) for half, own in zip(self.halves, self.own, strict=True))
         if self.refits:
-            whole = model.log_likelihood(events).item()
-            self.score = max(self.score, whole - OPTIMISM * degrees_of_freedom(model))
+            self.score = max(self.score, self._discounted(model))
 
     def rivals(self) -> list[Rival]:
         if not (self.halves and math.isfinite(self.score)):
@@ -108,13 +107,18 @@ class Contest:
         steady, moving = zip(
             *(half.scores_with_no_excitation(own) for half, own in pairs), strict=True
         )
-        is_steady = self.model.baseline.num_levels == 1
-        yield Rival(
-            STEADY if is_steady else "its baseline with no excitation",
-            sum(steady) - self.score,
-            False,
-        )
-        yield Rival("a changing baseline with no excitation", sum(moving) - self.score, False)
+        name = STEADY if self.model.baseline.num_levels == 1 else "its baseline with no excitation"
+        yield Rival(name, sum(steady) - self.score, False)
+        gain = sum(moving) - self.score
+        # The filter pays for following a smooth drift, which a slow kernel can mimic for less.
+        if self.refits and -10 * MARGIN < gain < MARGIN:
+            spline = folds.refitted(changes.smooth_alone(self.model), self.events)
+            gain = max(gain, self._discounted(spline) - self.score)
+        yield Rival("a changing baseline with no excitation", gain, False)
+
+    def _discounted(self, model: Hawkes) -> float:
+        """The log-likelihood to expect out of sample, for a fit to all the events."""
+        return model.log_likelihood(self.events).item() - OPTIMISM * degrees_of_freedom(model)
 
     def _with_drift(self) -> Iterator[Rival]:
         if self.model.link:

@@ -77,14 +77,8 @@ def _with_error(config: DictConfig, model: Any, data: Any) -> tuple[Any, str]:
     if has_own and not saved.is_fitted_data(config):
         data = saved.data(config, model, as_fitted=True)
     if config.posterior == "auto":
-        if isinstance(data, th.Counts):
-            return model, "A posterior needs exact times."
+        if reason := budget.against_posterior(model, data):
+            return model, reason + " Pass posterior=true to insist." * (reason == budget.TOO_LONG)
         if not has_own:
-            return (
-                model,
-                "The fit's file is not known. If these are its events, pass posterior=true.",
-            )
-        parts = (model.clicks, data.events) if isinstance(data, th.Clicks) else (model, data)
-        if reason := budget.against_posterior(*parts):
-            return model, f"{reason} Pass posterior=true to insist."
+            return model, "The fit's file is not known. If this is it, pass posterior=true."
     return th.posterior(model, data, config.samples, config.seed), ""

@@ -7,6 +7,8 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
+from torchhawkes.analysis import budget
+from torchhawkes.analysis.forecasting import ERROR
 from torchhawkes.cli import configured, results, running
 from torchhawkes.data.units import SECONDS
 from torchhawkes.studies import scenarios
@@ -26,8 +28,10 @@ def run(config: DictConfig, folder: Path) -> None:
     model = th.Conversions(timing, scale=config.model.scale, bits=clicks.bits)
     kept = running.checkpoint(config, folder, trainer)
     result = th.fit(model, clicks, trainer, checkpoint=kept)
+    reason = budget.against_posterior(model, clicks)
+    given = model if reason else th.posterior(model, clicks, seed=config.seed)
     with torch.no_grad():
-        found, ahead = _measures(model, clicks), forecasts(model, clicks, config.seed)
+        found, ahead = _measures(model, clicks), forecasts(given, clicks, config.seed)
         true = {} if truth is None else _measures(truth, clicks)
         summary = results.summarise(
             th.FitResult(timing, result.converged, result.message, []), clicks.events
@@ -48,6 +52,7 @@ def run(config: DictConfig, folder: Path) -> None:
     for name, kinds in ahead.items():
         cells = (f"{x['mean']:,.0f} ({x['low']:,.0f} to {x['high']:,.0f})" for x in kinds.values())
         print(f"{name:<12}" + "".join(f"{cell:>34}" for cell in cells))
+    print(f"The intervals {ERROR[not reason]}. {reason or ''}".strip())
     print(f"\nSaved in {folder}")
 
 
@@ -61,7 +66,7 @@ def read(config: DictConfig) -> tuple[th.Clicks, th.Conversions | None]:
     return truth.simulate(simulation["end"], config.seed, scenarios.CAMPAIGN_FEATURES), truth
 
 
-def forecasts(model: th.Conversions, clicks: th.Clicks, seed: int) -> dict[str, Any]:
+def forecasts(model: Any, clicks: th.Clicks, seed: int) -> dict[str, Any]:
     found = {}
     for name, seconds in HORIZONS.items():
         ahead = th.forecast(
