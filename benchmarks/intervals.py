@@ -22,7 +22,7 @@ CASES = (
     "brief",
     "no excitation",
     "an absent edge",
-    "gamma",
+    "Gaussian",
     "power law",
 )
 PRIORS = {

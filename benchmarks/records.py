@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from scipy import stats
 
 import torchhawkes as th
 from benchmarks.timing import Row, duration, race
@@ -26,13 +27,13 @@ MALARIA = {
 
 
 def malaria(folder: Path, name: str) -> Row:
-    """The p-value of the test of fit, after the exact LSE and after the likelihood."""
+    """The Kolmogorov–Smirnov p-value, as in the paper, after the exact LSE and after the likelihood."""
     times = th.read_events(folder / "malaria.csv", "time_jitter").times
     events, (kernel, published) = th.Events(times[times > 0], end=1000.15146), MALARIA[name]
     row: Row = {"Model": name, "Paper": published}
     for loss in (th.losses.LSE(), th.losses.NLL()):
         result = th.fit(th.Hawkes(1, kernel()), events, th.trainers.LBFGS(loss, progress=False))
-        pvalue = th.goodness_of_fit(result.model, events).pvalue
+        pvalue = stats.kstwo.sf(th.goodness_of_fit(result.model, events).statistic, len(events))
         row[type(loss).__name__] = f"{pvalue:.1%}" + ("" if result.converged else ", not converged")
     return row
 

@@ -30,7 +30,7 @@ def _grades(found: Any) -> Row:
     return {grade.capitalize(): f"{counts[grade] / len(found):.1%}" for grade in GRADES}
 
 
-def size(name: str, seeds: int = 5 * SEEDS) -> Row:
+def size(name: str, seeds: int = 3 * SEEDS) -> Row:
     """How often the test of fit rejects a fit of the true family, at 5%."""
     pvalues = np.array(over_seeds(lambda s: th.goodness_of_fit(*simulated(name, s)).pvalue, seeds))
     return {"Truth": name, "Rejected at 5%": share(pvalues < 0.05), "At 1%": share(pvalues < 0.01)}
@@ -67,7 +67,7 @@ def drift_alone(shape: str, seeds: int = SEEDS) -> Row:
     return {"Drift": shape} | _grades(grades) | {"Median branching": medians}
 
 
-def drift_and_excitation(shape: str, seeds: int = SEEDS, weight: float = 0.5) -> Row:
+def drift_and_excitation(shape: str, seeds: int = SEEDS // 2, weight: float = 0.5) -> Row:
     """Whether the 95% interval of the model that the verdict advises holds the true weight."""
 
     def one(seed: int) -> tuple[bool, bool, bool]:

@@ -60,7 +60,12 @@ def build(part, learn, column):
             "Gamma": lambda: kernels.Gamma(rate=8, learn=learn),
         }.get(name, lambda: getattr(kernels, name)(learn=learn))()
     elif group == "baselines":
-        given = {"Piecewise": [[20]], "Periodic": [7, 2], "Covariates": [[0, 20], [1, 2]]}
+        given = {
+            "Piecewise": [[20]],
+            "Smooth": [2],
+            "Periodic": [7, 2],
+            "Covariates": [[0, 20], [1, 2]],
+        }
         arguments["baseline"] = getattr(th.baselines, name)(*given.get(name, []))
     elif group == "marks":
         arguments["impact"] = getattr(th.marks, name)("size", **learns)

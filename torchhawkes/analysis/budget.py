@@ -6,6 +6,7 @@ from typing import Any
 
 from torchhawkes.analysis import edges
 from torchhawkes.analysis.posterior import sampling
+from torchhawkes.analysis.posterior.draws import Posterior
 from torchhawkes.analysis.uncertainty import StandardErrors, UncertaintyWarning, standard_errors
 from torchhawkes.data import Clicks, Events
 from torchhawkes.losses import Loss
@@ -14,6 +15,7 @@ from torchhawkes.parameters import learned
 
 MAX_PASSES, MAX_WORK = 200, 5e7  # for a curvature; the second in events times passes
 MAX_DRAWN, MAX_DRAWN_WORK = 500, 5e6  # parameters of a posterior, and those times the events
+BAND_DRAWS = 200
 TOO_LONG = "A posterior would take long for this model and these events."
 PAIRS_PER_EVENT = 10  # of a kernel that visits each pair, which cost as much as one event's scan
 
@@ -56,6 +58,13 @@ def edge_tests(model: Hawkes, events: Events) -> edges.EdgeTests | None:
         with contextlib.suppress(ValueError):  # it does not serve the model, or finds no maximum
             return edges.edge_tests(model, events)
     return None
+
+
+def bands(model: Hawkes, events: Events) -> Posterior | None:
+    """Draws for a report's plots. They are Gaussian, like the intervals in its table."""
+    if against_posterior(model, events):
+        return None
+    return sampling.posterior(model, events, BAND_DRAWS, approximate=True)
 
 
 def against_posterior(model: Hawkes | Conversions, data: Any) -> str | None:

@@ -136,7 +136,7 @@ def forecast(
         names, totals = ["clicks", "conversions"], torch.from_numpy(counts)
         return Forecast(names, events.end, horizon, totals, None, draws is not None)
     require_memory(f"{samples} futures", 32 * samples * (own.num_types + 8), "Lower samples.")
-    pasts = [events]
+    pasts: list[Any] = [events]
     if isinstance(events, Counts):
         imputer = Imputer(events, seed=seed)
         pasts = [imputer.draw(own, BURN_IN // (5 if n else 1)) for n in range(IMPUTATIONS)]
@@ -220,7 +220,9 @@ def _uncertain_futures(
 def _shares(draws: Posterior, samples: int, most: int) -> Iterator[tuple[Any, int]]:
     """Models at up to ``most`` draws, each with its number of the futures."""
     count = min(samples, most, len(draws))
-    for number, model in enumerate(progress(draws.models(count), "Forecasting", total=count)):
+    for number, model in enumerate(
+        progress(draws.head(count).models(), "Forecasting", total=count)
+    ):
         yield model, samples // count + (number < samples % count)
 
 

@@ -26,7 +26,6 @@ Axes = Any
 LINES, CELLS, LABELLED = 6, 500, 30  # types or pairs as lines, in a matrix, and named there
 POINTS, TICKS, STEPS = 1000, 3000, 60
 MAX_LABEL = 16
-BAND_DRAWS = 400
 
 
 @torch.no_grad()
@@ -256,7 +255,7 @@ def _with_bands(
 ) -> list[Any]:
     lines = ax.plot(at, curves(model))
     if draws is not None:
-        ends = np.quantile(draws.apply(curves, BAND_DRAWS).numpy(), [0.025, 0.975], 0)
+        ends = np.quantile(draws.apply(curves).numpy(), [0.025, 0.975], 0)
         for line, (low, high) in zip(lines, ends.transpose(2, 0, 1), strict=True):
             ax.fill_between(at, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     return lines

@@ -1,7 +1,6 @@
 """What a fit leaves behind: files in its folder, and a few lines on the screen."""
 
 import json
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ import torch
 from torchhawkes import analysis
 from torchhawkes.analysis import budget, edge_list, group_table, metrics, write_table
 from torchhawkes.analysis.criteria import degrees_of_freedom
-from torchhawkes.analysis.posterior.sampling import posterior
 from torchhawkes.analysis.reporting import estimates
 from torchhawkes.analysis.reporting.page import describe
 from torchhawkes.cli.models import MODEL
@@ -25,7 +23,6 @@ FILES = (MODEL, REPORT, "summary.json", "edges.csv", "groups.csv", "config.yaml"
 SUMMARY_VERSION = 1
 MAX_LISTED = 12  # entries of one parameter on the screen
 MAX_EDGES = 1_000_000  # in edges.csv, unless that leaves a source fewer than ten
-BAND_DRAWS = 400
 LATEST = 1_000_000  # events of a store that are judged, and as many again for their history
 IMPUTED = "The times are one draw from the model, within their intervals, so its tests say little."
 
@@ -82,7 +79,7 @@ def report(
         if isinstance(events, Store):
             events = latest(events)
             notes.append(f"The tests of fit use the store's last {events.num_scored:,} events.")
-        draws = bands(model, events) if errors is not None else None
+        draws = budget.bands(model, events) if errors is not None else None
         judged = analysis.report(
             result,
             events,
@@ -104,16 +101,6 @@ def is_first_rank() -> bool:
 
 def latest(store: Store) -> Events:
     return store.part(max(0, 1 - LATEST / max(1, len(store))), 1).with_history(LATEST)
-
-
-def bands(model: Hawkes, events: Events) -> analysis.Posterior | None:
-    """Draws for a report's plots, if they are cheap and sound."""
-    if budget.against_posterior(model, events):
-        return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", analysis.UncertaintyWarning)
-        draws = posterior(model, events, BAND_DRAWS)
-    return None if draws.diagnostics.faults(BAND_DRAWS) else draws
 
 
 def save(model: Any, summary: dict[str, Any], folder: Path, config: str | None) -> None:

@@ -114,7 +114,7 @@ class Chains:
             if not (error := here.energy + speed @ speed / 2 - before) < DIVERGED:
                 self.divergences += 1
                 return start, 0.0
-        chance = math.exp(min(0.0, -error))
+        chance = math.exp(min(0.0, -float(error)))
         return here if self.rng.random() < chance else start, chance
 
     def _refit(self, points: Vector) -> None:

@@ -13,7 +13,7 @@ class Diagnostics(NamedTuple):
     """How far the draws can be trusted.
 
     Attributes:
-        method: ``"hmc"``, or ``"laplace"`` where a Gaussian was found to match the posterior.
+        method: ``"hmc"``, or ``"laplace"`` for independent draws from a Gaussian.
         r_hat: The worst parameter's spread over all chains, over that within one. It is near one.
         effective_size: How many independent draws the worst parameter's are worth.
         divergences: The share of the moves that broke off, where the posterior curves too sharply.

@@ -13,7 +13,7 @@ from torchhawkes.analysis.posterior.diagnostics import Diagnostics
 from torchhawkes.analysis.posterior.priors import Priors
 from torchhawkes.analysis.tables import aligned
 from torchhawkes.analysis.uncertainty import RADIUS, WEIGHTS
-from torchhawkes.checks import checked_level, whole_number
+from torchhawkes.checks import as_numpy, checked_level, whole_number
 from torchhawkes.parameters import Role, learned
 from torchhawkes.progress import progress
 
@@ -46,25 +46,30 @@ class Posterior:
     def __len__(self) -> int:
         return len(next(iter(self.raws.values())))
 
-    def models(self, count: int | None = None) -> Iterator[Any]:
-        """The model at each of the first ``count`` draws. It is one object, overwritten."""
+    def head(self, count: int) -> "Posterior":
+        """The first ``count`` draws, for what costs much at each."""
+        first = slice(whole_number("count", count))
+        samples, raws = ({n: x[first] for n, x in own.items()} for own in (self.samples, self.raws))
+        return dataclasses.replace(self, samples=samples, raws=raws)
+
+    def models(self) -> Iterator[Any]:
+        """The model at each draw. It is one object, which the next draw overwrites."""
         model = copy.deepcopy(self.model)
-        count = len(self) if count is None else min(len(self), whole_number("count", count))
         tensors = [(model.get_parameter(name), own) for name, own in self.raws.items()]
-        for number in range(count):
+        for number in range(len(self)):
             with torch.no_grad():
                 for tensor, values in tensors:
                     tensor.copy_(values[number])
             yield model
 
     @torch.no_grad()
-    def apply(self, function: Callable[[Any], Any], count: int | None = None) -> Tensor:
+    def apply(self, function: Callable[[Any], Any]) -> Tensor:
         """``[draws, ...]``, anything that follows from the model, such as its kernel's curve.
 
         For example, ``draws.apply(lambda model: model.triggering(lags))``.
         """
-        models = progress(self.models(count), "Draws", total=min(len(self), count or len(self)))
-        return torch.stack([torch.as_tensor(np.array(_plain(function(own)))) for own in models])
+        models = progress(self.models(), "Draws", total=len(self))
+        return torch.from_numpy(np.stack([as_numpy(function(own)).copy() for own in models]))
 
     def intervals(self, level: float = 0.95) -> dict[str, Tensor]:
         """``[2, ...]`` for each of the `samples`, with equal tails.
@@ -127,10 +132,6 @@ class Posterior:
                 rows.append((f"  and {medians.numel() - MAX_LISTED:,} more", "", ""))
         quality = f"worth {size:,.0f} independent ones, with an R-hat of {r_hat:.2f}"
         return f"{len(self):,} draws by {method}, {quality}.\n{aligned(rows)}"
-
-
-def _plain(value: Any) -> Any:
-    return value.cpu().numpy() if torch.is_tensor(value) else value
 
 
 def _leading_share(weights: Tensor, is_absent: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ class Prior:
             raw, is_exp = torch.tensor(point[piece], requires_grad=True), self.is_exp[piece][0]
             natural = torch.tensor(self.slopes[piece]) * (raw.exp() if is_exp else raw)
             natural = (natural + torch.tensor(self.offsets[piece])).view(shape)
-            if not law.support.check(natural).all():
+            if law.support is not None and not law.support.check(natural).all():
                 return math.inf, gradient
             total = law.log_prob(natural).sum() + raw.sum() * float(is_exp)
             value -= total.item()

@@ -3,11 +3,10 @@
 import copy
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchhawkes.analysis.posterior.density import Density
 from torchhawkes.analysis.posterior.diagnostics import Diagnostics, mixing
@@ -28,6 +27,13 @@ LEAST_MOVES, MAX_THINNING = 25, 8
 EFFICIENCY = 0.3  # the chains go on until their draws are worth this share of independent ones
 
 
+class _Request(NamedTuple):
+    samples: int
+    rng: np.random.Generator
+    priors: Priors
+    approximate: bool
+
+
 def posterior(
     model: Hawkes | Conversions,
     events: Events | Clicks,
@@ -35,6 +41,7 @@ def posterior(
     seed: int = 0,
     *,
     priors: Priors | None = None,
+    approximate: bool = False,
 ) -> Posterior:
     """Draw the parameters of a fitted ``model`` from their posterior. The model stays as it is.
 
@@ -46,6 +53,7 @@ def posterior(
     Args:
         priors: For any parameter's name, one of ``torch.distributions``, in natural units. The
             others keep weak priors that follow the unit of time.
+        approximate: Take the Gaussian unchecked. It is quick, and rough on a short record.
 
     Example:
         >>> events = Hawkes(1, baseline=1.0, adjacency=0.5).simulate(500)
@@ -65,7 +73,9 @@ def posterior(
     model.check(given)
     sample: Any = _of_conversions if isinstance(model, Conversions) else _of_hawkes
     with torch.enable_grad():
-        draws: Posterior = sample(copy.deepcopy(model).double(), events, samples, rng, priors or {})
+        draws: Posterior = sample(
+            copy.deepcopy(model).double(), events, _Request(samples, rng, priors or {}, approximate)
+        )
     if faults := draws.diagnostics.faults(samples):
         warnings.warn(
             f"The posterior's draws may mislead: {', and '.join(faults)}. The events may not "
@@ -88,16 +98,15 @@ def objection(model: Hawkes) -> str | None:
     return None
 
 
-def _of_hawkes(
-    model: Hawkes, events: Events, samples: int, rng: np.random.Generator, priors: Priors
-) -> Posterior:
+def _of_hawkes(model: Hawkes, events: Events, request: _Request) -> Posterior:
+    samples, priors = request.samples, request.priors
     if reason := objection(model):
         raise ValueError(f"{reason} Use standard_errors(model, events, method='bootstrap').")
     size = sum(own.numel() for own in current_values(model.initialize(events)).values())
     require_memory(f"{samples} draws", 64 * samples * size, "Lower samples.")
     density = Density(model, events, priors)
     guess, flat = density.laplace(), density.objective
-    free, diagnostics = _draw(density, guess, samples, rng)
+    free, diagnostics = _draw(density, guess, request)
     points = torch.from_numpy(np.stack([density.raw(own) for own in free]))
     names = {id(tensor): name for name, tensor in model.named_parameters()}
     raws = {
@@ -117,13 +126,10 @@ def _of_hawkes(
     return dataclasses.replace(draws, samples=stacked)
 
 
-def _draw(
-    density: Density, guess: Gaussian, samples: int, rng: np.random.Generator
-) -> tuple[Vector, Diagnostics]:
+def _draw(density: Density, guess: Gaussian, request: _Request) -> tuple[Vector, Diagnostics]:
     """``[samples, P]``, with the chains taking turns."""
-    places = rng.normal(size=(TRIALS, len(guess.centre)))
-    excess = [density(guess.centre + guess.root @ own)[0] - own @ own / 2 for own in places]
-    if np.isfinite(excess).all() and np.std(excess) < MISMATCH:
+    samples, rng = request.samples, request.rng
+    if request.approximate or _matches(density, guess, rng):
         return guess.draw(rng, samples), Diagnostics("laplace", 1.0, samples, 0.0)
     moves = max(LEAST_MOVES, -(-samples // CHAINS))
     with progress(name="Posterior", unit=" moves") as bar:
@@ -141,12 +147,19 @@ def _draw(
     return np.concatenate(kept.swapaxes(0, 1))[:samples], found
 
 
-def _of_conversions(
-    model: Conversions, clicks: Clicks, samples: int, rng: np.random.Generator, priors: Priors
-) -> Posterior:
+def _matches(density: Density, guess: Gaussian, rng: np.random.Generator) -> bool:
+    places = rng.normal(size=(TRIALS, len(guess.centre)))
+    excess = [density(guess.centre + guess.root @ own)[0] - own @ own / 2 for own in places]
+    return bool(np.isfinite(excess).all() and np.std(excess) < MISMATCH)
+
+
+def _of_conversions(model: Conversions, clicks: Clicks, request: _Request) -> Posterior:
     """That of the clicks' model, and a Gaussian for the common level of the odds and the delays."""
+    samples, rng, priors, _ = request
     own = {name.removeprefix("clicks."): law for name, law in priors.items()}
-    inner = _of_hawkes(model.clicks, clicks.events.to(model.clicks.device), samples, rng, own)
+    inner = _of_hawkes(
+        model.clicks, clicks.events.to(model.clicks.device), request._replace(priors=own)
+    )
     centre = as_numpy(model.intercept).copy()
 
     def energy(point: Vector) -> tuple[float, Vector]:
@@ -157,7 +170,7 @@ def _of_conversions(
     levels = torch.from_numpy(curvature_at(energy, centre, np.full(2, 1e-3)).draw(rng, samples))
     model.intercept.data.copy_(torch.from_numpy(centre))
 
-    def outer(values: dict[str, Any]) -> dict[str, Tensor | Any]:
+    def outer(values: dict[str, Any]) -> dict[str, Any]:
         return {f"clicks.{name}": value for name, value in values.items()}
 
     values, raws = (outer(x) | {"intercept": levels} for x in (inner.samples, inner.raws))

@@ -135,7 +135,7 @@ def _figures(result: FitResult, events: Events, draws: Posterior | None) -> list
             partial(plots.qq, model, events),
         ),
     ]
-    shown, bands = (model, "") if draws is None else (draws, " The bands hold 95%.")
+    shown, bands = (model, "") if draws is None else (draws, " The bands hold about 95%.")
     if model.num_types <= MAX_DENSE:
         caption = f"What one event adds to the rate, by the time since.{bands}"
         drawings.append((caption, partial(plots.kernels, shown)))
@@ -151,7 +151,8 @@ def _figures(result: FitResult, events: Events, draws: Posterior | None) -> list
     ):  # the verdict tells of explosions
         warnings.simplefilter("ignore", ExplosionWarning)
         horizon = own.duration * min(0.1, EVENTS_AHEAD / max(1, len(times)))
-        ahead = forecast(shown, own, horizon, FUTURES, max_events=2_000_000)
+        given = model if draws is None else draws.head(FUTURES // 4)
+        ahead = forecast(given, own, horizon, FUTURES, max_events=2_000_000)
         caption = (
             f"What may come next, if the model is right. The bands {ERROR[ahead.allows_for_error]}."
         )

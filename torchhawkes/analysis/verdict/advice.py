@@ -64,7 +64,9 @@ def _on_the_data(model: Hawkes, events: Events) -> Iterator[str]:
 
 def _in_general(model: Hawkes, evidence: Evidence) -> Iterator[str]:
     """For a misfit that no change which was tried would mend."""
-    if evidence.best or min(evidence.test.tests[name] for name in ("trend", "dispersion")) < LEVEL:
+    is_uneven = min(evidence.test.tests[name] for name in ("trend", "dispersion")) < LEVEL
+    was_tried = any(rival.fitted and not rival.is_as_good for rival in evidence.rivals)
+    if evidence.best or (is_uneven and not was_tried):
         keys = "baseline=smooth"
         if model.baseline.basis() is not None:
             keys += f" baseline.knots={3 * model.baseline.num_rates}"

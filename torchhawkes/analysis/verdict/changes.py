@@ -37,7 +37,7 @@ class Change(NamedTuple):
 
 
 def drifting(model: Hawkes) -> Change:
-    words = "Unless you know when it jumps, for baseline=piecewise, let the background drift"
+    words = "Let the background drift (for jumps at known times, there is baseline=piecewise)"
     return _with_baseline(model, baselines.Smooth(), words, "Smooth()", "baseline=smooth")
 
 

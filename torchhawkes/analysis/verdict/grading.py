@@ -21,13 +21,13 @@ FAULTS = {
 
 
 class Evidence(NamedTuple):
-    """What a grade rests on. The rivals met ``count`` of the ``events``."""
+    """What a grade rests on. The rivals were ``compared`` on so many of the ``events``."""
 
     events: Events
     test: GoodnessOfFit
     rivals: list[Rival]
     branching: dict[str, float]
-    count: int
+    compared: int
     converged: bool
 
     @property
@@ -87,7 +87,7 @@ class Evidence(NamedTuple):
                 return "close", f"The model is close, though not exact: {self._faults()}"
             return "fails", f"The model does not fit: {self._faults()}"
         doubts = {
-            "there are too few events to tell whether the model fits": self.count < FEW_EVENTS,
+            "there are too few events to tell whether the model fits": self.compared < FEW_EVENTS,
             "no rival story could be tried": not self.rivals,
             f"{self.mimics and self.mimics.name} explains the events as well": self.mimics,
             "most of the excitation goes if the rate may drift": self.rests_on_a_steady_baseline,
@@ -115,5 +115,5 @@ class Evidence(NamedTuple):
         distances = [test.statistic, *test.statistics[self.failing].tolist()]
         distances += [abs(test.correlation) / 2] * (test.independence_pvalue < LEVEL)
         surprise = -math.log(max(test.pvalue, 1e-300)) / self.events.num_scored
-        nats = max(surprise, self.best.gain / self.count if self.best else 0)
+        nats = max(surprise, self.best.gain / self.compared if self.best else 0)
         return max(distances) < CLOSE and nats < SLIGHT and self.fall < LITTLE and not self.mimics

@@ -11,7 +11,7 @@ from torchhawkes.analysis.goodness import GoodnessOfFit, goodness_of_fit
 from torchhawkes.analysis.uncertainty import RADIUS
 from torchhawkes.analysis.verdict import advice, doubts
 from torchhawkes.analysis.verdict.grading import FEW_EVENTS, Evidence
-from torchhawkes.analysis.verdict.rivals import Contest, Rival, latest
+from torchhawkes.analysis.verdict.rivals import MAX_WORK, Contest, Rival, latest
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 
@@ -83,7 +83,8 @@ def verdict(model: Hawkes, events: Events, converged: bool = True, fitted: bool 
     contest = Contest(model, sample) if events.num_scored >= FEW_EVENTS else None
     rivals, radius = contest.rivals() if contest else [], model.spectral_radius()
     within, late = doubts.outlasting(model, events)
-    errors = budget.errors(model, events) if contest and contest.refits else None
+    is_light = budget.work(model, events) <= MAX_WORK
+    errors = budget.errors(model, events) if contest and (contest.refits or is_light) else None
     unknown = doubts.undetermined(errors) if errors else []
     branching = {"fitted": radius, "within the window": within}
     story = _on_rivals(rivals, contest, events)

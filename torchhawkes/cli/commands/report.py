@@ -14,6 +14,7 @@ def main(arguments: list[str]) -> None:
 
 
 def run(config: DictConfig, folder: Path) -> None:
+    from torchhawkes.analysis import budget
     from torchhawkes.cli import results
 
     configured.require_new(config, folder / results.REPORT)
@@ -31,7 +32,7 @@ def run(config: DictConfig, folder: Path) -> None:
         loss = th.losses.LSE() if config.errors == "lse" else None
         errors = th.standard_errors(model, events, loss, method, seed=config.seed)
     is_own, path = saved.is_fitted_data(config), folder / results.REPORT
-    draws = results.bands(model, events) if errors is not None else None
+    draws = budget.bands(model, events) if errors is not None else None
     fitted = th.FitResult(model, True, "", []) if is_own else model
     judged = th.report(fitted, events, path, errors, notes=notes, overwrite=True, draws=draws)
     print(judged, f"\nSaved in {path}", sep="\n")

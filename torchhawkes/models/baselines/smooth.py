@@ -109,7 +109,7 @@ class Smooth(Baseline):
     def _edges(self, device: torch.device) -> Tensor:
         if self.span is None:
             raise ValueError("The span is set by a fit. Give span, or model.initialize(events).")
-        edges = np.linspace(*self.span, self.num_levels + 1)[:-1]
+        edges = np.linspace(self.span[0], self.span[1], self.num_levels + 1)[:-1]
         return torch.from_numpy(np.append(-np.inf, edges[1:])).to(device)
 
 
