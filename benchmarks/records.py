@@ -27,7 +27,7 @@ MALARIA = {
 
 
 def malaria(folder: Path, name: str) -> Row:
-    """The Kolmogorov–Smirnov p-value, as in the paper, after the exact LSE and after the likelihood."""
+    """The Kolmogorov–Smirnov p-value, after the exact LSE and after the likelihood."""
     times = th.read_events(folder / "malaria.csv", "time_jitter").times
     events, (kernel, published) = th.Events(times[times > 0], end=1000.15146), MALARIA[name]
     row: Row = {"Model": name, "Paper": published}

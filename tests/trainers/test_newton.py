@@ -172,3 +172,10 @@ def test_hops_leave_a_ripple_for_a_lower_one(seed):
     valley, point = Valley(), np.full(2, (-1) ** seed * np.pi / 2 * (1 + seed // 2))
     here = newton.Position(point, *valley(point))
     assert newton.hop(valley, valley, here, [0], 0.3).value < here.value - 0.2
+
+
+@pytest.mark.parametrize("seed", [59, 167, 168])
+def test_two_exponentials_leave_an_optimum_where_one_has_strayed(seed):
+    from benchmarks.newton import shortfall
+
+    assert shortfall("Two exponentials", seed)[0] < 0.01

@@ -15,6 +15,7 @@ from torchhawkes.parameters import learned
 
 MAX_PASSES, MAX_WORK = 200, 5e7  # for a curvature; the second in events times passes
 MAX_DRAWN, MAX_DRAWN_WORK = 500, 5e6  # parameters of a posterior, and those times the events
+CLICK = 10  # the cost of a click, in events: a forecast scores its features at every draw
 BAND_DRAWS = 200
 TOO_LONG = "A posterior would take long for this model and these events."
 PAIRS_PER_EVENT = 10  # of a kernel that visits each pair, which cost as much as one event's scan
@@ -72,8 +73,8 @@ def against_posterior(model: Hawkes | Conversions, data: Any) -> str | None:
     if not isinstance(data, Events | Clicks):
         return "A posterior needs exact times."
     own = model.clicks if isinstance(model, Conversions) else model
-    events = data.events if isinstance(data, Clicks) else data
-    is_cheap = _size(own) <= MAX_DRAWN and _size(own) * work(own, events) <= MAX_DRAWN_WORK
+    events, cost = (data.events, CLICK) if isinstance(data, Clicks) else (data, 1)
+    is_cheap = _size(own) <= MAX_DRAWN and _size(own) * cost * work(own, events) <= MAX_DRAWN_WORK
     if reason := sampling.objection(own):
         return reason
     return None if is_cheap and own.kernel.basis != "hats" else TOO_LONG
