@@ -67,7 +67,7 @@ def drift_alone(shape: str, seeds: int = SEEDS) -> Row:
     return {"Drift": shape} | _grades(grades) | {"Median branching": medians}
 
 
-def drift_and_excitation(shape: str, seeds: int = SEEDS // 2, weight: float = 0.5) -> Row:
+def drift_and_excitation(shape: str, seeds: int = SEEDS, weight: float = 0.5) -> Row:
     """Whether the 95% interval of the model that the verdict advises holds the true weight."""
 
     def one(seed: int) -> tuple[bool, bool, bool]:
