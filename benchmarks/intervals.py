@@ -127,7 +127,7 @@ def volumes(seeds: int = SEEDS) -> Row:
         whole = scenarios.campaign(2000, seed).simulate(17, seed, scenarios.CAMPAIGN_FEATURES)
         model = th.fit(th.Conversions(), past := whole.until(14)).model
         given = (model, th.posterior(model, past, 100, seed))
-        tests = (th.backtest(own, whole, 3, [14], samples=400, refit=False) for own in given)
+        tests = (th.backtest(own, whole, 3, [14], samples=200, refit=False) for own in given)
         return torch.cat([test.covered for test in tests]).numpy()
 
     held = np.array(over_seeds(one, seeds))

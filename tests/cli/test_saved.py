@@ -14,7 +14,7 @@ FIT = ["fit", "data.path=in.csv", "data.time=when", "data.type=kind", "trainer=l
 @pytest.fixture(autouse=True)
 def _with_a_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    events = th.Hawkes(2, None, 0.5, 0.3).simulate(300)
+    events = th.Hawkes(2, None, 0.5, 0.3).simulate(300, seed=1)
     stamps = pl.Series(events.times.numpy() * 86400e6 + 1.7e15).cast(pl.Datetime("us"))
     kinds = pl.Series(["<script>", "=1+1"])[events.types.numpy()]
     pl.DataFrame({"when": stamps, "kind": kinds}).write_csv("in.csv")

@@ -178,4 +178,4 @@ def test_hops_leave_a_ripple_for_a_lower_one(seed):
 def test_two_exponentials_leave_an_optimum_where_one_has_strayed(seed):
     from benchmarks.newton import shortfall
 
-    assert shortfall("Two exponentials", seed)[0] < 0.01
+    assert shortfall("two exponentials", seed)[0] < 0.01

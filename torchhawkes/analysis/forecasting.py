@@ -184,25 +184,22 @@ def _uncertain_futures(
     room: int,
 ) -> tuple[list[Events], int]:
     """As `_futures`, and how many were cut short."""
-    parts, cut = list[Events](), 0
+    parts, cut, left = list[Events](), 0, room
+    reaches = horizon * SHRINKING ** np.arange(CUTS)
     for number, (model, count) in enumerate(_shares(draws, samples, len(draws))):
-        past, share = [pasts[number % len(pasts)]], max(1, room * count // samples)
-        for reach in horizon * SHRINKING ** np.arange(CUTS):
+        past, is_stable = [pasts[number % len(pasts)]], model.spectral_radius() < 1
+        share = max(1, left if is_stable else room * count // samples)
+        for reach in reaches:
             try:
                 found = _futures(model, past, reach, count, rng, share)
                 break
             except ValueError as error:
-                is_stable = model.spectral_radius() < 1
-                if (
-                    is_stable
-                    or cut + count > samples / 2
-                    or reach < horizon * SHRINKING ** (CUTS - 1.5)
-                ):
+                if is_stable or cut + count > samples / 2 or reach == reaches[-1]:
                     raise ValueError(
-                        f"The futures pass their share of max_events={room}. Shorten the horizon, "
-                        "lower samples, or raise max_events."
+                        f"The futures pass max_events={room}. Shorten the horizon, lower samples, "
+                        "or raise max_events."
                     ) from error
-        cut += count * bool(reach < horizon)
+        cut, left = cut + count * bool(reach < horizon), left - sum(map(len, found))
         parts += [
             own.replace(ends=torch.full_like(own.ends, pasts[0].end + horizon)) for own in found
         ]

@@ -15,16 +15,14 @@ from torch import Tensor
 from torchhawkes import ops
 from torchhawkes.analysis.probes import PER_PROBE, Array, Probes
 from torchhawkes.analysis.rescaling import pooled, rescaled
-from torchhawkes.analysis.scores import scores
+from torchhawkes.analysis.scores import Scores, scores
 from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 from torchhawkes.parameters import learned
 
 PER_PARAMETER = 10  # the events that a type needs for each parameter that is allowed for
-LEAST_VARIANCE = (
-    0.01  # a statistic is dropped if the fit leaves less than this share of its variance
-)
+LEAST_VARIANCE = 0.01  # a statistic is dropped if the fit leaves a smaller share of its variance
 FLAT = 1e-5  # likewise for a parameter's score, given the other parameters
 LEAST_FREEDOM, EVENTS_PER_FREEDOM = 30, 15  # of the variances, as found from simulations
 PARAMETERS_SHARE = 0.02  # of the overall level, for the test of the parameters' values
@@ -52,7 +50,7 @@ class GoodnessOfFit(_Released):
         tests: The p-values of ``"gaps"``, for the residuals' distribution; ``"trend"``, for their
             cumulative sum over time; ``"dispersion"``, for counts that vary more or less than the
             model expects, at several scales; and ``"parameters"``, for values that the likelihood
-            contradicts. The last is one for a model that was fitted to these events.
+            contradicts. The last is one for a model that was fitted to these events, or has a link.
     """
 
     tests: dict[str, float]
@@ -86,9 +84,15 @@ def goodness_of_fit(model: Hawkes, events: Events, fitted: bool = False) -> Good
     spare = sum(part.raw.numel() for part in learned(model.baseline).values()) - model.num_types
     background = model.baseline.steps(events).integral(model.baseline.levels()).item()
     probes = Probes(len(gaps), model.num_types, max(0, spare), background / len(gaps))
-    plain, corrected, parameters = _statistics(copy.deepcopy(model).double(), events, gaps, probes)
+    found = scores(copy.deepcopy(model).double(), events)
+    # Types too small for a test or a correction of their own share the last row, to save memory.
+    is_apart = sizes >= min(2 * PER_PROBE, PER_PARAMETER * max(1, found.slopes.shape[1]))
+    rows = np.where(is_apart, is_apart.cumsum() - 1, is_apart.sum())
+    plain, corrected, parameters = _statistics(found, events, gaps, probes, rows, is_apart)
+    law = corrected if fitted or parameters > CONTRADICTED else plain
+    # Where a link cuts λ off at zero, the slopes of log λ have no variance to test them against.
+    fitted = fitted or bool(model.link)
     parameters = 1.0 if fitted else parameters
-    law = corrected if parameters > CONTRADICTED else plain
 
     def pvalue(name: str, *given: str) -> float:
         return law.pvalues(probes, [0], name, *given).item()
@@ -106,9 +110,9 @@ def goodness_of_fit(model: Hawkes, events: Events, fitted: bool = False) -> Good
     pvalues[is_small] = stats.kstwo.sf(distances[is_small], sizes[is_small])
     ignored = np.zeros((is_large.sum(), len(probes.names)), bool)
     ignored[:, 1 : 1 + len(probes.ages)] = probes.ages * PER_PROBE > sizes[is_large, None]
-    pvalues[is_large] = law.pvalues(probes, 1 + np.flatnonzero(is_large), "gaps", ignored=ignored)
+    pvalues[is_large] = law.pvalues(probes, 1 + rows[is_large], "gaps", ignored=ignored)
     ranks = stats.rankdata(gaps) - (len(gaps) + 1) / 2
-    found = GoodnessOfFit(
+    result = GoodnessOfFit(
         float(_distance(gaps)),
         float(overall),
         torch.from_numpy(distances),
@@ -116,12 +120,12 @@ def goodness_of_fit(model: Hawkes, events: Events, fitted: bool = False) -> Good
         float(ranks[1:] @ ranks[:-1] / max(ranks @ ranks, 1e-300)),
         pvalue("independence"),
     )
-    found.tests = tests | {"parameters": parameters}
-    return found
+    result.tests = tests | {"parameters": parameters}
+    return result
 
 
 class _Law(NamedTuple):
-    """The M statistics of all types together, and then of each type: ``[1 + D, M, ...]``."""
+    """The M statistics of all types together, then of each row of types: ``[1 + R, M, ...]``."""
 
     values: Array
     covariances: Array
@@ -148,27 +152,29 @@ class _Law(NamedTuple):
 
 
 def _statistics(
-    model: Hawkes, events: Events, gaps: Array, probes: Probes
+    found: Scores, events: Events, gaps: Array, probes: Probes, rows: Array, is_apart: Array
 ) -> tuple[_Law, _Law, float]:
     """The probes' statistics as they are and after the correction, and the parameters' p-value."""
     from scipy import stats
 
-    count, width, found = model.num_types, len(probes.names), scores(model, events)
+    count, width = int(is_apart.sum()) + 1, len(probes.names)
     order = torch.arange(len(events), device=events.device)[events.scored]
     order = order[events.types[order].argsort(stable=True)]
-    types, size = events.types[order].cpu(), width + found.slopes.shape[1]
+    groups, size = torch.from_numpy(rows)[events.types[order].cpu()], width + found.slopes.shape[1]
     sums, products = (torch.zeros(count, *[size] * n, dtype=torch.float64) for n in (1, 2))
     for run, heights, terms in probes.terms(gaps, as_numpy(events.times[order])):
-        sums[:, :width].index_add_(0, types[run], torch.from_numpy(terms))
-        rows = torch.cat([torch.from_numpy(heights), found.slopes[order[run]].cpu()], 1)
-        products += ops.outer_sums(rows, types[run], count)
+        sums[:, :width].index_add_(0, groups[run], torch.from_numpy(terms))
+        vectors = torch.cat([torch.from_numpy(heights), found.slopes[order[run]].cpu()], 1)
+        products += ops.outer_sums(vectors, groups[run], count)
     values, blocks, own = sums.numpy(), products.numpy(), slice(width, width + found.own)
-    values[:, own], values[0, own.stop :] = as_numpy(found.by_type), as_numpy(found.shared)
+    values[:-1, own] = as_numpy(found.by_type)[is_apart]
+    values[0, own.stop :] = as_numpy(found.shared)
 
     # The correction needs enough events for each parameter, and leaves out those on a bound.
-    sizes = as_numpy(events.counts)
-    has_enough = np.where(np.arange(size - width) < found.own, sizes[:, None], sizes.sum())
-    is_used = ~as_numpy(found.is_pinned) & (has_enough >= PER_PARAMETER * (size - width))
+    sizes = np.append(as_numpy(events.counts)[is_apart], 0)
+    has_enough = np.where(np.arange(size - width) < found.own, sizes[:, None], len(gaps))
+    is_pinned = as_numpy(found.is_pinned)[np.append(np.flatnonzero(is_apart), 0)]
+    is_used = ~is_pinned & (has_enough >= PER_PARAMETER * (size - width))
     scales = np.ones((count, size))
     lengths = np.diagonal(blocks, axis1=1, axis2=2)[:, width:].copy()
     lengths[:, found.own :] = lengths[:, found.own :].sum(0)
@@ -208,9 +214,8 @@ def _inverse(matrices: Array, least: float) -> Array:
 def _chi_square(values: Array, covariances: Array, least: float) -> tuple[Array, Array]:
     """The statistic, and its degrees of freedom."""
     inverse = _inverse(covariances, least)
-    return np.vecdot(values, np.matvec(inverse, values)), (inverse * covariances).sum(
-        (-1, -2)
-    ).round()
+    freedom = (inverse * covariances).sum((-1, -2)).round()
+    return np.vecdot(values, np.matvec(inverse, values)), freedom
 
 
 def _distance(gaps: Array) -> float:

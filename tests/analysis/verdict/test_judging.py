@@ -1,5 +1,6 @@
 import re
 import shlex
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -146,3 +147,13 @@ def test_the_rival_with_no_excitation_scores_as_a_poisson_model():
         assert half.scores_with_no_excitation(model)[0] == pytest.approx(
             poisson(half.scored).item()
         )
+
+
+def test_a_steady_model_is_judged_on_events_with_another_origin():
+    events = th.Hawkes(1, None, 0.5, 0.5).simulate(500)
+    first, second = (
+        events.replace(origin=datetime(year, 1, 1, tzinfo=UTC)) for year in (2020, 2021)
+    )
+    model = th.fit(th.Hawkes(1), first).model
+    assert th.verdict(model, second).findings == th.verdict(model, first).findings
+    assert model.origin == first.origin

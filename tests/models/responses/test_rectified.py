@@ -54,6 +54,13 @@ def test_thinning_passes_the_test_of_fit_that_a_linear_model_fails(model):
     assert th.goodness_of_fit(model, events).pvalue < 1e-6
 
 
+def test_the_test_of_fit_keeps_its_size_where_the_intensity_reaches_zero():
+    truth = random_model("exponential", 2, seed=1, link="relu")
+    pvalues = [th.goodness_of_fit(truth, truth.simulate(1000, seed)).pvalue for seed in range(60)]
+    assert min(pvalues) > 1e-3
+    assert 0.35 < np.mean(pvalues) < 0.65
+
+
 def test_the_triton_path(device, use_backend):
     model = random_model("exponential", 2, 1, seed=1, link="relu")
     events = model.simulate(8)

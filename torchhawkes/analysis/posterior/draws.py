@@ -74,8 +74,8 @@ class Posterior:
     def intervals(self, level: float = 0.95) -> dict[str, Tensor]:
         """``[2, ...]`` for each of the `samples`, with equal tails.
 
-        An interval begins at its bound, such as a weight of zero, if that makes it shorter. Every
-        draw of such a weight is positive, which takes a little from the rates and adds to the
+        An interval begins at its bound, such as a weight of zero, if the draws crowd against it.
+        Every draw of such a weight is positive, which takes a little from the rates and adds to the
         radius. So their intervals are widened to hold also if those weights are exactly zero.
         """
         level = checked_level(level)
@@ -147,16 +147,20 @@ def _leading_share(weights: Tensor, is_absent: Tensor) -> Tensor:
     kept = (weights * ~is_absent).sum(-1)
     labels = torch.from_numpy(connected_components(kept[0].numpy(), connection="strong")[1])
     groups = (radii(kept[:, labels == n][..., labels == n]) for n in labels.unique())
-    return max(groups, key=lambda own: own.median().item()) / radii(weights.sum(-1)).clamp(
-        min=1e-300
-    )
+    leading = max(groups, key=lambda own: own.median().item())
+    return leading / radii(weights.sum(-1)).clamp(min=1e-300)
 
 
 def _interval(draws: Tensor, level: float, least: float | None) -> Tensor:
+    from scipy.stats import norm, truncnorm
+
     low, high, top = torch.from_numpy(
         np.quantile(draws.numpy(), [(1 - level) / 2, (1 + level) / 2, level], 0)
     )
     if least is None:
         return torch.stack([low, high])
-    is_one_sided = top - least <= high - low
+    # Moments are steadier than quantiles. These are of a normal law, cut off at its interval's end.
+    cut = norm.ppf((1 + level) / 2)
+    mean, variance = truncnorm.stats(-cut, np.inf, loc=cut)
+    is_one_sided = draws.mean(0) - least <= mean / variance**0.5 * draws.std(0, correction=0)
     return torch.stack([low.masked_fill(is_one_sided, least), top.where(is_one_sided, high)])

@@ -80,6 +80,7 @@ def verdict(model: Hawkes, events: Events, converged: bool = True, fitted: bool 
         )
     test = goodness_of_fit(model, events, fitted)
     model, sample = copy.deepcopy(model).double(), latest(events)
+    model.adopt(events)  # the rivals' baselines count time from the events' origin
     contest = Contest(model, sample) if events.num_scored >= FEW_EVENTS else None
     rivals, radius = contest.rivals() if contest else [], model.spectral_radius()
     within, late = doubts.outlasting(model, events)

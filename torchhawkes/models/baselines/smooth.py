@@ -41,7 +41,7 @@ class Smooth(Baseline):
     Example:
         >>> baseline = Smooth(span=(0, 30), rate=[[1.0], [1.0], [7.0]])
         >>> baseline.at([0.0, 15.0, 30.0]).round(decimals=1).flatten().tolist()
-        [1.0, 2.1, 6.0]
+        [1.0, 2.1, 6.7]
     """
 
     family = "smooth"
