@@ -70,7 +70,7 @@ def ranks(seed: int, draws: int = 99, end: float = 60) -> list[int]:
     ]
 
 
-def calibration(seeds: int = SEEDS) -> Row:
+def calibration(seeds: int = 3 * SEEDS) -> Row:
     """Simulation-based calibration (Talts and others, 2018): chi-square p-values over ten bins."""
     found = np.array([own for own in over_seeds(ranks, seeds) if own])
     tests = (stats.chisquare(np.bincount(own // 10, minlength=10)) for own in found.T)
