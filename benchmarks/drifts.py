@@ -17,6 +17,11 @@ def _bursts(rng: np.random.Generator) -> Any:
     return 1 + rng.uniform(2, 6) * np.exp(-(((X[:, None] - middles) / width) ** 2) / 2).sum(1)
 
 
+def _marks(rng: np.random.Generator, count: float) -> Any:
+    """About ``count`` of the pieces, at random."""
+    return rng.random(PIECES) < count / PIECES
+
+
 def _standard(values: Any) -> Any:
     return (values - values.mean()) / values.std()
 
@@ -36,17 +41,20 @@ SHAPES: dict[str, Callable[[np.random.Generator], Any]] = {
         rng.uniform(0.2, 0.6) * _standard(rng.normal(size=PIECES).cumsum())
     ),
     "bursts": _bursts,
+    "mean-reverting": lambda rng: np.exp(
+        0.4
+        * _standard(lfilter([1], [1, rng.uniform(10, 50) / PIECES - 1], rng.normal(size=PIECES)))
+    ),
+    "on and off": lambda rng: 0.3 + np.cumsum(_marks(rng, 30)) % 2,
 }
 # The verdict's rules were settled before these were first tried.
 SET_ASIDE: dict[str, Callable[[np.random.Generator], Any]] = {
     "sawtooth": lambda rng: 1 + rng.uniform(1, 3) * (X * rng.uniform(2, 20) % 1),
     "chirp": lambda rng: 1 + 0.6 * np.sin(2 * np.pi * rng.uniform(5, 40) * X**2),
     "decay": lambda rng: (X + rng.uniform(0.01, 0.2)) ** -rng.uniform(0.5, 1),
-    "mean-reverting": lambda rng: np.exp(
-        0.4
-        * _standard(lfilter([1], [1, rng.uniform(10, 50) / PIECES - 1], rng.normal(size=PIECES)))
-    ),
-    "on and off": lambda rng: 0.3 + np.cumsum(rng.random(PIECES) < 30 / PIECES) % 2,
+    "regimes": lambda rng: rng.lognormal(0, 0.5, PIECES)[np.cumsum(_marks(rng, 20))],
+    "shocks": lambda rng: 1 + 3 * lfilter([1], [1, 1 / rng.uniform(30, 100) - 1], _marks(rng, 15)),
+    "outages": lambda rng: 1 - 0.9 * (np.convolve(_marks(rng, 12), np.ones(60), "same") > 0),
 }
 
 

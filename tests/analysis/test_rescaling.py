@@ -31,9 +31,10 @@ def test_history_is_not_scored():
     assert len(second) == 0
 
 
-def test_the_malaria_models_pass(real_data):
+def test_the_malaria_model_has_the_right_gaps_but_misses_a_trend(real_data):
     times = th.read_events(real_data / "malaria.csv", "time_jitter").times
     events = th.Events(times[times > 0], end=1000.15146)
     model = th.Hawkes(1, Gaussian(np.linspace(0, 20, 10), 1.9, learn=False))
-    assert th.goodness_of_fit(th.fit(model, events, th.trainers.QP()).model, events).pvalue > 0.05
+    tests = th.goodness_of_fit(th.fit(model, events, th.trainers.QP()).model, events).tests
+    assert tests["trend"] < 0.01 < 0.05 < tests["gaps"]
     assert th.goodness_of_fit(th.Hawkes(1, None, len(events) / 1000, 0), events).pvalue < 1e-4

@@ -127,12 +127,18 @@ def test_a_drift_that_sequences_share_is_seen():
     assert "no excitation" in judged.summary
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rate_that_switches_on_and_off_does_not_pass_for_excitation(seed):
+    judged = judge(drifts.simulate("on and off", seed))
+    assert "a changing baseline with no excitation explains the events better" in judged.summary
+
+
 def test_the_filter_sums_over_every_path_of_the_factor():
-    rng, exposures = np.random.default_rng(0), np.array([9.0, 21.0])
-    shares, (anywhere, moves) = rng.random(40), drift._transitions()
+    rng, exposures = np.random.default_rng(0), np.array([2.0, 4.0])
+    shares, (anywhere, moves) = rng.random(8), drift._transitions()
     first, second = (
         np.log(1 - own[:, None] + own[:, None] * drift.FACTORS).sum(0) + mass * (1 - drift.FACTORS)
-        for own, mass in zip(np.split(shares, [25]), exposures, strict=True)
+        for own, mass in zip(np.split(shares, [5]), exposures, strict=True)
     )
     paths = (np.log(anywhere) + first)[:, None] + np.log(moves) + second
     assert drift.gain_from_drift(shares, exposures) == pytest.approx(

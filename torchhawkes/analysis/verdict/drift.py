@@ -7,10 +7,14 @@ import numpy as np
 
 from torchhawkes.optim import Vector
 
-EVENTS_PER_STEP = 25  # the background is not allowed to follow anything quicker
+EVENTS_PER_STEP = 5  # so that a jump is caught soon. The `WAYS` keep the changes much rarer.
 FACTORS = np.exp(np.linspace(-3.5, 3.5, 141))
-# Ways to drift: the spread of a step in the log rate, and the chance of a jump to anywhere.
-WAYS = ((0.02, 0.002), (0.04, 0.002), (0.02, 0.05), (0.09, 0.01), (0.2, 0.01), (0.5, 0.05))
+# Ways for the log rate to drift in a step: its spread, the chance of a jump to anywhere, and the
+# share by which it returns to its mean.
+WANDERING = ((0.016, 4e-4, 0), (0.022, 4e-4, 0), (0.04, 2e-3, 0), (0.09, 2e-3, 0), (0.22, 0.01, 0))
+JUMPING = ((0.016, 0.01, 0), (0.016, 0.04, 0))
+RETURNING = ((0.05, 4e-4, 0.01), (0.1, 4e-4, 0.03), (0.2, 4e-4, 0.06))
+WAYS = WANDERING + JUMPING + RETURNING
 LEAST_CYCLES, EVENTS_PER_CYCLE, PADDING, NEIGHBOURS = 4, 4, 4, 129
 FALSE_ALARM = 0.01
 
@@ -23,7 +27,7 @@ def gain_from_drift(shares: Vector, exposures: Vector) -> float:
 
     Args:
         shares: The background's share of λ at each event, in the order of time.
-        exposures: Its integral over each step. A step ends at every 25th event, and at the end.
+        exposures: Its integral over each step. A step ends at every fifth event, and at the end.
     """
     from scipy.special import logsumexp
 
@@ -41,8 +45,9 @@ def gain_from_drift(shares: Vector, exposures: Vector) -> float:
 
 @functools.cache
 def _transitions() -> tuple[Vector, Vector]:
-    logs, (spreads, jumps) = np.log(FACTORS), np.transpose(WAYS)[..., None, None]
-    anywhere, near = np.exp(-(logs**2) / 2), np.exp(-(((logs[:, None] - logs) / spreads) ** 2) / 2)
+    logs, (spreads, jumps, pulls) = np.log(FACTORS), np.transpose(WAYS)[..., None, None]
+    anywhere = np.exp(-(logs**2) / 2)
+    near = np.exp(-((((1 - pulls) * logs[:, None] - logs) / spreads) ** 2) / 2)
     anywhere /= anywhere.sum()
     return anywhere, (1 - jumps) * near / near.sum(2, keepdims=True) + jumps * anywhere
 
