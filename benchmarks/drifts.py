@@ -47,7 +47,7 @@ SHAPES: dict[str, Callable[[np.random.Generator], Any]] = {
     ),
     "on and off": lambda rng: 0.3 + np.cumsum(_marks(rng, 30)) % 2,
 }
-# The verdict's rules were settled before these were first tried.
+# These had no part in setting the verdict's rules.
 SET_ASIDE: dict[str, Callable[[np.random.Generator], Any]] = {
     "sawtooth": lambda rng: 1 + rng.uniform(1, 3) * (X * rng.uniform(2, 20) % 1),
     "chirp": lambda rng: 1 + 0.6 * np.sin(2 * np.pi * rng.uniform(5, 40) * X**2),
