@@ -188,7 +188,7 @@ def _uncertain_futures(
     reaches = horizon * SHRINKING ** np.arange(CUTS)
     for number, (model, count) in enumerate(_shares(draws, samples, len(draws))):
         past, is_stable = [pasts[number % len(pasts)]], model.spectral_radius() < 1
-        share = max(1, left if is_stable else room * count // samples)
+        share = max(1, left if is_stable else min(left, room * count // samples))
         for reach in reaches:
             try:
                 found = _futures(model, past, reach, count, rng, share)

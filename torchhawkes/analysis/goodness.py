@@ -87,12 +87,11 @@ def goodness_of_fit(model: Hawkes, events: Events, fitted: bool = False) -> Good
     found = scores(copy.deepcopy(model).double(), events)
     # Types too small for a test or a correction of their own share the last row, to save memory.
     is_apart = sizes >= min(2 * PER_PROBE, PER_PARAMETER * max(1, found.slopes.shape[1]))
-    rows = np.where(is_apart, is_apart.cumsum() - 1, is_apart.sum())
-    plain, corrected, parameters = _statistics(found, events, gaps, probes, rows, is_apart)
+    plain, corrected, parameters = _statistics(found, events, gaps, probes, is_apart)
     law = corrected if fitted or parameters > CONTRADICTED else plain
     # Where a link cuts λ off at zero, the slopes of log λ have no variance to test them against.
-    fitted = fitted or bool(model.link)
-    parameters = 1.0 if fitted else parameters
+    tests_parameters = not (fitted or model.link)
+    parameters = parameters if tests_parameters else 1.0
 
     def pvalue(name: str, *given: str) -> float:
         return law.pvalues(probes, [0], name, *given).item()
@@ -101,7 +100,7 @@ def goodness_of_fit(model: Hawkes, events: Events, fitted: bool = False) -> Good
     # Tested given the gaps, the other two are independent of them, and nearly so of each other.
     apart = [tests["gaps"], pvalue("trend", "gaps"), pvalue("dispersion", "gaps")]
     overall = stats.chi2.sf(-2 * np.log(np.clip(apart, 1e-300, 1)).sum(), 2 * len(apart))
-    if not fitted:
+    if tests_parameters:
         overall = min(1, overall / (1 - PARAMETERS_SHARE), parameters / PARAMETERS_SHARE)
 
     distances = np.array([_distance(as_numpy(own)) for own in by_type])
@@ -110,7 +109,7 @@ def goodness_of_fit(model: Hawkes, events: Events, fitted: bool = False) -> Good
     pvalues[is_small] = stats.kstwo.sf(distances[is_small], sizes[is_small])
     ignored = np.zeros((is_large.sum(), len(probes.names)), bool)
     ignored[:, 1 : 1 + len(probes.ages)] = probes.ages * PER_PROBE > sizes[is_large, None]
-    pvalues[is_large] = law.pvalues(probes, 1 + rows[is_large], "gaps", ignored=ignored)
+    pvalues[is_large] = law.pvalues(probes, 1 + _rows(is_apart)[is_large], "gaps", ignored=ignored)
     ranks = stats.rankdata(gaps) - (len(gaps) + 1) / 2
     result = GoodnessOfFit(
         float(_distance(gaps)),
@@ -151,13 +150,18 @@ class _Law(NamedTuple):
         return np.where(count > 0, stats.ncx2.sf(squares, count.clip(1), probes.biases[name]), 1.0)
 
 
+def _rows(is_apart: Array) -> Array:
+    """Each type's row among the statistics. Those that are not apart share the last."""
+    return np.where(is_apart, is_apart.cumsum() - 1, is_apart.sum())
+
+
 def _statistics(
-    found: Scores, events: Events, gaps: Array, probes: Probes, rows: Array, is_apart: Array
+    found: Scores, events: Events, gaps: Array, probes: Probes, is_apart: Array
 ) -> tuple[_Law, _Law, float]:
     """The probes' statistics as they are and after the correction, and the parameters' p-value."""
     from scipy import stats
 
-    count, width = int(is_apart.sum()) + 1, len(probes.names)
+    rows, count, width = _rows(is_apart), int(is_apart.sum()) + 1, len(probes.names)
     order = torch.arange(len(events), device=events.device)[events.scored]
     order = order[events.types[order].argsort(stable=True)]
     groups, size = torch.from_numpy(rows)[events.types[order].cpu()], width + found.slopes.shape[1]

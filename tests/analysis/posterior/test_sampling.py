@@ -198,6 +198,17 @@ def test_futures_that_explode_are_counted():
         th.forecast(draws, events, 200, 100, max_events=100)
 
 
+def test_a_future_that_explodes_takes_only_the_room_that_is_left():
+    events = th.Hawkes(1, None, 1.0, 0.5).simulate(100)
+    draws = th.posterior(fitted(events), events, 100).head(2)
+    raws = draws.raws["adjacency._values.raw"].view(2)
+    raws *= torch.tensor([0.8, 3.0]) / draws.samples["spectral_radius"]
+    first = int(th.forecast(draws.head(1), events, 500, 1).counts.sum())
+    with pytest.warns(ExplosionWarning):
+        ahead = th.forecast(draws, events, 500, 2, max_events=first + 100)
+    assert first <= ahead.counts.sum() <= first + 100
+
+
 def test_back_tests_and_volumes_allow_for_the_error():
     events = TRUTH.simulate(120)
     test = th.backtest(th.posterior(fitted(events), events, 100), events, 20, 2, samples=100)
