@@ -31,7 +31,7 @@ def test_slots_are_spread_evenly():
 
 @pytest.mark.parametrize("size", [8, 2**20])
 def test_a_log_like_criteos_in_pieces(tmp_path, monkeypatch, size):
-    monkeypatch.setattr(sources.read_pieces, "__defaults__", ((), (), size))
+    monkeypatch.setattr(sources.read_pieces, "__defaults__", (size,))
     (tmp_path / "log").write_text(LOG)
     clicks = th.read_clicks(tmp_path / "log", binned=[2])
     assert (clicks.times.tolist(), clicks.rows.tolist()) == ([5, 7, 10], [1, 2, 0])

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchhawkes.checks import positive_number, whole_number
-from torchhawkes.data.readers.reading import read_types
+from torchhawkes.data.readers.dialect import Wanted
+from torchhawkes.data.readers.reading import reading_options
 from torchhawkes.kernels import Kernel, Sum
 from torchhawkes.loading import load
 from torchhawkes.models import Hawkes
@@ -51,13 +52,18 @@ def require_no_options(path: object, options: dict[str, Any]) -> None:
         )
 
 
-def sparse(path: str | None, source: str | int, target: str | int, type_names: list[str]) -> Sparse:
-    """From a table with the names of each edge's types."""
-    from torchhawkes.data.readers.sources import Dialect, read_table
+def sparse(
+    path: str | None, source: str | int, target: str | int, type_names: list[str], **options: Any
+) -> Sparse:
+    """From a table with the names of each edge's types. ``options`` are as for `read_events`."""
+    from torchhawkes.data.readers.labels import read_types
+    from torchhawkes.data.readers.sources import read_table
 
     if path is None:
         raise ValueError("A sparse adjacency needs its edges. Pass adjacency.path=edges.csv.")
-    table = read_table(str(path), source, Dialect(header=isinstance(source, str)))
+    table = read_table(
+        str(path), Wanted([source] * isinstance(source, str)), reading_options("day", options)[0]
+    )
     fix = "No event has that type. Remove the row."
     columns = [
         torch.tensor(read_types(table, k, type_names, fix)[0]).long() for k in (target, source)

@@ -33,6 +33,7 @@ class Events:
         marks: Named columns of numbers that go with the events.
         sequences: The label of each event's sequence. Sequences are kept in sorted order.
         type_names: The names of the types, in order. String types are sorted by default.
+        num_sequences: How many there are, if some have no events. ``sequences`` are then indices.
 
     Attributes:
         offsets: ``[S + 1]``. Sequence ``s`` is ``times[offsets[s]:offsets[s + 1]]``.
@@ -70,6 +71,7 @@ class Events:
         *,
         sequences: Any = None,
         type_names: Sequence[str] | None = None,
+        num_sequences: int | None = None,
     ) -> None:
         device = times.device if isinstance(times, Tensor) else torch.device("cpu")
         times = number_column("times", times)
@@ -78,7 +80,7 @@ class Events:
             name: number_column(f"marks[{name!r}]", values, len(times))
             for name, values in (marks or {}).items()
         }
-        order, offsets = in_order(times, sequences)
+        order, offsets = in_order(times, sequences, num_sequences)
         times, types = times[order], types[order]
         starts, ends = checked_windows(times, offsets, start, end, order)
         self.times, self.types, self.offsets, self.starts, self.ends = (

@@ -13,13 +13,24 @@ SECONDS = {
     "week": 7 * 86400.0,
     "year": 365.25 * 86400.0,
 }
+_SHORT = {
+    "nanosecond": "ns nsec nanos",
+    "microsecond": "us \u00b5s \u03bcs usec micros",
+    "millisecond": "ms msec millis",
+    "second": "s sec secs",
+    "minute": "min mins",
+    "hour": "h hr hrs",
+    "day": "d",
+    "week": "w wk wks",
+    "year": "y yr yrs",
+}
+_NAMES = {word: name for name, own in _SHORT.items() for word in (name, f"{name}s", *own.split())}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def unit_name(unit: str, argument: str = "unit") -> str:
     """The checked name of a unit of time, in the singular."""
-    name = str(unit).lower().removesuffix("s")
-    if name not in SECONDS:
+    if (name := _NAMES.get(str(unit).strip().lower())) is None:
         raise ValueError(f"{argument}={unit!r} is not known. Use one of {', '.join(SECONDS)}.")
     return name
 

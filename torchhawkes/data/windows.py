@@ -6,18 +6,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes.checks import finite_array
+from torchhawkes.checks import finite_array, require, whole_number
 from torchhawkes.data.columns import label_column
 
+LEAST_SEQUENCES, LEAST_BIAS = 5, 0.02  # for a warning of windows that the events chose
 
-def in_order(times: NDArray[np.float64], sequences: Any) -> tuple[Any, NDArray[np.int64]]:
+
+def in_order(
+    times: NDArray[np.float64], sequences: Any, count: int | None = None
+) -> tuple[Any, NDArray[np.int64]]:
     """The index that sorts by sequence and time, and the offsets of the sequences."""
+    count = count if count is None else whole_number("num_sequences", count)
     if sequences is None or not len(times):
         is_sorted = (times[1:] >= times[:-1]).all()
         order = slice(None) if is_sorted else np.argsort(times, kind="stable")
-        return order, np.array([0, len(times)], np.int64)
+        return order, np.array([0] + [len(times)] * (count or 1), np.int64)
     labels = label_column("sequences", sequences, len(times))
-    _, ids, lengths = np.unique(labels, return_inverse=True, return_counts=True)
+    if count is None:
+        _, ids, lengths = np.unique(labels, return_inverse=True, return_counts=True)
+    else:
+        is_index = np.isin(labels, np.arange(count)) & (labels.dtype.kind == "i")
+        require("sequences", labels, is_index, f"With num_sequences it must be 0..{count - 1}.")
+        ids, lengths = labels, np.bincount(labels, minlength=count)
     return np.lexsort((times, ids)), np.concatenate([[0], lengths.cumsum()])
 
 
@@ -27,23 +37,29 @@ def checked_windows(
     """Each sequence's checked start and end. ``order`` leads back to the user's rows."""
     if not len(times) and (start is None or end is None):
         raise ValueError("There are no events to take the window from. Pass start and end.")
-    first, last = (times[offsets[:-1]], times[offsets[1:] - 1]) if len(times) else (None, None)
-    starts, ends = (
-        _per_sequence(name, default if value is None else value, len(offsets) - 1)
-        for name, value, default in (("start", start, first), ("end", end, last))
+    size, has_events = len(offsets) - 1, np.diff(offsets) > 0
+    first, last = np.full(size, np.inf), np.full(size, -np.inf)
+    first[has_events], last[has_events] = (
+        times[x[has_events]] for x in (offsets[:-1], offsets[1:] - 1)
     )
-    if last is not None and (last > ends).any():
+    if start is None and end is None and not has_events.all():
+        raise ValueError("A sequence has no events to take its window from. Pass start and end.")
+    starts = first if start is None else _per_sequence("start", start, size)
+    ends = last if end is None else _per_sequence("end", end, size)
+    if (last > ends).any():
         s = np.argmax(last > ends)
         row = np.arange(len(times))[order][offsets[s + 1] - 1]
         raise ValueError(
             f"end={ends[s]} is before the last event ({last[s]}, in row {row}). Pass a later "
             f"end, or leave it out and cut the data with events.window({starts[s]}, {ends[s]})."
         )
+    starts, ends = np.where(np.isinf(starts), ends, starts), np.where(np.isinf(ends), starts, ends)
     if (starts > ends).any():
         s = np.argmax(starts > ends)
         raise ValueError(f"start={starts[s]} is after end={ends[s]}. Pass an earlier start.")
-    if first is not None and last is not None:
+    if len(times):
         _warn_of_distant_start(len(times), (first - starts).min(), last.max() - first.min())
+        _warn_of_short_sequences(len(times), int(has_events.sum()), start is None, end is None)
     return starts, ends
 
 
@@ -61,5 +77,19 @@ def _warn_of_distant_start(num_events: int, wait: float, span: float) -> None:
             f"The first event comes {wait:.6g} after start, but all events span only {span:.6g}. "
             "That silence counts as observed. If the times are timestamps, pass start=None to "
             "begin at the first event, or the true start.",
+            stacklevel=4,
+        )
+
+
+def _warn_of_short_sequences(events: int, sequences: int, at_first: bool, at_last: bool) -> None:
+    """An edge that lies on an event adds one event to the rate, and hides the silence beyond it."""
+    share = (at_first + at_last) * sequences / events
+    if sequences >= LEAST_SEQUENCES and share > max(LEAST_BIAS, 2 / np.sqrt(events)):
+        edges = ["begins at its first event"] * at_first + ["ends at its last event"] * at_last
+        warnings.warn(
+            f"The {sequences:,} sequences have {events / sequences:.3g} events each on average, and "
+            f"each one's window {' and '.join(edges)}. That biases a fit: the baseline comes out too "
+            "high and the excitation too low. Pass the true start and end, as values or as columns. "
+            "If some sequences had no events, pass num_sequences or windows too.",
             stacklevel=4,
         )

@@ -15,15 +15,6 @@ import torchhawkes as th
 CLEAN = "time,side,size\n10.5,sell,1\n10,buy,2\n12,café,3\n"
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="events.csv"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
-
-
 def assert_is_clean(events):
     assert events.times.tolist() == [10, 10.5, 12]
     assert [events.type_names[i] for i in events.types] == ["buy", "sell", "café"]
@@ -264,7 +255,7 @@ def test_each_sequence_has_its_own_window_and_number_labels_sort_as_numbers(writ
         ("nan\n1\n", {"time": 0}, "line 1: column '0' holds 'nan'"),
         ('time,x\n1,"a\nb"\nsoon,c\n', {}, "line 4: column 'time'"),
         ('time,x\n1,a\n2,"b\n3,c\n', {}, "line 3: a quote is never closed"),
-        ("1,#DIV/0!\n2,5\n", {"time": 1}, "header=True or header=False"),
+        ("1,soon\n2,5\n", {"time": 1}, "header=True or header=False"),
         ("about 4\n5\n", {}, "header=True or header=False"),
         ("time,x\n1,a\n,b\n", {}, "line 3: column 'time' is empty"),
         ("time,x\n1,a\n2,\n", {"type": "x"}, "line 3: column 'x' is empty"),

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import torchhawkes as th
 
-pytestmark = pytest.mark.filterwarnings("ignore:The first event comes")
+pytestmark = pytest.mark.filterwarnings("ignore:The first event comes|.*biases a fit")
 
 NAMES = st.text("abé語 ,;'\"=|", max_size=5).map(lambda middle: f"x{middle}y")
 DIALECTS = st.fixed_dictionaries(

@@ -55,6 +55,7 @@ def test_pieces_and_shards_add_up_to_the_whole(events, size, workers):
             assert_close((found, slopes[0]), (whole, slopes[1]))
 
 
+@pytest.mark.filterwarnings("ignore:.*biases a fit")
 @pytest.mark.parametrize("order", ["sorted", "shuffled"])
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "ndjson"])
 @pytest.mark.parametrize("dated", [False, True])
@@ -92,7 +93,7 @@ def test_a_failed_conversion_leaves_what_was_there(tmp_path):
         th.convert(path, out)
     with pytest.raises(ValueError, match="exists already"):
         th.convert(path, tmp_path, overwrite=True)  # which is no store
-    with pytest.raises(ValueError, match="before the last event"):
+    with pytest.raises(ValueError, match="after end.*cut=True"):
         th.convert(path, out, end=1.5, overwrite=True)
     path.write_text("time\n1\nsoon\n")
     with pytest.raises(ValueError, match="line 3"):

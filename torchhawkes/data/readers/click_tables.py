@@ -8,14 +8,17 @@ import numpy as np
 from torchhawkes.data.clicks import BITS, Clicks, checked_bits
 from torchhawkes.data.counts import Array
 from torchhawkes.data.readers import reading
-from torchhawkes.data.readers.reading import Bound, Column, listed, require_rows
+from torchhawkes.data.readers.dialect import Column, Wanted, listed
+from torchhawkes.data.readers.forks import fork_safe
+from torchhawkes.data.readers.reading import Bound
 from torchhawkes.progress import progress
 
 
+@fork_safe
 def read_clicks(
     path: Any,
-    time: Column = 0,
-    conversion: Column = 1,
+    time: Column | Sequence[Column] = 0,
+    conversion: Column | Sequence[Column] = 1,
     features: Sequence[Column] | None = None,
     numeric: Sequence[Column] = (),
     binned: Sequence[Column] = (),
@@ -25,6 +28,7 @@ def read_clicks(
     end: Bound = None,
     bits: int = BITS,
     where: str | Sequence[str] | None = None,
+    cut: bool = False,
     **options: Any,
 ) -> Clicks:
     """Read a row for each click, in pieces, so that the text need not fit in memory.
@@ -38,6 +42,7 @@ def read_clicks(
             These and ``features`` may have empty cells.
         unit: What dates become, or what numbers already count.
         bits: As in `Clicks`.
+        cut: Leave out the clicks and the conversions after ``end``, which are otherwise an error.
         path, start, end, where, options: As in `read_events`.
     """
     import polars as pl
@@ -52,12 +57,14 @@ def read_clicks(
         "numeric": listed(numeric),
     }
     stamps, slots, values, fix = [], list[Array](), list[Array](), "It must be a finite number."
-    pieces = sources.read_pieces(path, time, dialect)
+    pieces = sources.read_pieces(path, Wanted(listed(time)), dialect)
     for whole in progress(pieces, "Reading", unit="piece"):
         table = filters.apply(whole, where, clock)
+        clicked = clock.read(table, "time", time, optional=True)
+        converted = clock.read(table, "conversion", conversion, optional=True)
         places = {n: [table.position(n, key) for key in keys] for n, keys in given.items()}
         if features is None:
-            used = {table.position("time", time), table.position("conversion", conversion)}
+            used = {table.position(n, key) for n, keys in clock.columns.items() for key in keys}
             used |= {*places["binned"], *places["numeric"]}
             places["features"] = sorted(set(range(len(table.names or table.frame.columns))) - used)
         names = {
@@ -66,23 +73,21 @@ def read_clicks(
         names["numeric"] = [str(key) for key in given["numeric"]]
         if not table.frame.height:
             continue
-        clicked = clock.read(table, "time", time, optional=True)
-        converted = clock.read(table, "conversion", conversion, optional=True)
         has_click = clicked.is_not_null()
-        require_rows(table, time, (has_click | converted.is_not_null()).to_numpy(), "Fill it in.")
+        table.require_rows(time, (has_click | converted.is_not_null()).to_numpy(), "Fill it in.")
         if clock.has_dates:
             clicked, converted = clicked.cast(pl.Int128), converted.cast(pl.Int128)
         is_later = (converted >= clicked).fill_null(True).to_numpy()
-        require_rows(
-            table, conversion, is_later, "That is before its click. Mend or remove the row."
+        table.require_rows(
+            conversion, is_later, "That is before its click. Mend or remove the row."
         )
         stamps.append(pl.DataFrame({"click": clicked, "conversion": converted}))
         table = table if has_click.all() else table.filter(has_click)
-        columns = [table.frame.to_series(p) for p in places["features"]]
+        categories = [table.frame.to_series(p) for p in places["features"]]
         for key in given["binned"]:
             cells = table.column("binned", key, optional=True)
-            columns.append(hashing.magnitudes(table.numbers(cells, fix)))
-        pairs = zip(names["features"] + names["binned"], columns, strict=True)
+            categories.append(hashing.magnitudes(table.numbers(cells, fix)))
+        pairs = zip(names["features"] + names["binned"], categories, strict=True)
         hashed = [hashing.slots(name, cells, bits) for name, cells in pairs]
         linear = [table.numbers(table.column("numeric", key), fix) for key in given["numeric"]]
         for kept, own, kind in ((slots, hashed, np.int32), (values, linear, np.float64)):
@@ -97,7 +102,10 @@ def read_clicks(
     clicks.numeric_names = names["numeric"]
     tables = (np.ascontiguousarray(np.concatenate(own)) for own in (slots, values))
     window = clock.bound("start", start), clock.bound("end", end)
-    clicks.hold(
-        times[known], conversions[known], next(tables), next(tables), conversions[~known], *window
-    )
+    last = max(np.nanmax(own, initial=-np.inf) for own in (times, conversions))
+    if (is_cut := window[1] is not None and last > window[1]) and not cut:
+        raise ValueError(f"A row has the time {last:.10g}. {reading.AFTER_END}")
+    columns = times[known], conversions[known], next(tables), next(tables), conversions[~known]
+    clicks.hold(*columns, window[0], None if is_cut else window[1])
+    clicks = clicks.until(window[1]) if is_cut and window[1] is not None else clicks
     return clicks.replace(events=clicks.events.replace(unit=clock.unit, origin=clock.origin))

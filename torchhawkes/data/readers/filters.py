@@ -4,12 +4,13 @@ import dataclasses
 import operator
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import polars as pl
 
-from torchhawkes.data.readers import dates
-from torchhawkes.data.readers.clock import Clock
 from torchhawkes.data.readers.tables import Table
+from torchhawkes.data.readers.times import dates
+from torchhawkes.data.readers.times.clock import Clock
 
 _SIGNS = {
     "<=": operator.le,
@@ -45,6 +46,8 @@ def apply(table: Table, where: str | Sequence[str] | None, clock: Clock) -> Tabl
             fix = f"To leave such rows out, begin where with \"{name} != '' and\"."
             table.require(cells, cells.is_not_null(), fix)
             keep = compare(table.numbers(cells, "where compares it with a number."), float(value))
+        elif table.has(value) and (is_order or not (cells.cast(pl.String) == value).any()):
+            keep = compare(*_comparable(table, (key, value), clock, is_order))
         elif is_order and dates.is_date(value := value.strip("'\"")):
             own = dataclasses.replace(clock)
             readings = own.read(table, "where", key)
@@ -53,8 +56,30 @@ def apply(table: Table, where: str | Sequence[str] | None, clock: Clock) -> Tabl
             own.set_origin(value, None)
             keep = compare(readings.cast(pl.Int128), pl.Series([own.zero], dtype=pl.Int128))
         elif is_order:
-            raise ValueError(f"where={condition!r} orders by text. Give a number or a date.")
+            raise ValueError(
+                f"where={condition!r} orders by text. Give a number, a date or a column."
+            )
         else:
             keep = compare(cells.cast(pl.String).fill_null(""), value.strip("'\""))
         table = table.filter(keep)
     return table
+
+
+def _comparable(table: Table, keys: Sequence[Any], clock: Clock, is_order: bool) -> list[pl.Series]:
+    """Two columns as dates or numbers if they are such, and else as text."""
+    columns = [table.column("where", key, optional=True) for key in keys]
+    first = table.first(table.position("where", keys[0]))
+    is_spelled = dates.is_date(first) or (clock.spelling and clock.spelling.fits(first))
+    if not (is_order or is_spelled):
+        texts = [own.cast(pl.String) for own in columns]
+        numbers = [own.cast(pl.Float64, strict=False) for own in texts]
+        # Long identifiers differ in digits that a float does not hold.
+        are_numbers = all(not x.has_nulls() and x.abs().lt(2**53).all() for x in numbers)
+        return numbers if are_numbers else [own.fill_null("") for own in texts]
+    for key, own in zip(keys, columns, strict=True):
+        fix = f"To leave such rows out, begin where with \"{key} != '' and\"."
+        table.require(own, own.is_not_null(), fix)
+    if not is_spelled:
+        return [table.numbers(own, "where compares it with a number.") for own in columns]
+    fresh = dataclasses.replace(clock, epoch=None)
+    return [fresh.read(table, "where", key).cast(pl.Int128) for key in keys]

@@ -5,22 +5,24 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from datetime import date
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from torchhawkes.data.columns import MAX_TYPES
 from torchhawkes.data.events import Events
+from torchhawkes.data.readers.dialect import Column, Dialect, Wanted, listed
+from torchhawkes.data.readers.forks import fork_safe
 
 if TYPE_CHECKING:  # polars is imported on use, to keep ``import torchhawkes`` quick
-    from torchhawkes.data.readers.clock import Clock
-    from torchhawkes.data.readers.sources import Dialect
     from torchhawkes.data.readers.tables import Table
+    from torchhawkes.data.readers.times.clock import Clock
 
 Bound = float | str | date | None
-Column = str | int
+
+AFTER_END = "That is after end. Pass a later end, or cut=True to leave such rows out."
 
 
+@fork_safe
 def read_events(
     path: Any,
     time: Column | Sequence[Column] = "time",
@@ -33,72 +35,118 @@ def read_events(
     end: Bound = None,
     type_names: Sequence[str] | None = None,
     where: str | Sequence[str] | None = None,
+    windows: Any = None,
+    num_sequences: int | None = None,
+    cut: bool = False,
     **options: Any,
 ) -> Events:
-    """Read one event per row. A row that cannot be read is an error.
+    """Read one event per row. A row that cannot be read is an error, and so is a doubtful file.
 
     Columns go by name, or by position from 0.
 
     Args:
-        path: Text with any usual separator, Parquet, JSON Lines or .xlsx, compressed or not, or a
-            pandas or polars frame. The content decides, not the name.
+        path: Text with any usual separator or with fixed widths, JSON, Parquet, Arrow, .xlsx, .npy,
+            .npz or .mat, or a pandas or polars frame. The content decides, not the name.
         time: The column of times: numbers, which are kept as they are, or dates, which become
-            ``unit``s since the start. Two columns are the day and the time of day.
+            ``unit``s since the start. Several columns are the parts of a date.
         type: The column of types. Its distinct values, sorted, become ``type_names``.
         sequence: The column that tells independent sequences apart.
         marks: Columns of numbers to keep in ``events.marks``.
-        unit: For dates, from ``"nanosecond"`` to ``"year"``.
-        start: Where the window opens; by default at each sequence's first event.
-        end: Where it closes; by default at each sequence's last event. For a column of dates,
-            give dates, or numbers in ``unit``s since the first event (since ``start``, if that
-            is a date).
+        unit: For dates, from ``"nanosecond"`` to ``"year"``, or a short form such as ``"ms"``.
+        start: Where the window opens; by default at each sequence's first event. It may be the
+            name of a column, which gives each sequence its own.
+        end: Where it closes, likewise. For a column of dates, give dates, or numbers in ``unit``s
+            since the first event (since ``start``, if that is a date).
         type_names: Every type, in the order wanted, such as ``model.type_names``.
         where: Keep only the rows that meet conditions, such as ``"mag >= 3 and kind == quake"``.
+        windows: A second table with a row for each sequence, also for those with no events. It has
+            the column ``sequence``, and the columns that ``start`` and ``end`` name or are named.
+        num_sequences: How many sequences were observed from ``start`` to ``end``, if some have no
+            row. Those come last.
+        cut: Leave out the rows after ``end``, which are otherwise an error.
 
     Keyword Args:
         header: Whether the table's first row holds names. A doubtful row is an error.
-        separator, encoding, decimal, sheet: Needed only where the file leaves them in doubt.
-        dayfirst: For dates such as 01/02/2024, unless some other row shows it.
+        separator, encoding, decimal: Needed only where the file leaves them in doubt.
+        skip, footer: How many lines to leave out above and below the table.
+        widths: The number of characters in each column, where no space parts them.
+        sheet: The sheet of a workbook, or the entry of a JSON, .npz or .mat file.
+        rows: ``"types"`` or ``"sequences"`` if each row lists the times of one, or ``"columns"`` if
+            the table lies on its side.
+        dayfirst, yearfirst: For dates such as 01/02/24, unless the other rows show the order.
+        year: That of the first row if dates have none, or the earliest if they have two digits.
         timezone: That of dates that name none, such as ``"Europe/Paris"``. By default UTC.
-        format: For other spellings of dates, as in ``strptime``.
-        epoch: The times are numbers that count this unit from 1970, and so are dates.
+        format: For other spellings of dates, as in ``strptime``, on the columns joined by spaces.
+            ``"number"`` keeps numbers that look like dates as they are.
+        epoch: The times are numbers that count this unit from 1970, and so are dates. Serial dates
+            are ``"excel"``, ``"excel1904"``, ``"matlab"`` or ``"mjd"``.
     """
-    dialect, clock = reading_options(unit, options)
-    keys = listed(marks)
-    labels = [key for key in (type, sequence) if key is not None]
-    is_plain = not (clock.format or clock.epoch or where or len(listed(time)) > 1)
-    table = open_table(path, time, dialect, clock, where, (listed(time) + keys) * is_plain, labels)
-    readings = clock.read(table, "time", time)
-    clock.set_origin(start, readings.min())
-    times, start, end = clock.times(readings), clock.bound("start", start), clock.bound("end", end)
-    if end is not None:
-        require_rows(table, time, times <= end, "That is after end. Pass a later end, or none.")
-    types, type_names = read_types(table, type, type_names)
-    columns = {
-        str(key): table.numbers(table.column("marks", key), "Marks must be finite numbers.")
-        for key in keys
+    named = {"type_names": type_names, "where": where, "cut": cut}
+    window = {"start": start, "end": end, "windows": windows, "num_sequences": num_sequences}
+    return read(path, time, type, sequence, marks, unit, **named, **window, **options).events
+
+
+class Reading(NamedTuple):
+    """Events, with the rows that they came from and the clock that read those."""
+
+    events: Events
+    table: Table
+    clock: Clock
+
+
+def read(
+    path: Any,
+    time: Any = "time",
+    type: Column | None = None,
+    sequence: Column | None = None,
+    marks: Sequence[Column] = (),
+    unit: str = "day",
+    **options: Any,
+) -> Reading:
+    """As `read_events`."""
+    from torchhawkes.data.readers.labels import read_types
+    from torchhawkes.data.readers.observation import Observation
+
+    names, where, cut = (options.pop(name, None) for name in ("type_names", "where", "cut"))
+    window = {
+        name: options.pop(name, None) for name in ("start", "end", "windows", "num_sequences")
     }
-    ids = None if sequence is None else table.labels("sequence", sequence)[0].to_numpy()
+    (dialect, clock), keys = reading_options(unit, options), listed(marks)
+    table = open_table(
+        path, wanted(clock, where, time, keys, type, sequence), dialect, clock, where
+    )
+    type, sequence, names = implied(table, type, sequence, names)
+    observation = Observation(clock, dialect, time, sequence, **window)
+    table, readings = observation.events_in(table)
+    if not len(readings):
+        raise ValueError(f"{table.source} has no row with a time. Check time={time!r}.")
+    ids, labels = (None, ["0"]) if sequence is None else table.labels("sequence", sequence)
+    places, count, start, end = observation.settle(labels, readings.min())
+    times, owners = clock.times(readings), None if ids is None else places[ids.to_numpy()]
     order: Any = slice(None) if readings.is_sorted() else readings.arg_sort().to_numpy()
+    if end is not None:
+        is_in = times <= (end[0 if owners is None else owners] if np.ndim(end) else end)
+        table.require_rows(time, is_in | bool(cut), AFTER_END)
+        order = order if is_in.all() else np.arange(len(times))[order][is_in[order]]
+    types, names = read_types(table, type, names)
+    fix = "Marks must be finite numbers."
+    columns = {str(key): table.numbers(table.column("marks", key), fix).to_numpy() for key in keys}
     events = Events(
         times[order],
         None if types is None else types[order],
         start,
         end,
-        marks={name: values.to_numpy()[order] for name, values in columns.items()},
-        sequences=None if ids is None else ids[order],
-        type_names=type_names,
+        marks={name: values[order] for name, values in columns.items()},
+        sequences=None if owners is None else owners[order],
+        type_names=names,
+        num_sequences=count,
     )
-    return events.replace(unit=clock.unit, origin=clock.origin) if clock.has_dates else events
-
-
-def listed(keys: Any) -> list[Column]:
-    return [keys] if isinstance(keys, str | int) else list(keys)
+    dated = events.replace(unit=clock.unit, origin=clock.origin) if clock.has_dates else events
+    return Reading(dated, table, clock)
 
 
 def reading_options(unit: str, options: dict[str, Any]) -> tuple[Dialect, Clock]:
-    from torchhawkes.data.readers.clock import Clock
-    from torchhawkes.data.readers.sources import Dialect
+    from torchhawkes.data.readers.times.clock import Clock
 
     of_file, of_time = ({f.name for f in dataclasses.fields(kind)} for kind in (Dialect, Clock))
     if unknown := set(options) - of_file - of_time:
@@ -107,45 +155,26 @@ def reading_options(unit: str, options: dict[str, Any]) -> tuple[Dialect, Clock]
     return Dialect(**given[0]), Clock(unit, **given[1])
 
 
-def open_table(
-    path: Any, time: Any, dialect: Dialect, clock: Clock, where: Any, *hints: Sequence[Column]
-) -> Table:
+def wanted(clock: Clock, where: Any, time: Any, marks: list[Column], *labels: Any) -> Wanted:
+    if not (times := listed(time)):
+        raise ValueError("time is empty. Name the column of times.")
+    is_plain = not (clock.spelling or clock.epoch or where or len(times) > 1)
+    return Wanted(times, (times + marks) * is_plain, [key for key in labels if key is not None])
+
+
+def implied(table: Table, type: Any, sequence: Any, names: Any) -> tuple[Any, Any, Any]:
+    """``type``, ``sequence`` and ``type_names``, of which a file of lists supplies some itself."""
+    if table.lists is None:
+        return type, sequence, names
+    role, found = table.lists
+    return (role, sequence, names or found) if role == "type" else (type, role, names)
+
+
+def open_table(path: Any, columns: Wanted, dialect: Dialect, clock: Clock, where: Any) -> Table:
     from torchhawkes.data.readers import filters, sources
 
-    table = sources.read_table(path, listed(time)[0], dialect, *hints)
+    table = sources.read_table(path, columns, dialect)
     kept = filters.apply(table, where, clock)
     if not kept.frame.height:
         raise ValueError(f"where={where!r} leaves no row of {table.source}. Loosen it.")
     return kept
-
-
-def require_rows(table: Table, key: Any, valid: Any, fix: str) -> None:
-    """Raise for the first row that is not ``valid``, with its cell in the column ``key``."""
-    import polars as pl
-
-    if not np.all(valid):
-        table.require(table.column("", listed(key)[0], optional=True), pl.Series(valid), fix)
-
-
-def read_types(
-    table: Table,
-    key: Column | None,
-    names: Sequence[str] | None,
-    fix: str = "Add it to type_names.",
-) -> tuple[Any, Sequence[str] | None]:
-    """Each row's index among the names of the types, and those."""
-    if key is None:
-        return None, names
-    indices, found = table.labels("type", key)
-    if len(found) > MAX_TYPES:
-        raise ValueError(
-            f"Column {key!r} has {len(found):,} distinct values, past the limit of {MAX_TYPES:,} "
-            "types. Name a column with fewer."
-        )
-    if names is None:
-        return indices.to_numpy(), found
-    # `write_table` puts an apostrophe before some names.
-    wanted = {mark + str(name): n for mark in ("'", "") for n, name in enumerate(names)}
-    types = np.array([wanted.get(name, -1) for name in found])[indices.to_numpy()]
-    require_rows(table, key, types >= 0, fix)
-    return types, names

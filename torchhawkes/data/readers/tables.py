@@ -2,12 +2,16 @@
 
 import dataclasses
 import functools
-import re
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import polars as pl
 
-from torchhawkes.data.readers.layout import Column, plain
+from torchhawkes.data.readers.dialect import Column, find, listed, matches
+
+FOOTER_ROWS = 5
+_OPAQUE = (pl.Binary, pl.Object, pl.Duration)
 
 _GROUPED = r"^[-+]?(\d{{1,3}}({group}\d{{3}})+|\d*)({point}\d*)?([eE][-+]?\d+)?$"
 _POINT, _COMMA = (_GROUPED.format(group=a, point=b) for a, b in ((",", r"\."), (r"\.", ",")))
@@ -20,6 +24,10 @@ class Table:
     Attributes:
         places: Gives each row's line or row, which only an error needs.
         decimal: The decimal mark that the user named, and ``likely`` the one that the file shows.
+        layout: How the file was understood, in words.
+        doubt: Why its names may not match its columns, so that only positions are taken.
+        stamp: The columns of one date, where only spaces part them.
+        lists: If the file listed times for each type or sequence: which of the two, and the names.
     """
 
     source: str
@@ -29,6 +37,18 @@ class Table:
     word: str = "row"
     decimal: str | None = None
     likely: str | None = None
+    layout: str = "a data frame"
+    doubt: str | None = None
+    stamp: tuple[int, ...] | None = None
+    lists: tuple[str, list[str]] | None = None
+
+    @classmethod
+    def whole(cls, source: str, frame: pl.DataFrame, first: int = 0, **more: Any) -> "Table":
+        """With the frame's own names, and with rows that count from ``first``."""
+        own = {"names": frame.columns, **more}
+        return cls(
+            source, frame, places=lambda: first + pl.int_range(len(frame), eager=True), **own
+        )
 
     def column(self, argument: str, key: Column, optional: bool = False) -> pl.Series:
         """What the user asked for as ``argument=key``. Unless ``optional``, no cell is empty."""
@@ -76,6 +96,12 @@ class Table:
         text = text.str.replace_all(group, "", literal=True).str.replace(",", ".")
         return text.set(~is_valid.fill_null(False), None)
 
+    def first(self, position: int) -> str:
+        """A column's first cell, as text. It is empty if that is no plain value."""
+        cells = self.frame.to_series(position).head(100).drop_nulls().head(1)
+        is_plain = len(cells) and not (cells.dtype.is_nested() or cells.dtype in _OPAQUE)
+        return str(cells.cast(pl.String)[0] or "").strip() if is_plain else ""
+
     def labels(self, argument: str, key: Column) -> tuple[pl.Series, list[str]]:
         """Each row's index among a column's distinct values. They sort as numbers if all are."""
         raw = self.frame.to_series(self.position(argument, key))
@@ -110,42 +136,33 @@ class Table:
             row = (~valid.fill_null(False)).arg_true()[0]
             value = repr(series[row]) if isinstance(series[row], str) else str(series[row])
             state = "is empty" if series[row] is None else f"holds {value[:80]}"
+            left = len(series) - row
+            is_rest = not valid.fill_null(False)[row:].any() and "Pass" not in fix
+            if self.word == "line" and row and left <= FOOTER_ROWS and is_rest:
+                fix += f" If the table has ended there, pass footer={left}."
             raise ValueError(
                 f"{self.source}, {self.word} {self.places()[row]}: column {series.name!r} "
                 f"{state}. {fix}"
             )
 
+    def require_rows(self, key: Any, valid: Any, fix: str) -> None:
+        """Raise for the first row that is not ``valid``, with its cell in the column ``key``."""
+        if not np.all(valid):
+            self.require(self.column("", listed(key)[0], optional=True), pl.Series(valid), fix)
+
     def position(self, argument: str, key: Column) -> int:
-        return find(self.source, self.names, self.frame.width, argument, key)
-
-
-def find(source: str, names: list[str] | None, width: int, argument: str, key: Column) -> int:
-    """The position of the column ``key``."""
-    if isinstance(key, int):
-        if not 0 <= key < width:
+        place = find(self.source, self.names, self.frame.width, argument, key)
+        if self.doubt and isinstance(key, str) and place:
             raise ValueError(
-                f"{argument}={key}, but the columns of {source} are 0..{width - 1}. Count from 0."
+                f"{self.doubt} Give {argument} as a position from 0, or mend the header."
             )
-        return key
-    if not isinstance(key, str):
-        raise ValueError(f"{argument}={key!r} must be a column's name, or its position from 0.")
-    if names is None and width == 1 and key == "time":
-        return 0
-    if names is None:
-        raise ValueError(f"{argument}={key!r}, but {source} has no header. Give a position from 0.")
-    spellings: list[Callable[[str], str]] = [str, plain, lambda x: re.sub(r"[\s_]", "", plain(x))]
-    for spelling in spellings:
-        matches = [i for i, name in enumerate(names) if spelling(name) == spelling(key)]
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            raise ValueError(
-                f"{argument}={key!r} names columns {matches} of {source}. Give a position."
-            )
-    raise ValueError(
-        f"{argument}={key!r} is not among the columns of {source}: {[n[:40] for n in names[:30]]}. "
-        "Give one of those, or a position from 0."
-    )
+        return place
+
+    def has(self, key: object) -> bool:
+        return isinstance(key, str) and bool(matches(self.names or [], key))
+
+    def name(self, position: int) -> str:
+        return (self.names or [])[position] if position < len(self.names or []) else str(position)
 
 
 def evaluate(series: pl.Series, expression: pl.Expr) -> pl.Series:

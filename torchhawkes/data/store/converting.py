@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,21 +11,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes.data.columns import MAX_TYPES, default_names
-from torchhawkes.data.readers.reading import Bound, Column, listed, read_types, reading_options
+from torchhawkes.data.readers import reading
+from torchhawkes.data.readers.dialect import Column, listed
+from torchhawkes.data.readers.forks import fork_safe
+from torchhawkes.data.readers.reading import Bound
 from torchhawkes.data.store import store_files
 from torchhawkes.data.store.sorting import Rows
 from torchhawkes.data.store.store import Store
 from torchhawkes.data.totals import Ranges, widest
+from torchhawkes.data.windows import checked_windows
+from torchhawkes.progress import progress as bar_of
 
 if TYPE_CHECKING:  # polars is imported on use
-    from torchhawkes.data.readers.clock import Clock
+    from torchhawkes.data.readers.observation import Observation
     from torchhawkes.data.readers.tables import Table
 
 PIECE_BYTES = 1 << 24
 BILLION = 10**9
 
 
+@fork_safe
 def convert(
     path: Any,
     out: str | os.PathLike[str],
@@ -38,6 +44,9 @@ def convert(
     end: Bound = None,
     type_names: Sequence[str] | None = None,
     where: str | Sequence[str] | None = None,
+    windows: Any = None,
+    num_sequences: int | None = None,
+    cut: bool = False,
     overwrite: bool = False,
     progress: bool = True,
     **options: Any,
@@ -47,57 +56,27 @@ def convert(
     Rows may come in any order. Memory grows only with the number of sequences and types. While it
     runs, it needs disk space of up to eight times the store's.
     """
-    from tqdm.auto import tqdm
-
     from torchhawkes.data.readers import filters, sources
+    from torchhawkes.data.readers.observation import Observation
 
-    (dialect, clock), keys = reading_options(unit, options), listed(marks)
-    labels = [key for key in (type, sequence) if key is not None]
-    is_plain = not (clock.format or clock.epoch or where or len(listed(time)) > 1)
-    numbers = (listed(time) + keys) * is_plain
-    tables = sources.read_pieces(path, listed(time)[0], dialect, numbers, labels, PIECE_BYTES)
-    shown = {"unit_scale": True, "unit": " rows", "delay": 2, "leave": False}
+    (dialect, clock), keys = reading.reading_options(unit, options), listed(marks)
+    wanted = reading.wanted(clock, where, time, keys, type, sequence)
+    tables = sources.read_pieces(path, wanted, dialect, PIECE_BYTES)
+    shown = {"unit_scale": True, "unit": " rows"}
     with store_files.new_folder(Path(out).expanduser(), overwrite) as folder:
-        draft = _Draft(folder, clock, time, type, sequence, keys, type_names)
-        with tqdm(desc="Reading", disable=not progress, **shown) as bar:
-            for table in tables:
+        first = next(tables)
+        type, sequence, type_names = reading.implied(first, type, sequence, type_names)
+        observed = Observation(clock, dialect, time, sequence, start, end, windows, num_sequences)
+        draft = _Draft(folder, observed, type, keys, type_names)
+        with bar_of(None, "Reading", progress, **shown) as bar:
+            for table in itertools.chain([first], tables):
                 draft.add(filters.apply(table, where, clock))
                 bar.update(table.frame.height)
         if not draft.rows.size:
-            raise ValueError(f"where={where!r} leaves no row of {table.source}. Loosen it.")
-        with tqdm(desc="Writing", total=draft.rows.size, disable=not progress, **shown) as bar:
-            draft.finish(start, end, bar.update)
+            raise ValueError(f"where={where!r} leaves no event in {first.source}. Loosen it.")
+        with bar_of(None, "Writing", progress, total=draft.rows.size, **shown) as bar:
+            draft.finish(cut, bar.update)
     return Store(out)
-
-
-class _Labels:
-    """A column's distinct values, numbered as they come, since their order is known only later."""
-
-    def __init__(self, argument: str, key: Column | None) -> None:
-        self.argument, self.key, self.numbers = argument, key, dict[str, int]()
-        self.is_float = False
-
-    def add(self, table: Table) -> Any:
-        if self.key is None:
-            return 0
-        indices, names = table.labels(self.argument, self.key)
-        self.is_float = table.frame.dtypes[table.position(self.argument, self.key)].is_float()
-        if self.is_float:  # a piece of whole numbers alone would spell them differently
-            names = [repr(float(name)) for name in names]
-        numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in names]
-        return np.array(numbers, np.int64)[indices.to_numpy()]
-
-    def in_order(self) -> tuple[NDArray[np.int64], list[str]]:
-        """Each number's place among the sorted names, and those."""
-        import polars as pl
-
-        from torchhawkes.data.readers.tables import Table
-
-        if self.key is None:
-            return np.zeros(1, np.int64), default_names(1)
-        cells = pl.Series(list(self.numbers)).cast(pl.Float64 if self.is_float else pl.String)
-        places, names = Table("", cells.to_frame(), None, lambda: cells).labels("", 0)
-        return places.to_numpy().astype(np.int64), names
 
 
 class _Draft:
@@ -106,16 +85,16 @@ class _Draft:
     def __init__(
         self,
         folder: Path,
-        clock: Clock,
-        time: Any,
+        observed: Observation,
         type: Column | None,
-        sequence: Column | None,
         marks: list[Column],
         type_names: Sequence[str] | None,
     ) -> None:
-        self.folder, self.clock, self.time, self.type_names = folder, clock, time, type_names
-        self.types, self.sequences = _Labels("type", type), _Labels("sequence", sequence)
-        self.marks = {str(key): key for key in marks}
+        from torchhawkes.data.readers.labels import Labels
+
+        self.folder, self.observed, self.clock = folder, observed, observed.clock
+        self.types, self.sequences = Labels("type", type), Labels("sequence", observed.sequence)
+        self.marks, self.type_names = {str(key): key for key in marks}, type_names
         fields = [("times", "f8"), ("rest", "i4"), ("types", "i4"), ("sequences", "i8")]
         self.rows = Rows(
             folder / "rows", fields + [(f"mark_{n}", "f8") for n in range(len(self.marks))]
@@ -126,11 +105,12 @@ class _Draft:
     def add(self, table: Table) -> None:
         import polars as pl
 
+        from torchhawkes.data.readers.labels import read_types, require_few
         from torchhawkes.data.readers.tables import evaluate
 
-        if not table.frame.height:
+        table, readings = self.observed.events_in(table) if table.frame.height else (table, None)
+        if readings is None or not len(readings):
             return
-        readings = self.clock.read(table, "time", self.time)
         least: Any = readings.min()
         self.first = least if self.first is None else min(self.first, least)
         block = np.zeros(len(readings), self.rows.kind)
@@ -142,78 +122,64 @@ class _Draft:
             block["types"] = self.types.add(table)
         else:
             block["types"] = read_types(table, self.types.key, self.type_names)[0]
-        if len(self.types.numbers) > MAX_TYPES:
-            raise ValueError(
-                f"Column {self.types.key!r} has more than {MAX_TYPES:,} distinct values, the limit "
-                "of types. Name a column with fewer."
-            )
-        for n, (name, key) in enumerate(self.marks.items()):
+        require_few(self.types.key, len(self.types.numbers))
+        for n, key in enumerate(self.marks.values()):
             cells = table.column("marks", key)
-            values = table.numbers(cells, "Marks must be finite numbers.").to_numpy()
-            block[f"mark_{n}"] = values
-            self.ranges = widest([self.ranges, {name: (float(values.min()), float(values.max()))}])
+            block[f"mark_{n}"] = table.numbers(cells, "Marks must be finite numbers.").to_numpy()
         self.rows.append(block)
 
-    def finish(self, start: Bound, end: Bound, tick: Any) -> None:
+    def finish(self, cut: bool, tick: Any) -> None:
         """Put the rows in order, and write the store."""
-        clock = self.clock
-        clock.set_origin(start, self.first)
-        bounds = clock.bound("start", start), clock.bound("end", end)
+        clock, (ranks, labels) = self.clock, self.sequences.in_order()
+        places, count, start, end = self.observed.settle(labels, self.first)
+        starts = np.broadcast_to(-np.inf if start is None else start, count)
+        ends, sequences = np.broadcast_to(np.inf if end is None else end, count), places[ranks]
         if self.type_names is None:
             types, names = self.types.in_order()
         else:
             types, names = np.arange(len(self.type_names)), list(self.type_names)
-        sequences = self.sequences.in_order()[0]
         unit = clock.unit if clock.has_dates else None
         outline = store_files.outline(names, self.marks, unit, clock.origin)
+        lengths, counts = np.zeros(count, np.int64), np.zeros(len(names), np.int64)
 
         def settled(block: NDArray[Any]) -> NDArray[Any]:
             block["types"] = types[block["types"]]
             block["sequences"] = sequences[block["sequences"]]
             block["times"] = self._on_axis(block)
+            is_in = block["times"] <= ends[block["sequences"]]
+            if not (cut or is_in.all()):
+                late = block["times"][~is_in][0]
+                raise ValueError(f"A row has the time {late:.10g}. {reading.AFTER_END}")
+            np.add.at(lengths, block["sequences"][is_in], 1)
             return block
-
-        self.rows.change(settled)
-        lengths, counts = np.zeros(len(sequences), np.int64), np.zeros(len(names), np.int64)
 
         def blocks() -> Iterator[Any]:
             for block in self.rows.in_order():
-                np.add.at(lengths, block["sequences"], 1)
-                scored = slice(None) if bounds[0] is None else block["times"] >= bounds[0]
-                np.add.at(counts, block["types"][scored], 1)
                 tick(len(block))
+                block = block[block["times"] <= ends[block["sequences"]]] if cut else block
+                np.add.at(counts, block["types"][block["times"] >= starts[block["sequences"]]], 1)
+                for n, name in enumerate(self.marks if len(block) else ()):
+                    own = float(block[f"mark_{n}"].min()), float(block[f"mark_{n}"].max())
+                    self.ranges = widest([self.ranges, {name: own}])
                 yield block
 
-        store_files.write(self.folder, blocks(), self.rows.size, outline)
+        self.rows.change(settled)
+        if not lengths.any():
+            raise ValueError("Every row is after end. Pass a later end.")
+        store_files.write(self.folder, blocks(), int(lengths.sum()), outline)
         self.rows.path.unlink()
-        windows = _windows(self.folder, np.append(0, lengths.cumsum()), *bounds)
-        store_files.describe(self.folder, windows, counts, self.ranges, outline)
+        offsets, times = np.append(0, lengths.cumsum()), np.load(self.folder / "times.npy", "r")
+        windows = (offsets, *checked_windows(times, offsets, start, end, slice(None)))
+        named = dict(zip(("offsets", "starts", "ends"), windows, strict=True))
+        store_files.describe(self.folder, named, counts, self.ranges, outline)
 
     def _on_axis(self, block: NDArray[Any]) -> NDArray[np.float64]:
         import polars as pl
 
-        from torchhawkes.data.readers import dates
+        from torchhawkes.data.readers.times import dates
 
         if not self.clock.has_dates:
             return block["times"]
         seconds, rest = (pl.Series(block[name].astype(np.int64)) for name in ("times", "rest"))
         whole = dates.times(seconds, BILLION)
         return self.clock.times(whole + rest.cast(whole.dtype))
-
-
-def _windows(
-    folder: Path, offsets: NDArray[np.int64], start: float | None, end: float | None
-) -> dict[str, NDArray[Any]]:
-    times = np.load(folder / "times.npy", mmap_mode="r")
-    firsts, lasts = times[offsets[:-1]], times[offsets[1:] - 1]
-    starts, ends = (
-        own if given is None else np.full(len(own), given)
-        for own, given in ((firsts, start), (lasts, end))
-    )
-    if (lasts > ends).any():
-        raise ValueError(
-            f"end={end} is before the last event ({lasts.max()}). Pass a later end, or none."
-        )
-    if (starts > ends).any():
-        raise ValueError(f"start={starts.max()} is after end={ends.min()}. Pass an earlier start.")
-    return {"offsets": offsets, "starts": np.asarray(starts), "ends": np.asarray(ends)}

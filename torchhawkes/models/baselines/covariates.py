@@ -61,11 +61,17 @@ class Covariates(Baseline):
         path: str | os.PathLike[str],
         columns: Sequence[str | int],
         events: Events,
-        time: str | int = "time",
+        time: str | int | Sequence[str | int] = "time",
+        rate: Any = None,
+        coefficients: Any = None,
+        center: Any = None,
         **options: Any,
     ) -> "Covariates":
-        """From a file that `read_events` can read, with its dates on the axis of ``events``."""
-        table = read_events(path, time, marks=columns, unit=events.unit or "day")
+        """From a file that `read_events` can read, with its dates on the axis of ``events``.
+
+        ``options`` are those of `read_events`, such as ``format``.
+        """
+        table = read_events(path, time, marks=columns, unit=events.unit or "day", **options)
         if not table.marks:
             raise ValueError("columns is empty. Name the columns that hold the covariates.")
         if (table.origin is None) != (events.origin is None):
@@ -74,7 +80,7 @@ class Covariates(Baseline):
         if table.origin and events.origin:
             apart = (table.origin - events.origin).total_seconds()
             times = times + apart / units.SECONDS[table.unit or "day"]
-        return cls(times, torch.stack(list(table.marks.values()), 1), **options)
+        return cls(times, torch.stack(list(table.marks.values()), 1), rate, coefficients, center)
 
     @property
     def num_levels(self) -> int:

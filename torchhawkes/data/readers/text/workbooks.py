@@ -8,7 +8,8 @@ import warnings
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from torchhawkes.data.readers.layout import SAMPLE_ROWS, Column, plain
+from torchhawkes.data.readers.dialect import Column, plain
+from torchhawkes.data.readers.text.cells import SAMPLE_ROWS
 
 MAX_CELLS = 50_000_000
 

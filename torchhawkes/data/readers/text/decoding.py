@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from torchhawkes.data.readers.workbooks import Sheet, as_text
+from torchhawkes.data.readers.text.workbooks import Sheet, as_text
 
 MAX_UNPACKED = 8 * 2**30
 MAX_RATIO, RATIO_FROM = 200, 64 * 2**20  # real tables shrink some ten times
@@ -65,7 +65,7 @@ def _unpacked(path: Path, stack: contextlib.ExitStack, sheet: Sheet, size: int) 
     if magic.startswith(b"PK\x03\x04"):
         archive = stack.enter_context(zipfile.ZipFile(file))
         members = [m for m in archive.infolist() if not (m.is_dir() or "__MACOSX" in m.filename)]
-        _limit(path, sum(member.file_size for member in members), packed)
+        require_within_limit(path, sum(member.file_size for member in members), packed)
         if "xl/workbook.xml" in archive.namelist():
             return iter([as_text(path, file, sheet)])
         if len(members) != 1 or members[0].flag_bits & 1:
@@ -76,14 +76,14 @@ def _unpacked(path: Path, stack: contextlib.ExitStack, sheet: Sheet, size: int) 
 
     def pieces(stream: IO[bytes]) -> Iterator[bytes]:
         while piece := stream.read(_PIECE if size < 0 else size):
-            _limit(path, stream.tell(), packed)
+            require_within_limit(path, stream.tell(), packed)
             yield piece
 
     stack.enter_context(inner)
     return iter([b"".join(pieces(inner))]) if size < 0 else pieces(inner)
 
 
-def _limit(path: Path, unpacked: int, packed: int) -> None:
+def require_within_limit(path: Path, unpacked: int, packed: int) -> None:
     if unpacked > min(MAX_UNPACKED, max(RATIO_FROM, MAX_RATIO * packed)):
         raise ValueError(
             f"{path} unpacks to more than {MAX_RATIO} times its size or {MAX_UNPACKED >> 30} GiB, "
@@ -120,7 +120,7 @@ def _as_utf8(path: Path, pieces: Iterator[bytes], encoding: str | None) -> Itera
                 name, decoder = "cp1252", codecs.getincrementaldecoder("cp1252")("backslashreplace")
                 piece = decoder.decode(piece).encode()
         if b"\0" in piece:
-            raise ValueError(f"{path} is no table. Save it as CSV, Parquet, JSON Lines or .xlsx.")
+            raise ValueError(f"{path} is no table. Save it as CSV, Parquet, JSON or .xlsx.")
         yield piece
         line, piece = line + (piece.count(b"\n") if following else 0), following
 

@@ -1,0 +1,1 @@
+"""Tables in JSON, in files of arrays and in data frames."""

@@ -1,0 +1,1 @@
+"""From the cells that hold times to one axis of numbers."""
