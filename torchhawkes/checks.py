@@ -113,6 +113,11 @@ def one_of(*choices: Any) -> Check:
     return check
 
 
+def require_float64(device: Any) -> None:
+    if str(device).startswith("mps"):
+        raise ValueError("Apple's GPU (mps) has no float64, which times need. Use the CPU.")
+
+
 def require_memory(what: str, num_bytes: float, fix: str) -> None:
     """Refuse at once what this machine's memory could never hold."""
     try:

@@ -1,7 +1,11 @@
 """The one way in which long work shows its progress."""
 
+import functools
+import sys
 from collections.abc import Iterable
 from typing import Any
+
+FIRST_LINE, LONGEST_SILENCE = 5.0, 600.0  # seconds, in a log
 
 
 def progress(
@@ -9,10 +13,36 @@ def progress(
 ) -> Any:
     """A tqdm bar that appears after two seconds, and leaves nothing behind.
 
+    Where stderr is a file, it writes a plain line instead, at intervals that double.
+
     Args:
         shown: False hides it. None shows it on a terminal only.
     """
     from tqdm.auto import tqdm
 
     hidden = None if shown is None else not shown
-    return tqdm(items, name, **{"delay": 2, "leave": False, "disable": hidden, **options})
+    options = {"delay": 2, "leave": False, "disable": hidden, **options}
+    return (_lines() if is_logged() else tqdm)(items, name, **options)
+
+
+def is_logged() -> bool:
+    """Whether stderr is neither a terminal nor a notebook, so that nothing can be redrawn."""
+    is_terminal = getattr(sys.stderr, "isatty", bool)()
+    return not is_terminal and "ipykernel" not in sys.modules
+
+
+@functools.cache
+def _lines() -> Any:
+    from tqdm import tqdm
+
+    class Lines(tqdm):
+        due = FIRST_LINE
+
+        def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+            values = self.format_dict
+            if msg is None and values["elapsed"] >= self.due:
+                self.due = values["elapsed"] + min(values["elapsed"], LONGEST_SILENCE)
+                print(self.format_meter(**values | {"ncols": 0}), file=sys.stderr, flush=True)
+            return False
+
+    return Lines

@@ -1,4 +1,4 @@
-# A table with a time and the covariates in each row.
+# A table with a time and the covariates in each row. Add options of read_events as +baseline.format.
 _target_: torchhawkes.models.baselines.Covariates.read
 path: null
 columns: []

@@ -9,5 +9,6 @@ binned: []
 unit: second
 start: null
 end: null
+cut: false
 bits: 22
 simulate: {end: 14.0, rate: 5000.0}

@@ -9,4 +9,5 @@ unit: day
 width: null
 stop: null
 missing: error
+cumulative: null
 type_names: null

@@ -9,5 +9,8 @@ unit: day
 start: null
 end: null
 type_names: null
+windows: null  # a table of each sequence's start and end
+num_sequences: null  # if some have no row
+cut: false  # leave out the rows after end
 resolution: null  # the tick to which times are rounded, for trainer=mcem
 rounding: null  # down, unless nearest or up

@@ -14,3 +14,4 @@ space:
   exponent: null
   growth: null
   learn: true
+  resolution: null

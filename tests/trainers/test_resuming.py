@@ -1,8 +1,10 @@
 """A fit that is stopped and resumed ends exactly where an unbroken one does."""
 
 import contextlib
+import itertools
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -11,10 +13,12 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from tests.examples import TWO_TYPES, estimates
-from torchhawkes import files, kernels, trainers
+from torchhawkes import files, interrupts, kernels, trainers
 from torchhawkes.losses import StratifiedLSE
 from torchhawkes.studies.censoring import censor
-from torchhawkes.trainers import checkpoint
+from torchhawkes.trainers import checkpoint, fingerprints
+from torchhawkes.trainers.lightning import callbacks
+from torchhawkes.trainers.lightning.module import HawkesModule
 from torchhawkes.trainers.objective import Objective
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -122,6 +126,150 @@ def test_it_ends_as_an_unbroken_fit(name, tmp_path, monkeypatch):
     assert len(written) == total  # so nothing was done twice
     assert (resumed.history, resumed.message) == (unbroken.history, unbroken.message)
     assert_close(resumed.model.state_dict(), unbroken.model.state_dict(), rtol=0, atol=0)
+
+
+ONE_SHOT = {
+    "qp": (lambda: th.Hawkes(2, kernels.Exponential(2.0, False)), events, trainers.QP(), 1),
+    "wiener-hopf": (
+        lambda: th.Hawkes(2, kernels.Histogram(window=2)),
+        events,
+        trainers.WienerHopf(),
+        1,
+    ),
+}
+ENDINGS = {signal.SIGTERM: interrupts.Terminated, signal.SIGINT: KeyboardInterrupt}
+
+
+def signal_at(monkeypatch, owner, method, call, number):
+    calls, own = itertools.count(1), getattr(owner, method)
+
+    def signalling(*arguments, **options):
+        if next(calls) == call:
+            signal.raise_signal(number)
+        return own(*arguments, **options)
+
+    monkeypatch.setattr(owner, method, signalling)
+
+
+@pytest.fixture
+def usual_handlers():
+    """A shell that starts the tests in the background makes them ignore SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+
+@pytest.mark.parametrize(("name", "number"), list(zip(CASES | ONE_SHOT, itertools.cycle(ENDINGS))))
+def test_a_signal_leaves_a_checkpoint(name, number, tmp_path, monkeypatch, usual_handlers):
+    (build, load, trainer, _), kept = (
+        (CASES | ONE_SHOT)[name],
+        th.Checkpoint(tmp_path / "state", 1e9),
+    )
+    unbroken = th.fit(build(), data := load(), trainer)
+    place = (
+        (HawkesModule, "training_step", 10) if "lightning" in name else (fingerprints, "of_data", 1)
+    )
+    signal_at(monkeypatch, *place, number)
+    with pytest.raises(ENDINGS[number]):
+        th.fit(build(), data, trainer, checkpoint=kept)
+    assert [own.name for own in tmp_path.iterdir()] == ["state"]
+    resumed = th.fit(build(), data, trainer, checkpoint=kept)
+    assert (resumed.history, resumed.message) == (unbroken.history, unbroken.message)
+    assert_close(resumed.model.state_dict(), unbroken.model.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("load", [events, pieces])
+@pytest.mark.parametrize("step", [3, 28, 31])
+def test_lightning_goes_on_from_within_an_epoch(load, step, tmp_path, monkeypatch, usual_handlers):
+    def fit(folder):
+        trainer = lightning()
+        trainer.options["default_root_dir"] = tmp_path / folder
+        result = th.fit(plain(), load(), trainer, checkpoint=tmp_path / folder / "state")
+        return (
+            result.history,
+            result.model.state_dict(),
+            (tmp_path / folder / "metrics.csv").read_text(),
+        )
+
+    unbroken = fit("unbroken")
+    monkeypatch.setattr(callbacks, "GRACE", 0)
+    signal_at(monkeypatch, HawkesModule, "training_step", step, signal.SIGTERM)
+    with pytest.raises(SystemExit, match="143"):
+        fit("broken")
+    assert torch.load(tmp_path / "broken" / "state")["global_step"] == step
+    resumed = fit("broken")
+    assert_close(resumed[:2], unbroken[:2], rtol=0, atol=0)
+    assert resumed[2] == unbroken[2]
+
+
+def test_a_finished_fit_is_not_done_again_unless_its_limits_change(tmp_path):
+    first = th.fit(plain(), events(), trainers.MM(3), checkpoint=(path := tmp_path / "state"))
+    again = th.fit(plain(), events(), trainers.MM(3), checkpoint=path)
+    assert (again.history, again.status, again.passes) == (first.history, first.status, 0)
+    assert th.fit(plain(), events(), trainers.MM(), checkpoint=path).converged
+
+
+def test_a_checkpoint_has_one_fit_at_a_time(tmp_path):
+    kept = th.Checkpoint(tmp_path / "state")
+    with kept.owned(), pytest.raises(ValueError, match="Another fit is using"):
+        th.fit(plain(), events(), checkpoint=kept)
+    assert th.fit(plain(), events(), checkpoint=kept).converged
+
+
+def marked(data, size=1.0):
+    return data.replace(marks={"size": size * data.times.sin()})
+
+
+def one_time_moved(data):
+    return data.replace(times=torch.cat([data.times[:1] - 1e-9, data.times[1:]]))
+
+
+def two_types_swapped(data):
+    first, types = int(data.types.diff().nonzero()[0]), data.types.clone()
+    types[first : first + 2] = types[first : first + 2].flip(0)
+    return data.replace(types=types)
+
+
+@pytest.mark.parametrize(
+    "trainer", [trainers.LBFGS(max_iterations=2), lightning()], ids=["lbfgs", "lightning"]
+)
+@pytest.mark.parametrize("hold", [lambda own: own, th.Store.of], ids=["events", "store"])
+def test_the_fingerprint_covers_all_the_data(trainer, hold, tmp_path):
+    th.fit(
+        plain(), hold(data := marked(events())), trainer, checkpoint=(path := tmp_path / "state")
+    )
+    for other in (marked(data, 2.0), one_time_moved(data), two_types_swapped(data)):
+        with pytest.raises(ValueError, match="for the data"):
+            th.fit(plain(), hold(other), trainer, checkpoint=path)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"loss": th.losses.NLL()}, "another fit.*(loss|kind)"),
+        ({"loss": StratifiedLSE(samples=256)}, "samples"),
+        ({"penalty": th.penalties.L1(0.1)}, "penalty"),
+        ({"learning_rate": 0.01}, "learning_rate"),
+    ],
+)
+def test_the_fingerprint_covers_lightning_s_settings(change, cause, tmp_path):
+    th.fit(plain(), events(), trainer := lightning(), checkpoint=(path := tmp_path / "state"))
+    vars(trainer).update(change)
+    with pytest.raises(ValueError, match=cause):
+        th.fit(plain(), events(), trainer, checkpoint=path)
+
+
+def test_resume_refuses_another_kernel_setting(tmp_path):
+    th.fit(
+        th.Hawkes(2, kernels.Histogram(window=2)), events(), lightning(), checkpoint=tmp_path / "a"
+    )
+    with pytest.raises(ValueError, match=r"kernel\.edges"):
+        th.fit(
+            th.Hawkes(2, kernels.Histogram(window=3)),
+            events(),
+            trainers.Lightning(resume=tmp_path / "a"),
+        )
 
 
 def test_several_rounds_and_no_repeated_pass(tmp_path, monkeypatch):

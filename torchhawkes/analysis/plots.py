@@ -208,6 +208,33 @@ def forecast(ahead: Forecast, ax: Axes = None, type: str | int | None = None) ->
     return _legend(ax, lines, ["median", "50%", "90%"], 3)
 
 
+def rate(events: Events, ax: Axes = None) -> Axes:
+    """Events per unit of time in equal stretches, for each sequence under observation. No model."""
+    ax, shown = _axes(ax), _busiest(events)
+    times, types = (as_numpy(own[events.scored]) for own in (events.times, events.types))
+    count, length = int(np.clip(np.sqrt(len(times)), 5, 200)), (events.end - events.start) or 1.0
+    width, tick = length / count, events.resolution
+    width = tick * np.ceil(width / tick) if tick else width  # so that each holds as many ticks
+    edges = events.start + width * np.arange(np.ceil(length / width - 1e-9) + 1)
+    watched = np.diff(_time_since(events.starts, edges) - _time_since(events.ends, edges))
+    places = ((times - events.start) / width + 1e-9).astype(int).clip(max=len(edges) - 2)
+    lines = []
+    for kind in shown:
+        counts = np.bincount(places[types == kind], minlength=len(edges) - 1)
+        rates = counts / np.where(watched > 1e-9 * width, watched, np.inf)
+        lines += ax.step(_on_axis(events, edges), np.append(rates, rates[-1]), where="post")
+    _label_time(ax, events)
+    ax.set(ylim=(0, None), ylabel=f"events per {events.unit or 'unit of time'}")
+    return _legend(ax, lines, [events.type_names[n] for n in shown], events.num_types)
+
+
+def _time_since(moments: Any, edges: np.ndarray) -> np.ndarray:
+    """At each edge, the sum of the time that has passed since each of the earlier ``moments``."""
+    own, edges = np.sort(as_numpy(moments)) - edges[0], edges - edges[0]
+    counts = np.searchsorted(own, edges)
+    return counts * edges - np.append(0, own.cumsum())[counts]
+
+
 def history(result: FitResult | Sequence[float], ax: Axes = None) -> Axes:
     """The training curve."""
     ax = _axes(ax)

@@ -7,10 +7,11 @@ import sys
 import warnings
 from typing import Any
 
-from torchhawkes import __version__
+from torchhawkes import __version__, interrupts
 
 COMMANDS = {
     "fit": "fit a model, with Hydra overrides: torchhawkes fit data.path=events.csv out=run",
+    "inspect": "see how a file is read: torchhawkes inspect events.csv",
     "compare": "choose among the usual kernels: torchhawkes compare data.path=events.csv",
     "simulate": "draw events from a fit: torchhawkes simulate run=myfit end=1000",
     "forecast": "forecast from the observed history: torchhawkes forecast run=myfit horizon=7",
@@ -38,7 +39,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise ValueError(f"{command!r} is not a command. Use one of {', '.join(COMMANDS)}.")
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), interrupts.raising():
             warnings.showwarning = _show_warning
             importlib.import_module(f"{__name__}.commands.{command}").main(rest)
     except (ValueError, OSError) as error:
@@ -49,6 +50,14 @@ def main(arguments: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
+    except interrupts.Terminated:
+        print("terminated", file=sys.stderr)
+        return 143
+    except MemoryError:
+        print(
+            "error: Memory ran out. Ask for less, or convert the data to a store.", file=sys.stderr
+        )
+        return 1
     return 0
 
 

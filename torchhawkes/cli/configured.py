@@ -103,8 +103,9 @@ def penalty(config: DictConfig) -> "th.penalties.Penalty":
 def as_yaml(config: DictConfig) -> str:
     """With the data's path made absolute, so that later commands find it from anywhere."""
     settings: Any = OmegaConf.to_container(config, resolve=True)
-    if (path := settings["data"]["path"]) is not None:
-        settings["data"]["path"] = str(Path(str(path)).expanduser().absolute())
+    for key in ("path", "windows"):
+        if (path := settings["data"].get(key)) is not None:
+            settings["data"][key] = str(Path(str(path)).expanduser().absolute())
     return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
 
 

@@ -7,6 +7,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
 from torchhawkes.cli.configured import build
+from torchhawkes.files import is_leader
 
 READER_DEFAULTS: tuple[Any, ...] = (None, [], "time", "day", "count", "error")
 
@@ -17,11 +18,15 @@ def data(config: DictConfig) -> tuple[str | None, dict[str, Any], dict[str, Any]
     path, simulation = options.pop("path"), options.pop("simulate", None)
     if "conversion" in options:
         raise ValueError("This data is a log of clicks. Pass model=conversion.")
-    stray = [key for key, value in options.items() if value not in READER_DEFAULTS]
+    stray = [key for key, value in options.items() if not _is_default(key, value)]
     if path is None and (simulation is None or stray):
         setting = f"data.{stray[0]} describes a file" if stray else "There is nothing to fit"
         raise ValueError(f"{setting}. Pass data.path=events.csv.")
     return None if path is None else str(path), options, simulation
+
+
+def _is_default(key: str, value: Any) -> bool:
+    return value in READER_DEFAULTS or (key, value) == ("cut", False)
 
 
 def observed(config: DictConfig, fitted: Any = None) -> "tuple[Any, th.Hawkes | None]":
@@ -75,11 +80,13 @@ def from_file(
 
     A ``fitted`` model supplies the unit, the types and the origin.
     """
+    from torchhawkes.cli import understood
     from torchhawkes.cli.models import require_no_options
+    from torchhawkes.data.readers import reading
     from torchhawkes.data.store.store_files import is_store
 
     if is_store(path):
-        stray = {name: x for name, x in options.items() if x not in READER_DEFAULTS}
+        stray = {name: x for name, x in options.items() if not _is_default(name, x)}
         require_no_options(path, stray | {"cells": cells and cells["size"]})
         return th.Store(path)
     options = dict(options)
@@ -104,7 +111,10 @@ def from_file(
     ]
     if has_cells and options["type"] is not None:
         raise ValueError("cells.size makes the types. Leave out data.type.")
-    found = th.read_events(path, **options)
+    read = reading.read(path, **options)
+    found = read.events
+    if is_leader():
+        print(understood.line(read), flush=True)
     if has_cells:
         from torchhawkes.analysis.cells import as_types
 

@@ -18,7 +18,8 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchhawkes.cli import sweeps
+from torchhawkes.cli import folders, sweeps
+from torchhawkes.cli.arguments import lenient_argparse, prepared
 
 Run = Callable[[DictConfig, Path], float | None]
 
@@ -32,17 +33,18 @@ class NoteFolder(Callback):
 
 def launch(command: str, run: Run, arguments: list[str]) -> None:
     """Call ``run`` with the config and the folder of each job that ``arguments`` ask for."""
-    job = _Job(run, list(sys.argv))
+    job = _Job(run, list(sys.argv), owns=command != "convert")  # a store takes its folder's place
 
     @hydra.main(config_path="pkg://torchhawkes.configs", config_name=command, version_base="1.3")
     def task(config: DictConfig) -> float | None:
         return job(config)
 
     # Hydra reads sys.argv itself, and prints its own tracebacks unless asked to raise.
-    argv = mock.patch.object(sys, "argv", [f"torchhawkes {command}", *arguments])
+    argv = mock.patch.object(sys, "argv", [f"torchhawkes {command}", *prepared(arguments)])
+    loud = mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1")
     failures: list[str] = []
     try:
-        with _in_plain_words(command), argv, mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        with _in_plain_words(command), argv, loud, lenient_argparse():
             task()
     finally:  # even a sweep that broke off has its table
         while _sweeps:
@@ -59,15 +61,18 @@ class _Job:
 
     run: Run
     argv: list[str]
+    owns: bool
     failure: BaseException | None = None
 
     def __call__(self, config: DictConfig) -> float | None:
         folder = Path(HydraConfig.get().runtime.output_dir)
+        owned = folders.owned(folder) if self.owns else contextlib.nullcontext()
         if HydraConfig.get().mode == hydra.types.RunMode.MULTIRUN:
-            return self._in_sweep(config, folder)
+            with owned:
+                return self._in_sweep(config, folder)
         try:
             # Lightning starts further processes by running the whole command again.
-            with mock.patch.object(sys, "argv", self.argv):
+            with owned, mock.patch.object(sys, "argv", self.argv):
                 return self._run(config, folder)
         except (ValueError, OSError, InstantiationException) as error:
             self.failure = _cause(error)

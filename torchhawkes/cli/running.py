@@ -8,6 +8,7 @@ import torch
 from omegaconf import DictConfig
 
 import torchhawkes as th
+from torchhawkes.checks import require_float64
 from torchhawkes.cli import inputs
 
 STATE = "state.safetensors"
@@ -16,6 +17,7 @@ STATE = "state.safetensors"
 def device(config: DictConfig) -> torch.device:
     """Under torchrun, ``cuda`` means each process's own."""
     name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if config.device == "cuda" else config.device
+    require_float64(name)
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, TypeError) as error:

@@ -3,14 +3,16 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchhawkes.caching import cached_property, lasting
+from torchhawkes.checks import require_float64
 from torchhawkes.data.columns import default_names, encode_types, number_column
+from torchhawkes.data.grids import Grid, find_grid
 from torchhawkes.data.windows import checked_windows, in_order
 
 Kept = TypeVar("Kept")
@@ -173,6 +175,7 @@ class Events:
 
     def to(self, device: torch.device | str) -> "Events":
         """The same events on ``device``. Totals are counted first, so no GPU is asked later."""
+        require_float64(device)
         if self.times.new_empty(0, device=device).device == self.device:
             return self
         moved = self.replace(marks={name: v.to(device) for name, v in self.marks.items()})
@@ -280,6 +283,12 @@ class Events:
         is_first.index_fill_(0, self.offsets, True)
         return (torch.arange(len(self), device=self.device) * is_first[:-1]).cummax(0).values
 
+    @property
+    def tied_share(self) -> float:
+        """Of the events, those that have the same time as an earlier one."""
+        is_tied = self.first_tied < torch.arange(len(self), device=self.device)
+        return int(is_tied.sum()) / max(1, len(self))
+
     @cached_property
     def tied_pairs(self) -> Tensor:
         """``[D, D]``, ordered pairs of scored events at one time, each with itself included."""
@@ -292,6 +301,16 @@ class Events:
         table = csr_array((np.ones(len(types)), (instants, types)), (len(self), self.num_types))
         return torch.from_numpy((table.T @ table).toarray()).to(self.device)
 
+    @cached_property
+    def grid(self) -> Grid | None:
+        """The grid on which the times lie, if they are rounded."""
+        return find_grid(self.times.cpu().numpy(), self.offsets.cpu().numpy())
+
+    @property
+    def resolution(self) -> float | None:
+        """The tick of that grid, such as 1.0 for whole days. None if the times are not on one."""
+        return self.grid and self.grid.tick
+
     def per_event(self, values: Tensor) -> Tensor:
         """Spread one value per sequence, ``[S]``, over the events, ``[N]``."""
         return values.expand(len(self)) if self.num_sequences == 1 else values[self.sequence_ids]
@@ -300,7 +319,7 @@ class Events:
         """``build()``, kept under ``name`` for as long as ``key`` stays the same."""
         kept = vars(self).setdefault("_kept", {})
         if name not in kept or kept[name][0] != key:
-            kept[name] = (key, build())
+            kept[name] = (key, lasting(build))
         return kept[name][1]
 
     def locate(self, times: Tensor, sequences: Tensor) -> Tensor:

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchhawkes import ops
+from torchhawkes.caching import lasting
 from torchhawkes.checks import OutOfRange
+from torchhawkes.data import Events
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.forms import Form, Table
 from torchhawkes.kernels.tabulation import Panels, find_panels
@@ -84,6 +86,9 @@ class Kernel(Part):
 
     def settle(self, span: float, memory: Callable[[], float]) -> None:
         """Set the sizes that were left to the data: from the longest lag, or that of triggering."""
+
+    def align(self, events: Events) -> None:
+        """Prepare for a fit to ``events``, whose times may lie on a grid."""
 
     def runs(self) -> list[tuple["Kernel", slice]]:
         """The kernels that it is a sum of, and where their components lie among all."""
@@ -186,7 +191,9 @@ class Kernel(Part):
     def panels(self) -> Panels:
         """The panels that its density needs now. They are kept until any value in it changes."""
         if (stamp := self.stamp(values=True)) != (self._found or [None])[0]:
-            found = find_panels(self._exact, self._like().device, type(self).__name__)
+            found = lasting(
+                lambda: find_panels(self._exact, self._like().device, type(self).__name__)
+            )
             vars(self)["_found"] = (stamp, found)
         assert self._found is not None
         return self._found[1]

@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, exp, where
 
+from torchhawkes.data.grids import EDGE
 from torchhawkes.kernels.exponential import KNOTS
 from torchhawkes.kernels.forms import Form
 from torchhawkes.kernels.lags import Hints
@@ -47,11 +48,13 @@ class DelayedExponential(Parametric):
         super().__init__(learn, components, per_pair, decay=decay, delay=delay)
 
     def density_form(self, shape: Shape) -> Form:
-        return Form(late_fading, shape[0], (*shape, torch.zeros_like(shape[0])))
+        return Form(
+            late_fading, shape[0], (*shape, torch.zeros_like(shape[0]), shape[1] * (1 + EDGE))
+        )
 
     def survival_form(self, shape: Shape) -> Form:
         one = torch.ones_like(shape[0])
-        return Form(late_fading, one, (*shape, one))
+        return Form(late_fading, one, (*shape, one, shape[1]))
 
     @staticmethod
     def overlap_forms(later: Shape, earlier: Shape) -> list[Form]:
@@ -73,8 +76,8 @@ class DelayedExponential(Parametric):
 
 @formula
 def late_fading(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    # p[2] is the value until the delay is over.
-    return where(lag > p[1], exp(-p[0] * where(lag > p[1], lag - p[1], 0.0)), p[2])
+    # p[2] is the value until the delay is over, and p[3] the lag that counts as past it.
+    return where(lag > p[3], exp(-p[0] * where(lag > p[1], lag - p[1], 0.0)), p[2])
 
 
 @formula

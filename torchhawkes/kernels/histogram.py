@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor, where
 
 from torchhawkes.checks import finite_array, positive_number, require, whole_number
+from torchhawkes.data import Events
+from torchhawkes.data.grids import EDGE
 from torchhawkes.kernels.base import Block, Indices, Kernel, flat
 from torchhawkes.kernels.forms import ORDER, Form, Table
 from torchhawkes.ops import formula
@@ -19,7 +21,8 @@ MAX_BINS = 500
 class Histogram(Kernel):
     """A response of any shape: each bin ``(edges[k], edges[k + 1]]`` is one uniform component.
 
-    The bins are fixed, so all that is learned lies in the adjacency, ``[D, D, bins]``.
+    The bins are fixed, so all that is learned lies in the adjacency, ``[D, D, bins]``. A lag that
+    is on an edge but for rounding belongs to the bin that ends there.
 
     Args:
         edges: Rising lags, from zero or later. Or else give:
@@ -67,6 +70,14 @@ class Histogram(Kernel):
         if not self.is_set:
             self.start(memory())
 
+    def align(self, events: Events) -> None:
+        """Far from the origin, as with Unix times, rounding moves a lag by more than `EDGE`."""
+        if (grid := events.grid) and grid.noise > EDGE * grid.tick:
+            nearest = (self.edges / grid.tick).round() * grid.tick
+            is_on = ((self.edges - nearest).abs() <= grid.noise) & (nearest > 0)
+            if not (events.times % 1 == 0).all():
+                self.edges.copy_((nearest + grid.noise / 2).where(is_on, self.edges))
+
     def upgrade(self) -> None:
         self.is_set |= self.edges[-1].item() != 1
 
@@ -75,7 +86,8 @@ class Histogram(Kernel):
         return {**super().state(), "edges": edges, "window": None, "bins": self.components}
 
     def densities(self) -> Table:
-        return self._table(torch.diag(1 / self.edges.diff())[:, None], before=0.0)
+        table = self._table(torch.diag(1 / self.edges.diff())[:, None], before=0.0)
+        return Table(table.knots * (1 + EDGE), table.coefficients)
 
     def survivals(self) -> Table:
         halves = torch.diag(torch.full_like(self.edges[1:], 0.5))
@@ -90,7 +102,7 @@ class Histogram(Kernel):
         return [Block(slice(None), slice(None), form)]
 
     def window(self) -> Tensor:
-        return self.edges[-1]
+        return self.edges[-1].double() * (1 + EDGE)
 
     def inner_knots(self, end: float) -> Tensor:
         return self.corners()

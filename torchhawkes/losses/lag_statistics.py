@@ -17,6 +17,7 @@ from torch.utils.checkpoint import checkpoint
 from torchhawkes import ops
 from torchhawkes.checks import OutOfRange, require_memory
 from torchhawkes.data import Events
+from torchhawkes.data.grids import EDGE
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.forms import ORDER, Table, table_terms
 from torchhawkes.kernels.overlaps import correlations
@@ -33,10 +34,15 @@ VALUES_AT_ONCE = 4_000_000
 
 
 class LagStatistics:
-    """Moments of the lags from each scored event back to the strictly earlier ones."""
+    """Moments of the lags from each scored event back to the strictly earlier ones.
 
-    def __init__(self, events: Events, knots: Tensor) -> None:
+    Attributes:
+        borders: The knots, moved so that a lag on one falls on the same side in any unit of time.
+    """
+
+    def __init__(self, events: Events, knots: Tensor, has_jumps: bool = True) -> None:
         self.events, self.knots = events, knots
+        self.borders = knots * (1 + EDGE) if has_jumps and events.grid else knots
         self._moments: Tensor | None = None
 
     def moments(self) -> Tensor:
@@ -48,7 +54,7 @@ class LagStatistics:
     def weighted(self, counts: Tensor, order: int) -> Tensor:
         """The first one or `ORDER` moments, with each later event counting ``counts`` times."""
         events, size = self.events, (self.events.num_types,) * 2 + (len(self.knots) - 1, order)
-        terms = table_terms(self.knots, self.knots.new_zeros(size))
+        terms = table_terms(self.borders, self.knots.new_zeros(size))
         return ops.window_slopes(terms, events, Queries.of(events), counts).view(size)
 
 
@@ -98,7 +104,8 @@ class LagSum(NamedTuple):
             if not excess.isfinite().all():
                 break
             if len(finer := _refined(knots, excess)) == len(knots):
-                return cls(response, LagStatistics(events, knots), _fit(response, knots))
+                statistics = LagStatistics(events, knots, len(corners) > 0)
+                return cls(response, statistics, _fit(response, knots))
             knots = finer
         if is_optional:
             return None
@@ -113,7 +120,7 @@ class LagSum(NamedTuple):
         if response.strengths is None:
             apart = (self.statistics.moments() * (overlap - density)).sum().to(density.dtype)
         else:  # the strengths change in a fit, so each call makes a pass
-            queries, knots = Queries.of(events), self.statistics.knots
+            queries, knots = Queries.of(events), self.statistics.borders
             with_earlier, excited = (
                 ops.window_sum(
                     table_terms(knots, table), events, queries, knots[-1], response.sources
@@ -158,9 +165,11 @@ def _fit(response: Response, knots: Tensor) -> _Fit:
     values = [v.view(-1, ORDER, *v.shape[1:]) for v in functions(forms.nodes(knots).flatten())]
     tables = [Table.through(knots, own) for own in values]
     with torch.no_grad():
-        marked = _differences(kernel.landmarks()) * (1 + 1e-9)
+        marked = _differences(kernel.landmarks()) * (1 + 3 * EDGE)
         lags = forms.within(knots[:-1], knots[1:], CHECKED_PLACES).flatten()
         lags = torch.cat([lags, marked[marked < knots[-1]]])
+        corners = kernel.corners()[:, None]  # a density may jump a little after its corner
+        lags = lags[~((lags > corners) & (lags <= corners * (1 + 2 * EDGE))).any(0)]
         lags = lags[lags >= _least_lag(events)]  # no pair is nearer, and the kernel may be singular
         panels, errors, misfits = ops.reference.find_panels(knots, lags)[0], [], []
         for table, at_nodes, exact in zip(tables, values, functions(lags), strict=True):

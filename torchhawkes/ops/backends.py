@@ -1,8 +1,10 @@
 """Which implementation of the ops serves a device."""
 
+import functools
 import importlib
 import importlib.util
 import os
+import shutil
 import warnings
 from types import ModuleType
 
@@ -17,8 +19,10 @@ def backend_name(device: torch.device) -> str:
     name = os.environ.get(VARIABLE)
     if not name:
         if device.type == "cuda" and importlib.util.find_spec("triton"):
-            return "triton"
-        if device.type not in ("cpu", "meta"):
+            if (fault := _launch_fault()) is None:
+                return "triton"
+            warnings.warn(f"{fault} Using the CPU, which is slower.", stacklevel=2)
+        elif device.type not in ("cpu", "meta"):
             warnings.warn(f"Triton does not serve {device} here; using the CPU.", stacklevel=2)
         return "cpu"
     if name not in _MODULES:
@@ -31,6 +35,18 @@ def backend_name(device: torch.device) -> str:
             "TRITON_INTERPRET=1."
         )
     return name
+
+
+@functools.cache
+def _launch_fault() -> str | None:
+    """Triton builds its launcher with a C compiler, unless it finds one in its cache."""
+    if any(map(shutil.which, [os.environ["CC"]] if "CC" in os.environ else ["gcc", "clang"])):
+        return None
+    try:
+        importlib.import_module("triton").runtime.driver.active.get_current_target()
+    except Exception:
+        return "Triton needs a C compiler to use the GPU. Install gcc, or name one in CC."
+    return None
 
 
 def backend(device: torch.device) -> ModuleType:

@@ -12,6 +12,7 @@ from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.kernels import Exponential, Histogram
 from torchhawkes.models import Hawkes
+from torchhawkes.progress import progress
 from torchhawkes.trainers import (
     QP,
     ConvergenceWarning,
@@ -64,14 +65,12 @@ def error_curves(
     Args:
         sizes: How many lengths there are. Each is ``factor`` times the one before.
     """
-    from tqdm.auto import tqdm
-
     ends = positive_number("end", end) / positive_number("factor", factor) ** np.arange(
         whole_number("sizes", sizes)
     )
     points, paths = [], whole_number("paths", paths)
     with (
-        tqdm(desc="curves", total=paths * len(ends) * len(methods), leave=False) as bar,
+        progress(None, "curves", total=paths * len(ends) * len(methods)) as bar,
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", ConvergenceWarning)  # each point records it

@@ -4,6 +4,7 @@ import contextlib
 import re
 from typing import Any, ClassVar
 
+from torchhawkes import interrupts
 from torchhawkes.data import Clicks, Counts, Events, Store
 from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.exact import LeastSquares
@@ -11,7 +12,7 @@ from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.results import FitResult
-from torchhawkes.trainers.running import Run, Stop
+from torchhawkes.trainers.running import Ended, Run, Stop
 from torchhawkes.trainers.serving import HOLDABLE, NEEDS, Feature, features
 
 _WRONG_DATA = {
@@ -123,8 +124,16 @@ class Trainer:
     def run(self, model: Hawkes, events: Any) -> FitResult:
         """Fit ``model`` in place, starting with ``model.initialize(events)``."""
         self.check(model)
-        with contextlib.closing(Run(self, model, events)) as run:
-            converged, message, status = self.iterate(model, events, run)
+        with contextlib.ExitStack() as stack:
+            run = stack.enter_context(contextlib.closing(Run(self, model, events)))
+            if self.checkpoint is not None:
+                stack.enter_context(self.checkpoint.owned())
+                stack.enter_context(interrupts.put_off())
+            try:
+                run.end(stop := self.iterate(model, events, run))
+            except Ended as ended:
+                stop = ended.stop
+        converged, message, status = stop
         result = self.result(model, converged, run.history)
         own = (message or result.message, run.history, run.imputed, status or result.status)
         return FitResult(model, converged, *own, run.passes)

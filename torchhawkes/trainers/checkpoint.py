@@ -1,5 +1,6 @@
 """Keeping a fit's state in a file, so that it can go on after an interruption."""
 
+import contextlib
 import dataclasses
 import hashlib
 import math
@@ -14,18 +15,13 @@ import safetensors
 import torch
 from numpy.typing import NDArray
 
-from torchhawkes import files
+from torchhawkes import files, interrupts
 from torchhawkes.checks import finite_number
-from torchhawkes.data import Clicks, Counts, Store
-from torchhawkes.losses.penalties import Penalty
 from torchhawkes.packing import pack, unpack
-from torchhawkes.parameters import quantities
-from torchhawkes.state import Stateful
+from torchhawkes.trainers.fingerprints import described, require_same, settings, subject
 
 FORMAT_VERSION = 2
 JOURNAL_BYTES = 1 << 28
-# These may differ between a fit and its continuation.
-LIMITS = ("max_iterations", "tolerance", "progress", "timeout", "checkpoint")
 
 State = dict[str, Any]
 Evaluation = tuple[float, NDArray[np.float64]]
@@ -37,6 +33,7 @@ class Checkpoint:
 
     Args:
         every: The least time between two writes, in seconds. Lightning writes after each epoch.
+            SIGTERM and Ctrl-C make any trainer write before it stops.
     """
 
     path: str | os.PathLike[str]
@@ -47,6 +44,12 @@ class Checkpoint:
             raise ValueError(f"checkpoint={self.path!r} must be the path of a file.")
         if finite_number("every", self.every) < 0:
             raise ValueError(f"every={self.every} cannot be negative.")
+
+    def owned(self) -> contextlib.AbstractContextManager[None]:
+        """Refuse a second fit for as long as this one uses the file."""
+        path = Path(self.path)
+        refusal = f"Another fit is using the checkpoint {path}. Wait, or name another file."
+        return files.owned(path.with_name(f".{path.name}.lock"), refusal)
 
     def author(self) -> str | None:
         """The kind of trainer that wrote the file, if there is one and it can be read."""
@@ -61,6 +64,7 @@ class Saver:
 
     Attributes:
         found: The state to resume from, if any.
+        ending: How the fit ended, if it has.
     """
 
     def __init__(self, checkpoint: Checkpoint | None = None, identity: State | None = None) -> None:
@@ -69,27 +73,40 @@ class Saver:
         self.found: State = {}
         if checkpoint is not None and Path(checkpoint.path).exists():
             self.found = self._read(Path(checkpoint.path))
+        self.ending: State = self.found.pop("ending", {})
 
     @classmethod
-    def of(cls, trainer: Any, model: Any, data: Any) -> "Saver":
-        """For a model that has been initialized."""
+    def of(cls, trainer: Any, model: Any, data: Any, whole: Any) -> "Saver":
+        """For a ``model`` that has been initialized, which may be a part of a ``whole`` one."""
         if trainer.checkpoint is None:
             return cls()
-        return cls(trainer.checkpoint, {"trainer": settings(trainer), **subject(model, data)})
+        identity = {"trainer": settings(trainer), **subject(model, data)}
+        for name, value in whole.settings().items() if whole is not model else ():
+            if isinstance(value, int | float | str):
+                identity["model"] |= described(f"its {name}", value)
+        return cls(trainer.checkpoint, identity)
 
     def __bool__(self) -> bool:
         return self.checkpoint is not None
 
     @property
     def is_due(self) -> bool:
-        every = math.inf if self.checkpoint is None else self.checkpoint.every
-        return time.monotonic() - self.written >= every
+        if self.checkpoint is None:
+            return False
+        return interrupts.is_pending() or time.monotonic() - self.written >= self.checkpoint.every
 
     def save(self, state: State) -> None:
         assert self.checkpoint is not None
         entry = {"version": FORMAT_VERSION, "identity": self.identity, "state": state}
         files.write_whole(self.checkpoint.path, pack(entry))
         self.written = time.monotonic()
+        interrupts.honour()
+
+    def end(self, ending: State) -> None:
+        """Add the result. The last state stays, for a fit that goes on under other limits."""
+        assert self.checkpoint is not None
+        path = Path(self.checkpoint.path)
+        self.save({**(self._read(path) if path.exists() else {}), "ending": ending})
 
     def _read(self, path: Path) -> State:
         try:
@@ -153,55 +170,3 @@ class Journal:
 
 def _key(point: Any, kind: str) -> str:
     return kind + hashlib.sha256(point.tobytes()).hexdigest()[:32]
-
-
-def require_same(saved: State, wanted: State, path: object) -> None:
-    """An earlier release may have noted less of a fit. All that it noted must agree."""
-    for key, own in wanted.items():
-        for name, value in saved.get(key, {}).items():
-            if own.get(name) != value:
-                raise ValueError(
-                    f"The checkpoint {path} belongs to another fit: for the {key}, {name} is "
-                    f"{value} there and {own.get(name)} here. Remove it to start afresh, or name "
-                    "another file."
-                )
-
-
-def settings(trainer: Any) -> State:
-    def plain(value: Any) -> str:
-        is_simple = isinstance(value, int | float | str | list | tuple | Penalty | None)
-        return str(value) if is_simple else type(value).__name__
-
-    chosen = {name: plain(value) for name, value in vars(trainer).items() if name not in LIMITS}
-    return {"kind": type(trainer).__name__, **chosen}
-
-
-@torch.no_grad()
-def subject(model: Any, data: Any) -> State:
-    """What tells one model and one set of data from another, whatever the rounding."""
-    parts = {name: type(part).__name__ for name, part in model.named_children()}
-    parts |= {name: str(list(raw.shape)) for name, raw in model.named_parameters()}
-    fixed = {n: q() for n, q in quantities(model).items() if not (q.learn or q.is_searched)}
-    for path, own in model.named_modules():
-        if isinstance(own, Stateful):
-            held = {**own.settings(), **dict(own.named_buffers(recurse=False))}
-            fixed |= {
-                f"{path}.{n}".lstrip("."): x for n, x in held.items() if n not in own.variable
-            }
-    parts |= {name: _digest(values) for name, values in fixed.items()}
-    parts["the number of entries"] = str(len(parts))
-    events = data.middles if isinstance(data, Counts) else data
-    events = data.events if isinstance(data, Clicks) else events
-    sizes = {"events": str(events.num_scored), "duration": f"{events.duration:.10g}"}
-    sizes |= {"counts": _digest(events.counts)}
-    if not isinstance(events, Store):
-        sizes["times"] = _digest(events.times)
-    return {"model": parts, "data": sizes}
-
-
-def _digest(values: Any) -> str:
-    if not isinstance(values, torch.Tensor | np.ndarray | float):
-        text = str(values)
-        return text if len(text) < 100 else hashlib.sha256(text.encode()).hexdigest()[:16]
-    flat = torch.as_tensor(values, dtype=torch.float64).detach().flatten().cpu()
-    return f"{(flat @ torch.linspace(1, 2, len(flat), dtype=torch.float64)).item():.7g}"

@@ -28,7 +28,7 @@ def fit(
             networks that are not dense, if they can, and 20 epochs of `RKHS` fit its kernel.
             `Counts` go to `MCEM`, and `Conversions` to `ConversionMM`.
         penalty: One of `penalties`, in place of the trainer's own.
-        checkpoint: A file in which an iterative trainer keeps its state. The same call, made again
+        checkpoint: A file in which the trainer keeps its state. The same call, made again
             after an interruption, goes on from there and ends as an unbroken one would.
 
     Example:

@@ -54,6 +54,7 @@ class QP(Trainer):
 
     def iterate(self, model: Hawkes, events: Events, run: Run) -> Stop:
         model.initialize(events)
+        run.resume()
         program = _Program.of(model, events, self.loss.for_training(full_batch=True), run)
         rate = model.baseline.quantity
         weights = model.adjacency.quantity

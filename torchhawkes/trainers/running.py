@@ -20,6 +20,13 @@ class Stop(NamedTuple):
     status: Status | None = None
 
 
+class Ended(Exception):
+    """The checkpoint holds the result of this very fit, which the model has taken on."""
+
+    def __init__(self, stop: Stop) -> None:
+        self.stop = stop
+
+
 class Run:
     """What every trainer's loop reports to, so that none of them keeps these things itself.
 
@@ -49,8 +56,14 @@ class Run:
         """Take up the checkpoint, if there is one, and return what `offer` kept in it.
 
         Call it once the model has been initialized. ``model`` is the part that identifies the fit.
+        If the fit has ended there, this raises `Ended`, for `Trainer.run` to catch.
         """
-        self.saver = Saver.of(self.trainer, model or self.model, self.data)
+        self.saver = Saver.of(self.trainer, model or self.model, self.data, self.model)
+        if (ending := self.saver.ending) and ending["limits"] == self._limits():
+            self.model.load_state_dict(ending["model"], strict=False)
+            self.history[:] = ending["history"]
+            status = Status(ending["status"]) if ending["status"] else None
+            raise Ended(Stop(ending["converged"], ending["message"], status))
         if "model" in (found := self.saver.found):
             self.model.load_state_dict(found["model"], strict=False)
         self.history[:] = found.get("history", [])
@@ -70,6 +83,20 @@ class Run:
         """Write a checkpoint with ``own()``, if it is time to."""
         if self.saver.is_due:
             self.saver.save(self.state(**own()))
+
+    def end(self, stop: Stop) -> None:
+        """Keep the result in the checkpoint, so that a kill before it is saved loses nothing."""
+        if self.saver:
+            own = {
+                "converged": bool(stop.converged),
+                "message": stop.message,
+                "limits": self._limits(),
+            }
+            ending = self.state(status=stop.status and stop.status.value, **own)
+            self.saver.end({} if self.imputed else ending)  # those are not in the model
+
+    def _limits(self) -> str:
+        return str([getattr(self.trainer, name, None) for name in ("max_iterations", "tolerance")])
 
     def aside(self) -> "Run":
         """A run on the same bar, for a trial that leaves no history and no checkpoint."""

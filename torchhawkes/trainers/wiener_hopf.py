@@ -14,6 +14,8 @@ from torchhawkes.trainers.base import Trainer
 from torchhawkes.trainers.running import Run, Stop
 from torchhawkes.trainers.serving import Feature
 
+TICKS_IN_A_BIN, MOST_TIED = 5, 0.05
+
 
 class WienerHopf(Trainer):
     """Solve ``g = φ + φ * g`` on a `Histogram`'s bins, where g is the excess rate after an event.
@@ -34,6 +36,8 @@ class WienerHopf(Trainer):
     @torch.no_grad()
     def iterate(self, model: Hawkes, events: Events, run: Run) -> Stop:
         model.initialize(events)
+        _require_fine_times(events, model.kernel.corners().diff().min().item())
+        run.resume()
         rates, mask = events.counts.double().cpu() / events.duration, model.adjacency.mask
         matrix, excess = _equations(events, model.kernel.corners(), rates)
         if mask is None:
@@ -56,6 +60,18 @@ class WienerHopf(Trainer):
         )
         run.passes = 1
         return Stop(True, message)
+
+
+def _require_fine_times(events: Events, width: float) -> None:
+    """Rounding empties the shortest lags and bunches the others, which g would take for a signal."""
+    if (tick := events.resolution) is None:
+        return
+    if TICKS_IN_A_BIN * tick > width * (1 + 1e-6) or events.tied_share > MOST_TIED:
+        raise ValueError(
+            f"The times are rounded to {tick:.6g}, with {events.tied_share:.0%} of them tied, which "
+            f"is too coarse for WienerHopf on bins of {width:.6g}. Fit th.Counts.from_rounded("
+            f"events, {tick:.6g}) instead, or pass data.resolution={tick:.12g} trainer=mcem."
+        )
 
 
 def _equations(events: Events, edges: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,3 +10,9 @@ dayfirst: null
 timezone: null
 format: null
 epoch: null
+skip: null
+footer: null
+widths: null
+rows: null
+yearfirst: null
+year: null

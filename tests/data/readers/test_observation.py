@@ -23,7 +23,7 @@ def outline(events):
 def test_short_sequences_warn_and_the_advice_mends_the_fit(read):
     truth = th.Hawkes(1, th.kernels.Exponential(1.0), 0.2, 0.5).simulate(10, sequences=2000)
     rows = pl.DataFrame({"id": truth.sequence_ids.numpy(), "time": truth.times.numpy()})
-    with pytest.warns(UserWarning, match="biases a fit.*start and end.*num_sequences"):
+    with pytest.warns(UserWarning, match=r"biases a fit.*start and end.*num_sequences"):
         read(rows, sequence="id")
     with pytest.warns(UserWarning, match="window ends at its last event"):
         th.Events(rows["time"], sequences=rows["id"])
@@ -75,7 +75,7 @@ def test_bad_windows(read, write, options, message):
 def test_rows_after_end_are_cut_on_request(read, write):
     path = write("id,time,m,b\nx,1,1,2\nx,5,9,2\ny,7,9,3\nx,2,2,2\n")
     for end, wanted in ((3, [[2, 0], [1, 3], [3, 3]]), ("b", [[2, 0], [1, 3], [2, 3]])):
-        with pytest.raises(ValueError, match="after end.*cut=True"):
+        with pytest.raises(ValueError, match=r"after end.*cut=True"):
             read(path, sequence="id", end=end)
         events = read(path, sequence="id", marks=["m"], end=end, cut=True)
         assert (outline(events), events.marks["m"].tolist()) == (wanted, [1, 2])
@@ -108,7 +108,7 @@ def test_where_compares_two_columns(write):
     ],
 )
 def test_running_totals(table, options):
-    with pytest.warns(UserWarning, match="never falls.*cumulative=True"):
+    with pytest.warns(UserWarning, match=r"never falls.*cumulative=True"):
         th.read_counts(table, **options)
     assert len(th.read_counts(table, cumulative=False, **options)) == sum(table["count"])
     assert len(th.read_counts(table, cumulative=True, **options)) == 9

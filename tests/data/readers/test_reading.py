@@ -89,7 +89,7 @@ def test_a_large_file_whose_oddities_come_late(write, ending):
 
 
 def test_code_pages(write):
-    with pytest.warns(UserWarning, match="line 4.*Windows-1252"):
+    with pytest.warns(UserWarning, match=r"line 4.*Windows-1252"):
         assert_is_clean(th.read_events(write(CLEAN.encode("cp1252")), type="side", marks=["size"]))
     path = write("time,x\n1,щит\n".encode("cp1251"))
     assert th.read_events(path, type="x", encoding="cp1251").type_names == ["щит"]

@@ -93,7 +93,7 @@ def test_a_failed_conversion_leaves_what_was_there(tmp_path):
         th.convert(path, out)
     with pytest.raises(ValueError, match="exists already"):
         th.convert(path, tmp_path, overwrite=True)  # which is no store
-    with pytest.raises(ValueError, match="after end.*cut=True"):
+    with pytest.raises(ValueError, match=r"after end.*cut=True"):
         th.convert(path, out, end=1.5, overwrite=True)
     path.write_text("time\n1\nsoon\n")
     with pytest.raises(ValueError, match="line 3"):

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import torch
-
 from torchhawkes.analysis.verdict.changes import Change
 from torchhawkes.analysis.verdict.grading import LEVEL, Evidence
 from torchhawkes.analysis.verdict.rivals import MARGIN, STEADY
@@ -50,13 +48,12 @@ def lines(model: Hawkes, evidence: Evidence, changes: list[Change]) -> list[str]
 
 
 def _on_the_data(model: Hawkes, events: Events) -> Iterator[str]:
-    is_tied = events.first_tied < torch.arange(len(events), device=events.device)
-    if (ties := is_tied.double().mean()) > MANY_TIES:
-        tick = min(events.times.unique().diff().tolist(), default=1)
+    if (ties := events.tied_share) > MANY_TIES:
+        tick = events.resolution or min(events.times.unique().diff().tolist(), default=1)
         yield (
             f"{ties:.0%} of the events share their time with an earlier one. If the times are "
-            f"rounded, add `data.resolution={tick:.6g} trainer=mcem` to `torchhawkes fit`, or call "
-            f"`th.fit(model, th.Counts.from_rounded(events, {tick:.6g}))`."
+            f"rounded, add `data.resolution={tick:.9g} trainer=mcem` to `torchhawkes fit`, or call "
+            f"`th.fit(model, th.Counts.from_rounded(events, {tick:.9g}))`."
         )
     if events.marks and model.impact is None:
         yield "If larger events trigger more, let a mark scale their effect, as model=etas does."

@@ -5,7 +5,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 import torchhawkes as th
-from torchhawkes.cli import configured, inputs
+from torchhawkes.cli import configured, folders, inputs
 from torchhawkes.cli.launching import launch
 
 TABLE = "comparison.csv"
@@ -17,11 +17,17 @@ def main(arguments: list[str]) -> None:
 
 def run(config: DictConfig, folder: Path) -> None:
     """Choose among the ``families`` of kernel, and save and judge the choice as a fit would."""
+    from torchhawkes.cli import results
+
+    with folders.writing(config, folder, (TABLE, *results.FILES)):
+        _compare(config, folder)
+
+
+def _compare(config: DictConfig, folder: Path) -> None:
     import polars as pl
 
     from torchhawkes.cli import results
 
-    configured.require_new(config, *(folder / name for name in (TABLE, *results.FILES)))
     events, truth = inputs.events(config)
     if not (names := [name for name, kernel in config.families.items() if kernel is not None]):
         raise ValueError("Every one of the families is null. Keep one at least.")

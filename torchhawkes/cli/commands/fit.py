@@ -8,7 +8,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
-from torchhawkes.cli import configured, inputs
+from torchhawkes.cli import configured, folders, inputs
 from torchhawkes.cli.launching import launch
 
 
@@ -18,12 +18,18 @@ def main(arguments: list[str]) -> None:
 
 def run(config: DictConfig, folder: Path) -> float | None:
     """One fit, with its results in ``folder``. Returns the held-out NLL, if that was asked for."""
+    from torchhawkes.cli import results
+
+    with folders.writing(config, folder, results.FILES):
+        if not (other := _other_command(config)):
+            return _fit(config, folder)
+        importlib.import_module(f"torchhawkes.cli.experiments.{other}").run(config, folder)
+    return None
+
+
+def _fit(config: DictConfig, folder: Path) -> float | None:
     from torchhawkes.cli import models, results, running
 
-    configured.require_new(config, *(folder / name for name in results.FILES))
-    if other := _other_command(config):
-        importlib.import_module(f"torchhawkes.cli.experiments.{other}").run(config, folder)
-        return None
     trainer = None if configured.leaves_the_choice(config, folder) else configured.trainer(config)
     penalty = configured.penalty(config)
     device, checkpoint = running.device(config), running.checkpoint(config, folder, trainer)

@@ -1,13 +1,17 @@
 """``torchhawkes lightning``, on LightningCLI."""
 
+import hashlib
 import warnings
 from argparse import ArgumentError
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
+from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from torchhawkes import interrupts
 from torchhawkes.cli import models, results
 from torchhawkes.data import Store, read_events
 from torchhawkes.data.store.store_files import is_store
@@ -24,6 +28,7 @@ from torchhawkes.trainers.lightning.building import (
     trainer_defaults,
     watching_ranks,
 )
+from torchhawkes.trainers.lightning.callbacks import Metrics, progress_bar
 from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
 from torchhawkes.trainers.lightning.data import HawkesDataModule
 from torchhawkes.trainers.lightning.module import HawkesModule
@@ -103,7 +108,7 @@ class Data(HawkesDataModule):
     def __init__(
         self,
         path: str | None = None,
-        time: int | str = "time",
+        time: int | str | list[int | str] = "time",
         type: int | str | None = None,
         sequence: int | str | None = None,
         unit: str = "day",
@@ -163,7 +168,27 @@ class CommandLine(LightningCLI):
 
     def before_fit(self) -> None:
         self.config_init["fit"]["weights_only"] = True  # a checkpoint never runs its own code
-        safeguarded(self.trainer)
+        # A signal leaves this file, from which the same command goes on.
+        name = hashlib.sha256(self.parser.dump(self.config).encode()).hexdigest()[:12]
+        self.kept = Path(self.trainer.default_root_dir) / f"interrupted-{name}.ckpt"
+        safeguarded(self.trainer, self.kept)
+        if is_resumed := self.kept.exists():
+            read_checkpoint(self.kept)
+            self.config_init["fit"]["ckpt_path"] = str(self.kept)
+        own = self.config["fit"]["trainer"]
+        for number, callback in enumerate(self.trainer.callbacks):
+            if isinstance(callback, ProgressBar) and not own.get("callbacks"):
+                self.trainer.callbacks[number] = progress_bar()
+            elif isinstance(callback, SaveConfigCallback):
+                callback.overwrite |= is_resumed
+        self.trainer.loggers = [
+            Metrics(x.save_dir, x.name, x._version) if type(x) is CSVLogger else x
+            for x in self.trainer.loggers
+        ]
+
+    def fit(self, **arguments: Any) -> None:
+        with interrupts.put_off():
+            self.trainer.fit(**arguments)
 
     def _parse_ckpt_path(self) -> None:
         """Check the file. Ours hold no hyperparameters for the base class to read."""
@@ -176,6 +201,7 @@ class CommandLine(LightningCLI):
             result = self.model.result()
             result.warn()
             results.report(result, self.datamodule.events, self.datamodule.truth, folder)
+            self.kept.unlink(missing_ok=True)
 
 
 def main(arguments: list[str]) -> None:

@@ -7,8 +7,10 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
+from torchhawkes import interrupts
 from torchhawkes.analysis.selection import split
 from torchhawkes.cli import configured, inputs, results
+from torchhawkes.trainers.fingerprints import of_data
 from torchhawkes.trainers.lightning.building import build_trainer, quiet_lightning
 from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
 from torchhawkes.trainers.lightning.neural import SequenceDataModule, SequenceModule
@@ -23,17 +25,24 @@ def run(config: DictConfig, folder: Path) -> None:
     if configured.penalty(config) or config.select.components or config.select.factors:
         raise ValueError("A neural model takes no penalty or select. Use trainer.weight_decay.")
     batch_size, resume = options.pop("batch_size"), options.pop("resume")
-    if resume is not None:
+    kept = folder / "checkpoints" / "last.ckpt"
+    if config.overwrite and resume is None:
+        kept.unlink(missing_ok=True)
+    if (resume := resume or (kept if kept.exists() else None)) is not None:
         read_checkpoint(resume)
     data, truth = _data(config, batch_size)
     sizes = {"num_types": data.num_types, "time_scale": data.time_scale}
     names = ("learning_rate", "weight_decay", "averaging", "patience")
-    with torch.random.fork_rng(), quiet_lightning():
+    with torch.random.fork_rng(), quiet_lightning(), interrupts.put_off():
         torch.manual_seed(config.seed)
         encoder, head = (configured.build(config[part], **sizes) for part in ("encoder", "head"))
         model = th.nn.SequenceModel(encoder, head, skip_first=truth is None)
         model.type_names = data.type_names
         module = SequenceModule(model, **{name: options.pop(name) for name in names})
+        if config.trainer.resume is None:
+            parts = {name: str(config[name]) for name in ("encoder", "head", "seed")}
+            parts |= {name: str(config.trainer[name]) for name in (*names, "batch_size")}
+            module.identity = {"model": parts, "data": of_data(data.splits["train"])}
         trainer = build_trainer({"default_root_dir": str(folder), **options}, torch.device("cpu"))
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     if not trainer.is_global_zero:

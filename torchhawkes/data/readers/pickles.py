@@ -12,7 +12,7 @@ def load_plain(file: IO[bytes], size: int) -> Any:
     """Lists, dicts, numbers and text. NumPy's numbers come back as Python's."""
     from tqdm.auto import tqdm
 
-    shown = {"desc": "Reading", "total": size, "delay": 2, "leave": False}
+    shown = {"desc": "Reading", "total": size, "delay": 2, "leave": False, "disable": None}
     try:
         with tqdm.wrapattr(file, "read", **shown) as watched:
             return _PlainUnpickler(watched, encoding="latin-1").load()

@@ -4,7 +4,6 @@ import copy
 import math
 import os
 from datetime import datetime
-from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchhawkes.caching import cached_property
 from torchhawkes.checks import OutOfRange, as_numpy, finite_number, whole_number
 from torchhawkes.data.events import Events
 from torchhawkes.data.store import store_files

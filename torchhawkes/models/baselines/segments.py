@@ -10,6 +10,8 @@ from torchhawkes.ops import Queries
 
 MAX_PIECES = 20_000_000
 
+ROUNDING = 1e-15  # a time that only this much of itself keeps from an edge lies on it
+
 
 class Segments:
     """What a baseline's layout and the events fix, whatever its rates.
@@ -46,6 +48,7 @@ class Segments:
             self.cells, self.counts = events.types, events.counts[None]
             return
         inside = events.times.maximum(events.per_event(events.starts))
+        inside = inside + ROUNDING * inside.abs()
         self.cells = baseline.level_of(baseline.piece_at(inside)) * events.num_types + events.types
         counts = self.cells.new_zeros(baseline.num_levels * events.num_types)
         self.counts = counts.index_add_(0, self.cells, events.scored.long()).view(

@@ -19,12 +19,14 @@ from torch.utils.checkpoint import checkpoint
 from torchhawkes.checks import Check, as_numpy, finite_array, finite_number, optional, require
 from torchhawkes.data import Data, Events, Store
 from torchhawkes.models.marks import mark_column
+from torchhawkes.models.space.addresses import find_repeats
 from torchhawkes.ops import Sources
 from torchhawkes.parameters import Positive, Quantity
 from torchhawkes.parts import Natural, Part
 
 KM_PER_DEGREE = 111.195
 EDGE_NODES = 48
+LEAST_SCALE = 0.3  # of the resolution. Below it, the scale would no longer change the response.
 EVENTS_AT_ONCE = 8192
 
 
@@ -36,6 +38,12 @@ def _region(name: str, value: Any) -> tuple[float, ...]:
     if len(edges) != 4 or edges[0] >= edges[1] or edges[2] >= edges[3]:
         raise ValueError(f"region={edges} has no area. Give (x_min, x_max, y_min, y_max).")
     return edges
+
+
+def _distance(name: str, value: Any) -> float:
+    if (distance := finite_number(name, value)) < 0:
+        raise ValueError(f"{name}={value} is a distance, and cannot be negative.")
+    return distance
 
 
 def _grid(name: str, value: Any) -> Tensor:
@@ -61,11 +69,19 @@ class Space(Part, ABC):
         background: A grid ``[nx, ny]`` over the region, of the relative density of background
             events. By default they are uniform.
         learn: False holds the shape fixed. None as a value leaves it to the data.
+        resolution: The distance within which places cannot be told apart, such as that between two
+            addresses. The response is widened so that its peak is below that of a bell this wide.
+            By default a fit chooses one, with a warning, if many events share their place. Zero
+            takes the places as exact.
     """
 
     defining: ClassVar[tuple[str, ...]] = ("sources", "within")
     shortcuts: ClassVar[tuple[str, ...]] = ("radius",)
-    checks: ClassVar[dict[str, Check]] = {"region": optional(_region), "background": _grid}
+    checks: ClassVar[dict[str, Check]] = {
+        "region": optional(_region),
+        "background": _grid,
+        "resolution": optional(_distance),
+    }
     learn: bool
     scale = Natural()
     growth = Natural()
@@ -80,12 +96,13 @@ class Space(Part, ABC):
         geographic: bool = False,
         background: Any = None,
         learn: bool = True,
+        resolution: float | None = None,
     ) -> None:
         super().__init__()
         self.x, self.y, self.geographic = str(x), str(y), bool(geographic)
         self._scale = Positive("scale", optional_number("scale", scale), 1.0, learn)
         self._growth = Quantity("growth", optional_number("growth", growth), 0.0, learn)
-        self.region, self.background = region, background
+        self.region, self.background, self.resolution = region, background, resolution
         self.fix(learn=learn)
         if region is not None:
             self._corners()  # which checks the latitudes
@@ -154,7 +171,11 @@ class Space(Part, ABC):
         return (places - self._corners()[0].to(places)) * self._stretch().to(places)
 
     def widths(self, excess: Tensor) -> Tensor:
-        return self.scale * (self.growth * excess.to(self.scale)).exp()
+        widths = self.scale * (self.growth * excess.to(self.scale)).exp()
+        if not self.resolution:
+            return widths
+        sharpness = 2 * self.within(self.scale.new_tensor(1e-4)) / 1e-4  # a bell's is one
+        return (widths.square() + sharpness * self.resolution**2).sqrt()
 
     def background_at(self, places: Tensor) -> Tensor:
         """The density of background events; zero outside the region."""
@@ -231,11 +252,23 @@ class Space(Part, ABC):
         if (self.background_at(places)[events.scored] == 0).any():
             raise ValueError("background is zero where an event lies. Give every cell some weight.")
         spots = self.project(places)[:100_000]
+        if self.resolution is None and self.learn:
+            self._allow_for_repeats(as_numpy(spots), as_numpy(places))
         apart = torch.stack([(spots - spots.roll(back, 0)).norm(dim=1) for back in range(1, 9)])
         nearest = apart.where(apart > 0, self._size().min().item() / 10).amin(0)
-        self._scale.start(nearest.quantile(0.25))
+        least = LEAST_SCALE * (self.resolution or 0)
+        self._scale.start(nearest.quantile(0.25).clamp(min=2 * least))
+        self._scale.limits = (min(least, self.scale.item()), math.inf)
         spread = excess.std(correction=0)
         self._growth.start(0 * spread, scale=0.5 / spread if spread > 0 else 1 + spread)
+
+    def _allow_for_repeats(self, spots: Any, places: Any) -> None:
+        if found := find_repeats(spots):
+            is_uniform = self.background.numel() == 1
+            found.warn(places, self.geographic, is_uniform)
+            self.resolution = found.resolution
+            if is_uniform and found.are_addresses:
+                self.background = found.background(spots, as_numpy(self._size()))
 
     def extra_repr(self) -> str:
         return f"x={self.x!r}, y={self.y!r}, region={self.region}"

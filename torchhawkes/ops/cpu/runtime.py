@@ -1,7 +1,9 @@
 """Compiling with numba, and running the result on several threads."""
 
+import contextlib
 import functools
 import operator
+import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +12,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 import torch
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -22,6 +25,38 @@ Result = TypeVar("Result")
 GRAIN = 150_000
 # Sums may be reordered and fused, which lets loops vectorise. NaN and infinity keep their meaning.
 FAST = {"contract", "reassoc", "nsz", "arcp"}
+
+
+def _tolerate_a_bad_cache() -> None:
+    """numba raises for a cache file that is damaged or cannot be written. We compile without it.
+
+    Only our own functions are affected, but numba has no hook for that short of its class.
+    """
+    load, save = FunctionCache.load_overload, FunctionCache.save_overload
+
+    def guarded(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(cache: Any, *arguments: Any) -> Any:
+            try:
+                return method(cache, *arguments)
+            except Exception as error:
+                if not cache._py_func.__module__.startswith("torchhawkes."):
+                    raise
+                if method is load:
+                    warnings.warn(
+                        f"The compiled code in {cache.cache_path} is damaged "
+                        f"({type(error).__name__}), so it is compiled again.",
+                        stacklevel=2,
+                    )
+                with contextlib.suppress(OSError):
+                    cache.flush()
+                return None
+
+        return call
+
+    FunctionCache.load_overload, FunctionCache.save_overload = guarded(load), guarded(save)
+
+
+_tolerate_a_bad_cache()
 
 
 def cached(compile: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:

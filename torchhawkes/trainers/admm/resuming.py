@@ -5,7 +5,8 @@ from typing import Any
 
 from torchhawkes.optim.admm.consensus import Consensus, Solution
 from torchhawkes.optim.admm.network import Network, Processes
-from torchhawkes.trainers.checkpoint import Saver, State, settings, subject
+from torchhawkes.trainers.checkpoint import Saver, State
+from torchhawkes.trainers.fingerprints import settings, subject
 
 
 class Generations:

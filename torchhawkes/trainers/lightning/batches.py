@@ -127,20 +127,23 @@ class PieceBatches:
         self.position, self.shuffled = 0, (-1, np.empty(0, int))
         self.sampler: Sampler | None = None
         self.moments: Tensor | None = None
+        self.window = 0.0
 
     def __len__(self) -> int:
         return self.steps
 
     def __iter__(self) -> Iterator[StratifiedBatch | SequenceBatch]:
-        reach = REACH_MARGIN * self.reach()
-        return (self._next(reach) for _ in range(self.steps))
+        if not (self.position % self.steps and self.window):  # else it resumes within an epoch
+            self.window = REACH_MARGIN * self.reach()
+        return (self._next(self.window) for _ in range(self.steps))
 
     def state_dict(self) -> dict[str, Any]:
         moments = self.moments if self.sampler is None else self.sampler.allocation.moments
-        return {"position": self.position, "moments": moments}
+        return {"position": self.position, "moments": moments, "window": self.window}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.position, self.moments, self.sampler = state["position"], state["moments"], None
+        self.window = state.get("window", 0.0)
 
     def _next(self, reach: float) -> StratifiedBatch | SequenceBatch:
         number, place = divmod(self.position, self.store.num_pieces)

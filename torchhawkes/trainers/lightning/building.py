@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from torchhawkes.checks import WorkerLost, whole_number
+from torchhawkes.checks import WorkerLost, require_float64, whole_number
 
 MAX_EPOCHS = 200
 TIMEOUT = 300.0
@@ -22,10 +22,10 @@ def build_trainer(
 ) -> Any:
     """A ``lightning.Trainer`` with our defaults, which keeps any checkpoint in ``kept``."""
     from lightning.pytorch import Trainer as LightningTrainer
-    from lightning.pytorch.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
-    from lightning.pytorch.loggers import CSVLogger
+    from lightning.pytorch.callbacks import Checkpoint, ProgressBar
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+    from torchhawkes.trainers.lightning.callbacks import Metrics, progress_bar
     from torchhawkes.trainers.lightning.checkpoints import last_checkpoint
 
     known = inspect.signature(LightningTrainer).parameters
@@ -34,7 +34,7 @@ def build_trainer(
     root = chosen.get("default_root_dir")
     options = {
         **trainer_defaults(),
-        "logger": root is not None and CSVLogger(root, name="", version=""),
+        "logger": root is not None and Metrics(root, name="", version=""),
         **({"max_epochs": -1} if {"max_steps", "max_time"} & set(chosen) else {}),
         **chosen,
     }
@@ -52,23 +52,27 @@ def build_trainer(
         callbacks.append(last_checkpoint(kept.parent, kept.name))
         options["enable_checkpointing"] = True
     elif options.setdefault("enable_checkpointing", saves or root is not None) and not saves:
-        callbacks.append(last_checkpoint(Path(root or ".") / "checkpoints"))
+        kept = Path(root or ".") / "checkpoints" / "last.ckpt"
+        callbacks.append(last_checkpoint(kept.parent))
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if options.get("enable_progress_bar", True) and not has_bar:
-        callbacks.append(TQDMProgressBar(refresh_rate=25))
+        callbacks.append(progress_bar())
     try:
-        return safeguarded(LightningTrainer(callbacks=callbacks, **options), timeout)
+        return safeguarded(LightningTrainer(callbacks=callbacks, **options), kept, timeout)
     except (MisconfigurationException, ImportError, TypeError) as error:
         raise ValueError(f"Lightning refuses these options: {error}") from None
 
 
-def safeguarded(trainer: Any, timeout: float = TIMEOUT) -> Any:
-    """Where nothing else was chosen: whole checkpoints, and a limit on waiting for a rank."""
+def safeguarded(trainer: Any, kept: Path | None, timeout: float = TIMEOUT) -> Any:
+    """With whole checkpoints, one in ``kept`` after a signal, and a limit on waiting for a rank."""
     from lightning.fabric.plugins.collectives.torch_collective import default_pg_timeout
     from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+    from torchhawkes.trainers.lightning.callbacks import Stopper
     from torchhawkes.trainers.lightning.checkpoints import WholeFiles
 
+    require_float64(trainer.strategy.root_device)
+    trainer.callbacks.append(Stopper(kept))
     if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
         trainer.strategy.checkpoint_io = WholeFiles()
     if getattr(trainer.strategy, "_timeout", None) == default_pg_timeout:

@@ -14,6 +14,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torchhawkes import files
 from torchhawkes.models import Hawkes, storage
 from torchhawkes.state import SETTINGS, Stateful
+from torchhawkes.trainers.fingerprints import require_same
 
 FORMAT_VERSION = 2
 KEY = "torchhawkes"
@@ -58,6 +59,12 @@ def checked_entry(checkpoint: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("torchhawkes did not write this checkpoint.")
     files.require_version(checkpoint[KEY]["version"], FORMAT_VERSION, "The checkpoint")
     return dict(checkpoint[KEY])
+
+
+def require_own(checkpoint: dict[str, Any], module: Any) -> None:
+    """Refuse to resume another fit than that of the module's ``identity``."""
+    path = getattr(module._trainer, "ckpt_path", "")
+    require_same(checked_entry(checkpoint).get("subject", {}), module.identity, path)
 
 
 def upgrade(checkpoint: dict[str, Any], model: Hawkes) -> None:

@@ -14,9 +14,10 @@ from torchhawkes.models import Hawkes
 from torchhawkes.optim.flat import Flat
 from torchhawkes.parameters import learned
 from torchhawkes.trainers.base import checked_loss, checked_penalty
-from torchhawkes.trainers.checkpoint import subject
+from torchhawkes.trainers.fingerprints import Identity, described, subject
 from torchhawkes.trainers.lightning import checkpoints
-from torchhawkes.trainers.lightning.schedule import DRIFT_LIMIT, Schedule
+from torchhawkes.trainers.lightning.callbacks import Metrics
+from torchhawkes.trainers.lightning.schedule import DRIFT_LIMIT, LEAST_STEPS, Schedule
 from torchhawkes.trainers.results import FitResult
 
 BETAS = (0.9, 0.999)
@@ -52,7 +53,9 @@ class HawkesModule(LightningModule):
             positive_number("tolerance", tolerance),
         )
         self.history: list[float] = []
+        self.identity: Identity = {}
         self._visited, self._count = 0, 1
+        self._resumed: dict[str, Any] = {}
 
     def result(self) -> FitResult:
         """How the fit stands."""
@@ -75,7 +78,9 @@ class HawkesModule(LightningModule):
             )
         events = trainer.datamodule.events
         self.model.initialize(events.to(self.model.device))
-        self._subject, self._count = subject(self.model, events), len(events)
+        aim = described("kind", self.loss) | described("penalty", self.penalty)
+        self.identity |= {**subject(self.model, events), "loss": aim}
+        self._count = len(events)
         self._size, self._scale = self.loss.size(events), self.loss.scale(events)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -87,9 +92,8 @@ class HawkesModule(LightningModule):
         return torch.optim.Adam(self._raws, rate, betas=BETAS, eps=1e-12)
 
     def on_train_epoch_start(self) -> None:
-        self._sums = [torch.zeros_like(raw, dtype=torch.float64) for raw in self._raws]
-        self._losses: list[Tensor] = []
-        self._num_steps = 0
+        if self._num_steps:  # the epochs are being pooled
+            return
         optimizer = self.trainer.optimizers[0]
         optimizer.param_groups[0]["lr"] = self.schedule.learning_rate
         if not self.schedule.num_settled:
@@ -119,9 +123,10 @@ class HawkesModule(LightningModule):
         self._num_steps += 1
 
     def on_train_epoch_end(self) -> None:
-        if not self._num_steps:
+        if not self._losses:
             return
         loss = float(self.trainer.strategy.reduce(torch.stack(self._losses).mean()))
+        self._losses = []
         means = [total / self._num_steps for total in self._sums]
         if not (math.isfinite(loss) and all(mean.isfinite().all() for mean in means)):
             self._assign(self.schedule.previous or self._first)
@@ -132,14 +137,26 @@ class HawkesModule(LightningModule):
         self.history.append(loss)
         shown = {"loss": loss, "learning_rate": self.schedule.learning_rate}
         self.log_dict(shown, prog_bar=True, sync_dist=True)
-        self.schedule.observe(means, self._num_steps, self._gradient_noise())
+        if self._num_steps >= LEAST_STEPS:
+            self.schedule.observe(means, self._num_steps, self._gradient_noise())
+            self._sums, self._num_steps = [torch.zeros_like(own) for own in self._sums], 0
         self.log("drift", self.schedule.drift, sync_dist=True)
+        row = {**shown, "drift": self.schedule.drift, "epoch": self.current_epoch}
+        for logger in self.loggers:  # Lightning would do it only after the checkpoint
+            if isinstance(logger, Metrics):
+                logger.log_metrics(row, self.global_step - 1)
         if self.schedule.converged:
             self._assign(self.schedule.estimate())
             self.trainer.should_stop = True
 
     def on_train_start(self) -> None:
         self._first = [raw.detach().clone() for raw in self._raws]
+        sums = self._resumed.get("sums") or map(torch.zeros_like, self._raws)
+        self._sums = [own.to(self.device, torch.float64, copy=True) for own in sums]
+        self._losses: list[Tensor] = [
+            own.to(self.device) for own in self._resumed.get("losses", [])
+        ]
+        self._num_steps, self._resumed = self._resumed.get("steps", 0), {}
         self.trainer.should_stop |= self.schedule.converged  # if it resumes a finished run
 
     def on_train_end(self) -> None:
@@ -150,10 +167,15 @@ class HawkesModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         progress = {**vars(self.schedule), "history": list(self.history)}
         checkpoint[checkpoints.KEY] = checkpoints.entry(self.model, progress)
-        checkpoint[checkpoints.KEY]["subject"] = self._subject
+        checkpoint[checkpoints.KEY]["subject"] = self.identity
+        if hasattr(self, "_sums"):
+            own = {"sums": self._sums, "losses": self._losses, "steps": self._num_steps}
+            checkpoint[checkpoints.KEY]["partial"] = own
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        progress = dict(checkpoints.checked_entry(checkpoint)["schedule"])
+        checkpoints.require_own(checkpoint, self)
+        progress = dict(checkpoint[checkpoints.KEY]["schedule"])
+        self._resumed = checkpoint[checkpoints.KEY].get("partial", {})
         self.history = list(progress.pop("history"))
         self.schedule = Schedule(**progress)
         checkpoints.upgrade(checkpoint, self.model)

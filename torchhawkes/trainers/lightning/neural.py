@@ -25,6 +25,9 @@ class SequenceDataModule(LightningDataModule):
         seed: For the order of the training sequences.
     """
 
+    _order: torch.Generator | None = None
+    _resumed: Tensor | None = None
+
     def __init__(
         self,
         train: Events,
@@ -67,16 +70,25 @@ class SequenceDataModule(LightningDataModule):
     def test_dataloader(self) -> Any:
         return self._loader("test")
 
+    def state_dict(self) -> dict[str, Any]:
+        return {} if self._order is None else {"order": self._order.get_state()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._resumed = state_dict.get("order")
+
     def _loader(self, split: str) -> Any:
         if split not in self.splits:
             return []
         epoch = self.trainer.current_epoch if self.trainer else 0
+        generator = torch.Generator().manual_seed(self.seed + (epoch << 16))
+        if split == "train":
+            self._order = generator if self._resumed is None else generator.set_state(self._resumed)
         return DataLoader(
             Sequences(self.splits[split]),
             self.batch_size,
             shuffle=split == "train",
             collate_fn=collate,
-            generator=torch.Generator().manual_seed(self.seed + (epoch << 16)),
+            generator=generator,
         )
 
 
@@ -92,6 +104,7 @@ class SequenceModule(LightningModule):
 
     Attributes:
         history: The dev split's log-likelihood per event, after each epoch.
+        identity: Words that describe the fit. A checkpoint with others is refused.
     """
 
     def __init__(
@@ -109,6 +122,7 @@ class SequenceModule(LightningModule):
         self.patience = whole_number("patience", patience)
         self.averaged, self.best = (copy.deepcopy(model).requires_grad_(False) for _ in range(2))
         self.history: list[float] = []
+        self.identity: dict[str, dict[str, str]] = {}
 
     @property
     def converged(self) -> bool:
@@ -167,13 +181,20 @@ class SequenceModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._report("test_log_likelihood")
 
+    def on_train_start(self) -> None:
+        self.trainer.should_stop |= self.converged  # if it resumes a finished run
+
     def on_train_end(self) -> None:
         self.model.load_state_dict((self.best if self.history else self.averaged).state_dict())
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = checkpoints.entry(None, {"history": list(self.history)})
+        checkpoint[checkpoints.KEY] |= {"subject": self.identity, "noise": torch.get_rng_state()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoints.require_own(checkpoint, self)
+        if self.identity and "noise" in checkpoint[checkpoints.KEY]:  # for dropout
+            torch.set_rng_state(checkpoint[checkpoints.KEY]["noise"])
         self.history = list(checkpoints.checked_entry(checkpoint)["schedule"]["history"])
 
     def _report(self, name: str) -> float:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 DRIFT_LIMIT = 1.0
 AVERAGED_EPOCHS = 8
+LEAST_STEPS = 25  # between two looks. Over fewer, a steady drift would pass for noise.
 
 
 @dataclasses.dataclass
@@ -17,7 +18,8 @@ class Schedule:
     A noisy loss cannot show whether a fit still improves, but the path can. Adam's steps have a
     size of about ``learning_rate``, so n steps of pure noise move a parameter by at most about
     ``learning_rate * sqrt(n)``. An epoch has settled if its mean lies nearer than that to the
-    previous epoch's. Each settled epoch halves the step size.
+    previous epoch's. Each settled epoch halves the step size. Epochs of fewer than `LEAST_STEPS`
+    are pooled, and count as one.
 
     After ``halvings`` of them, the estimate is the mean of `AVERAGED_EPOCHS` in a row that stay
     within twice that limit. Steps in a gradient with noise σ raise the loss by about

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from torchhawkes import interrupts
 from torchhawkes.checks import positive_number
 from torchhawkes.data import Data, Events, Store
 from torchhawkes.losses import Loss, StratifiedLSE
@@ -11,7 +12,7 @@ from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.state import SETTINGS
 from torchhawkes.trainers.base import Trainer, checked_loss, checked_penalty
-from torchhawkes.trainers.checkpoint import require_same, subject
+from torchhawkes.trainers.fingerprints import settings
 from torchhawkes.trainers.lightning.building import (
     TIMEOUT,
     build_trainer,
@@ -69,24 +70,26 @@ class Lightning(Trainer):
         self.split, self.timeout = split, positive_number("timeout", timeout)
 
     def iterate(self, model: Hawkes, events: Data, run: Run) -> Stop:
-        from torchhawkes.trainers.lightning.checkpoints import KEY, read_checkpoint
+        from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
         from torchhawkes.trainers.lightning.data import HawkesDataModule
         from torchhawkes.trainers.lightning.module import HawkesModule
 
         model.check_data(events)
         resume, kept = self.resume, Path(self.checkpoint.path) if self.checkpoint else None
         if kept and kept.exists():
-            resume, theirs = kept, read_checkpoint(kept)[KEY].get("subject", {})
-            require_same(theirs, subject(model.initialize(events), events), kept)
+            resume = kept
         if resume is not None:
-            _require_same_structure(read_checkpoint(resume), model, resume)
+            _require_same_structure(read_checkpoint(resume), model.initialize(events), resume)
         device = model.device
         schedule = (self.learning_rate, self.halvings, self.tolerance)
         module = HawkesModule(model, self.loss, *schedule, self.penalty)
+        if kept:  # with ``resume`` alone, a user may mean to go on with other settings
+            own = settings(self).items()
+            module.identity["trainer"] = {n: x for n, x in own if n not in ("resume", "options")}
         data = HawkesDataModule(
             events, self.batch_size, self.steps_per_epoch, self.seed, self.split
         )
-        with quiet_lightning(), watching_ranks():
+        with quiet_lightning(), watching_ranks(), interrupts.put_off():
             try:
                 trainer = build_trainer(self.options, device, kept, self.timeout)
                 trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
@@ -104,6 +107,6 @@ def _require_same_structure(saved: dict[str, Any], model: Hawkes, path: object) 
     if differing := [name for name in names if theirs.get(name) != ours.get(name)]:
         name = differing[0]
         raise ValueError(
-            f"resume={path} holds another model: {name} is {theirs.get(name, 'absent')} there, and "
+            f"{path} holds another model, from another fit: {name} is {theirs.get(name, 'absent')} there, and "
             f"{ours.get(name, 'absent')} here. Build the same model, with the same mask, to resume."
         )

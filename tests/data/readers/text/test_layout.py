@@ -94,9 +94,9 @@ def test_a_footer_in_a_file_that_comes_in_pieces(write, tmp_path, monkeypatch):
 
 
 def test_what_might_have_been_a_row_is_not_left_out_in_silence(write):
-    with pytest.warns(UserWarning, match="line 4.*left out"):
+    with pytest.warns(UserWarning, match=r"line 4.*left out"):
         assert len(th.read_events(write("time\n1\n2\nThanks for your visit\n"))) == 2
-    with pytest.warns(UserWarning, match="line 4.*left out"):
+    with pytest.warns(UserWarning, match=r"line 4.*left out"):
         assert len(th.read_events(write("kind,time\na,1\nb,2\nTotal,3\n"))) == 2
 
 
@@ -148,5 +148,5 @@ def test_a_doubtful_file_is_refused_with_an_option_that_works(
 
 
 def test_a_blank_that_may_shift_the_cells_is_refused(write):
-    with pytest.raises(ValueError, match="line 3.*unclear which column"):
+    with pytest.raises(ValueError, match=r"line 3.*unclear which column"):
         th.read_events(write("time depth mag\n0.5 10 5.5\n11.25  3.1\n100 2 4\n"), marks=["depth"])

@@ -137,12 +137,12 @@ def test_clock_times_as_numbers_are_not_taken_for_plain_ones():
 
 def test_a_missing_part_is_asked_for(write):
     path = write("Dec 30\nJan 2\nDec 31\nJun 1\nJan 1\n")
-    with pytest.raises(ValueError, match="new year cannot be seen.*year="):
+    with pytest.raises(ValueError, match=r"new year cannot be seen.*year="):
         th.read_events(path, format="%b %d")
     assert th.read_events(path, format="%b %d", year=2023).end == 364
-    with pytest.warns(UserWarning, match="February.*year="):
+    with pytest.warns(UserWarning, match=r"February.*year="):
         th.read_events(write("Feb 28\nMar 1\n"), format="%b %d")
-    with pytest.warns(UserWarning, match="read as 1970 to 2067.*year="):
+    with pytest.warns(UserWarning, match=r"read as 1970 to 2067.*year="):
         th.read_events(write("31/12/67\n01/01/70\n"))
     with pytest.warns(UserWarning, match="no date and are out of order"):
         th.read_events(write("09:30:00\n15:00:00\n09:45:00\n16:00:00\n"))

@@ -10,7 +10,7 @@ from torchhawkes.data.readers.tables import Table
 from torchhawkes.data.readers.times import dates
 from torchhawkes.data.readers.times.formats import Format
 
-_ROLES = {
+ROLES = {
     "year": "year yr yyyy yy",
     "month": "month mo mon",
     "day": "day dy dd da d",
@@ -18,8 +18,13 @@ _ROLES = {
     "minute": "minute min mi mn",
     "second": "second sec ss se s",
 }
-_NAMES = {name + s: role for role, own in _ROLES.items() for name in own.split() for s in ("", "s")}
+_NAMES = {name + s: role for role, own in ROLES.items() for name in own.split() for s in ("", "s")}
 _MIDNIGHT = r"[T ]00:00:00(\.0+)?$"
+
+
+def role_of(name: str) -> str | None:
+    """The part of a date that a column's name stands for."""
+    return _NAMES.get(plain(name))
 
 
 def partners(table: Table, argument: str, key: Column, spelling: Format | None) -> list[Column]:
@@ -82,7 +87,7 @@ def _in_a_usual_order(texts: list[pl.Series], names: list[str]) -> list[pl.Serie
     firsts = [own.drop_nulls().first() or "" for own in texts]
     if len(texts) == 2 and dates.is_time_of_day(str(firsts[0])):
         return texts[::-1]
-    roles = [_NAMES.get(plain(name)) for name in names]
+    roles = list(map(role_of, names))
     if len(texts) >= 3 and not dates.is_date(str(firsts[0])):
         if len(set(roles[:3])) == 3 and set(roles[:3]) == {"year", "month", "day"}:
             texts[:3] = [texts[roles.index(role)] for role in ("year", "month", "day")]

@@ -1,0 +1,48 @@
+"""Times that lie on a grid, because a clock or a person has rounded them."""
+
+import math
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# A lag this near to an edge, as a share of it, lies on the edge. Otherwise rounding would choose
+# the side, and differently in each unit of time.
+EDGE = 1e-8
+LEAST_GAPS, SAMPLE = 5, 10_000
+FINEST = 1000  # ticks in the shortest gap
+
+
+class Grid(NamedTuple):
+    """All gaps within a sequence are multiples of ``tick``, up to a rounding error of ``noise``."""
+
+    tick: float
+    noise: float
+
+
+def find_grid(times: Any, offsets: Any) -> Grid | None:
+    """The coarsest that fits, or None. ``times`` are sorted within the sequences at ``offsets``."""
+    gaps = np.diff(times)
+    gaps[offsets[(offsets > 0) & (offsets < len(times))] - 1] = 0
+    noise = 4 * float(np.spacing(np.abs(times).max(initial=1e-300)))
+    if len(gaps := gaps[gaps > noise]) < LEAST_GAPS:
+        return None
+    least = float(gaps.min())
+    shortest = np.unique(np.append(gaps[:SAMPLE], least))
+    # A fraction with a large denominator would fit any gap by chance.
+    most = int(min(FINEST, math.sqrt(least / noise / 100)))
+    if most < 1:
+        return None
+    shortest = shortest[np.diff(shortest, prepend=0) > 2 * noise][:30]
+    parts = math.lcm(
+        *(Fraction(own / least).limit_denominator(most).denominator for own in shortest)
+    )
+    if parts > most:
+        return None
+    tick = least / parts
+    for limit in (1e2, 1e4, 1e7, np.inf):  # the short gaps make it exact enough to count the long
+        counts = np.round((own := gaps[gaps <= max(limit * tick, least)]) / tick)
+        tick = float(own @ counts / (counts @ counts))
+        if np.abs(own - counts * tick).max() > max(2 * noise, 1e-6 * tick):
+            return None
+    return Grid(float(f"{tick:.15g}"), noise)

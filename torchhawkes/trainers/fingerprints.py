@@ -1,0 +1,107 @@
+"""What tells one fit from another, so that no checkpoint is resumed by the wrong one."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchhawkes.checks import as_numpy
+from torchhawkes.data import Clicks, Counts, Store
+from torchhawkes.losses import Loss
+from torchhawkes.losses.penalties import Penalty
+from torchhawkes.parameters import quantities
+from torchhawkes.state import Stateful
+
+# These may differ between a fit and its continuation.
+LIMITS = ("max_iterations", "tolerance", "progress", "timeout", "checkpoint")
+ROWS_AT_ONCE = 1 << 20
+
+Identity = dict[str, dict[str, str]]
+
+
+def require_same(saved: Identity, wanted: Identity, path: object) -> None:
+    """An earlier release may have noted less of a fit. All that it noted must agree."""
+    for key, own in wanted.items():
+        for name, value in saved.get(key, {}).items():
+            if own.get(name) != value:
+                raise ValueError(
+                    f"The checkpoint {path} belongs to another fit: for the {key}, {name} is "
+                    f"{value} there and {own.get(name)} here. Remove it to start afresh, or name "
+                    "another file."
+                )
+
+
+def settings(trainer: Any) -> dict[str, str]:
+    found = {"kind": type(trainer).__name__}
+    for name, value in vars(trainer).items():
+        if name not in LIMITS:
+            found |= described(name, value)
+    return found
+
+
+def described(name: str, value: Any) -> dict[str, str]:
+    """A loss is described by its kind and by each of its own settings."""
+    if isinstance(value, int | float | str | list | tuple | Penalty | None):
+        return {name: str(value)}
+    found = {name: type(value).__name__}
+    if isinstance(value, Loss):
+        public = ((n, x) for n, x in vars(value).items() if n[0] != "_" and n != "training")
+        found |= {f"{name}.{n}": _digest(x) for n, x in public if not callable(x)}
+    elif isinstance(value, torch.Tensor | np.ndarray):
+        found[f"{name}'s values"] = _digest(value)
+    return found
+
+
+@torch.no_grad()
+def subject(model: Any, data: Any) -> Identity:
+    """The model, whatever its rounding, and all of the data."""
+    parts = {name: type(part).__name__ for name, part in model.named_children()}
+    parts |= {name: str(list(raw.shape)) for name, raw in model.named_parameters()}
+    fixed = {n: q() for n, q in quantities(model).items() if not (q.learn or q.is_searched)}
+    for path, own in model.named_modules():
+        if isinstance(own, Stateful):
+            held = {**own.settings(), **dict(own.named_buffers(recurse=False))}
+            fixed |= {
+                f"{path}.{n}".lstrip("."): x for n, x in held.items() if n not in own.variable
+            }
+    parts |= {name: _digest(values) for name, values in fixed.items()}
+    parts["the number of entries"] = str(len(parts))
+    return {"model": parts, "data": of_data(data)}
+
+
+def of_data(data: Any) -> dict[str, str]:
+    events = data.middles if isinstance(data, Counts) else data
+    events = data.events if isinstance(data, Clicks) else events
+    sizes = {"events": str(events.num_scored), "duration": f"{events.duration:.10g}"}
+    sizes |= {"counts": _digest(events.counts)}
+    if not isinstance(events, Store):
+        sizes["times"] = _digest(events.times)
+    return sizes | {f"the checksum of its {n}": _checksum(x) for n, x in _columns(data, events)}
+
+
+def _columns(data: Any, events: Any) -> Iterator[tuple[str, Any]]:
+    own = events.columns if isinstance(events, Store) else events
+    yield from (
+        (name, getattr(own, name)) for name in ("times", "types", "offsets", "starts", "ends")
+    )
+    yield "marks' names", np.frombuffer(str(sorted(own.marks)).encode(), np.uint8)
+    yield from ((f"mark {name!r}", values) for name, values in own.marks.items())
+    more = {Counts: ("lows", "highs"), Clicks: ("conversions", "unmatched", "slots", "values")}
+    yield from ((name, getattr(data, name)) for name in more.get(type(data), ()))
+
+
+def _checksum(values: Any) -> str:
+    total = hashlib.sha256()
+    for first in range(0, len(values), ROWS_AT_ONCE):
+        total.update(np.ascontiguousarray(as_numpy(values[first : first + ROWS_AT_ONCE])).ravel())
+    return total.hexdigest()[:16]
+
+
+def _digest(values: Any) -> str:
+    if not isinstance(values, torch.Tensor | np.ndarray | float):
+        text = str(values)
+        return text if len(text) < 100 else hashlib.sha256(text.encode()).hexdigest()[:16]
+    flat = torch.as_tensor(values, dtype=torch.float64).detach().flatten().cpu()
+    return f"{(flat @ torch.linspace(1, 2, len(flat), dtype=torch.float64)).item():.7g}"
