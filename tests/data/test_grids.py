@@ -23,7 +23,7 @@ def test_the_tick_is_found(day, origin):
 def test_a_tick_below_the_shortest_gap_and_no_tick():
     assert th.Events(np.cumsum([0.4, 0.6, 1.0, 0.4, 2.2, 0.6])).resolution == pytest.approx(0.2)
     assert EXACT.resolution is None
-    assert th.Events([*DAYS, 3000.123456789]).resolution is None
+    assert th.Events([*DAYS, 3000 + np.pi]).resolution is None
     assert th.Events([], end=1).resolution is None
 
 

@@ -1,6 +1,7 @@
 """A fit that is stopped and resumed ends exactly where an unbroken one does."""
 
 import contextlib
+import functools
 import itertools
 import os
 import shutil
@@ -143,6 +144,7 @@ ENDINGS = {signal.SIGTERM: interrupts.Terminated, signal.SIGINT: KeyboardInterru
 def signal_at(monkeypatch, owner, method, call, number):
     calls, own = itertools.count(1), getattr(owner, method)
 
+    @functools.wraps(own)
     def signalling(*arguments, **options):
         if next(calls) == call:
             signal.raise_signal(number)

@@ -8,6 +8,7 @@ from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
 
 LEAST_EVENTS = 30
+NEAR = 50  # gaps on each side, which show the rate at the time
 STANDOUT = 3.0  # times the longest gap that the others would lead one to expect
 
 
@@ -16,7 +17,10 @@ def long_silences(events: Events, most: int = 5) -> list[tuple[float, float]]:
     times = np.unique(np.append(as_numpy(events.times[events.scored]), [events.start, events.end]))
     if len(gaps := np.diff(times)) < LEAST_EVENTS:
         return []
-    # Clusters make most gaps short, so the tail is judged from its upper tenth.
-    usual = np.quantile(gaps, 0.9) * math.log(len(gaps)) / math.log(10)
-    longest = np.sort(np.argsort(-gaps)[:most])
-    return [(times[n], times[n + 1]) for n in longest if gaps[n] > STANDOUT * usual]
+    found = []
+    for place in np.sort(np.argsort(-gaps)[:most]):
+        # Clusters make most gaps short, so the tail is judged from its upper tenth.
+        near = np.quantile(gaps[max(0, place - NEAR) : place + NEAR], 0.9)
+        if gaps[place] > STANDOUT * near * math.log10(len(gaps)):
+            found.append((times[place], times[place + 1]))
+    return found

@@ -18,6 +18,7 @@ from torchhawkes.checks import (
     positive_number,
     require,
     require_memory,
+    whole_between,
     whole_number,
 )
 from torchhawkes.data import Clicks, Counts, Events
@@ -27,7 +28,7 @@ from torchhawkes.trainers import ExplosionWarning
 from torchhawkes.trainers.mcem.imputation import BURN_IN, Imputer
 
 EVENTS_AT_ONCE = 2_000_000  # of history, over the copies that are simulated together
-IMPUTATIONS = 10
+IMPUTATIONS, MAX_FUTURES = 10, 10_000_000
 VOLUME_DRAWS = 100  # of the parameters, for conversions. Each costs a pass over the clicks.
 SHRINKING, CUTS = 0.7, 60  # of the horizon of a future that explodes, until it fits
 ERROR = {True: "allow for the estimates' error", False: "take the estimates as known"}
@@ -121,7 +122,10 @@ def forecast(
         (100.0, 1000)
     """
 
-    horizon, samples = positive_number("horizon", horizon), whole_number("samples", samples)
+    horizon, samples = (
+        positive_number("horizon", horizon),
+        whole_between(1, MAX_FUTURES)("samples", samples),
+    )
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     draws, room = (
         model if isinstance(model, Posterior) else None,
@@ -136,6 +140,8 @@ def forecast(
         names, totals = ["clicks", "conversions"], torch.from_numpy(counts)
         return Forecast(names, events.end, horizon, totals, None, draws is not None)
     require_memory(f"{samples} futures", 32 * samples * (own.num_types + 8), "Lower samples.")
+    if not own.link and samples * horizon * own.baseline.levels().sum(1).min() > 2 * room + 100:
+        raise _too_many(room)
     pasts: list[Any] = [events]
     if isinstance(events, Counts):
         imputer = Imputer(events, seed=seed)
@@ -195,10 +201,7 @@ def _uncertain_futures(
                 break
             except ValueError as error:
                 if is_stable or cut + count > samples / 2 or reach == reaches[-1]:
-                    raise ValueError(
-                        f"The futures pass max_events={room}. Shorten the horizon, lower samples, "
-                        "or raise max_events."
-                    ) from error
+                    raise _too_many(room) from error
         cut, left = cut + count * bool(reach < horizon), left - sum(map(len, found))
         parts += [
             own.replace(ends=torch.full_like(own.ends, pasts[0].end + horizon)) for own in found
@@ -212,6 +215,13 @@ def _uncertain_futures(
             stacklevel=4,
         )
     return parts, cut
+
+
+def _too_many(room: int) -> ValueError:
+    return ValueError(
+        f"The futures pass max_events={room}. Shorten the horizon, lower samples, or raise "
+        "max_events."
+    )
 
 
 def _shares(draws: Posterior, samples: int, most: int) -> Iterator[tuple[Any, int]]:

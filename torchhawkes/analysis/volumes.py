@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.checks import as_numpy, require_memory
 from torchhawkes.data import Clicks
 from torchhawkes.data.counts import Array
 from torchhawkes.models import Conversions, Hawkes, intensities
@@ -22,6 +22,7 @@ def volumes(
 
     if not len(clicks):
         raise ValueError("A forecast draws new clicks' features from the log, which has no clicks.")
+    require_memory(f"{samples} futures", 32 * STEPS * samples, "Lower samples.")
     step = horizon / STEPS
     places = (np.arange(WITHIN) + 0.5) / WITHIN
     lags = step * (np.arange(STEPS + 1)[:, None] - places)

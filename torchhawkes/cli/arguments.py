@@ -13,6 +13,7 @@ _TEXT_KEYS = re.compile(
 _COLUMN_KEYS = re.compile(r"\+{0,2}data\.(time|type|sequence|counts|stop|conversion|start|end)")
 _NOT_A_POSITION = re.compile(r"\d+(_\d+)+|0\d+")
 _A_VALUE = re.compile(r"[-+]?([\d_.]+(e[-+]?[\d_]+)?|inf|nan)|true|false", re.I)
+_CONFIG_FLAG = re.compile(r"--config-(dir|name|path)|-c[dnp]")
 # A config of the user's, such as a run's config.yaml, may lack these.
 _FOLDERS = {
     "hydra.run.dir": "${out}",
@@ -26,19 +27,16 @@ _FOLDERS = {
 def prepared(words: list[str]) -> list[str]:
     """Names stay as they were typed, and ``out`` holds whichever config is used."""
     is_sweep = bool({"-m", "--multirun"} & set(words))
-    words = [_as_typed(word, is_sweep) for word in words]
-    has_config = any(re.match(r"--config-(dir|name|path)|-c[dnp]", word) for word in words)
-    places = [n for n, word in enumerate(words) if re.match(r"\+{0,2}out=", word)]
-    if not (has_config and places):
-        return words
-    given = {word.split("=")[0] for word in words}
-    more = [f"{key}={value}" for key, value in _FOLDERS.items() if key not in given]
-    return [
-        *words[: places[0]],
-        *more,
-        "++" + words[places[0]].lstrip("+"),
-        *words[places[0] + 1 :],
-    ]
+    flags, keys = list[str](), list[str]()
+    for before, word in zip(["", *words], words, strict=False):
+        is_key = re.match(r"~|[^-].*=", word) and not _CONFIG_FLAG.fullmatch(before)
+        (keys if is_key else flags).append(word)
+    keys = [_as_typed(word, is_sweep) for word in keys]
+    given = {word.split("=")[0].lstrip("+") for word in keys}
+    if "out" in given and any(map(_CONFIG_FLAG.match, flags)):
+        keys = [re.sub(r"^\+*out=", "++out=", word) for word in keys]
+        keys += [f"{key}={value}" for key, value in _FOLDERS.items() if key not in given]
+    return [*keys, *flags]  # Hydra refuses a flag between two keys
 
 
 def _as_typed(word: str, is_sweep: bool) -> str:

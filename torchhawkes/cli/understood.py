@@ -14,7 +14,7 @@ MANY_LONE = 0.1  # of the sequences. With so many that have one event, others wi
 def line(found: Reading) -> str:
     """All that would show a misread at once."""
     events = found.events
-    rounded = f" Times are rounded to {resolution(events)}." * (events.resolution is not None)
+    rounded = f" Times are rounded to {resolution(events)}." if events.resolution else ""
     return (
         f"Read {found.table.source} as {found.table.layout}, with times from {time_columns(found)}: "
         f"{span(events)}{rounded}{missing_sequences(events)}"

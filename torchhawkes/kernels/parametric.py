@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torchhawkes.checks import as_numpy, whole_number
+from torchhawkes.checks import as_numpy, whole_between
 from torchhawkes.kernels import scaling
 from torchhawkes.kernels.base import Block, Indices, Kernel, flat
 from torchhawkes.kernels.forms import Form, Table
@@ -21,6 +21,8 @@ from torchhawkes.parts import Natural
 
 Shape = tuple[Tensor, ...]  # a kernel's parameters in natural units, in the constructor's order
 Learn = bool | Sequence[str]
+
+_checked_components = whole_between(1, 10_000)
 
 
 class Parameter(Natural):
@@ -116,7 +118,9 @@ class Parametric(Kernel):
             self.quantities[name] = self._make(name, value, name in names)
         self.per_pair = per_pair
         self._components_are_open = components is None and all(q().ndim == 0 for q in self.parts())
-        self._broadcast((whole_number("components", 1 if components is None else components),))
+        self._broadcast(
+            (_checked_components("components", 1 if components is None else components),)
+        )
         if components is not None and self.components != components:
             raise ValueError(f"components={components}, but the values have {self.components}.")
 

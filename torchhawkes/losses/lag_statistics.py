@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchhawkes import ops
+from torchhawkes.caching import lasting
 from torchhawkes.checks import OutOfRange, require_memory
 from torchhawkes.data import Events
 from torchhawkes.data.grids import EDGE
@@ -41,14 +42,14 @@ class LagStatistics:
     """
 
     def __init__(self, events: Events, knots: Tensor, has_jumps: bool = True) -> None:
-        self.events, self.knots = events, knots
-        self.borders = knots * (1 + EDGE) if has_jumps and events.grid else knots
+        self.events, self.knots = events, lasting(knots.clone)
+        self.borders = lasting(lambda: knots * (1 + EDGE * bool(has_jumps and events.grid)))
         self._moments: Tensor | None = None
 
     def moments(self) -> Tensor:
         """``[later type, earlier type, B, ORDER]``, sums of powers of the place in the panel."""
         if self._moments is None:
-            self._moments = self.weighted(self.events.scored.double(), ORDER)
+            self._moments = lasting(lambda: self.weighted(self.events.scored.double(), ORDER))
         return self._moments
 
     def weighted(self, counts: Tensor, order: int) -> Tensor:

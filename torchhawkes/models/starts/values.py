@@ -15,6 +15,8 @@ from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.starts import groups, shapes, smoothness
 
+MAX_COMPONENTS, MAX_GROUPS = 200, 1000
+
 
 @torch.no_grad()
 def initialize(
@@ -57,6 +59,8 @@ def initialize(
     if not (count := adjacency.groups_to_guess):
         adjacency.start(*given)
         return
+    if count > max(MAX_GROUPS, events.num_types):
+        raise ValueError(f"{count} groups are more than the {events.num_types} types. Use fewer.")
     if memberships is None:
         kernel = model.kernel
         if kernel.per_pair:
@@ -101,6 +105,11 @@ def _start_shapes(
     """Set the kernels' shapes, and return the share of events that each component triggers."""
     count = sum(member.components for member in members)
     unset = [member for member in members if not all(part.is_set for part in member.parts())]
+    if (wanted := sum(member.components for member in unset)) > MAX_COMPONENTS:
+        raise ValueError(
+            f"components={wanted} is past the limit of {MAX_COMPONENTS} whose shapes are left to "
+            "the data. Use fewer, or a Histogram or an RKHS kernel for a free shape."
+        )
     chosen = shapes.choose(unset, events, signed, background)[0] if unset else []
     shares = []
     for member in members:

@@ -72,6 +72,10 @@ class Metrics(CSVLogger):
         writer.writerows(self._rows.values())
         files.write_whole(path, text.getvalue().encode())
 
+    @property
+    def experiment(self) -> Any:
+        """Lightning's own writer would remove the file."""
+
     def log_hyperparams(self, params: Any = None) -> None:
         """Our modules have none."""
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.checks import positive_number, whole_between, whole_number
 from torchhawkes.data import Counts, Events
 from torchhawkes.losses import NLL
 from torchhawkes.losses.penalties import Penalty
@@ -23,6 +23,7 @@ from torchhawkes.trainers.serving import Feature
 
 M_STEP_ITERATIONS, M_STEP_NATS = 20, 10.0  # the tolerance of `Descent` has a wide margin
 LEAST_BLOCKS = 16
+MAX_SAMPLES = 100_000
 
 
 class MCEM(Trainer):
@@ -66,7 +67,10 @@ class MCEM(Trainer):
     ) -> None:
         self.seed, self.keep = whole_number("seed", seed, 0), whole_number("keep", keep, 0)
         self.imputation = imputations.check_method(imputation)
-        self.sweeps, self.samples = whole_number("sweeps", sweeps), whole_number("samples", samples)
+        self.sweeps, self.samples = (
+            whole_number("sweeps", sweeps),
+            whole_between(1, MAX_SAMPLES)("samples", samples),
+        )
         self.max_iterations = whole_number("max_iterations", max_iterations)
         self.tolerance = positive_number("tolerance", tolerance)
         self.prior = positive_number("prior", prior) if prior else 0.0

@@ -60,6 +60,8 @@ class Notes:
             return True
         if not _MARKED.match(line):
             return False
+        if self.splitter.separator == SPACES and line.split()[0] in ("#", "%", "//"):
+            return True
         row = self._cells(line)
         is_damaged = cells.kind(cells.at(row, 0)) == Kind.MISSING and len(row) == self.width
         is_damaged &= cells.at(row, 0) != "#" and (self.width == 1 or cells.trimmed(row) > 1)

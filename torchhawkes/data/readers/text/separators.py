@@ -79,6 +79,10 @@ class Sample:
     def merit(self) -> tuple[bool, ...]:
         names, later = None if self.named is None else self.rows[self.named], self.later
         width = cells.usual(map(len, later))
+        if self.named is not None and self.splitter.separator == SPACES:
+            above, below = self.line(self.named), self.line(self.body[-1])
+            if any(above.count(mark) == below.count(mark) > 0 for mark in ",;|"):
+                names = None  # it is one word of a longer name, between other separators
         return (
             names is not None and len(names) >= self.width,
             names is not None,
