@@ -16,8 +16,8 @@ def line(found: Reading) -> str:
     events = found.events
     rounded = f" Times are rounded to {resolution(events)}." if events.resolution else ""
     return (
-        f"Read {found.table.source} as {found.table.layout}, with times from {time_columns(found)}: "
-        f"{span(events)}{rounded}{missing_sequences(events)}"
+        f"Read {found.table.source} as {found.table.layout}, with times from "
+        f"{time_columns(found)}: {span(events)}{rounded}{missing_sequences(events)}"
     )
 
 

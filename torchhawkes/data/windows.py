@@ -87,9 +87,9 @@ def _warn_of_short_sequences(events: int, sequences: int, at_first: bool, at_las
     if sequences >= LEAST_SEQUENCES and share > max(LEAST_BIAS, 2 / np.sqrt(events)):
         edges = ["begins at its first event"] * at_first + ["ends at its last event"] * at_last
         warnings.warn(
-            f"The {sequences:,} sequences have {events / sequences:.3g} events each on average, and "
-            f"each one's window {' and '.join(edges)}. That biases a fit: the baseline comes out too "
-            "high and the excitation too low. Pass the true start and end, as values or as columns. "
-            "If some sequences had no events, pass num_sequences or windows too.",
+            f"The {sequences:,} sequences have {events / sequences:.3g} events each on average, "
+            f"and each one's window {' and '.join(edges)}. That biases a fit: the baseline comes "
+            "out too high and the excitation too low. Pass the true start and end, as values or "
+            "as columns. If some sequences had no events, pass num_sequences or windows too.",
             stacklevel=4,
         )

@@ -95,7 +95,9 @@ def _columns(data: Any, events: Any) -> Iterator[tuple[str, Any]]:
 def _checksum(values: Any) -> str:
     total = hashlib.sha256()
     for first in range(0, len(values), ROWS_AT_ONCE):
-        total.update(np.ascontiguousarray(as_numpy(values[first : first + ROWS_AT_ONCE])).ravel())
+        total.update(
+            np.ascontiguousarray(as_numpy(values[first : first + ROWS_AT_ONCE])).ravel().data
+        )
     return total.hexdigest()[:16]
 
 

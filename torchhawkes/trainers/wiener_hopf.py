@@ -63,14 +63,15 @@ class WienerHopf(Trainer):
 
 
 def _require_fine_times(events: Events, width: float) -> None:
-    """Rounding empties the shortest lags and bunches the others, which g would take for a signal."""
+    """Rounding empties the shortest lags and bunches the others, which would pass for a signal."""
     if (tick := events.resolution) is None:
         return
     if TICKS_IN_A_BIN * tick > width * (1 + 1e-6) or events.tied_share > MOST_TIED:
         raise ValueError(
-            f"The times are rounded to {tick:.6g}, with {events.tied_share:.0%} of them tied, which "
-            f"is too coarse for WienerHopf on bins of {width:.6g}. Fit th.Counts.from_rounded("
-            f"events, {tick:.6g}) instead, or pass data.resolution={tick:.12g} trainer=mcem."
+            f"The times are rounded to {tick:.6g}, with {events.tied_share:.0%} of them tied, "
+            f"which is too coarse for WienerHopf on bins of {width:.6g}. Fit "
+            f"th.Counts.from_rounded(events, {tick:.6g}) instead, or pass "
+            f"data.resolution={tick:.12g} trainer=mcem."
         )
 
 

@@ -176,9 +176,10 @@ class CommandLine(LightningCLI):
             read_checkpoint(self.kept)
             self.config_init["fit"]["ckpt_path"] = str(self.kept)
         own = self.config["fit"]["trainer"]
-        for number, callback in enumerate(self.trainer.callbacks):
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        for number, callback in enumerate(callbacks):
             if isinstance(callback, ProgressBar) and not own.get("callbacks"):
-                self.trainer.callbacks[number] = progress_bar()
+                callbacks[number] = progress_bar()
             elif isinstance(callback, SaveConfigCallback):
                 callback.overwrite |= is_resumed
         self.trainer.loggers = [

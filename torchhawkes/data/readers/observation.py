@@ -66,7 +66,7 @@ class Observation:
             self._read_windows()
         known = self._known()
         columns = [name for name in self.bounds if name in known.columns]
-        first = min([first, known["start"].min()]) if "start" in columns else first
+        first = min(first, known["start"].sort()[0]) if "start" in columns else first
         self.clock.set_origin(None if "start" in columns else self.start, first)
         ends: dict[str, Any] = {
             name: self.clock.bound(name, x)

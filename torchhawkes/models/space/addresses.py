@@ -49,7 +49,7 @@ class Repeats(NamedTuple):
 
 
 def find_repeats(spots: Any) -> Repeats | None:
-    """The resolution is a distance between neighbouring places: the more repeats, the more usual."""
+    """The resolution is a low quantile of the distances between neighbouring places."""
     from scipy.spatial import KDTree
 
     distinct, firsts, counts = np.unique(spots, axis=0, return_index=True, return_counts=True)

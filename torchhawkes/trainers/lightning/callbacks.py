@@ -83,6 +83,14 @@ class Metrics(CSVLogger):
         """Each row is saved as it comes."""
 
 
+def log_now(trainer: Any) -> None:
+    """Lightning logs an epoch only after its checkpoint, so a kill between the two loses a row."""
+    row = {**trainer.callback_metrics, "epoch": trainer.current_epoch}
+    for logger in trainer.loggers:
+        if isinstance(logger, Metrics):
+            logger.log_metrics(row, trainer.global_step - 1)
+
+
 def _earlier_rows(path: Path, epoch: float) -> list[dict[str, Any]]:
     lines = path.read_text("utf-8", "replace").splitlines() if path.is_file() else []
     rows = (row for row in csv.DictReader(lines) if None not in row)

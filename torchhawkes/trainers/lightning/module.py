@@ -16,7 +16,7 @@ from torchhawkes.parameters import learned
 from torchhawkes.trainers.base import checked_loss, checked_penalty
 from torchhawkes.trainers.fingerprints import Identity, described, subject
 from torchhawkes.trainers.lightning import checkpoints
-from torchhawkes.trainers.lightning.callbacks import Metrics
+from torchhawkes.trainers.lightning.callbacks import log_now
 from torchhawkes.trainers.lightning.schedule import DRIFT_LIMIT, LEAST_STEPS, Schedule
 from torchhawkes.trainers.results import FitResult
 
@@ -56,6 +56,9 @@ class HawkesModule(LightningModule):
         self.identity: Identity = {}
         self._visited, self._count = 0, 1
         self._resumed: dict[str, Any] = {}
+        self._sums: list[Tensor] = []  # of the parameters, over the steps since the last look
+        self._losses: list[Tensor] = []
+        self._num_steps = 0
 
     def result(self) -> FitResult:
         """How the fit stands."""
@@ -141,10 +144,7 @@ class HawkesModule(LightningModule):
             self.schedule.observe(means, self._num_steps, self._gradient_noise())
             self._sums, self._num_steps = [torch.zeros_like(own) for own in self._sums], 0
         self.log("drift", self.schedule.drift, sync_dist=True)
-        row = {**shown, "drift": self.schedule.drift, "epoch": self.current_epoch}
-        for logger in self.loggers:  # Lightning would do it only after the checkpoint
-            if isinstance(logger, Metrics):
-                logger.log_metrics(row, self.global_step - 1)
+        log_now(self.trainer)
         if self.schedule.converged:
             self._assign(self.schedule.estimate())
             self.trainer.should_stop = True
@@ -153,9 +153,7 @@ class HawkesModule(LightningModule):
         self._first = [raw.detach().clone() for raw in self._raws]
         sums = self._resumed.get("sums") or map(torch.zeros_like, self._raws)
         self._sums = [own.to(self.device, torch.float64, copy=True) for own in sums]
-        self._losses: list[Tensor] = [
-            own.to(self.device) for own in self._resumed.get("losses", [])
-        ]
+        self._losses = [own.to(self.device) for own in self._resumed.get("losses", [])]
         self._num_steps, self._resumed = self._resumed.get("steps", 0), {}
         self.trainer.should_stop |= self.schedule.converged  # if it resumes a finished run
 
@@ -164,11 +162,13 @@ class HawkesModule(LightningModule):
         if not self.schedule.converged and self.schedule.drift < DRIFT_LIMIT:
             self._assign(self.schedule.previous)
 
+    on_fit_end = on_train_end  # a run that resumes after its last epoch does not train
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         progress = {**vars(self.schedule), "history": list(self.history)}
         checkpoint[checkpoints.KEY] = checkpoints.entry(self.model, progress)
         checkpoint[checkpoints.KEY]["subject"] = self.identity
-        if hasattr(self, "_sums"):
+        if self._sums:
             own = {"sums": self._sums, "losses": self._losses, "steps": self._num_steps}
             checkpoint[checkpoints.KEY]["partial"] = own
 

@@ -15,6 +15,7 @@ from torchhawkes.data import Events, read_easytpp
 from torchhawkes.data.readers.easytpp import SPLITS
 from torchhawkes.nn import Batch, SequenceModel, Sequences, collate
 from torchhawkes.trainers.lightning import checkpoints
+from torchhawkes.trainers.lightning.callbacks import log_now
 
 
 class SequenceDataModule(LightningDataModule):
@@ -186,6 +187,11 @@ class SequenceModule(LightningModule):
 
     def on_train_end(self) -> None:
         self.model.load_state_dict((self.best if self.history else self.averaged).state_dict())
+
+    on_fit_end = on_train_end  # a run that resumes after its last epoch does not train
+
+    def on_train_epoch_end(self) -> None:
+        log_now(self.trainer)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = checkpoints.entry(None, {"history": list(self.history)})

@@ -107,6 +107,7 @@ def _require_same_structure(saved: dict[str, Any], model: Hawkes, path: object) 
     if differing := [name for name in names if theirs.get(name) != ours.get(name)]:
         name = differing[0]
         raise ValueError(
-            f"{path} holds another model, from another fit: {name} is {theirs.get(name, 'absent')} there, and "
-            f"{ours.get(name, 'absent')} here. Build the same model, with the same mask, to resume."
+            f"{path} holds another model, from another fit: {name} is "
+            f"{theirs.get(name, 'absent')} there, and {ours.get(name, 'absent')} here. Build the "
+            "same model, with the same mask, to resume."
         )

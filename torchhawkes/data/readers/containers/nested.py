@@ -110,7 +110,7 @@ class Finder:
                 return {"0": content}
             return self._whole({"0": self._column(content)}, has_names=False)
         if all(isinstance(own, dict) for own in content):
-            return self._from_records(content)
+            return self._from_records(list(content))
         if isinstance(content, list):  # MATLAB makes a number of a list with one entry
             is_loose = self.layout == "a MATLAB file"
             content = [[x] if is_loose and _is_cell(x) else _plain(x) for x in content]

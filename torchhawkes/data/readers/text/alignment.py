@@ -65,7 +65,8 @@ def settle(
     if spellings and re.search(r"\b(date|day) time\b", plain(header or "")):
         ways = [False] if counts[True] != counts[False] else ways
     aligned = _aligned(header, lines, joins)
-    for names, way in itertools.product(spellings or [None], ways):
+    headers: list[Row | None] = [*spellings] or [None]
+    for names, way in itertools.product(headers, ways):
         width = counts[way][0] if names is None else len(names)
         if set(counts[way]) == {width} and not (aligned and _has_a_hole(aligned[0], lines)):
             cuts = aligned[0].cuts if aligned and aligned[0].width == width else ()

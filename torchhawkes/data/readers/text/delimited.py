@@ -69,9 +69,9 @@ def tables(
         data = found.notes.without_comments(data)
         if (unclear := found.splitter.first_unclear(data)) is not None:
             raise ValueError(
-                f"{path}, line {first + unclear}: it is unclear which column each field is in, since "
-                f"the table has {found.splitter.width}. Mend the line, or give each column's number "
-                "of characters, as in widths=[10, 9, 5]."
+                f"{path}, line {first + unclear}: it is unclear which column each field is in, "
+                f"since the table has {found.splitter.width}. Mend the line, or give each "
+                "column's number of characters, as in widths=[10, 9, 5]."
             )
         if data.strip():
             yield _parsed(path, data, found, first, _schema(found, dialect, wanted))

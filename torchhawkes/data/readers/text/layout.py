@@ -80,8 +80,9 @@ def detect(path: Path, data: bytes, wanted: Wanted, dialect: Dialect) -> Layout:
         )
         if not has_free_text and (odd := header.oddity(rows, [*times, 0][0], is_whole)):
             raise ValueError(
-                f"{path}, line {lines[first]}: {[cell[:40] for cell in rows[0][:30]]} {odd}. If it "
-                f"is no row of the table, pass skip={lines[first]}. If it is one, pass header=False."
+                f"{path}, line {lines[first]}: {[cell[:40] for cell in rows[0][:30]]} {odd}. If "
+                f"it is no row of the table, pass skip={lines[first]}. If it is one, pass "
+                "header=False."
             )
     width = max(1, len(names or ()), cells.usual(map(len, rows[len(rows) // 2 :])))
     if names is None and splitter.separator == SPACES:

@@ -92,8 +92,9 @@ class Notes:
             return False
         if is_doubtful:
             warnings.warn(
-                f"{self.path}, line {number()}: {line.strip()[:60]!r} was left out as a remark. If it "
-                "is a row, mend it. Otherwise say which lines to leave out with skip or footer.",
+                f"{self.path}, line {number()}: {line.strip()[:60]!r} was left out as a remark. "
+                "If it is a row, mend it. Otherwise say which lines to leave out with skip or "
+                "footer.",
                 stacklevel=2,
             )
         return True

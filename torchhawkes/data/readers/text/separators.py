@@ -126,7 +126,7 @@ def _candidates(
     names = re.split(r"[,;|\t ]+", above.replace('"', ""))
     has_columns = len(names) > 1 and isinstance(wanted.key, str) and matches(names, wanted.key)
     last, tried = rows[-1], list(_SEPARATORS)
-    is_cell = dates.is_date(last) or (spelling and spelling.fits(last))
+    is_cell: object = dates.is_date(last) or (spelling and spelling.fits(last))
     is_cell = is_cell or (dialect.decimal == "," and re.fullmatch(r"[-+]?[\d.]+,\d+", last))
     if (
         all(_LONG_DATE.search(row) and "," not in _LONG_DATE.sub("", row) for row in rows)

@@ -68,7 +68,7 @@ def fields(cells: pl.Series, spellings: Sequence[str] = SPELLINGS) -> pl.DataFra
     """Each cell's parts by the first spelling that fits, and null where it has none.
 
     ``left`` and ``right`` are day and month, in an order that is yet to be settled. ``later`` is a
-    number of days to add. ``is_short`` tells a year of two digits, and ``is_read`` a cell that fits.
+    number of days to add. ``is_short`` tells a year of two digits, and ``is_read`` a match.
     """
     rest, parts = pl.DataFrame({"text": cells.str.to_lowercase()}).with_row_index("row"), []
     for spelling in spellings:

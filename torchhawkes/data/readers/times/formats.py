@@ -51,9 +51,11 @@ _DIRECTIVE = re.compile(r"%(?:[-_0#]|:+)?(?:(\.)?[369]?(?=f))?(.?)", re.S)
 
 
 class Format:
-    """Attributes:
-    pattern: What a whole cell must match, in lower case.
-    letters: Those of its directives.
+    """It reads each cell as ``strptime`` would, but keeps up to nine digits of a second.
+
+    Attributes:
+        pattern: What a whole cell must match, in lower case.
+        letters: Those of its directives.
     """
 
     def __init__(self, text: str) -> None:
@@ -89,7 +91,7 @@ class Format:
         return widths if len(words) == columns else [0] * columns
 
     def fields(self, cells: pl.Series) -> pl.DataFrame:
-        """As `dates.fields`. The year stays null if there is none. Call `with_weeks` once it is set."""
+        """As `dates.fields`. The year may be null. Call `with_weeks` once it is set."""
         parts = dates.fields(cells, [self.pattern])
         parts = parts.with_columns(pl.col("month", "day").fill_null(1))
         if self.has("j"):
