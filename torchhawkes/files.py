@@ -59,7 +59,9 @@ def owned(lock: Path, refusal: str) -> Iterator[None]:
     """Hold the file ``lock``, or raise. The system frees it if the process dies."""
     import filelock
 
-    with contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as outer, contextlib.ExitStack() as stack:
+        if is_leader() and not lock.parent.exists():
+            outer.callback(_remove, lock.parent)
         while is_leader():
             try:
                 lock.parent.mkdir(parents=True, exist_ok=True)
@@ -83,9 +85,9 @@ def owned(lock: Path, refusal: str) -> Iterator[None]:
         yield
 
 
-def _remove(lock: Path) -> None:
-    with contextlib.suppress(OSError):  # Windows keeps a file that is open
-        lock.unlink()
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):  # a folder is in use, or Windows keeps a file that is open
+        path.rmdir() if path.is_dir() else path.unlink()
 
 
 def _unwritable(path: Path, error: Exception) -> ValueError:

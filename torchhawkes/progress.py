@@ -22,12 +22,12 @@ def progress(
 
     hidden = None if shown is None else not shown
     options = {"delay": 2, "leave": False, "disable": hidden, **options}
-    return (_lines() if is_logged() else tqdm)(items, name, **options)
+    return (_lines() if is_logged(options.get("file")) else tqdm)(items, name, **options)
 
 
-def is_logged() -> bool:
-    """Whether stderr is neither a terminal nor a notebook, so that nothing can be redrawn."""
-    is_terminal = getattr(sys.stderr, "isatty", bool)()
+def is_logged(file: Any = None) -> bool:
+    """Whether ``file``, or stderr, is no terminal or notebook, so that nothing can be redrawn."""
+    is_terminal = getattr(file or sys.stderr, "isatty", bool)()
     return not is_terminal and "ipykernel" not in sys.modules
 
 
@@ -42,7 +42,7 @@ def _lines() -> Any:
             values = self.format_dict
             if msg is None and values["elapsed"] >= self.due:
                 self.due = values["elapsed"] + min(values["elapsed"], LONGEST_SILENCE)
-                print(self.format_meter(**values | {"ncols": 0}), file=sys.stderr, flush=True)
+                print(self.format_meter(**values | {"ncols": 0}), file=self.fp, flush=True)
             return False
 
     return Lines

@@ -154,7 +154,7 @@ def test_an_earlier_fit_is_kept_unless_asked(capsys):
         (["fit", "data.pth=a.csv"], "data.pth"),
         (["fit", "data.time=t"], "data.path"),
         (["fit", "data=file"], "nothing to fit"),
-        (["fit", "data.path=a (1).csv"], "quotes"),
+        (["fit", "data.time=a (1)"], "quotes"),
         (["fit", "kernel=cubic"], "exponential gamma gaussian"),
         (["fit", "kernel=exponential,gaussian"], "multirun"),
         (["fit", "kernel.decay=-1"], "decay has the value -1"),

@@ -154,7 +154,7 @@ def test_a_log_gets_plain_lines(keys, monkeypatch, capsys):
     monkeypatch.setattr(lines, "update", lambda self, *_: self.display())
     assert main([*FIT, *keys, "out=run"]) == 0
     captured = capsys.readouterr()
-    assert 1 <= captured.err.count("loss=") < 20
+    assert 1 <= (captured.out + captured.err).count("loss=") < 20
     assert "\r" not in captured.out + captured.err
 
 

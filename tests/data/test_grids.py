@@ -59,7 +59,7 @@ def test_a_score_is_the_same_in_any_unit(kernel):
         model = th.Hawkes(1, kernel(day), 0.3 / day, 0.5)
         return model.log_likelihood(on_axis(day, origin)).item() + len(DAYS) * np.log(day)
 
-    assert [score(*axis) for axis in AXES[:2]] == pytest.approx([score()] * 2)
+    assert [score(*axis) for axis in AXES] == pytest.approx([score()] * 3, rel=1e-5)
 
 
 @pytest.mark.parametrize("day", [1, 1 / 7])

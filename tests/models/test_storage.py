@@ -77,7 +77,7 @@ EVERY_PART = {
         th.kernels.PowerLaw(cutoff="span", learn=["offset"]) + th.kernels.Histogram(bins=3),
         th.baselines.Piecewise(pieces=2),
         impact=th.marks.Exponential("size"),
-        space=th.space.PowerLaw("size", "size", background=[[1, 2]]),
+        space=th.space.PowerLaw("size", "size", background=[[1, 2]], resolution=0.01),
     ),
 }
 

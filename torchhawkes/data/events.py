@@ -12,7 +12,7 @@ from torch import Tensor
 from torchhawkes.caching import cached_property, lasting
 from torchhawkes.checks import require_float64
 from torchhawkes.data.columns import default_names, encode_types, number_column
-from torchhawkes.data.grids import Grid, find_grid
+from torchhawkes.data.grids import ROUNDING, find_tick
 from torchhawkes.data.windows import checked_windows, in_order
 
 Kept = TypeVar("Kept")
@@ -302,14 +302,14 @@ class Events:
         return torch.from_numpy((table.T @ table).toarray()).to(self.device)
 
     @cached_property
-    def grid(self) -> Grid | None:
-        """The grid on which the times lie, if they are rounded."""
-        return find_grid(self.times.cpu().numpy(), self.offsets.cpu().numpy())
-
-    @property
     def resolution(self) -> float | None:
-        """The tick of that grid, such as 1.0 for whole days. None if the times are not on one."""
-        return self.grid and self.grid.tick
+        """The tick of the grid on which the times lie, such as 1.0 for whole days, or None."""
+        return find_tick(self.times.cpu().numpy(), self.offsets.cpu().numpy())
+
+    @cached_property
+    def slack(self) -> Tensor:
+        """By how much rounding may have moved a lag."""
+        return ROUNDING * torch.cat([self.starts, self.ends]).abs().max()
 
     def per_event(self, values: Tensor) -> Tensor:
         """Spread one value per sequence, ``[S]``, over the events, ``[N]``."""

@@ -2,26 +2,19 @@
 
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-# A lag this near to an edge, as a share of it, lies on the edge. Otherwise rounding would choose
-# the side, and differently in each unit of time.
-EDGE = 1e-8
+# A time's rounding error, as a share of it. What is this near to an edge lies on the edge.
+# Otherwise rounding would choose the side, and differently in each unit of time.
+ROUNDING = 1e-15
 LEAST_GAPS, SAMPLE = 5, 10_000
 FINEST = 1000  # ticks in the shortest gap
 
 
-class Grid(NamedTuple):
-    """All gaps within a sequence are multiples of ``tick``, up to a rounding error of ``noise``."""
-
-    tick: float
-    noise: float
-
-
-def find_grid(times: Any, offsets: Any) -> Grid | None:
-    """The coarsest that fits, or None. ``times`` are sorted within the sequences at ``offsets``."""
+def find_tick(times: Any, offsets: Any) -> float | None:
+    """The largest of which all gaps within a sequence are multiples, up to rounding, or None."""
     gaps = np.diff(times)
     gaps[offsets[(offsets > 0) & (offsets < len(times))] - 1] = 0
     noise = 4 * float(np.spacing(np.abs(times).max(initial=1e-300)))
@@ -45,4 +38,4 @@ def find_grid(times: Any, offsets: Any) -> Grid | None:
         tick = float(own @ counts / (counts @ counts))
         if np.abs(own - counts * tick).max() > max(2 * noise, 1e-6 * tick):
             return None
-    return Grid(float(f"{tick:.15g}"), noise)
+    return float(f"{tick:.15g}")

@@ -13,7 +13,6 @@ from torch import Tensor
 from torchhawkes import ops
 from torchhawkes.caching import lasting
 from torchhawkes.checks import OutOfRange
-from torchhawkes.data import Events
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.forms import Form, Table
 from torchhawkes.kernels.tabulation import Panels, find_panels
@@ -62,6 +61,7 @@ class Kernel(Part):
             "landmarks",
             "check_squares",
             "runs",
+            "tolerant",
             "basis",
         ),
     )
@@ -87,9 +87,6 @@ class Kernel(Part):
     def settle(self, span: float, memory: Callable[[], float]) -> None:
         """Set the sizes that were left to the data: from the longest lag, or that of triggering."""
 
-    def align(self, events: Events) -> None:
-        """Prepare for a fit to ``events``, whose times may lie on a grid."""
-
     def runs(self) -> list[tuple["Kernel", slice]]:
         """The kernels that it is a sum of, and where their components lie among all."""
         return [(self, slice(None))]
@@ -108,6 +105,10 @@ class Kernel(Part):
     def densities(self) -> Form | Table:
         """g(lag), for the fused ops."""
         return self._cast(Table.through(*self._at_nodes()))
+
+    def tolerant(self, slack: Tensor) -> Form | Table:
+        """`densities`, where a lag at most ``slack`` past a jump counts as on it."""
+        return self.densities()
 
     def survivals(self) -> Form | Table:
         """The mass beyond the lag."""

@@ -7,7 +7,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, exp, where
 
-from torchhawkes.data.grids import EDGE
 from torchhawkes.kernels.exponential import KNOTS
 from torchhawkes.kernels.forms import Form
 from torchhawkes.kernels.lags import Hints
@@ -48,9 +47,12 @@ class DelayedExponential(Parametric):
         super().__init__(learn, components, per_pair, decay=decay, delay=delay)
 
     def density_form(self, shape: Shape) -> Form:
-        return Form(
-            late_fading, shape[0], (*shape, torch.zeros_like(shape[0]), shape[1] * (1 + EDGE))
-        )
+        return Form(late_fading, shape[0], (*shape, torch.zeros_like(shape[0]), shape[1]))
+
+    def tolerant(self, slack: Tensor) -> Form:
+        decay, delay = self.lifted()
+        over = delay + slack.to(delay) * (delay > 0)
+        return Form(late_fading, decay, (decay, delay, torch.zeros_like(decay), over))
 
     def survival_form(self, shape: Shape) -> Form:
         one = torch.ones_like(shape[0])
@@ -76,7 +78,7 @@ class DelayedExponential(Parametric):
 
 @formula
 def late_fading(lag: Any, low: Any, high: Any, p: Any) -> Any:
-    # p[2] is the value until the delay is over, and p[3] the lag that counts as past it.
+    # p[2] is the value until the delay is over, which is when the lag has passed p[3].
     return where(lag > p[3], exp(-p[0] * where(lag > p[1], lag - p[1], 0.0)), p[2])
 
 

@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 from torch import Tensor, where
 
 from torchhawkes.checks import finite_array, positive_number, require, whole_number
-from torchhawkes.data import Events
-from torchhawkes.data.grids import EDGE
 from torchhawkes.kernels.base import Block, Indices, Kernel, flat
 from torchhawkes.kernels.forms import ORDER, Form, Table
 from torchhawkes.ops import formula
 
 MAX_BINS = 500
+MOST_SLACK = 0.01  # of a bin
 
 
 class Histogram(Kernel):
@@ -70,14 +69,6 @@ class Histogram(Kernel):
         if not self.is_set:
             self.start(memory())
 
-    def align(self, events: Events) -> None:
-        """Far from the origin, as with Unix times, rounding moves a lag by more than `EDGE`."""
-        if (grid := events.grid) and grid.noise > EDGE * grid.tick:
-            nearest = (self.edges / grid.tick).round() * grid.tick
-            is_on = ((self.edges - nearest).abs() <= grid.noise) & (nearest > 0)
-            if not (events.times % 1 == 0).all():
-                self.edges.copy_((nearest + grid.noise / 2).where(is_on, self.edges))
-
     def upgrade(self) -> None:
         self.is_set |= self.edges[-1].item() != 1
 
@@ -86,8 +77,12 @@ class Histogram(Kernel):
         return {**super().state(), "edges": edges, "window": None, "bins": self.components}
 
     def densities(self) -> Table:
-        table = self._table(torch.diag(1 / self.edges.diff())[:, None], before=0.0)
-        return Table(table.knots * (1 + EDGE), table.coefficients)
+        return self._table(torch.diag(1 / self.edges.diff())[:, None], before=0.0)
+
+    def tolerant(self, slack: Tensor) -> Table:
+        table = self.densities()
+        slack = slack.to(table.knots).minimum(MOST_SLACK * table.knots[1:].diff().min())
+        return Table(table.knots + slack * (table.knots > 0), table.coefficients)
 
     def survivals(self) -> Table:
         halves = torch.diag(torch.full_like(self.edges[1:], 0.5))
@@ -102,7 +97,7 @@ class Histogram(Kernel):
         return [Block(slice(None), slice(None), form)]
 
     def window(self) -> Tensor:
-        return self.edges[-1].double() * (1 + EDGE)
+        return self.edges[-1]
 
     def inner_knots(self, end: float) -> Tensor:
         return self.corners()

@@ -18,7 +18,6 @@ from torchhawkes import ops
 from torchhawkes.caching import lasting
 from torchhawkes.checks import OutOfRange, require_memory
 from torchhawkes.data import Events
-from torchhawkes.data.grids import EDGE
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.forms import ORDER, Table, table_terms
 from torchhawkes.kernels.overlaps import correlations
@@ -43,7 +42,8 @@ class LagStatistics:
 
     def __init__(self, events: Events, knots: Tensor, has_jumps: bool = True) -> None:
         self.events, self.knots = events, lasting(knots.clone)
-        self.borders = lasting(lambda: knots * (1 + EDGE * bool(has_jumps and events.grid)))
+        slack = bool(has_jumps and events.resolution) * events.slack.minimum(knots.diff().max() / 100)
+        self.borders = lasting(lambda: knots + slack * (knots > 0))
         self._moments: Tensor | None = None
 
     def moments(self) -> Tensor:
@@ -105,7 +105,7 @@ class LagSum(NamedTuple):
             if not excess.isfinite().all():
                 break
             if len(finer := _refined(knots, excess)) == len(knots):
-                statistics = LagStatistics(events, knots, len(corners) > 0)
+                statistics = LagStatistics(events, knots, response.has_jumps)
                 return cls(response, statistics, _fit(response, knots))
             knots = finer
         if is_optional:
@@ -166,11 +166,9 @@ def _fit(response: Response, knots: Tensor) -> _Fit:
     values = [v.view(-1, ORDER, *v.shape[1:]) for v in functions(forms.nodes(knots).flatten())]
     tables = [Table.through(knots, own) for own in values]
     with torch.no_grad():
-        marked = _differences(kernel.landmarks()) * (1 + 3 * EDGE)
+        marked = _differences(kernel.landmarks()) * (1 + 1e-9)
         lags = forms.within(knots[:-1], knots[1:], CHECKED_PLACES).flatten()
         lags = torch.cat([lags, marked[marked < knots[-1]]])
-        corners = kernel.corners()[:, None]  # a density may jump a little after its corner
-        lags = lags[~((lags > corners) & (lags <= corners * (1 + 2 * EDGE))).any(0)]
         lags = lags[lags >= _least_lag(events)]  # no pair is nearer, and the kernel may be singular
         panels, errors, misfits = ops.reference.find_panels(knots, lags)[0], [], []
         for table, at_nodes, exact in zip(tables, values, functions(lags), strict=True):

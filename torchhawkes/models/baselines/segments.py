@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
+from torchhawkes.data.grids import ROUNDING
 from torchhawkes.ops import Queries
 
 MAX_PIECES = 20_000_000
-
-ROUNDING = 1e-15  # a time that only this much of itself keeps from an edge lies on it
 
 
 class Segments:

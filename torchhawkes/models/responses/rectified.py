@@ -142,7 +142,8 @@ def _grid(response: Response, baseline: Baseline) -> tuple[Tensor, Tensor]:
     landmarks = kernel.landmarks().unique()
     shifted = times[:, None] + landmarks[landmarks > 0]
     owners = ids[:, None].expand_as(shifted).flatten()
-    parts += [((shifted + side * _nudge(shifted)).flatten(), owners) for side in (-1, 1)]
+    parts += [((shifted - _nudge(shifted)).flatten(), owners)]
+    parts += [((shifted + _nudge(shifted) + events.slack).flatten(), owners)]
 
     knots = torch.cat([member.knots(events.span) for member in summands(kernel)]).unique()[1:]
     counts = torch.searchsorted(knots, _until_next(events))

@@ -38,10 +38,18 @@ class Response:
     ) -> None:
         self.kernel, self.weights, self.events, self.strengths = kernel, weights, events, strengths
         self.window, self.sources = kernel.window().detach(), Sources.scaled(strengths)
+        self.has_jumps = any(member.offers("tolerant") for member, _ in kernel.runs())
+        if self.has_jumps:
+            self.window = self.window.double() + events.slack
+
+    def form(self) -> forms.Form | forms.Table:
+        """The kernel's densities, for lags that rounding may have moved."""
+        kernel = self.kernel
+        return kernel.tolerant(self.events.slack) if self.has_jumps else kernel.densities()
 
     def density(self) -> list[Terms]:
         """What an earlier event adds to the intensity of the type in the row."""
-        return [self.kernel.densities().terms(self.weights)]
+        return [self.form().terms(self.weights)]
 
     def survival(self, targets: Tensor) -> list[Terms]:
         """In row 0: an event's children still to come, those of type i counting ``targets[i]``."""
@@ -135,7 +143,7 @@ class Response:
 
     def by_source(self, queries: Queries) -> Tensor:
         """``[Q, D, K]``, the slopes of `at` in the weights, for queries in the order of time."""
-        events, kernel, form = self.events, self.kernel, self.kernel.densities()
+        events, kernel, form = self.events, self.kernel, self.form()
         if (terms := form.terms(torch.ones_like(self.weights))).knots is None:
             return ops.window_sum(terms, events, queries, self.window, self.sources, by_source=True)
         # A table's terms mix its components, so the pairs are listed instead.

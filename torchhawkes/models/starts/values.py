@@ -41,7 +41,6 @@ def initialize(
     signed = model.link is not None
     for member in members:
         member.settle(whole.span, lambda: shapes.memory(events, signed))
-        member.align(events)
     # Half an event keeps the scales of a type that never occurs positive.
     rates = (whole.counts.double().clamp(min=0.5) / whole.duration).to(weights)
     shares = _start_shapes(members, events, signed, _background(model.baseline, events, rates))

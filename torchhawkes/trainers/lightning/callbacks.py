@@ -3,6 +3,7 @@
 import csv
 import io
 import signal
+import sys
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -98,13 +99,15 @@ def _earlier_rows(path: Path, epoch: float) -> list[dict[str, Any]]:
 
 
 class _EpochLines(AnyProgressBar):
-    """For a log, in which no bar can be redrawn."""
+    """For a log, in which no bar can be redrawn. Like Lightning's own bar, it writes to stdout."""
 
     bar: Any = None
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
         shown, first = trainer.is_global_zero, trainer.current_epoch
-        self.bar = progress(None, "Lightning", shown, unit=" epochs", initial=first)
+        self.bar = progress(
+            None, "Lightning", shown, unit=" epochs", initial=first, file=sys.stdout
+        )
 
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
         self.bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
@@ -117,4 +120,4 @@ class _EpochLines(AnyProgressBar):
 
 
 def progress_bar() -> AnyProgressBar:
-    return _EpochLines() if is_logged() else TQDMProgressBar(refresh_rate=25)
+    return _EpochLines() if is_logged(sys.stdout) else TQDMProgressBar(refresh_rate=25)
