@@ -123,6 +123,7 @@ def test_a_full_disk_loses_nothing(keys, monkeypatch, capsys):
     "keys", [["out=run/0", "trainer=mm"], ["-m", "out=run", "trainer=mm,lbfgs"]]
 )
 def test_a_folder_has_one_fit_at_a_time(keys, capsys):
+    Path("run/0").mkdir(parents=True)
     with folders.owned(Path("run/0")):
         assert main([*FIT, *keys]) == 1
         assert [own.name for own in Path("run/0").iterdir()] == [".lock"]

@@ -42,7 +42,9 @@ class LagStatistics:
 
     def __init__(self, events: Events, knots: Tensor, has_jumps: bool = True) -> None:
         self.events, self.knots = events, lasting(knots.clone)
-        slack = bool(has_jumps and events.resolution) * events.slack.minimum(knots.diff().max() / 100)
+        slack = bool(has_jumps and events.resolution) * events.slack.minimum(
+            knots.diff().max() / 100
+        )
         self.borders = lasting(lambda: knots + slack * (knots > 0))
         self._moments: Tensor | None = None
 

@@ -16,7 +16,6 @@ from torchhawkes.cli.launching import launch
 PICTURE = "rate.png"
 ROWS, LISTED, STRIP = 5, 12, 60
 MANY_TIES = 0.02
-EXCEL_DATES = (25_569, 60_000)  # from 1970 to 2064
 
 
 def main(arguments: list[str]) -> None:
@@ -57,6 +56,7 @@ def _read(
     """The events, what to say of the file, and the keys that had to be added to read it."""
     from torchhawkes.cli.results import latest
     from torchhawkes.data.readers import reading, suggesting
+    from torchhawkes.data.readers.times.numeric import EXCEL_DATES
     from torchhawkes.data.store.store_files import is_store
 
     if is_store(path) or "counts" in options:

@@ -78,7 +78,8 @@ def test_the_header_that_pandas_numbers_is_no_event(write):
 @pytest.mark.parametrize("separator", [",", " ", "\t"])
 @pytest.mark.parametrize("rows", [3, 40_000])
 @pytest.mark.parametrize(
-    "footer", ["# Number of events: 3", "</PRE>", "Number of events: 3\n\n", "(3 rows)", "Total{}7"]
+    "footer",
+    ["# Number of events: 3", "</PRE>", "Number of events: 3\n\n", "(3 rows)", "```", "Total{}7"],
 )
 def test_a_footer_is_no_row(write, separator, rows, footer):
     body = f"2020-01-01{separator}5\n" * rows

@@ -86,6 +86,12 @@ def test_serial_dates_have_their_origins():
         )
 
 
+@pytest.mark.parametrize(("name", "unit"), [("Date", "day"), ("time", "hour")])
+def test_serial_dates_that_were_meant_as_dates_get_a_warning(name, unit):
+    with pytest.warns(UserWarning, match="epoch='excel'"):
+        th.read_events({name: [45292.5, 45293.0]}, name, unit=unit)
+
+
 def test_typed_columns_join():
     frame = pl.DataFrame({"d": [20220131, 20220201], "t": [235959, 1]})
     assert th.read_events(frame, ["d", "t"], unit="s", format="%Y%m%d %H%M%S").end == 2

@@ -80,10 +80,11 @@ def oddity(rows: Rows, position: int, is_whole: bool) -> str | None:
     if len(rest) < 2:
         return None
     kinds = cells.column_kinds(rest, min(len(first), cells.SAMPLE_ROWS))
-    is_lone = [n for n in cells.misfits(first, kinds) if kinds[n] != Kind.TEXT or len(rest) > 2]
+    are_counts = all(re.fullmatch(r"\d+", cell) for cell in first)  # else a label may be a number
+    is_lone = [n for n in cells.misfits(first, kinds) if kinds[n] != Kind.TEXT or are_counts]
     if is_lone:
         return f"holds another kind of value in column {is_lone[0]}"
-    if not all(re.fullmatch(r"\d+", cell) for cell in first):
+    if not are_counts:
         return None
     has_points = [
         all(re.search(r"\d[.,]\d", cells.at(x, n)) for x in rest) for n in range(len(kinds))

@@ -13,7 +13,7 @@ from torchhawkes.data.readers.text.splitting import SPACES, Splitter
 from torchhawkes.data.readers.times.formats import Format
 
 MOST = 200  # lines in a footer
-_MARKED = re.compile(r'\s*"?(#|%|//|/\*|<[/!?a-zA-Z]|\x1a)')
+_MARKED = re.compile(r'\s*"?(#|%|//|/\*|<[/!?a-zA-Z]|```|\x1a)')
 _RULE = re.compile(
     r"[\s|+:,;]*[-=_*~]{3}[-=_*~\s|+:,;]*$|\s*(\(\d+ rows?.*\)|\[\d+ rows x.*\])\s*$"
 )

@@ -19,7 +19,7 @@ from torchhawkes.data.readers.dialect import Column, listed
 from torchhawkes.data.readers.tables import Table, evaluate
 from torchhawkes.data.readers.times import dates, formats, joining
 from torchhawkes.data.readers.times.calendars import Calendar, Require
-from torchhawkes.data.readers.times.numeric import Epoch, compact_format
+from torchhawkes.data.readers.times.numeric import EXCEL_DATES, Epoch, compact_format
 
 _NO_TIME = "Times must be all finite numbers or all dates, such as 2024-03-01T12:00:00."
 _PERIODS = {"aAwu": 7 * 86400, "HI": 86400, "M": 3600, "S": 60}  # of a format with no date
@@ -144,6 +144,23 @@ class Clock:
                 f"These look like dates or clock times. Pass format={likely!r}, or format='number'."
             )
             table.require(cells, cells.is_null(), fix)
+        wants_dates = "date" in cells.name.lower() or self.unit in (
+            "minute",
+            "hour",
+            "week",
+            "year",
+        )
+        if (
+            is_new
+            and self.format is None
+            and wants_dates
+            and numbers.is_between(*EXCEL_DATES).all()
+        ):
+            warnings.warn(
+                f"{table.source}: column {cells.name!r} was kept as plain numbers. If they are "
+                "Excel's serial dates, pass epoch='excel'. If not, pass format='number'.",
+                stacklevel=2,
+            )
         return numbers
 
     def _from_text(self, table: Table, cells: pl.Series, first: str) -> tuple[pl.Series, Any]:

@@ -9,6 +9,7 @@ from torchhawkes.data.readers.tables import Table
 from torchhawkes.data.readers.times import dates
 
 SAMPLE = 1000
+EXCEL_DATES = (25_569, 60_000)  # from 1970 to 2064
 _SERIAL = {"excel": -25569, "excel1904": -24107, "matlab": -719529, "mjd": -40587}  # days to 1970
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _VARIED = 20  # distinct minutes and seconds. Plain numbers would not all keep them below 60.
