@@ -88,7 +88,7 @@ def inverse_hessian(objective: Objective, is_free: NDArray[np.bool_]) -> Covaria
             block[count:, count:] = newtons(group[count:])
         inverse, is_known[group] = _inverse(block)
         inverses.append(inverse)
-    blocks = sparse.csr_array(sparse.block_diag(inverses))
+    blocks = sparse.csr_array(sparse.block_diag(list(map(sparse.coo_array, inverses))))
     leaning = blocks @ border[: len(own)]
     corner = border[len(own) :]
     inverse, is_known[shared] = _inverse(corner - border[: len(own)].T @ leaning, np.diag(corner))

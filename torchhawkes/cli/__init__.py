@@ -41,6 +41,7 @@ def main(arguments: list[str] | None = None) -> int:
             raise ValueError(f"{command!r} is not a command. Use one of {', '.join(COMMANDS)}.")
         with warnings.catch_warnings(), interrupts.raising():
             warnings.showwarning = _show_warning
+            warnings.filterwarnings("ignore", ".*register_new_resolver")  # by an older Hydra
             importlib.import_module(f"{__name__}.commands.{command}").main(rest)
     except (ValueError, OSError) as error:
         if os.environ.get("TORCHHAWKES_TRACEBACK"):

@@ -7,13 +7,17 @@ from torch import Tensor
 from torchhawkes.ops.gpu.runtime import launch
 
 SIDE, VECTORS = 32, 32  # of a tile, and in each of its matrix products
+# An older Triton may have no matrix product in float64. Then a few vectors are multiplied out.
+HAS_DOT, FEW = tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7), 2
 
 
 def outer_sums(vectors: Tensor, order: Tensor, offsets: Tensor) -> Tensor:
     count, width = len(offsets) - 1, vectors.shape[1]
     blocks, tiles = vectors.new_empty(count, width, width), triton.cdiv(width, SIDE)
     given = (*(x.contiguous() for x in (vectors, order, offsets)), blocks, width)
-    launch(multiply_tiles, (count, tiles, tiles), *given, SIDE=SIDE, BLOCK=VECTORS)
+    launch(
+        multiply_tiles, (count, tiles, tiles), *given, SIDE=SIDE, BLOCK=VECTORS if HAS_DOT else FEW
+    )
     return blocks
 
 
@@ -31,7 +35,10 @@ def multiply_tiles(vectors, order, offsets, blocks, width, SIDE: tl.constexpr, B
         right = tl.load(
             vectors + starts[:, None] + columns, (n < stop)[:, None] & (columns < width), 0.0
         )
-        total = tl.dot(left, right, total, input_precision="ieee", out_dtype=total.dtype)
+        if BLOCK >= 16:
+            total = tl.dot(left, right, total, input_precision="ieee", out_dtype=total.dtype)
+        else:
+            total += tl.sum(left[:, :, None] * right[None, :, :], 1)
         first += BLOCK
     cells = blocks + (group * width + rows) * width + columns
     tl.store(cells, total, (rows < width) & (columns < width))
