@@ -63,6 +63,20 @@ def raising() -> contextlib.AbstractContextManager[bool]:
     return _handled(_raise)
 
 
+@contextlib.contextmanager
+def unmasked() -> Iterator[None]:
+    """A signal that comes within compiled code arrives as the cause of a SystemError."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, Exception):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt | Terminated):
+            raise cause from None
+        raise
+
+
 def _raise(number: int, frame: Any = None) -> NoReturn:
     raise KeyboardInterrupt if number == signal.SIGINT else Terminated
 

@@ -159,6 +159,15 @@ def test_a_log_gets_plain_lines(keys, monkeypatch, capsys):
     assert "\r" not in captured.out + captured.err
 
 
+def test_a_signal_within_compiled_code_gives_no_traceback(monkeypatch, capsys):
+    def as_numba_does(*arguments):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    monkeypatch.setattr(th, "fit", as_numba_does)
+    assert main([*FIT, "trainer=mm"]) == 130
+    assert capsys.readouterr().err == "interrupted\n"
+
+
 def test_apple_s_gpu_is_refused_in_one_line(capsys):
     assert main([*FIT, "trainer=mm", "device=mps"]) == 1
     assert "no float64" in capsys.readouterr().err

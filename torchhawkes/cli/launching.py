@@ -18,6 +18,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from torchhawkes import interrupts
 from torchhawkes.cli import folders, sweeps
 from torchhawkes.cli.arguments import lenient_argparse, prepared
 
@@ -87,7 +88,8 @@ class _Job:
                 importlib.import_module(name)
             except ImportError as error:
                 raise ValueError(f"imports: {error}. Put its folder on PYTHONPATH.") from None
-        return self.run(config, folder)
+        with interrupts.unmasked():
+            return self.run(config, folder)
 
     def _in_sweep(self, config: DictConfig, folder: Path) -> float:
         """The run may be in another process, so its record goes into its folder."""

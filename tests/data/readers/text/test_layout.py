@@ -56,6 +56,14 @@ def test_a_date_and_its_time_between_spaces(write, content, time):
             "2020-01-01 00:00:00,000 5.5 a\n2020-01-02 12:00:00,000 3.1 b\n",
             {"time": [0, 1], "format": "%Y-%m-%d %H:%M:%S,%f", "marks": [2]},
         ),
+        (
+            "01/13/2020 12:00:00 AM 5.5\n01/14/2020 12:00:00 PM 3.1\n",
+            {"time": [0, 1], "marks": [3]},
+        ),
+        (
+            "01/13/2020  12:00:00 AM  5.5\n01/14/2020  12:00:00 PM  3.1\n",
+            {"time": [0, 1], "marks": [2]},
+        ),
         (",0,1\n0,0.0,5.5\n1,1.5,3.1\n", {"time": 1, "marks": [2]}),
         ("2\n0 5.5\n1.5 3.1\n", {"time": 0, "marks": [1], "skip": 1}),
         ("2\n0,5.5\n1.5,3.1\n", {"time": 0, "marks": [1], "header": True}),
@@ -124,6 +132,12 @@ def test_a_label_that_looks_like_a_note_is_a_row(write, label, rows, header):
             {},
             "3 names, but its rows have 2 fields.*position",
             {"time": 0},
+        ),
+        (
+            "5  New York  1\n4  New York  2\n3  San Jose  3\n",
+            {"time": 2},
+            r"widths=\[1, 10, 3\]",
+            {"widths": [1, 10, 3]},
         ),
         ("event id time mag\n1 0.5 3\n2 1.5 4\n3 2.5 5\n", {}, "4 names", {"time": 1}),
         (

@@ -21,15 +21,11 @@ def by_wide_gaps(above: str, lines: list[str], joins: bool) -> Splitter | None:
     """
     counts = {len(word_spans(line, joins)) for line in lines}
     for header in (above, ""):
-        runs: list[list[int]] = []
-        for run in _runs([*lines, header], False):
-            runs += [[runs.pop()[0], run[1]] if runs and run[0] - runs[-1][1] < 2 else run]
+        runs = _wide_runs([*lines, header])
         names = [header[a:b].split() for a, b in runs]
         is_named = all(len(own) == 1 for own in names)
         found = [line[a:b].strip() for line in lines for a, b in runs]
-        has_long_dates = joins and any(
-            len(x.split()) > 2 and dates.is_date(x) for x in found[: len(runs)]
-        )
+        has_long_dates = any(_is_long_time(own, joins) for own in found[: len(runs)])
         if len(runs) < 2 or not (is_named if header else len(counts) > 1 or has_long_dates):
             continue
         if counts == {len(runs)} and all(found):
@@ -48,6 +44,36 @@ def by_wide_gaps(above: str, lines: list[str], joins: bool) -> Splitter | None:
         ):
             return _between(runs, joins)
     return None
+
+
+def doubtful_widths(lines: list[str], last: int) -> list[int] | None:
+    """The columns' widths, if one up to the ``last`` has several words in every line.
+
+    With no header, those may be one cell or several.
+    """
+    runs = _wide_runs(lines)
+    if len(runs) < 3 or any(
+        len(word_spans(x, True)) != len(word_spans(lines[0], True)) for x in lines
+    ):
+        return None
+    for first, end in runs[: last + 1]:
+        if all(re.fullmatch(r"[^\W\d]+( [^\W\d]+)+", line[first:end].strip()) for line in lines):
+            return np.diff([0, *(end for _, end in runs)]).tolist()
+    return None
+
+
+def _wide_runs(lines: list[str]) -> list[list[int]]:
+    runs: list[list[int]] = []
+    for run in _runs(lines, False):
+        runs += [[runs.pop()[0], run[1]] if runs and run[0] - runs[-1][1] < 2 else run]
+    return runs
+
+
+def _is_long_time(cell: str, joins: bool) -> bool:
+    """Whether it is a time whose words would count as several columns."""
+    if dates.is_time_of_day(cell):
+        return " " in cell
+    return joins and len(word_spans(cell, True)) > 1 and dates.is_date(cell)
 
 
 def settle(

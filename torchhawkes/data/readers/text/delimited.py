@@ -18,6 +18,7 @@ from torchhawkes.data.readers.text.cells import SAMPLE_BYTES
 from torchhawkes.data.readers.text.layout import Layout
 from torchhawkes.data.readers.text.splitting import SPACES
 
+_FAULTS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 _NUMBER = re.compile(r"-?\d*\.?\d*(e[-+]?\d+)?")
 _UNTIDY = re.compile(rb'[\0\r<]|[,;|\t] "|\A(\xef\xbb\xbf|\s*[\[{])')
 
@@ -44,7 +45,7 @@ def directly(path: Path, head: bytes, wanted: Wanted, dialect: Dialect) -> Table
             return None
     try:
         frame = pl.read_csv(path.resolve(), has_header=False, schema=schema, **options)  # type: ignore[arg-type]
-    except pl.exceptions.PolarsError:
+    except _FAULTS:
         return None
     return _as_table(path, frame, found, 1 + found.skipped)
 
@@ -132,7 +133,7 @@ def _parsed(path: Path, data: bytes, found: Layout, line: int, schema: dict[str,
     options["truncate_ragged_lines"] = is_open
     try:
         frame = pl.read_csv(data, schema=schema, **options)
-    except pl.exceptions.PolarsError:
+    except _FAULTS:
         frame = _with_care(path, data, found.width, line, options)
     return _as_table(path, frame, found, line)
 
@@ -165,7 +166,7 @@ def _with_care(
     try:  # the first row settles the width
         padded = separator.join("_" * width).encode() + b"\n" + body
         return pl.read_csv(padded, schema=schema, **options).slice(1)
-    except pl.exceptions.PolarsError:
+    except _FAULTS:
         reader = csv.reader(io.StringIO(body.decode()), delimiter=separator, strict=True)
     rows, done = [], 0
     try:

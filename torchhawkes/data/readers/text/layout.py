@@ -167,4 +167,6 @@ def _stamp(path: Path, row: Row, time: int, is_nameless: bool) -> tuple[int, ...
             f"time={time - 1}, or time=[{time - 1}, {time}] to count the date and the time as two."
         )
     runs = (range(time, end) for end in range(min(len(row), time + STAMP_WORDS), time + 1, -1))
-    return next((tuple(x) for x in runs if dates.is_date(" ".join(row[n] for n in x))), None)
+    return next(
+        (tuple(x) for x in runs if row[x[-1]] and dates.is_date(" ".join(row[n] for n in x))), None
+    )

@@ -112,6 +112,15 @@ def best_sample(path: Path, lines: list[str], wanted: Wanted, dialect: Dialect) 
     above = next(plain, "") if best.named is None else best.line(best.named)
     rows = [best.line(n) for n in best.body if best.named is None or n > best.named]
     fixed = rows and alignment.by_wide_gaps(above, rows, joins)
+    places = [n for n in (*wanted.times, *wanted.labels, *wanted.numbers) if isinstance(n, int)]
+    is_open = (
+        rows and not (fixed or dialect.separator) and len(above.split()) != len(rows[0].split())
+    )
+    if is_open and places and (widths := alignment.doubtful_widths(rows, max(places))):
+        raise ValueError(
+            f"{path}: {rows[0][:80]!r} reads two ways. If each word is a column, pass "
+            f"separator=' '. Otherwise pass widths={widths}."
+        )
     aligned = Sample(lines, fixed, wanted, spelling) if fixed else best
     return aligned if aligned.named == best.named else best
 

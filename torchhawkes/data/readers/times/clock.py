@@ -62,6 +62,7 @@ class Clock:
         """The readings in a column, or in several that hold the parts of a date."""
         if len(keys := listed(key)) == 1:
             keys = joining.partners(table, argument, keys[0], self.spelling)
+        keys = keys if self.spelling else joining.with_half_of_day(table, argument, keys)
         if len(keys) > 1 and self.counter:
             raise ValueError(f"With epoch, {argument} is one column. Add the columns together.")
         self.columns[argument] = keys

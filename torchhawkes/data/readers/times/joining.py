@@ -46,6 +46,13 @@ def partners(table: Table, argument: str, key: Column, spelling: Format | None) 
     return [*days, key]
 
 
+def with_half_of_day(table: Table, argument: str, keys: list[Column]) -> list[Column]:
+    """``keys``, and a column of AM and PM that follows their time of day."""
+    last = table.position(argument, keys[-1])
+    follows = last + 1 < table.frame.width and table.first(last + 1).lower() in ("am", "pm")
+    return [*keys, last + 1] if follows and re.search(r":\d[\d.]*$", table.first(last)) else keys
+
+
 def joined(
     table: Table, argument: str, keys: Sequence[Column], spelling: Format | None, optional: bool
 ) -> pl.Series:
@@ -85,6 +92,8 @@ def _padded(cells: pl.Series, width: int) -> pl.Series:
 def _in_a_usual_order(texts: list[pl.Series], names: list[str]) -> list[pl.Series]:
     """Parts go by their columns' names, or else from the year down to the second."""
     firsts = [own.drop_nulls().first() or "" for own in texts]
+    if str(firsts[-1]).lower() in ("am", "pm"):
+        return [*(_in_a_usual_order(texts[:-1], names[:-1]) if texts[2:] else texts[:1]), texts[-1]]
     if len(texts) == 2 and dates.is_time_of_day(str(firsts[0])):
         return texts[::-1]
     roles = list(map(role_of, names))
