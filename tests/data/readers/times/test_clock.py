@@ -103,6 +103,18 @@ def test_typed_columns_join():
     ("content", "options", "message", "fix"),
     [
         ("22/03/01\n22/03/02\n22/03/04\n", {}, "two ways.*yearfirst", {"yearfirst": True}),
+        (
+            "day,time\n20220131,10:00:00\n20220201,10:00:00\n20220203,10:00:00\n",
+            {},
+            r"time=\[0, 1\]",
+            {"time": [0, 1]},
+        ),
+        (
+            "day,time\n1,10:00\n2,10:00\n4,10:00\n",
+            {"format": "%H:%M"},
+            "day changes",
+            {"time": [0, 1], "format": "%d %H:%M"},
+        ),
         ("15.01.30\n15.01.31\n15.02.02\n", {}, "two ways.*yearfirst", {"yearfirst": True}),
         ("20220131\n20220201\n20220203\n", {}, "format='%Y%m%d'", {"format": "%Y%m%d"}),
         ("20220101\n20220102\n20220104\n", {}, "format='number'", {"format": "number"}),

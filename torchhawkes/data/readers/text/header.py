@@ -96,7 +96,7 @@ def oddity(rows: Rows, position: int, is_whole: bool) -> str | None:
     if _is_rising(rest, position) and not _is_rising(rows, position):
         is_count = is_whole and str(len(rest)) in first
         has_point = position < len(has_points) and has_points[position]
-        if (is_count or has_point) if len(rest) >= IN_ORDER else (is_count and has_point):
+        if len(rest) >= IN_ORDER or (is_count and has_point):
             return "is out of order, and may be a count"
     return None
 

@@ -31,6 +31,8 @@ def partners(table: Table, argument: str, key: Column, spelling: Format | None) 
     """``key``, or all the columns of a date if it holds only a part."""
     place = table.position(argument, key)
     if spelling and spelling.fits(table.first(place)):
+        if not spelling.has("YyGmbBdjUWVs"):
+            _require_one_day(table, argument, place)
         return [key]
     if table.stamp and place == table.stamp[0]:
         return list(table.stamp)
@@ -43,7 +45,28 @@ def partners(table: Table, argument: str, key: Column, spelling: Format | None) 
             f"{table.source}: column {key!r} has no date, and {list(map(table.name, days))} each "
             f"hold one. Name both columns, as in {argument}=[{days[0]}, {place}]."
         )
+    if not days:
+        _require_one_day(table, argument, place)
     return [*days, key]
+
+
+def _require_one_day(table: Table, argument: str, clock: int) -> None:
+    """Times of day stand alone only if no other column seems to count the days."""
+    named = [n for n in range(table.frame.width) if n != clock and table.first(n)]
+    parts = [
+        n
+        for n in named
+        if role_of(table.name(n)) in ("year", "month", "day")
+        or plain(table.name(n)) in ("date", "doy")
+        or re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", table.first(n))
+        or dates.is_date(table.first(n))
+    ]
+    if any(table.frame.to_series(n).n_unique() > 1 for n in parts):
+        raise ValueError(
+            f"{table.source}: column {table.name(clock)!r} has no date, and the day changes in "
+            f"{list(map(table.name, parts))}. Name them all, as in {argument}={[*parts, clock]}, "
+            "with a format if they need one."
+        )
 
 
 def with_half_of_day(table: Table, argument: str, keys: list[Column]) -> list[Column]:
