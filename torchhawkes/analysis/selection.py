@@ -6,7 +6,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torchhawkes.analysis.kinds import refuse_neural
 from torchhawkes.analysis.partition import parts
 from torchhawkes.analysis.tables import aligned
 from torchhawkes.data import Counts, Data, Events
+from torchhawkes.data.counts import as_bins
 from torchhawkes.data.holding_out import split
 from torchhawkes.losses import NLL
 from torchhawkes.losses.penalties import Penalty
@@ -125,7 +126,7 @@ def select(
         raise ValueError(f"criterion={criterion!r} is not known. Use one of {list(CRITERIA)}.")
     if len({model.space is None for model in models}) > 1:
         raise ValueError("Models with and without space score different things. Compare one kind.")
-    data: Any = events.bins.to(models[0].device) if isinstance(events, Counts) else events
+    data = as_bins(events, models[0].device)
     if len({model.baseline.has_roots for model in models}) > 1:  # all must score the same events
         data = next(own for own in models if own.baseline.has_roots).baseline.observed(data)
     models[0].check_data(data)
@@ -150,7 +151,7 @@ def select(
     )
     best = next(simpler)
     if criterion != "held_out":
-        best.result.warn()
+        best.result.warn(data.span)
         return Selection(best.result, best, trials, criterion)
     result = fit(copy.deepcopy(models[best.model]), data, trainer, best.penalty)
     return Selection(result, best, trials, criterion)
@@ -215,7 +216,7 @@ def held_out_likelihood(
     """
     refuse_neural(model, "held_out_likelihood")
     model = copy.deepcopy(model)
-    data: Any = events.bins if isinstance(events, Counts) else events
+    data = as_bins(events, model.device)
     if model.space is not None:
         model.space.enclose(data)
     train, test = split(data, held_out, seed)

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from torchhawkes.checks import as_numpy
 from torchhawkes.models import Hawkes
+from torchhawkes.models.outlasting import MAX_TYPES
 from torchhawkes.optim import Vector
 from torchhawkes.optim.flat import Flat
 
-MAX_TYPES = 500  # for which the branching matrix is formed
 # Two eigenvalues whose gap is under so many of its standard errors may be one repeated eigenvalue.
 # The square of the gap is smooth in the weights, and is then half as many errors from zero.
 REPEATED = 5.0

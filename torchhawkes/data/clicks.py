@@ -127,6 +127,11 @@ class Clicks:
         """Where the window closes."""
         return self.events.end
 
+    @property
+    def span(self) -> float:
+        """The longest lag that can occur between two clicks."""
+        return self.events.span
+
     def hold(
         self,
         times: Array,

@@ -264,6 +264,11 @@ class Counts:
         return self.outline.num_types
 
     @property
+    def span(self) -> float:
+        """The length of the longest window."""
+        return self.outline.span
+
+    @property
     def num_sequences(self) -> int:
         """The number of independent sequences, S."""
         return self.outline.num_sequences
@@ -363,3 +368,8 @@ def _exact_columns(exact: Events, frame: Events) -> tuple[Array, Array, Array, A
     times = exact.times.numpy()
     require("exact", times, times <= frame.end, "That is after the last edge. Add a bin.")
     return times, times, exact.types.numpy(), exact.sequence_ids.numpy()
+
+
+def as_bins(data: Any, device: torch.device) -> Any:
+    """The table of `Counts`, on ``device``. Any other data come back as they are."""
+    return data.bins.to(device) if isinstance(data, Counts) else data

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchhawkes.checks import one_of, positive_number
 from torchhawkes.data import Bins, Counts, Data, Events, Totals
+from torchhawkes.data.counts import as_bins
 from torchhawkes.losses.lag_statistics import LagStatistics, LagSum
 from torchhawkes.models import Hawkes, intensities, store_sums
 from torchhawkes.models.baselines import Baseline
@@ -141,8 +142,7 @@ class BinnedNLL(NLL):
             raise ValueError(
                 "The BinnedNLL scores counts. Use th.Counts.censor(events, edges), or the NLL."
             )
-        bins = data.bins.to(model.device) if isinstance(data, Counts) else data
-        return super().observed(model, bins)
+        return super().observed(model, as_bins(data, model.device))
 
 
 class LeastSquares(Loss):

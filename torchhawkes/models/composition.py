@@ -19,8 +19,9 @@ from torchhawkes.checks import (
     require,
     whole_number,
 )
-from torchhawkes.data import Counts, Events
+from torchhawkes.data import Events
 from torchhawkes.data.columns import default_names
+from torchhawkes.data.counts import as_bins
 from torchhawkes.kernels import Custom, Exponential, Kernel
 from torchhawkes.kernels.sums import summands
 from torchhawkes.kernels.verifying import verify
@@ -240,8 +241,8 @@ class Composition(Stateful):
 
         With a ``counting`` part, `Counts` become their table of bins.
         """
-        if self.counting is not None and isinstance(events, Counts):
-            events = events.bins.to(self.device)
+        if self.counting is not None:
+            events = as_bins(events, self.device)
         events = self.baseline.observed(events)
         is_placed = self.space is not None and isinstance(events, Events)
         return self.space.observed(events) if is_placed else events  # type: ignore[union-attr]

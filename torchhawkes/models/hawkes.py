@@ -10,6 +10,7 @@ from torchhawkes.accepted import ArrayLike
 from torchhawkes.checks import finite_array
 from torchhawkes.data import Bins, Counts, Data, Events, Store
 from torchhawkes.data.columns import default_names
+from torchhawkes.data.counts import as_bins
 from torchhawkes.models import intensities, renewal, starts, storage, store_sums
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.counting import Poisson
@@ -177,9 +178,7 @@ class Hawkes(Composition):
             >>> model.bin_means(th.Counts([0, 1, 2], [10, 7])).flatten().round().tolist()
             [1.0, 6.0]
         """
-        return renewal.means(
-            self, self.scored(counts.bins if isinstance(counts, Counts) else counts)
-        )
+        return renewal.means(self, self.scored(as_bins(counts, self.device)))
 
     def response(self, events: Events) -> Response:
         """The triggered part of the intensity over the whole region, with dense weights."""

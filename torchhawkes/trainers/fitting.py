@@ -68,5 +68,5 @@ def fit(
         model.impact.conclude(events)
     if isinstance(model, Hawkes) and isinstance(events, Counts | Bins) and model.counting:
         renewal.warn_of_wide_bins(model, model.observed(events))
-    result.warn()
+    result.warn(getattr(events, "span", None))  # a trainer of one's own may take any data
     return result

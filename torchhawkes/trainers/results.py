@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 from torchhawkes.data import Events
+from torchhawkes.models.outlasting import far_smaller_radius
 
 
 class ConvergenceWarning(UserWarning):
@@ -86,8 +87,12 @@ class FitResult:
         if self.status is None:
             object.__setattr__(self, "status", Status.CONVERGED if self.converged else Status.LIMIT)
 
-    def warn(self) -> None:
-        """Warn of whatever makes the estimates hard to trust."""
+    def warn(self, span: float | None = None) -> None:
+        """Warn of whatever makes the estimates hard to trust.
+
+        Args:
+            span: The longest lag that the data hold, to tell whether the response outlasts them.
+        """
         if not self.converged:
             warnings.warn(f"The fit did not converge. {self.message}", ConvergenceWarning, 3)
         model = getattr(self.model, "clicks", self.model)
@@ -97,16 +102,24 @@ class FitResult:
         if not (model.link or model.impact) and model.adjacency.outgoing().sum(1).max() < 1:
             return
         if (radius := model.spectral_radius()) >= 1:
-            fate = "may explode" if model.link else "explodes and has no stationary rate"
-            fix = "A trend in the data often causes this; "
-            fix += "try a changing baseline or a shorter window."
-            if model.baseline.has_roots:
-                fate = "may never end"
-                fix = (
-                    "If all cascades end, use th.adjacency.Subcritical(), or adjacency=subcritical."
-                )
-            warnings.warn(
-                f"The fitted spectral radius is {radius:.4g}, so the process {fate}. {fix}",
-                ExplosionWarning,
-                stacklevel=3,
-            )
+            warnings.warn(_explosion(model, radius, span), ExplosionWarning, stacklevel=3)
+
+
+def _explosion(model: Any, radius: float, span: float | None) -> str:
+    opening = f"The fitted spectral radius is {radius:.4g}"
+    if model.baseline.has_roots:
+        return (
+            f"{opening}, so the process may never end. If all cascades end, use "
+            "th.adjacency.Subcritical(), or adjacency=subcritical."
+        )
+    if span and (within := far_smaller_radius(model, span)) is not None and within < 1:
+        return (
+            f"{opening}, but the data do not determine it. The response outlasts them, and within "
+            f"their span of {span:.4g} the radius is {within:.2f}. Chance or a slight trend can "
+            "cause this. Do not forecast far ahead, and ask th.verdict what the data support."
+        )
+    fate = "may explode" if model.link else "explodes and has no stationary rate"
+    return (
+        f"{opening}, so the process {fate}. A trend in the data often causes this; try a changing "
+        "baseline or a shorter window."
+    )

@@ -1,26 +1,23 @@
 """Which estimates the events do not determine."""
 
 import numpy as np
-import torch
 
-from torchhawkes.analysis import spectrum
 from torchhawkes.analysis.uncertainty import BOUND, FLAT, RADIUS, StandardErrors
 from torchhawkes.checks import as_numpy
-from torchhawkes.data import Events
+from torchhawkes.data import Bins, Events
 from torchhawkes.models import Hawkes
+from torchhawkes.models.outlasting import OUTLASTING, radius_of, weights_within
 
-OUTLASTING = 0.1  # the share of a component's response that lies beyond the window
 LOOSE = 10.0  # the factor by which a 95% interval may reach above an estimate
 
 
-def outlasting(model: Hawkes, events: Events) -> tuple[float, list[str]]:
+def outlasting(model: Hawkes, events: Events | Bins) -> tuple[float, list[str]]:
     """The spectral radius of what is triggered within the window, and what reaches beyond it."""
-    radius, masses = model.spectral_radius(), model.kernel.cdf([events.span])[0]
-    if masses.min() > 1 - OUTLASTING or model.num_types > spectrum.MAX_TYPES or model.surface:
+    radius, both = model.spectral_radius(), weights_within(model, events.span)
+    if both is None:
         return radius, []
-    weights = model.adjacency.values.clamp(min=0) * model.mean_impact()
-    within = torch.linalg.eigvals((weights * masses).sum(-1).cpu()).abs().max().item()
-    shares = as_numpy((weights * masses).sum((0, 1)) / weights.sum((0, 1)).clamp(min=1e-300))
+    (weights, early), within = both, radius_of(both[1])
+    shares = as_numpy(early.sum((0, 1)) / weights.sum((0, 1)).clamp(min=1e-300))
     late = np.flatnonzero((shares < 1 - OUTLASTING) & (as_numpy(weights).sum((0, 1)) > 0))
     if not len(late) or radius - within < 0.02:
         return radius, []

@@ -132,14 +132,18 @@ def verdict(
 def _on_counts(model: Hawkes, bins: Any, converged: bool) -> Verdict:
     model = copy.deepcopy(model).double()
     test, rivals = counts.test(model, bins), counts.rivals(model, bins)
-    branching = dict.fromkeys(("fitted", "within the window"), model.spectral_radius())
+    within, late = doubts.outlasting(model, bins)
+    branching = {"fitted": model.spectral_radius(), "within the window": within}
     if moving := next((x.fitted for x in rivals if x.fitted), None):
-        branching["with drift"] = moving.spectral_radius()
+        branching["with drift"] = doubts.outlasting(moving, bins)[0]
     evidence = Evidence(bins, test, rivals, branching, bins.num_scored, converged)
     story = _ranking(rivals, "Better by the AIC") or "None was tried."
-    changes = advice.ranked(evidence)
-    found = Verdict(*evidence.grade(), advice.for_counts(evidence, changes), test)
+    (grade, summary), changes = evidence.grade(), advice.ranked(evidence)
+    summary = " ".join([summary, *late * evidence.outlasts])
+    found = Verdict(grade, summary, advice.for_counts(evidence, changes), test)
     found.findings = {"residuals": _on_residuals(evidence), "rivals": story}
+    if late:
+        found.findings["estimates"] = " ".join(late)
     found.rivals, found.branching = rivals, branching
     found.advised = changes[0].model if changes else None
     return found
