@@ -127,6 +127,8 @@ class TestEveryTrainer:
         weights = model.branching_matrix()
         assert_close(weights[:2, :2], TRUTH.branching_matrix(), atol=CASES[name].error, rtol=0)
         assert weights.isfinite().all()
+        if name != "Variational":  # whose groups lend the empty type their weights
+            assert weights[:, 2].abs().max() < 0.01
         assert model.expected_counts(events(1.0))[0, 2] < 0.01 * END
 
     def test_the_same_seed_gives_the_same_and_nothing_else_moves(self, name, tmp_path, monkeypatch):

@@ -20,6 +20,7 @@ from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.models.simulation import bins
+from torchhawkes.models.starts.unseen import entries_from, unseen_types
 from torchhawkes.parameters import (
     Described,
     Role,
@@ -147,6 +148,8 @@ def standard_errors(
     causes = {name: np.full(value.shape, "", object) for name, value in estimates.items()}
     for name, part in parts.items():
         causes[name][as_numpy(on_boundary(part))] = BOUND
+        if part.role is Role.WEIGHT:
+            causes[name][as_numpy(entries_from(model.adjacency, part, unseen_types(events)))] = FLAT
     if method == "bootstrap":
         refit = trainer or (None if isinstance(loss, NLL) else LBFGS(loss, progress=False))
         errors, gap = _bootstrap(model, events, refit, whole_number("samples", samples, 2), seed)

@@ -14,6 +14,9 @@ MEMORY = 10
 PATIENCE = 10  # iterations over which the gain is judged
 MAX_HALVINGS = 8
 NEGLIGIBLE = 1e-3  # events
+# Of what a plain step promises. An accelerator that gains less has a stale curvature, as it does
+# where weights grow from near zero, so the plain step is tried too.
+CRAWL = 0.01
 
 
 class Point(NamedTuple):
@@ -155,7 +158,9 @@ def ascend(
         found = None
         if not (is_done or (left < 1e-4 * tolerance and surrogate.is_smooth)):
             found = accelerator.propose(point) if accelerator else None
-            found = found or _towards(surrogate, point, surrogate.step(point))
+            if found is None or (surrogate.is_smooth and point.loss - found.loss < CRAWL * left):
+                plain = _towards(surrogate, point, surrogate.step(point))
+                found = min(filter(None, (found, plain)), key=lambda own: own.loss, default=None)
         if found is None and (found := _revived(surrogate, point, tolerance)) is None:
             return _snapped(surrogate, point) or point, True
         record(point := found)

@@ -39,7 +39,8 @@ class LowRank(Factored):
         profiles: ArrayLike | None = None,
     ) -> None:
         super().__init__("rank", rank, profiles)
-        self._targets, self._sources = factor("targets", targets), factor("sources", sources)
+        self._targets = factor("targets", targets)
+        self._sources = factor("sources", sources, "source factor")
 
     @property
     def rank(self) -> int:

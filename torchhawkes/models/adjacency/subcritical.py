@@ -56,7 +56,7 @@ class Subcritical(Adjacency):
         self._ratio = _Ratio("ratio", ratio, default=limit / 2)
         self._ratio.most = self.limit
         self._shares = NonNegative("shares", shares, default=1.0, floor=LEAST_SHARE)
-        self._shares.describe(Role.FACTOR)
+        self._shares.describe(Role.FACTOR, axes="source component")
         self.follow(None)
 
     @property

@@ -16,7 +16,7 @@ from torchhawkes.kernels.sums import summands
 from torchhawkes.models import renewal
 from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.composition import Composition
-from torchhawkes.models.starts import shapes, values
+from torchhawkes.models.starts import shapes, unseen, values
 from torchhawkes.models.starts.smoothness import LADDER, Mixture
 
 LONGEST_LAG, MEMORY, BINS_PER_KNOT = 30, 14, 7  # in bins
@@ -44,7 +44,8 @@ def initialize(model: Composition, bins: Bins) -> None:
         )
     is_open = adjacency.varies_by == "time" and not adjacency._numbers.is_set
     adjacency.settle(axis, bins.counts, values.median_lag(model.kernel, bins.span), width)
-    adjacency.start(rates, shares.to(rates), 1.0)
+    with unseen.silenced(adjacency, unseen.unseen_types(bins)):
+        adjacency.start(rates, shares.to(rates), 1.0)
     renewal.law(model).start_weekday(bins)
     if is_open:
         _start_numbers(model, bins)

@@ -13,7 +13,7 @@ from torchhawkes.kernels import Exponential, Kernel
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.composition import Composition
-from torchhawkes.models.starts import groups, roots, shapes, smoothness
+from torchhawkes.models.starts import groups, roots, shapes, smoothness, unseen
 
 MAX_COMPONENTS, MAX_GROUPS = 200, 1000
 
@@ -71,17 +71,26 @@ def initialize(
     adjacency, given = model.adjacency, (rates, shares.to(weights), strength)
     if adjacency.offers("settle"):
         adjacency.settle(events, whole.counts, median_lag(model.kernel, whole.span), None)
-    if not (count := adjacency.groups_to_guess):
-        adjacency.start(*given)
-        return
+    guessed = [own.to(weights) for own in _memberships(model, events, memberships)]
+    is_unseen = (whole.counts == 0).to(every.device)
+    if is_unseen.any():  # only then can the history matter, which costs a pass
+        is_unseen = is_unseen & unseen.unseen_types(every)
+    with unseen.silenced(adjacency, is_unseen):
+        adjacency.start(*given, *guessed)
+
+
+def _memberships(model: Composition, events: Events, given: Tensor | None) -> list[Tensor]:
+    """The types' groups, for an adjacency whose start needs them. Otherwise the list is empty."""
+    if not (count := model.adjacency.groups_to_guess):
+        return []
     if count > max(MAX_GROUPS, events.num_types):
         raise ValueError(f"{count} groups are more than the {events.num_types} types. Use fewer.")
-    if memberships is None:
-        kernel = model.kernel
-        if kernel.per_pair:
-            kernel = Exponential(10 / kernel.window().item())
-        memberships = groups.cluster(groups.embed(kernel, events, count), count)
-    adjacency.start(*given, memberships.to(weights))  # type: ignore[call-arg]
+    if given is not None:
+        return [given]
+    kernel = model.kernel
+    if kernel.per_pair:
+        kernel = Exponential(10 / kernel.window().item())
+    return [groups.cluster(groups.embed(kernel, events, count), count)]
 
 
 def _num_rates(

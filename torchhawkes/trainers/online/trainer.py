@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torchhawkes.data import Data, Events, Store
 from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
+from torchhawkes.models.starts.unseen import silenced, unseen_types
 from torchhawkes.trainers.base import Trainer
 from torchhawkes.trainers.online.learner import Learner
 from torchhawkes.trainers.online.settings import Settings
@@ -64,6 +65,10 @@ class RKHS(Settings, Trainer):
         self.check_kernel(model)
 
     def iterate(self, model: Hawkes, events: Data, run: Run) -> Stop:
+        with silenced(model.adjacency, unseen_types(events)):
+            return self._learn(model, events, run)
+
+    def _learn(self, model: Hawkes, events: Data, run: Run) -> Stop:
         def state() -> dict[str, Any]:
             return {
                 "learner": learner.state,
