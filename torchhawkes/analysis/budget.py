@@ -19,6 +19,7 @@ MAX_DRAWN, MAX_DRAWN_WORK = 500, 5e6  # parameters of a posterior, and those tim
 CLICK = 10  # the cost of a click, in events: a forecast scores its features at every draw
 IN_SPACE = 10  # likewise. Its shapes need long chains, and each future draws its own places.
 BAND_DRAWS = 200
+MOST_FUTURES = 20_000_000  # for final sizes, over all cascades
 BINNED_PASS = 30_000  # what any pass over counts costs, in events
 TOO_LONG = "A posterior would take long for this model and these events."
 PAIRS_PER_EVENT = 10  # of a kernel that visits each pair, which cost as much as one event's scan
@@ -81,6 +82,11 @@ def bands(model: Hawkes, events: Events) -> Posterior | None:
     if against_posterior(model, events):
         return None
     return sampling.posterior(model, events, BAND_DRAWS, approximate=True)
+
+
+def futures(cascades: Events) -> int:
+    """How many futures to draw for each cascade's final size."""
+    return min(max(MOST_FUTURES // cascades.num_sequences, 20), 1000)
 
 
 def against_posterior(model: Hawkes | Conversions, data: Any) -> str | None:

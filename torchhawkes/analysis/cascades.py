@@ -21,6 +21,7 @@ from torchhawkes.trainers import ExplosionWarning
 Array = NDArray[np.float64]
 
 MAX_TYPES, MAX_DRAWS = 2000, 200
+SHOWN = 10  # cascades in a summary
 MAX_GENERATIONS, MAX_SIZE = 20_000, 1e15  # past either, a future counts as endless
 HOPELESS = 25.0  # minus the log of a chance of dying out that counts as none
 CELLS_AT_ONCE = 2_000_000
@@ -60,19 +61,22 @@ class FinalSize:
         return interval(self.sizes, level)
 
     def __repr__(self) -> str:
-        shown = self.seen.argsort(descending=True, stable=True)[:10]
-        columns = (self.seen, self.mean, *self.quantile([0.5, 0.1, 0.9]), self.extinction)
         lines = [f"Final sizes, with 80% intervals, at a branching ratio of {self.radius:.3g}:"]
-        for n, seen, mean, median, low, high, ends in zip(
-            shown, *(x[shown] for x in columns), strict=True
-        ):
-            fate = f", and ends with probability {ends:.3g}" * bool(ends < 1)
+        for n, seen, mean, median, low, high, ends in largest(self):
+            fate = f", and ends with probability {ends:.3g}" * (ends < 1)
             lines.append(
                 f"  sequence {n}: {seen:.0f} so far, mean {mean:.6g}, median {median:.0f} "
                 f"({low:.0f} to {high:.0f}){fate}"
             )
-        lines += [f"  and {len(self.seen) - 10:,} smaller ones"] * (len(self.seen) > 10)
+        lines += [f"  and {len(self.seen) - SHOWN:,} smaller ones"] * (len(self.seen) > SHOWN)
         return "\n".join([*lines, f"The intervals {ERROR[self.allows_for_error]}."])
+
+
+def largest(found: FinalSize) -> list[tuple[float, ...]]:
+    """For each cascade to show: its index, size so far, mean, median, 80% interval, extinction."""
+    shown = found.seen.argsort(descending=True, stable=True)[:SHOWN]
+    columns = (found.seen, found.mean, *found.quantile([0.5, 0.1, 0.9]), found.extinction)
+    return list(zip(shown.tolist(), *(own[shown].tolist() for own in columns), strict=True))
 
 
 @torch.no_grad()

@@ -15,31 +15,31 @@ from torchhawkes.models import Hawkes
 
 SIZES, NUMBERS, TRANSITIONS = FILES = ("final_sizes.csv", "reproduction.csv", "transitions.csv")
 LATEST_SHOWN = 14  # rows of R(t)
-MOST_FUTURES = 20_000_000  # over all cascades
 FEW_EVENTS = 5000  # with fewer, final sizes allow for the estimates' error
 
 
-def of_the_field(model: Hawkes, events: Any, folder: Path) -> None:
-    """Write and print whichever of them the model has."""
+def of_the_field(model: Hawkes, events: Any, folder: Path) -> cascades.FinalSize | None:
+    """Write and print whichever of them the model has. Final sizes come back, for the report."""
     if model.adjacency.varies_by == "time":
         _reproduction(model, events, folder / NUMBERS)
     elif model.adjacency.varies_by == "state":
         _transitions(model, folder / TRANSITIONS)
     elif isinstance(events, Events) and not cascades.objection(model):
-        _final_sizes(model, events, folder / SIZES)
+        return _final_sizes(model, events, folder / SIZES)
+    return None
 
 
-def _final_sizes(model: Hawkes, events: Events, path: Path) -> None:
+def _final_sizes(model: Hawkes, events: Events, path: Path) -> cascades.FinalSize:
     is_drawn = len(events) < FEW_EVENTS and not budget.against_posterior(model, events)
-    samples = int(np.clip(MOST_FUTURES // events.num_sequences, 20, 1000))
     source = posterior(model, events, cascades.MAX_DRAWS) if is_drawn else model
-    found = analysis.final_size(source, events, samples)
+    found = analysis.final_size(source, events, budget.futures(events))
     low, median, high = found.quantile([0.1, 0.5, 0.9])
     columns = {"seen": found.seen, "mean": found.mean, "q0.1": low, "q0.5": median, "q0.9": high}
     columns["extinction"] = found.extinction
     table = pl.DataFrame({name: own.numpy() for name, own in columns.items()})
     write_table(table.with_row_index("sequence"), path)
     print(f"\n{found}")
+    return found
 
 
 def _reproduction(model: Hawkes, events: Any, path: Path) -> None:

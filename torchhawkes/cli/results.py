@@ -81,14 +81,14 @@ def report(
         print(f"{summary['trainer']} fitted the model by {summary['objective']}.")
     score = -np.inf if summary["log_likelihood"] is None else summary["log_likelihood"]
     of = " of imputed times" * summary["imputed"]
-    print(f"log-likelihood{of} {score:.3f}, spectral radius {summary['spectral_radius']:.4f}\n")
+    radius = f"{summary['spectral_radius']:.4f}{estimates.within_the_window(model, events.span)}"
+    print(f"log-likelihood{of} {score:.3f}, spectral radius {radius}\n")
     if "held_out" in summary:
         print(f"held-out NLL {summary['held_out']:.6f} per event\n")
     print(table(model, truth, errors))
     for finding in model.findings():
         print(f"\n{finding}")
-    if not isinstance(events, Store):
-        answers.of_the_field(model, events, folder)
+    sizes = None if isinstance(events, Store) else answers.of_the_field(model, events, folder)
     for name, value in summary.get("against_truth", {}).items():
         print(f"{name.replace('_', ' '):<34}{value:>10.4f}")
     if page:
@@ -112,6 +112,7 @@ def report(
             overwrite=True,
             draws=draws,
             tests=tests,
+            sizes=sizes,
         )
         print("", judged, *notes, *[tests] * (tests is not None), sep="\n")
     print(f"\nSaved in {folder}" + f". Open {REPORT} there." * page)

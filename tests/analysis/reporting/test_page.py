@@ -7,6 +7,7 @@ from scipy import stats
 
 import torchhawkes as th
 from torchhawkes import kernels
+from torchhawkes.analysis.reporting import estimates
 from torchhawkes.analysis.verdict import verdict
 
 NAMES = ["<script>alert(1)</script>", "=1+1", r"$\frac{ 名 &amp; {{7*7}}"]
@@ -126,3 +127,19 @@ def test_any_model_gets_a_page(parts, end, sequences, tmp_path):
     judged = th.report(model, model.simulate(end, sequences=sequences), tmp_path / "page")
     assert judged.grade in ("fits", "unsure")
     assert "nan" not in " ".join(Page(tmp_path / "page").texts).split()
+
+
+def test_cascades_get_their_final_sizes(tmp_path):
+    model = th.Hawkes(1, baseline=th.baselines.Zero(), adjacency=0.6)
+    events = model.simulate(1.5, sequences=40)
+    th.report(model, events, path := tmp_path / "report.html")
+    texts, largest = Page(path).texts, int(events.offsets.diff().argmax())
+    first = texts.index("80% interval") + 2
+    seen, mean = events.offsets.diff()[largest], th.final_size(model, events).mean[largest]
+    assert texts[first : first + 3] == [str(largest), str(int(seen)), f"{mean:.1f}"]
+
+
+def test_states_go_by_their_values():
+    model = th.Hawkes(1, adjacency=th.adjacency.ByState("spread", [1, 2.5], [[[0.1, 0.7]]]))
+    found = {row.parameter: row.estimate for row in estimates.rows(model, 10)}
+    assert found["adjacency.weights [spread from 2.5]"] == "0.7"

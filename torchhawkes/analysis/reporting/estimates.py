@@ -9,6 +9,7 @@ import torch
 from torchhawkes.analysis.uncertainty import WEIGHTS, StandardErrors
 from torchhawkes.checks import as_numpy
 from torchhawkes.models import Hawkes
+from torchhawkes.models.outlasting import far_smaller_radius
 from torchhawkes.parameters import Described, Free, Role, quantities
 
 MAX_TYPES = 100  # for which any adjacency is listed as a matrix
@@ -33,7 +34,8 @@ def rows(
     """The ``most`` largest entries of each parameter, with 95% intervals if there are errors."""
     true, found = {} if truth is None else values(truth), []
     intervals = {} if errors is None else errors.intervals()
-    names = [name if name.isprintable() else repr(name) for name in model.type_names]
+    names = {"target": model.type_names, **model.adjacency.entry_names()}
+    names = {axis: [x if x.isprintable() else repr(x) for x in own] for axis, own in names.items()}
     for name, (part, own) in _described(model).items():
         is_curve = part.role is Role.WEIGHT and "level" in part.axes
         if part.role is Role.FACTOR or "edge" in part.axes or is_curve:
@@ -70,6 +72,12 @@ def interval_text(
     return f"none: {errors.causes[name][index]}" if low.isnan() else f"{low:.4g} to {high:.4g}"
 
 
+def within_the_window(model: Hawkes, span: float) -> str:
+    """What to add to a spectral radius of which much lies beyond the data."""
+    within = far_smaller_radius(model, span)
+    return "" if within is None else f", of which {within:.2g} acts within the window"
+
+
 def values(model: Hawkes) -> dict[str, Any]:
     """Every named parameter, as the model uses it."""
     return {name: own for name, (_, own) in _described(model).items()}
@@ -90,13 +98,15 @@ def _described(model: Hawkes) -> dict[str, tuple[Described, Any]]:
 
 
 def _label(
-    part: Described, index: tuple[Any, ...], shape: tuple[int, ...], names: list[str]
+    part: Described, index: tuple[Any, ...], shape: tuple[int, ...], names: dict[str, list[str]]
 ) -> str:
     words, axes = [], part.named_axes()
     for axis, dimension in axes.items():
         if axis == "target":
-            ends = (names[index[axes[end]]] for end in ("source", "target") if end in axes)
-            words += [" -> ".join(ends)] * (len(names) > 1)
+            ends = (names[axis][index[axes[end]]] for end in ("source", "target") if end in axes)
+            words += [" -> ".join(ends)] * (len(names[axis]) > 1)
+        elif axis in names:
+            words.append(names[axis][index[dimension]])
         elif axis != "source" and (shape[dimension] > 1 or axis == "level"):
             words.append(f"{axis} {index[dimension]}")
     if not axes and math.prod(shape) > 1:

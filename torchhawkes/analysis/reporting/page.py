@@ -1,6 +1,7 @@
 """One self-contained page about a fit."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchhawkes.analysis import budget, cascades
 from torchhawkes.analysis.edges import EdgeTests
 from torchhawkes.analysis.kinds import Model
 from torchhawkes.analysis.posterior.draws import Posterior
@@ -19,7 +21,7 @@ from torchhawkes.data.units import moment
 from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
 from torchhawkes.nn import SequenceModel
-from torchhawkes.trainers import FitResult
+from torchhawkes.trainers import ExplosionWarning, FitResult
 
 
 @torch.no_grad()
@@ -34,6 +36,7 @@ def report(
     overwrite: bool = False,
     draws: Posterior | None = None,
     tests: EdgeTests | None = None,
+    sizes: cascades.FinalSize | None = None,
 ) -> Verdict:
     """Write an HTML page that says whether the model fits, with plots and tables.
 
@@ -48,6 +51,7 @@ def report(
         overwrite: Replace a file that is there already.
         draws: From `posterior`, for bands on the plots and a forecast that allows for error.
         tests: From `edge_tests`. By default they are made here, if they cost about one fit.
+        sizes: From `final_size`. By default they are made here for cascades, from any ``draws``.
 
     Returns:
         The `Verdict` that the page shows.
@@ -74,6 +78,8 @@ def report(
     elif isinstance(model, Hawkes):
         kind, findings = "A Hawkes model", _findings(model, data)
         listed = tables.of_hawkes(model, data, judged, errors, tests)
+        if sizes := sizes or _final_sizes(model, data, draws):
+            listed.insert(0, tables.of_final_sizes(sizes))
     else:
         kind, findings = "A neural sequence model", _on_covariates(model)
         listed = tables.of_sequence_model(model, data, judged)
@@ -116,6 +122,16 @@ def _findings(model: Hawkes, events: Events) -> list[str]:
         f"By this model, earlier events triggered {share:.0%} of them. The rest came unprompted.",
         *model.findings(),
     ]
+
+
+def _final_sizes(
+    model: Hawkes, events: Events, draws: Posterior | None
+) -> cascades.FinalSize | None:
+    if cascades.objection(model):
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExplosionWarning)  # the table says so itself
+        return cascades.final_size(draws or model, events, budget.futures(events))
 
 
 def _on_covariates(model: SequenceModel) -> list[str]:

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import torch
 
 from torchhawkes.analysis import budget
+from torchhawkes.analysis.cascades import FinalSize, largest
 from torchhawkes.analysis.criteria import information_criteria
 from torchhawkes.analysis.edges import EdgeTests
+from torchhawkes.analysis.forecasting import ERROR
 from torchhawkes.analysis.kinds import Model, as_scored
 from torchhawkes.analysis.rates import stationary_rates
 from torchhawkes.analysis.reporting import estimates
@@ -59,6 +61,20 @@ def of_sequence_model(model: SequenceModel, events: Events, judged: Verdict) -> 
     return tables if model.num_types == 1 else [*tables, _types(model, events, judged)]
 
 
+def of_final_sizes(found: FinalSize) -> Table:
+    rows = [
+        [str(n), f"{seen:,.0f}", f"{mean:,.1f}", f"{median:,.0f}", f"{low:,.0f} to {high:,.0f}"]
+        for n, seen, mean, median, low, high, _ in largest(found)
+    ]
+    total = len(found.seen)
+    note = f"The {len(rows)} largest of {total:,} cascades. " * (total > len(rows))
+    note += f"The intervals {ERROR[found.allows_for_error]}."
+    note += " A cascade may never end, so its mean is infinite." * (not found.is_subcritical)
+    return Table(
+        "Final sizes", ("Sequence", "So far", "Mean", "Median", "80% interval"), rows, note
+    )
+
+
 def of_estimates(model: Hawkes, errors: StandardErrors | None) -> Table:
     rows = estimates.rows(model, ROWS if model.num_types <= 5 else 10, errors)
     shown = [n for n in range(4) if any(row[n] for row in rows)]
@@ -78,6 +94,7 @@ def of_measures(
     radius = f"{model.spectral_radius():.4g}"
     if errors is not None and RADIUS in errors:
         radius += f" ({estimates.interval_text(errors, RADIUS, (), errors.intervals()[RADIUS])})"
+    radius += estimates.within_the_window(model, events.span)
     rows = [
         ("Spectral radius, below 1 if stable", radius),
         ("Log-likelihood", f"{criteria.log_likelihood:,.2f}"),

@@ -131,6 +131,10 @@ class Adjacency(Part, ABC):
         """What the branching matrix leaves unsaid, if anything, in a sentence."""
         return ""
 
+    def entry_names(self) -> dict[str, list[str]]:
+        """What a table calls the entries along its parameters' own axes, by axis."""
+        return {}
+
     def degree(self) -> int:
         """How many learned parameters multiply each other in a weight."""
         return 1

@@ -201,6 +201,11 @@ class ByState(Adjacency):
         listed = ", ".join(f"{radius:.3g} from {least:g}" for least, radius in radii)
         return f"By the state {self.name!r}, the branching ratio is {listed}."
 
+    def entry_names(self) -> dict[str, list[str]]:
+        if self.states is None:
+            return {}
+        return {"state": [f"{self.name} from {least:g}" for least in self.states.tolist()]}
+
     def extra_repr(self) -> str:
         return f"name={self.name!r}, states={self.num_states}"
 
