@@ -220,11 +220,11 @@ def growth(work: str, size: float) -> Row:
 
 
 def start_up() -> list[Row]:
-    """Seconds in a new process, with compiled code in the cache."""
+    """Seconds in a new process. In all rows but the last, compiled code is in the cache."""
 
-    def spent(setup: str, work: str) -> float:
+    def spent(setup: str, work: str, rounds: int = 5) -> float:
         code = f"from time import time; {setup}; t = time(); {work}; print(time() - t)"
-        runs = [subprocess.check_output([sys.executable, "-c", code]) for _ in range(5)]
+        runs = [subprocess.check_output([sys.executable, "-c", code]) for _ in range(rounds)]
         return statistics.median(float(run.split()[-1]) for run in runs)
 
     ready = "import torch, torchhawkes as th; events = th.Hawkes(1).simulate(500)"
@@ -235,7 +235,11 @@ def start_up() -> list[Row]:
         "The first small fit": (ready, "th.fit(th.Hawkes(1), events)"),
         "`torchhawkes --help`": ("pass", "from torchhawkes.cli import main; main(['--help'])"),
     }
-    return [{"Step": name, "Time": duration(spent(*case))} for name, case in cases.items()]
+    times = {name: spent(*case) for name, case in cases.items()}
+    with tempfile.TemporaryDirectory() as empty:
+        cold = f"import os; os.environ['NUMBA_CACHE_DIR'] = {empty!r}; {ready}"
+        times["That fit with nothing compiled"] = spent(cold, cases["The first small fit"][1], 1)
+    return [{"Step": name, "Time": duration(own)} for name, own in times.items()]
 
 
 def command() -> Row:
