@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchhawkes import forks as _forks  # noqa: F401
+
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:

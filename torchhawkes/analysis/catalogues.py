@@ -12,6 +12,7 @@ from torchhawkes.analysis.tables import event_table
 from torchhawkes.checks import as_numpy, finite_array, finite_number
 from torchhawkes.data import Events
 from torchhawkes.files import write_whole
+from torchhawkes.forks import need_threads
 from torchhawkes.models import Hawkes
 
 RARE = 0.1  # below this, a probability is not just counted
@@ -48,6 +49,7 @@ def write(
     """See `Forecast.write_catalogues`."""
     import polars as pl
 
+    need_threads("Writing catalogues")
     assert model.impact is not None
     if (place is None) == (model.space is None):
         raise ValueError(

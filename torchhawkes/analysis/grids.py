@@ -12,6 +12,7 @@ from torch import Tensor
 from torchhawkes.checks import as_numpy, finite_array, positive_number
 from torchhawkes.data import Events
 from torchhawkes.files import write_whole
+from torchhawkes.forks import need_threads
 from torchhawkes.models import Hawkes
 from torchhawkes.models.space import Space
 from torchhawkes.models.space.regions import Outline
@@ -107,6 +108,7 @@ class Rates:
         """In CSEP's text format, which ``csep.load_gridded_forecast`` reads from a .dat file."""
         import polars as pl
 
+        need_threads("Writing rates")
         if np.isinf(self.magnitudes).any():
             raise ValueError("CSEP's format needs magnitudes. Give the model an impact.")
         column, row, bin_ = np.nonzero(

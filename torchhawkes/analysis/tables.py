@@ -15,6 +15,7 @@ from torchhawkes.checks import as_numpy, finite_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.data.units import SECONDS
 from torchhawkes.files import write_whole
+from torchhawkes.forks import need_threads
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Community
 from torchhawkes.progress import progress
@@ -59,6 +60,7 @@ def edge_list(
     else:
         columns = _strongest(model, least / mean, top)
     targets, sources, weights = map(as_numpy, columns)
+    need_threads("A list of edges")
     names, size = pl.Series(model.type_names), pl.col("weight").abs()
     table = pl.DataFrame(
         {"source": names[sources], "target": names[targets], "weight": weights * mean}
@@ -134,6 +136,7 @@ def dates(data: Any, times: Any) -> dict[str, pl.Series]:
 
     if not (data.origin and data.unit):
         return {}
+    need_threads("A column of dates")
     since = pl.Series(times * SECONDS[data.unit] * 1e6).round().cast(pl.Duration("us"))
     return {"date": pl.select(pl.lit(data.origin) + since).to_series()}
 
@@ -154,6 +157,7 @@ def write_table(table: pl.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     import polars as pl
 
+    need_threads("Writing a table")
     formula = r"^(\s*[=+\-@]|[\t\r])"
     guarded = table.with_columns(pl.col(pl.String).str.replace(formula, "'${1}"))
     guarded.columns = [re.sub(formula, r"'\1", name) for name in table.columns]

@@ -6,6 +6,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from torchhawkes.data.fork_safety import fork_safe
+
 _VALUES_AT_ONCE = 1 << 16
 
 
@@ -22,6 +24,7 @@ def as_text(values: Any) -> pl.Series:
     )
 
 
+@fork_safe
 def slots(name: str, values: Any, bits: int) -> NDArray[np.int32]:
     """The slot of ``name=value``, for each value."""
     values = values if isinstance(values, pl.Series) else _as_series(values)

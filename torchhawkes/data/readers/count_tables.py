@@ -9,9 +9,9 @@ from torchhawkes.accepted import PathOrFrame
 from torchhawkes.checks import one_of, positive_number
 from torchhawkes.data.counts import MAX_CELLS, Array, Counts, Rows, require_counts
 from torchhawkes.data.events import Events
+from torchhawkes.data.fork_safety import fork_safe
 from torchhawkes.data.readers import reading
 from torchhawkes.data.readers.dialect import Column, Wanted, listed
-from torchhawkes.data.readers.forks import fork_safe
 from torchhawkes.data.readers.series import CORRECTIONS, Series
 
 

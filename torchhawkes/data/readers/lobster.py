@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from torchhawkes.checks import one_of, positive_number
 from torchhawkes.data.events import Events
+from torchhawkes.data.fork_safety import fork_safe
 from torchhawkes.data.readers.dialect import Dialect, Wanted
-from torchhawkes.data.readers.forks import fork_safe
 
 KINDS = [f"{side} {kind}" for kind in ("limit", "cancel", "market") for side in ("buy", "sell")]
 PRESSURES = ["up", "down"]

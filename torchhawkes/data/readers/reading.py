@@ -11,8 +11,8 @@ import numpy as np
 
 from torchhawkes.accepted import PathOrFrame
 from torchhawkes.data.events import Events
+from torchhawkes.data.fork_safety import fork_safe
 from torchhawkes.data.readers.dialect import Column, Dialect, Wanted, listed
-from torchhawkes.data.readers.forks import fork_safe
 
 if TYPE_CHECKING:  # polars is imported on use, to keep ``import torchhawkes`` quick
     from torchhawkes.data.readers.tables import Table

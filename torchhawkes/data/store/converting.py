@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchhawkes.accepted import PathOrFrame
+from torchhawkes.data.fork_safety import fork_safe
 from torchhawkes.data.readers import reading
 from torchhawkes.data.readers.dialect import Column, listed
-from torchhawkes.data.readers.forks import fork_safe
 from torchhawkes.data.readers.reading import Bound
 from torchhawkes.data.store import store_files
 from torchhawkes.data.store.sorting import Rows

@@ -1,7 +1,7 @@
-"""Reading in a forked process, such as a DataLoader's worker.
+"""Reading and hashing in a forked process, such as a DataLoader's worker.
 
-polars' threads do not survive a fork, so it would wait for them forever. Where the parent had
-loaded it, a fresh interpreter does the reading instead. It serves until the forked process ends.
+Where the parent had loaded polars, a fresh interpreter does the work instead. It serves until the
+forked process ends.
 """
 
 import functools
@@ -14,21 +14,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+from torchhawkes.forks import State
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-
-class _State:
-    is_stranded = False
-    helper: Any = None
-
-
-def _note_the_fork() -> None:
-    _State.is_stranded, _State.helper = "polars" in sys.modules, None
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_the_fork)
+_helpers: dict[int, Any] = {}  # by the process that started each
 
 
 def fork_safe(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -36,7 +27,7 @@ def fork_safe(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        if not _State.is_stranded:
+        if not State.is_stranded:
             return function(*arguments, **options)
         if any(
             type(own).__module__.startswith("polars") for own in (*arguments, *options.values())
@@ -57,20 +48,18 @@ def fork_safe(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
 
 def _ask(request: bytes) -> Any:
-    if _State.helper is None:
+    # It is put back only at the end, since an interrupted exchange cannot be taken up again.
+    if (helper := _helpers.pop(os.getpid(), None)) is None:
         command = [sys.executable, "-c", f"from {__name__} import serve; serve()"]
         paths = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
-        _State.helper = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=paths
-        )
-    helper, _State.helper = _State.helper, None  # an interrupted exchange cannot be taken up again
+        helper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=paths)
     try:
         helper.stdin.write(request)
         helper.stdin.flush()
         answer = pickle.load(helper.stdout)
     except (EOFError, BrokenPipeError):
-        raise OSError("The process that was reading the file has ended. Is memory short?") from None
-    _State.helper = helper
+        raise OSError("The process that runs polars has ended. Is memory short?") from None
+    _helpers[os.getpid()] = helper
     return answer
 
 
