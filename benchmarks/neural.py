@@ -108,16 +108,21 @@ def _summary(*overrides: str) -> dict[str, Any]:
         return json.loads(Path(folder, "summary.json").read_text())
 
 
-def shortfall(law: str, seed: int, *overrides: str) -> float:
-    """By how many nats an event ``experiment=gru`` is below the truth, on the test split."""
-    events = gap_laws.simulate(law, seed=seed)[0]
-    test = splits.three_ways(events, seed)[2]
+def _gru_score(events: th.Events, seed: int, *overrides: str) -> float:
+    """The log-likelihood per event on a fifth of the sequences, after training on the others."""
     with tempfile.TemporaryDirectory() as folder:
         th.write_table(th.event_table(events), path := Path(folder, "events.csv"))
         columns = (f"data.path={path}", "data.type=type", "data.sequence=sequence")
         summary = _summary("experiment=gru", f"seed={seed}", *columns, *overrides)
+    return summary["test"]["log_likelihood_per_event"]
+
+
+def shortfall(law: str, seed: int, *overrides: str) -> float:
+    """By how many nats an event ``experiment=gru`` is below the truth, on the test split."""
+    events = gap_laws.simulate(law, seed=seed)[0]
+    test = splits.three_ways(events, seed)[2]
     truth = test.marks["truth"].sum().item() / (len(test) - test.num_sequences)
-    return truth - summary["test"]["log_likelihood_per_event"]
+    return truth - _gru_score(events, seed, *overrides)
 
 
 def awkward_gaps(law: str) -> Row:
@@ -141,3 +146,14 @@ def public_set(data: Path, name: str, experiment: str) -> Row:
         "Next type's accuracy": f"{means['type_accuracy']:.1%}",
         "Next time's RMSE": f"{means['time_rmse']:.3f}",
     }
+
+
+def taobao_splits(data: Path) -> Row:
+    """How the training file differs from the test file, and the score within the test file."""
+    row: Row = {}
+    for split in ("train", "test"):
+        events = th.read_easytpp(data / "taobao", split)
+        gaps = events.times.diff()[events.sequence_ids.diff() == 0]
+        outside = ((gaps < 0.001) | (gaps > 1)).double().mean()
+        row[f"Gaps outside 0.001 to 1, {split}"] = f"{outside:.1%}"
+    return row | {"Trained within the test file": f"{_gru_score(events, 0):.2f}"}

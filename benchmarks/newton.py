@@ -99,10 +99,11 @@ def shortfall(family: str, seed: int) -> tuple[float, float, bool]:
     return best - ours, result.passes, result.converged
 
 
-def random_truths(family: str, count: int = 70) -> Row:
+def random_truths(family: str, count: int = 70, first: int = 0) -> Row:
     """How often a default fit ends within 0.01 nats of LBFGS's best from several starts."""
     torch.set_num_threads(1)
-    gaps, passes, converged = np.transpose([shortfall(family, seed) for seed in range(count)])
+    seeds = range(first, first + count)
+    gaps, passes, converged = np.transpose([shortfall(family, seed) for seed in seeds])
     return {
         "Family": family,
         "Within 0.01 nats": f"{(gaps < 0.01).sum()} of {count}",

@@ -58,6 +58,7 @@ def sections(size: float, data: Path, device: str) -> dict[str, list[tuple[Any, 
         "small": [(peers.whole_fit, "intensify", 1, n, device) for n in (1e3, 1e4, 1e5)],
         "newton": [(newton.cost_in_passes, name, size, device) for name in newton.CASES],
         "optima": [(newton.random_truths, family) for family in newton.FAMILIES],
+        "mixtures": [(newton.random_truths, "two exponentials", 400, 270)],
         "start": [(scaling.start_up,)],
         "command": [(scaling.command,)],
         "simulation": [(peers.simulation, d, size) for d in (1, 10, 100)],
@@ -106,6 +107,7 @@ def sections(size: float, data: Path, device: str) -> dict[str, list[tuple[Any, 
             for n in ("taxi", "taobao")
             for e in ("gru", "transformer")
         ],
+        "taobao": [(neural.taobao_splits, data)],
         "mm": [(networks.against_adm4, size, device)],
         "netcodec": [
             (networks.scenario, n, s) for n in ("cross_group", "core_group") for s in (0, 1)
