@@ -38,7 +38,16 @@ FAMILIES: dict[str, Any] = {
     "Gamma": lambda lag, rng: [(a := rng.uniform(0.7, 5)), a / lag],
     "PowerLaw": lambda lag, rng: [lag * rng.uniform(0.2, 1), rng.uniform(1.5, 3)],
     "Rayleigh": lambda lag, rng: [lag, lag * rng.uniform(0, 2)],
+    "two gammas": lambda lag, rng: [
+        (a := rng.uniform(0.7, 5, 2)),
+        a / lag * np.array([1, rng.uniform(5, 30)]),
+    ],
+    "two power laws": lambda lag, rng: [
+        [lag * rng.uniform(0.2, 1), lag * rng.uniform(5, 30)],
+        rng.uniform(1.5, 3, 2),
+    ],
 }
+MIXED = {"two exponentials": "Exponential", "two gammas": "Gamma", "two power laws": "PowerLaw"}
 
 
 def cost_in_passes(name: str, size: float, device: str) -> Row:
@@ -74,7 +83,7 @@ def shortfall(family: str, seed: int) -> tuple[float, float, bool]:
     """
     rng = np.random.default_rng([seed, list(FAMILIES).index(family)])
     count, unit = int(rng.choice([1, 2, 3, 6])), 10 ** rng.uniform(-4, 4)
-    lag, kind = unit * 10 ** rng.uniform(-1.5, 0.3), getattr(kernels, family, kernels.Exponential)
+    lag, kind = unit * 10 ** rng.uniform(-1.5, 0.3), getattr(kernels, MIXED.get(family, family))
     values, spare = FAMILIES[family](lag, rng), int(rng.random() < 0.25)  # a type with no events
     components = kind(*values).components
     weights = rng.random((count, count, components)) * (rng.random((count, count, 1)) < 0.7)

@@ -14,7 +14,7 @@ from torchhawkes.losses.penalties import Penalty
 from torchhawkes.ops.cpu import runtime
 from torchhawkes.optim import newton
 from torchhawkes.trainers import LBFGS, Newton, Status
-from torchhawkes.trainers.newton import sampled
+from torchhawkes.trainers.newton import restarts, sampled
 from torchhawkes.trainers.newton.compiled import CompiledObjective
 from torchhawkes.trainers.objective import Objective
 
@@ -193,3 +193,33 @@ def test_a_decay_that_follows_a_trend_stops_where_the_data_can_tell_no_more(trai
     assert result.model.kernel.decay.item() == pytest.approx(1e-3 / 1119)
     assert result.converged
     assert "kernel.decay is at the end of its range" in result.message
+
+
+@pytest.mark.slow
+def test_two_gammas_leave_an_optimum_where_one_does_the_work_of_both():
+    from benchmarks.newton import shortfall
+
+    assert shortfall("two gammas", 23)[0] < 0.01
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+def test_a_component_that_lost_its_weight_is_brought_back(lost):
+    """With no weight its shape has no gradient, so only a new start can move it."""
+    shape = ([0.01, 5.0], [1.3, 6.0])
+    events = th.Hawkes(1, kernels.PowerLaw(*shape), 0.3, [[[0.35, 0.35]]]).simulate(3000, 0)
+    best = th.fit(th.Hawkes(1, kernels.PowerLaw(*shape)), events).model(events).item()
+    model = th.Hawkes(1, kernels.PowerLaw(*shape))
+    model.initialize(events)
+    objective = Newton().objective(model, events)
+    point, parts = objective.read(), {part.name: own for part, own in objective.pieces.items()}
+    point[parts["offset"]][lost], point[parts["adjacency"]][lost] = 20, 0
+
+    first = next(restarts.other_starts(objective, point))
+    assert first.point[parts["adjacency"]][lost] == 0
+    assert first.gradient[parts["adjacency"]][lost] < 0
+
+    here, slope = newton.Position(point, *objective(point)), np.inf
+    while slope == np.inf:
+        here, slope = Newton().descend(objective, here, 100, lambda _: None)
+    objective.write(here.point)
+    assert model(events).item() == pytest.approx(best, abs=0.01)

@@ -15,8 +15,8 @@ from torchhawkes.parameters import Role
 from torchhawkes.trainers.descent import Record
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.newton.compiled import CompiledObjective
+from torchhawkes.trainers.newton.restarts import other_starts
 from torchhawkes.trainers.newton.sampled import curvature_of
-from torchhawkes.trainers.newton.splitting import split_start
 from torchhawkes.trainers.objective import Objective
 from torchhawkes.trainers.serving import Feature
 
@@ -81,11 +81,15 @@ def _lower_optimum(objective: Objective, curvature: newton.Curvature, here: Posi
     nat = 1 / objective.events.num_scored
     if 0 < len(entries := _corner_entries(objective, here.point)) <= MAX_CORNERS:
         return newton.hop(objective, curvature, here, entries, nat)
-    if (point := split_start(objective, here.point)) is None:
-        return here
-    start = Position(point, *objective(point))
-    found = newton.descend(objective, curvature, start, STEPS_IN_A_TRIAL, nat / 300, lambda _: None)
-    return found[0] if found[0].value < here.value - nat / 100 else here
+    for start in other_starts(objective, here.point):
+        if math.isinf(start.value):
+            continue
+        found, _ = newton.descend(
+            objective, curvature, start, STEPS_IN_A_TRIAL, nat / 300, lambda _: None
+        )
+        if found.value < here.value - nat / 100:
+            return found
+    return here
 
 
 def _corner_entries(objective: Objective, point: Vector) -> list[int]:

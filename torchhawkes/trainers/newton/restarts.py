@@ -1,0 +1,99 @@
+"""Ways out of the usual local optima of a kernel with several components of one family.
+
+There one component does the work of two, while another has strayed to a far shape or has lost its
+weight. A component with no weight has no gradient in its shape, so no step brings it back.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchhawkes.checks import as_numpy
+from torchhawkes.optim import Vector
+from torchhawkes.optim.newton import Position
+from torchhawkes.parameters import Positive, Quantity, Role
+from torchhawkes.trainers.objective import Objective
+
+SPLIT = 3.0  # the halves begin at this many times the time scale, and at that share of it
+STRAY = 15.0  # the ratio of time scales beyond which components are further apart than the halves
+STRETCHES = (0.1, 1.0, 10.0)  # of its first time scale, at which a lost component is tried again
+
+
+def other_starts(objective: Objective, point: Vector) -> Iterator[Position]:
+    """Where to descend from again, if ``point`` looks like such an optimum."""
+    kernel = objective.model.kernel
+    shapes = sorted((p for p in kernel.parts() if p in objective.pieces), key=lambda p: not p.time)
+    weight = next((part for part in objective.pieces if part.role is Role.WEIGHT), None)
+    if not (shapes and isinstance(weight, Quantity) and "component" in weight.axes):
+        return
+    is_mixture = all(
+        isinstance(p, Positive) and p.raw.shape == (kernel.components,) for p in shapes
+    )
+    if not (is_mixture and kernel.components > 1 and shapes[0].time):
+        return
+    mixture = _Mixture(objective, point, shapes, weight)
+    # With a second parameter, a component can stray in form and keep its time scale.
+    has_form = len(shapes) > 1
+    if has_form and not mixture.masses.all():
+        yield mixture.revived(int(mixture.masses.argmin()))
+    if (is_stray := mixture.lie_apart() | has_form).any():
+        yield mixture.split(int(np.where(is_stray, mixture.masses, np.inf).argmin()))
+
+
+class _Mixture:
+    """The components at ``point``. The first of ``shapes`` is a power of their time scale.
+
+    Attributes:
+        firsts, logs: ``[parameter, component]``, the shapes' logarithms at the start and now.
+        places: The logarithm of each component's time scale.
+        masses: The sum of each component's weights.
+    """
+
+    def __init__(
+        self, objective: Objective, point: Vector, shapes: list[Quantity], weight: Quantity
+    ) -> None:
+        self.objective, self.point, self.shapes, self.weight = objective, point, shapes, weight
+        self.powers, self.sizes = np.array([part.time for part in shapes]), as_numpy(weight.scale)
+        self.firsts = np.log([as_numpy(part.scale) for part in shapes])
+        self.logs = self.firsts + np.stack([point[objective.pieces[part]] for part in shapes])
+        self.weights = point[objective.pieces[weight]].reshape(self.sizes.shape) * self.sizes
+        self.places = self.logs[0] / self.powers[0]
+        self.masses = self.weights.reshape(-1, len(self.places)).sum(0)
+
+    def lie_apart(self) -> NDArray[np.bool_]:
+        """Whether each component is far in time from all the others."""
+        apart = np.abs(self.places - self.places[:, None])
+        np.fill_diagonal(apart, np.inf)
+        return np.asarray(apart.min(1) > math.log(STRAY))
+
+    def split(self, stray: int) -> Position:
+        """With ``stray`` moved to share the work of the heaviest other component."""
+        logs, weights = self.logs.copy(), self.weights.copy()
+        busy = int(np.where(np.arange(len(self.masses)) == stray, -np.inf, self.masses).argmax())
+        side = math.copysign(math.log(SPLIT), self.places[stray] - self.places[busy])
+        logs[:, [stray, busy]] = logs[:, [busy]] + np.outer(self.powers, [side, -side])
+        weights[..., [stray, busy]] = weights[..., [busy]] / 2
+        return self._position(logs, weights)
+
+    def revived(self, lost: int) -> Position:
+        """With ``lost`` back in its first form, on the time scale at which weight gains most."""
+
+        def stretched(factor: float) -> Position:
+            logs = self.logs.copy()
+            logs[:, lost] = self.firsts[:, lost] + self.powers * math.log(factor)
+            return self._position(logs, self.weights)
+
+        def steepest(there: Position) -> float:
+            slopes = there.gradient[self.objective.pieces[self.weight]].reshape(self.sizes.shape)
+            return float(slopes[..., lost].min())
+
+        return min(map(stretched, STRETCHES), key=steepest)
+
+    def _position(self, logs: Vector, weights: Vector) -> Position:
+        point, raws = self.point.copy(), [*(logs - self.firsts), weights / self.sizes]
+        for part, raw in zip([*self.shapes, self.weight], raws, strict=True):
+            point[self.objective.pieces[part]] = raw.ravel()
+        point = point.clip(self.objective.lower, self.objective.upper)
+        return Position(point, *self.objective(point))
