@@ -44,9 +44,9 @@ ETAS = [
 JACINTO = [
     *(("Tapered", name, earthquakes.VALIDATION) for name in ("Uniform", "Smoothed")),
     *((name, "Cross-validated", earthquakes.VALIDATION) for name in earthquakes.KERNELS),
-    ("Power law and exponential", "Cross-validated", earthquakes.TEST),
+    *((name, "Cross-validated", earthquakes.TEST) for name in list(earthquakes.KERNELS)[1:]),
     ("Tapered", "Uniform", None),
-    ("Power law and exponential", "Cross-validated", None),
+    ("Two power laws", "Cross-validated", None),
 ]
 
 

@@ -83,7 +83,7 @@ def test_ridgecrest_does_not_repeat_its_mainshock(real_data):
 @pytest.mark.long
 def test_san_jacinto_scores_as_well_as_earthquakenpp(real_data):
     """The model is the one that scored best on 2014 and 2015."""
-    chosen = ("Power law and exponential", "Cross-validated", earthquakes.TEST)
+    chosen = ("Two power laws", "Cross-validated", earthquakes.TEST)
     in_time, in_space, _ = earthquakes.jacinto_scores(real_data, *chosen)
     assert in_time >= 1.133
     assert in_space >= -5.398
