@@ -195,6 +195,18 @@ def test_a_decay_that_follows_a_trend_stops_where_the_data_can_tell_no_more(trai
     assert "kernel.decay is at the end of its range" in result.message
 
 
+@pytest.mark.filterwarnings("ignore:.*spectral radius")
+@pytest.mark.parametrize("trainer", [th.trainers.Newton, th.trainers.LBFGS, th.trainers.Proximal])
+def test_a_start_with_a_slower_decay_than_the_data_can_tell_is_only_improved(trainer):
+    events = th.Events(np.cumsum(400 / np.arange(20, 320)), end=1119)
+    model = th.Hawkes(1, kernels.Exponential(1e-10), 0.05, 2.5e7)
+    before = NLL()(model, events).item()
+    result = th.fit(model, events, trainer())
+    assert result.converged
+    assert max(result.history) <= before + 1e-6  # the weight magnifies rounding
+    assert NLL()(model, events).item() <= before
+
+
 @pytest.mark.slow
 def test_two_gammas_leave_an_optimum_where_one_does_the_work_of_both():
     from benchmarks.newton import shortfall

@@ -167,10 +167,14 @@ class Descent(Trainer):
 
 
 def _floors(objective: Objective) -> Vector:
-    """The lower bounds, with no decay so slow that the data cannot tell it from a slower one."""
-    lower, span = objective.lower.copy(), objective.whole.span
+    """The lower bounds, with no decay so slow that the data cannot tell it from a slower one.
+
+    A decay that starts lower keeps its value as its bound. Its weight may be huge, so raising the
+    decay alone would ruin the start.
+    """
+    lower, span, start = objective.lower.copy(), objective.whole.span, objective.read()
     for part, piece in objective.pieces.items():
         if part.role is Role.DECAY and span > 0:
             least = np.log(SLOWEST / span / as_numpy(part.scale))  # type: ignore[attr-defined]
-            lower[piece] = np.maximum(lower[piece], least.ravel())
+            lower[piece] = np.maximum(lower[piece], np.minimum(least.ravel(), start[piece]))
     return lower
