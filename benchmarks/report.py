@@ -44,7 +44,8 @@ ETAS = [
 JACINTO = [
     *(("Tapered", name, earthquakes.VALIDATION) for name in ("Uniform", "Smoothed")),
     *((name, "Cross-validated", earthquakes.VALIDATION) for name in earthquakes.KERNELS),
-    *((name, "Cross-validated", earthquakes.TEST) for name in list(earthquakes.KERNELS)[1:]),
+    ("Two power laws", "Cross-validated", earthquakes.TEST),
+    ("Power law and exponential", "Cross-validated", earthquakes.TEST),
     ("Tapered", "Uniform", None),
     ("Two power laws", "Cross-validated", None),
 ]
