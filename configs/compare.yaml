@@ -10,6 +10,8 @@ defaults:
   - model: hawkes
   - override hydra/job_logging: none
 
+device: auto  # cpu, cuda or cuda:1. With auto, a large comparison takes a GPU if there is one
+
 # The kernels to compare. Set one to null to leave it out, or add one of your own with +families.
 families:
   exponential: {_target_: torchhawkes.kernels.Exponential}

@@ -17,7 +17,7 @@ report: true  # report.html, the verdict, and intervals where they are cheap
 start_from: null  # an earlier fit's folder or model file, in place of a new model
 held_out: null  # with a share, first fit the rest, and score that share
 checkpoint_every: 30  # seconds. The same command, with the same out, resumes. null keeps none
-device: auto  # cpu, cuda or cuda:1. With auto, Lightning takes a GPU if there is one, and the rest the CPU
+device: auto  # cpu, cuda or cuda:1. With auto, Lightning takes a GPU if there is one, and the rest do for a large fit
 
 penalty: {l1: 0.0, l2: 0.0, group: 0.0, nuclear: 0.0, groups: edge}
 

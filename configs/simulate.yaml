@@ -8,6 +8,7 @@ run: null  # a fit's folder, or a model file
 end: null  # in the unit of the model
 sequences: 1
 max_events: 50000000
+device: cpu  # or cuda. The same seed gives other events on a GPU
 
 hydra:
   job: {name: simulate}

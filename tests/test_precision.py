@@ -93,8 +93,7 @@ def test_a_fit_in_float32_takes_no_more_passes_and_loses_no_likelihood(seed):
 def test_a_long_memory_does_not_drift_in_the_gpus_scan(use_backend, monkeypatch):
     """On a grid, every factor between two events is rounded in the same direction."""
     device = use_backend("triton")
-    monkeypatch.setattr("torchhawkes.ops.gpu.scan.MAX_SPANS", 1)
-    monkeypatch.setattr("torchhawkes.ops.gpu.scan.TILE", 32)
+    monkeypatch.setattr("torchhawkes.ops.gpu.lane_scan.LEAST_STEPS", 400)
     events, one = th.Events(torch.arange(1000.0)).to(device), torch.ones(1, 1, 1, device=device)
     decay = 2.5e-8
     expected = (-decay * events.times[1:]).exp().cumsum(0)

@@ -39,6 +39,11 @@ def with_tensor(tensor: Tensor, name: str, key: object, build: Callable[[], Kept
     return kept[name][1]
 
 
+def all_kept() -> list[object]:
+    """Everything that `with_tensor` keeps at present."""
+    return [own for kept in _BY_TENSOR.values() for own in kept.values()]
+
+
 def untraced(function: Callable[..., None]) -> Callable[..., None]:
     """``torch.compile`` runs this as plain Python while it traces, and leaves it out of the graph.
 

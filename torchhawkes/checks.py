@@ -1,9 +1,10 @@
 """Checks of arguments, with errors that name the argument, the value and the fix."""
 
+import contextlib
 import math
 import numbers
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ class WorkerLost(ConnectionError):
         >>> issubclass(th.trainers.WorkerLost, ConnectionError)
         True
     """
+
+
+class DeviceMemoryError(ValueError, torch.OutOfMemoryError):
+    """A job does not fit in a GPU's memory."""
 
 
 Check = Callable[[str, Any], Any]  # from a name and a value to the value as it is kept
@@ -142,3 +147,18 @@ def require_memory(what: str, num_bytes: float, fix: str) -> None:
             f"{what} needs about {num_bytes / 2**30:.0f} GiB, and this machine has "
             f"{available / 2**30:.0f} GiB. {fix}"
         )
+
+
+@contextlib.contextmanager
+def within_device_memory() -> Iterator[None]:
+    """Put a GPU's running out of memory in one line, with the ways out. It decorates too."""
+    try:
+        yield
+    except DeviceMemoryError:
+        raise
+    except torch.OutOfMemoryError as error:
+        raise DeviceMemoryError(
+            "This job does not fit in the GPU's memory. Use the CPU (device=cpu), or ask for less. "
+            "A fit can also take float32 (model.float()), or read its events in pieces from a "
+            "store (torchhawkes convert, or th.Store.write)."
+        ) from error

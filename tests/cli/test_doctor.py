@@ -19,7 +19,7 @@ def test_it_checks_and_times_every_op(capsys):
     rows = [line.split() for line in lines if line.endswith(" ok")]
     assert len(rows) == len(cases.CASES)
     assert all(float(row[-2]) > 0 for row in rows)
-    assert len(lines) < 25
+    assert len(lines) < 40
     assert "/" not in "".join(lines)  # no path
 
 

@@ -22,6 +22,7 @@ DEVICE = torch.device("standin", 0)
 # copies from the host. A CUDA graph can record neither of those.
 COUNTS = collections.Counter()
 ENTERS_OPS = False  # by default a fused op runs on the CPU's own tensors, as one launch
+TAPES = []  # while a graph is recorded, a list of its ops
 WAITS = {
     *(aten._local_scalar_dense, aten.is_nonzero, aten.equal, aten.nonzero, aten.masked_select),
     *(aten._unique2, aten.unique_consecutive, aten.unique_dim, aten.bincount),
@@ -54,6 +55,9 @@ class Held(torch.Tensor):
     def __reduce_ex__(self, protocol):  # as a GPU's tensor is, when it is loaded onto the CPU
         return self.detach().cpu().__reduce_ex__(protocol)
 
+    def data_ptr(self):
+        return self.inner.data_ptr()
+
     def tolist(self):
         return self.cpu().tolist()
 
@@ -74,10 +78,17 @@ class Held(torch.Tensor):
         if options.get("device") is not None:
             options["device"] = torch.device("cpu")
         given = {id(_inner(x)): x for x in tree_leaves((arguments, options)) if torch.is_tensor(x)}
-        found = op(*tree_map(_inner, arguments), **tree_map(_inner, options))
+        found = _run(op, *tree_map(_inner, (arguments, options)))
         if op._schema.is_mutable:
             return tree_map_only(torch.Tensor, lambda x: _reshaped(given.get(id(x)), x), found)
         return tree_map_only(torch.Tensor, Held, found) if stays else found
+
+
+def _run(op, arguments, options):
+    found = op(*arguments, **options)
+    if TAPES:
+        TAPES[-1].append((op, arguments, options, found))
+    return found
 
 
 def _inner(value):
@@ -104,6 +115,8 @@ def _check_and_count(op, arguments, options):
             else "launches"
         )
         COUNTS[name] += 1
+        if name != "launches":
+            COUNTS["bytes read" if name == "reads" else "bytes uploaded"] += arguments[1].nbytes
         return
     if kind in INDEXING and isinstance(arguments[0], Held):  # which takes its indices from anywhere
         COUNTS["uploads"] += bool(strangers)
@@ -114,11 +127,12 @@ def _check_and_count(op, arguments, options):
     is_unsized = op is aten.repeat_interleave.Tensor and options.get("output_size") is None
     leaves = options.get("device") is not None and torch.device(options["device"]).type == "cpu"
     COUNTS["reads"] += kind in WAITS or is_masked or is_unsized or leaves
+    COUNTS["bytes read"] += tensors[0].nbytes if leaves and kind is aten._to_copy else 0
     COUNTS["launches"] += not (op.is_view or kind in ALLOCATING or leaves)
 
 
 def _made(op, *arguments, **options):
-    return Held(op(*arguments, **{**options, "device": "cpu", "pin_memory": None}))
+    return Held(_run(op, arguments, {**options, "device": "cpu", "pin_memory": None}))
 
 
 def _counted(op, *arguments, **options):
@@ -128,7 +142,7 @@ def _counted(op, *arguments, **options):
 
 def _copied(source, target, non_blocking=False):
     """``torch.tensor(..., device=...)`` copies with Python's dispatch switched off."""
-    COUNTS["uploads"] += 1
+    COUNTS.update({"uploads": 1, "bytes uploaded": source.nbytes})
     _inner(target).copy_(_inner(source))
     return target
 
@@ -165,3 +179,36 @@ def run_triton(patch):
     patch.setattr(backends, "backend_name", lambda device: "triton" if device == DEVICE else "cpu")
     patch.setattr(backends, "FAULTS", {})
     patch.setattr(InterpretedFunction, "run", run)
+
+
+def record_graphs(patch):
+    """Stand in for CUDA graphs. A replay runs only the recorded ops, on the same memory."""
+    from torchhawkes.trainers.lightning import graphs
+
+    def waits(step):
+        with counting() as counts:
+            step()
+        return counts["reads"] + counts["uploads"] > 0
+
+    def record(step, device):
+        TAPES.append([])
+        results, tape = step(), TAPES.pop()
+        COUNTS["graphs"] += 1
+
+        @torch.no_grad()
+        def replay():
+            COUNTS["replays"] += 1
+            for op, arguments, options, kept in tape:
+                if op.is_view or torch.Tag.inplace_view in op.tags:
+                    continue
+                found = op(*arguments, **options)
+                for old, new in zip(tree_leaves(kept), tree_leaves(found), strict=True):
+                    if old is not new and old.data_ptr() != new.data_ptr():
+                        old.data.copy_(new.view_as(old))
+            return results
+
+        return replay
+
+    patch.setattr(graphs, "can_record", lambda device: device == DEVICE)
+    patch.setattr(graphs, "waits", waits)
+    patch.setattr(graphs, "record", record)

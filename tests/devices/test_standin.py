@@ -10,7 +10,8 @@ FOLDER = Path(__file__).parent
 
 @pytest.mark.slow
 @pytest.mark.skipif(torch.cuda.is_available(), reason="the other tests use the real GPU")
-def test_everything_on_the_stand_in_device(tmp_path):
+@pytest.mark.parametrize("name", ["on_standin.py", "counted.py"])
+def test_everything_on_the_stand_in_device(name, tmp_path):
     pytest.importorskip("torch._C._acc", reason="this torch has no devices in Python")
     command = [
         "-m",
@@ -18,7 +19,7 @@ def test_everything_on_the_stand_in_device(tmp_path):
         "-q",
         "--tb=short",
         f"--basetemp={tmp_path}",
-        FOLDER / "on_standin.py",
+        FOLDER / name,
     ]
     run = subprocess.run(
         [sys.executable, *command], cwd=FOLDER.parents[1], capture_output=True, text=True

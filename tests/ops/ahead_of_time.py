@@ -25,6 +25,8 @@ from torchhawkes.doctor.cases import CASES, Cases
 from torchhawkes.nn import functional as F
 from torchhawkes.ops import backends, cpu, gpu, pairs
 from torchhawkes.ops.gpu.runtime import NVIDIA_OPTIONS
+from torchhawkes.trainers.online import learner as learner_module
+from torchhawkes.trainers.online import on_device
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -36,12 +38,19 @@ TARGETS = {
 MODELS = [
     ("exponential", 1, torch.float64),
     ("exponential", 40, torch.float32),
+    ("exponential", 10, torch.float32),
+    ("gaussian", 32, torch.float32),
+    ("gaussian", 16, torch.float64),
     ("exponential-pairs", 3, torch.float64),
     ("gaussian", 3, torch.float64),
     ("gaussian-pairs", 2, torch.float32),
     *((kernel, 2, torch.float64) for kernel in ("delayed", "rayleigh", "triangular", "gamma")),
     *((kernel, 2, torch.float64) for kernel in ("cutoff", "histogram", "exponential+gaussian")),
 ]
+
+
+def _gather_by_ops(begin, end, until, settles, stream, model, rule, sums, cursor):
+    on_device.gather(torch.device("cpu"), begin, end, stream, model, sums, cursor)
 
 
 def launches(target):
@@ -101,6 +110,15 @@ def launches(target):
                 torch.float32 if adjacency.family == "sparse" else torch.float64
             )
             model(awkward_events()).backward()
+        for is_marked in (False, True):
+            events = awkward_events(2, 40)
+            impact = th.marks.RKHS("size", points=2) if is_marked else None
+            learner = th.trainers.RKHS().learner(
+                th.Hawkes(2, th.kernels.RKHS(2.0), impact=impact), events
+            )
+            learner.open(events)
+            with mock.patch.object(learner_module.loops, "gather", _gather_by_ops):
+                learner.feed(events, int(events.first_scored[0]), int(events.offsets[1]))
         region = {"region": (0, 9, 0, 9)}
         spaces = [
             th.space.Gaussian(**region),
@@ -149,6 +167,8 @@ def resources(compiled):
 if __name__ == "__main__":
     assert not os.environ.get("TRITON_INTERPRET"), "the interpreter cannot compile"
     target = TARGETS[sys.argv[1]]
+    if target.backend == "hip":
+        gpu.outer.SINGLE = triton.language.constexpr("ieee")
     for source, options in launches(target):
         compiled = triton.compile(
             source, target, options | (NVIDIA_OPTIONS if target.backend == "cuda" else {})
@@ -157,7 +177,8 @@ if __name__ == "__main__":
         names = source.fn.arg_names
         constants = {names[index]: value for (index,), value in source.constants.items()}
         formulas = [
-            getattr(constants.get(name), "__name__", None) for name in ("FORMULA", "FACTOR")
+            getattr(constants.get(name), "__name__", None)
+            for name in ("FORMULA", "FACTOR", "SURVIVAL")
         ]
         report = [
             source.name,

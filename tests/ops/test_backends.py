@@ -113,8 +113,9 @@ def test_a_gpu_pass_makes_no_events_by_types(kernel, num_types, most, loss, monk
     model, events = random_model(kernel, num_types, 1), awkward_events(num_types, 400_000)
     events.tied_pairs  # noqa: B018 - counted once, before the first step
     model, events = model.to("meta"), events.to("meta")
-    for module in ("scan", "pairs", "states"):
+    for module in ("lane_scan", "window_logs", "pairs", "states"):
         monkeypatch.setattr(f"torchhawkes.ops.gpu.{module}.launch", on_the_device)
+    monkeypatch.setattr("torchhawkes.ops.gpu.lane_scan.MAX_VALUES", len(events))
     with Watcher() as watcher:
         loss()(model, events).backward()
     assert all(parameter.grad.is_meta for parameter in model.parameters())

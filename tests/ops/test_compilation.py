@@ -7,11 +7,15 @@ from pathlib import Path
 
 import pytest
 
-import torchhawkes.models  # noqa: F401 - which registers every formula
+import torchhawkes.trainers  # noqa: F401 - which registers every formula
 from torchhawkes.ops import formulas
 
 # Read on import, since the examples in the docstrings register formulas of their own.
-FORMULAS = {name.split(".")[-1] for name in formulas._REGISTRY if name.startswith("torchhawkes.")}
+FORMULAS = {
+    own.function.__name__
+    for own in formulas._REGISTRY.values()
+    if own.name.startswith("torchhawkes.")
+}
 
 
 @pytest.mark.parametrize(
@@ -33,7 +37,7 @@ def test_every_triton_program_compiles_without_spills(target):
     assert run.returncode == 0, run.stderr[-3000:]
     reports = [json.loads(line) for line in run.stdout.splitlines()]
     programs = {
-        ("summarise_spans", None),
+        *((name, None) for name in ("summarise_chunks", "sweep_chunks", "sum_logs")),
         *((name, None) for name in ("hash_lanes", "share_draws", "draw", "look_up", "sum_strata")),
         ("gather_events", None),
         ("carry_states", None),
@@ -42,14 +46,12 @@ def test_every_triton_program_compiles_without_spills(target):
         ("walk_gaps", None),
         ("walk_gaps_back", None),
     }
-    programs |= set(
-        itertools.product(["sweep_spans", "sum_sampled", "sum_window", "sum_boxes"], [False, True])
-    )
+    programs |= set(itertools.product(["sum_sampled", "sum_window", "sum_boxes"], [False, True]))
     assert {(name, backward) for name, _, backward, *_ in reports} == programs
+    folded = {name for name in FORMULAS if name[0].isupper()}  # whose one program does it all
     for backward in (False, True):
-        assert {name for report in reports if report[2] is backward for name in report[1]} == {
-            None,
-            *FORMULAS,
-        }
+        found = {name for report in reports if report[2] is backward for name in report[1]}
+        assert found == {None, *FORMULAS} - folded
+    assert folded <= {name for report in reports for name in report[1]}
     assert min(report[3] for report in reports) > 1000
     assert [report for report in reports if report[4]["spilled"]] == []

@@ -24,6 +24,7 @@ CASES = [
     "edges/plain",
     "edges/strong",
     *(f"log/{decays}" for decays in ("shared", "pair")),
+    *(f"likelihood/{decays}" for decays in ("shared", "source", "pair")),
     *(
         f"{op}/{kernel}/{form}"
         for op, kernel, forms in [
@@ -80,14 +81,15 @@ def build(case, device, size=8, num_types=2):
         pointers = torch.searchsorted(targets.contiguous(), torch.arange(num_types + 1).to(targets))
         inputs = (random(len(sources)), random(), *strengths)
         return lambda *x: ops.edge_scan(events, ops.Edges(pointers, sources), *x), leaves(*inputs)
-    if op in ("scan", "strong", "log"):
+    if op in ("scan", "strong", "log", "likelihood"):
         d = num_types
         rows = {"shared": (1, 1), "source": (1, d), "pair": (d, d)}[rest[0]]
         shapes = (
-            [(d,)] * (op == "log") + [(d, d, 2), (*rows, 2)] + [(len(events),)] * (op == "strong")
+            [(d,)] * (op[0] == "l") + [(d, d, 2), (*rows, 2)] + [(len(events),)] * (op == "strong")
         )
         inputs = (random(*shape) for shape in shapes)
-        function = ops.exp_scan_log_sum if op == "log" else ops.exp_scan
+        logs = {"log": ops.exp_scan_log_sum, "likelihood": ops.exp_log_likelihood}
+        function = logs.get(op, ops.exp_scan)
         return lambda *x: function(events, *x), leaves(*inputs)
 
     model = random_model(rest[0], num_types, components=1 + ("pairs" not in rest[0]))
@@ -170,6 +172,7 @@ class Recorder(torch.utils._python_dispatch.TorchDispatchMode):
         "scan/pair",
         "strong/source",
         "log/shared",
+        "likelihood/shared",
         "factors/plain",
         "edges/plain",
         "bell/custom/density",
@@ -181,9 +184,13 @@ class Recorder(torch.utils._python_dispatch.TorchDispatchMode):
 def test_opcheck_forward_and_backward(case, device):
     with Recorder() as recorder:
         outputs(*build(case, device, size=3))
-    assert len(recorder.calls) == {"log": 1, "strong": 3, "factors": 3, "edges": 4}.get(
-        case.split("/")[0], 2
-    )
+    assert len(recorder.calls) == {
+        "log": 1,
+        "likelihood": 1,
+        "strong": 3,
+        "factors": 3,
+        "edges": 4,
+    }.get(case.split("/")[0], 2)
     for op, arguments in recorder.calls:
         is_forward = "backward" not in op.name()
         leaves = tuple(

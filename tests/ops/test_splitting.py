@@ -65,8 +65,10 @@ def test_triton_spans_and_tiles(kernel, spans, impact, use_backend, monkeypatch)
     use_backend("reference")
     expected = results(model, events)
     device = use_backend("triton")
-    for name, value in {"TILE": 8, "MAX_SOURCES": 2, "MAX_SPANS": spans}.items():
-        monkeypatch.setattr(f"torchhawkes.ops.gpu.scan.{name}", value)
+    small = {"lane_scan.LEAST_STEPS": 1, "lane_scan.MAX_PROGRAMS": spans, "outer.TABLE_BYTES": 512}
+    small |= {"lane_scan.LANES": 4, "window_logs.MAX_PROGRAMS": 1}
+    for name, value in small.items():
+        monkeypatch.setattr(f"torchhawkes.ops.gpu.{name}", value)
     for name, value in {"TILE": 64 if spans > 3 else 8, "MAX_QUERIES": 8}.items():
         monkeypatch.setattr(f"torchhawkes.ops.gpu.pairs.{name}", value)
     assert_close(results(model.to(device), events.to(device)), expected, rtol=1e-10, atol=1e-12)
@@ -77,5 +79,9 @@ def test_triton_carries_a_slow_state_over_many_spans(use_backend, monkeypatch):
     model, events = th.Hawkes(1, th.kernels.Exponential(0.01), 1, 0.5), th.Events(np.arange(50.0))
     expected = results(model, events)
     device = use_backend("triton")
-    monkeypatch.setattr("torchhawkes.ops.gpu.scan.TILE", 4)
+    for name, value in {
+        "lane_scan.LEAST_STEPS": 2,
+        "lane_scan.LANES": 2,
+    }.items():
+        monkeypatch.setattr(f"torchhawkes.ops.gpu.{name}", value)
     assert_close(results(model.to(device), events.to(device)), expected, rtol=1e-10, atol=1e-12)

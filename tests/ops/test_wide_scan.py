@@ -10,7 +10,7 @@ from tests.ops.test_contract import outputs
 from torchhawkes import ops
 
 pytest.importorskip("triton")
-from torchhawkes.ops.gpu import runtime, scan, states, wide_scan
+from torchhawkes.ops.gpu import lane_scan, runtime, scan, states, wide_scan
 
 
 def crowded(num_types):
@@ -36,28 +36,28 @@ DECAYS = torch.tensor([[[0.0, 0.3, 25.0]]], dtype=torch.float64)
 @pytest.mark.parametrize("is_marked", [False, True])
 @pytest.mark.parametrize("is_tight", [False, True])
 def test_matrix_products_match_the_reference(is_marked, is_tight, use_backend, monkeypatch):
-    monkeypatch.setattr(scan, "_Scan", None)  # so that the other way cannot stand in
+    monkeypatch.setattr(scan, "LaneScan", None)  # so that the other way cannot stand in
     monkeypatch.setattr("torchhawkes.ops.gpu.pairs.TILE", 2048)
     if is_tight:
         monkeypatch.setattr(wide_scan, "STATES_AT_ONCE", 1)
         monkeypatch.setattr(wide_scan, "TILES_AT_ONCE", 3)
-    fused = scanned(use_backend("triton"), 70, DECAYS, is_marked)
+    fused = scanned(use_backend("triton"), 130, DECAYS, is_marked)
     assert_close(
-        fused, scanned(use_backend("reference"), 70, DECAYS, is_marked), rtol=1e-11, atol=1e-11
+        fused, scanned(use_backend("reference"), 130, DECAYS, is_marked), rtol=1e-11, atol=1e-11
     )
 
 
 @pytest.mark.slow
 def test_float32_is_as_close_as_its_rounding_under_autocast_too(use_backend):
     with torch.autocast((device := use_backend("triton")).type, torch.bfloat16):
-        fused = scanned(device, 64, DECAYS[..., 1:2], True, torch.float32)
-    exact = scanned(use_backend("reference"), 64, DECAYS[..., 1:2], True)
+        fused = scanned(device, 129, DECAYS[..., 1:2], True, torch.float32)
+    exact = scanned(use_backend("reference"), 129, DECAYS[..., 1:2], True)
     assert_close(fused, exact, rtol=2e-6, atol=1e-5, check_dtype=False)
 
 
 @pytest.mark.slow
 def test_few_spans_and_few_rows_at_once_change_nothing(use_backend, monkeypatch):
-    monkeypatch.setattr(scan, "MAX_STATES", 1)
+    monkeypatch.setattr(lane_scan, "MAX_NUMBERS", 1)
     monkeypatch.setattr(states, "STATES_AT_ONCE", 2 * 3 * len(crowded(3)))
     decays, found = torch.linspace(0.2, 3, 9, dtype=torch.float64).view(3, 3, 1), []
     for name in ("triton", "reference"):
@@ -75,7 +75,7 @@ def test_decays_per_pair_need_little_memory_and_no_long_axis(num_types, monkeypa
     def note(program, grid, *arguments, **constants):
         launches.append((grid, max(x.nbytes for x in arguments if torch.is_tensor(x))))
 
-    for module in (scan, states):
+    for module in (lane_scan, states):
         monkeypatch.setattr(module, "launch", note)
     with torch.device("meta"):
         times, table = torch.empty(10**6).double(), torch.empty(num_types, num_types, 1).double()

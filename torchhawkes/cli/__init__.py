@@ -44,7 +44,7 @@ def main(arguments: list[str] | None = None) -> int:
         with warnings.catch_warnings(), interrupts.raising():
             warnings.showwarning = functools.partial(_show_warning, set())
             warnings.filterwarnings("ignore", ".*register_new_resolver")  # by an older Hydra
-            importlib.import_module(f"{__name__}.commands.{command}").main(rest)
+            _run(command, rest)
     except (ValueError, OSError) as error:
         if os.environ.get("TORCHHAWKES_TRACEBACK"):
             raise
@@ -62,6 +62,16 @@ def main(arguments: list[str] | None = None) -> int:
         )
         return 1
     return 0
+
+
+def _run(command: str, arguments: list[str]) -> None:
+    try:
+        importlib.import_module(f"{__name__}.commands.{command}").main(arguments)
+    except RuntimeError:
+        from torchhawkes.checks import within_device_memory  # torch is slow to import
+
+        with within_device_memory():
+            raise
 
 
 def _show_warning(shown: set[str], message: Warning | str, *where: Any, **more: Any) -> None:

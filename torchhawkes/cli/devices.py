@@ -8,11 +8,34 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from torchhawkes.checks import require_float64
+from torchhawkes.data import Events, Store
+from torchhawkes.models import Hawkes
+from torchhawkes.ops import backend_name
+
+# In events of one type under one exponential. A CPU fits so many in about a second, which is also
+# what it takes to start CUDA.
+LEAST_WORK = 1e7
+BYTES_PER_EVENT = 256  # that a fit may need on a GPU
 
 
 def chosen(config: DictConfig) -> torch.device:
-    """Where a fit's model is built. With ``auto`` that is the CPU, and Lightning may move it."""
+    """The device that was named. With ``auto`` that is the CPU, and Lightning may move a model."""
     return named("cpu" if config.device == "auto" else config.device)
+
+
+def for_a_fit(config: DictConfig, model: Hawkes, data: Any, trainer: Any) -> torch.device:
+    """As `chosen`, but ``auto`` takes a GPU for a fit that is large, and that it can hold."""
+    if config.device != "auto" or not (trainer.gains_from_gpu and isinstance(data, Events | Store)):
+        return chosen(config)
+    work = len(data) * model.kernel.components * (1 + model.num_types / 10)
+    work *= (1 if model.kernel.offers("decays") else 10) * (1 if model.space is None else 10)
+    if work < LEAST_WORK or not torch.cuda.is_available():
+        return named("cpu")
+    device = named("cuda")
+    has_room = isinstance(data, Store) or (
+        len(data) * BYTES_PER_EVENT <= torch.cuda.mem_get_info(device)[0]
+    )
+    return device if has_room and backend_name(device) == "triton" else named("cpu")
 
 
 def named(given: str) -> torch.device:

@@ -79,6 +79,7 @@ def report(
     print(f"\n{describe(events)} {result.message}")
     if "trainer" in summary:
         print(f"{summary['trainer']} fitted the model by {summary['objective']}.")
+    print(f"It ran on {summary['device']}.")
     score = -np.inf if summary["log_likelihood"] is None else summary["log_likelihood"]
     of = " of imputed times" * summary["imputed"]
     radius = f"{summary['spectral_radius']:.4f}{estimates.within_the_window(model, events.span)}"
@@ -164,6 +165,7 @@ def summarise(result: FitResult, events: Events) -> dict[str, Any]:
         "converged": result.converged,
         "status": result.status.value,
         "passes": result.passes,
+        "device": str(result.device),
         "message": result.message,
         "parameters": {name: values.tolist() for name, values in listed.items()},
     }

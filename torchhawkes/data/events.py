@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchhawkes.accepted import ArrayLike
 from torchhawkes.caching import cached_property, lasting
-from torchhawkes.checks import require_float64
+from torchhawkes.checks import require_float64, within_device_memory
 from torchhawkes.data.columns import default_names, encode_types, number_column
 from torchhawkes.data.grids import ROUNDING, find_tick
 from torchhawkes.data.windows import checked_windows, in_order
@@ -235,12 +235,14 @@ class Events:
         require_float64(device)
         if self.times.new_empty(0, device=device).device == self.device:
             return self
-        moved = self.replace(marks={name: v.to(device) for name, v in self.marks.items()})
+        moved = self.replace()
         for total in ("duration", "span", "num_scored"):
             vars(moved)[total] = getattr(self, total)
-        for name, value in vars(self).items():
-            if torch.is_tensor(value):
-                vars(moved)[name] = value.to(device, non_blocking=self.device.type == "cpu")
+        with within_device_memory():
+            moved.marks = {name: own.to(device) for name, own in self.marks.items()}
+            for name, value in vars(self).items():
+                if torch.is_tensor(value):
+                    vars(moved)[name] = value.to(device, non_blocking=self.device.type == "cpu")
         return moved
 
     def replace(self, **changes: Any) -> "Events":

@@ -18,7 +18,8 @@ from torchhawkes.models.responses.window import pairs_of, sampled_sum
 from torchhawkes.models.space.power_law import round_tail
 
 Call = Callable[[], Sequence[Tensor]]  # gives an op's results, and then any gradients
-TYPES, MANY_TYPES = 3, 128
+TYPES, SOME_TYPES, MANY_TYPES = 3, 100, 160
+COMPONENTS = 17  # compiled, a scan over so many runs along an axis that is shorter than a warp
 
 
 class Cases:
@@ -52,6 +53,18 @@ class Cases:
         given = (self.random(TYPES), self.random(TYPES, TYPES, 2), self.random(1, 1, 2))
         return _with_gradients(partial(ops.exp_scan_log_sum, self.events()), *given)
 
+    def likelihood(self, num_types: int = TYPES, components: int = 1, rows: int = 1) -> Call:
+        shapes = [(num_types,), (num_types, num_types, components), (rows, rows, components)]
+        call = partial(ops.exp_log_likelihood, self.events(num_types))
+        return _with_gradients(call, *(self.random(*shape) for shape in shapes))
+
+    def factors(self) -> Call:
+        events, shapes = self.events(MANY_TYPES), [(MANY_TYPES, 2, 1)] * 2 + [(1, 1, 1)]
+        return _with_gradients(
+            lambda weights, senders, decay: ops.exp_scan(events, weights, decay, None, senders),
+            *(self.random(*shape) for shape in shapes),
+        )
+
     def edges(self) -> Call:
         events = self.events()
         edges = ops.Edges(*map(events.types.new_tensor, ([0, 2, 2, 3], [0, 1, 1])))
@@ -63,20 +76,27 @@ class Cases:
         )
         return _of_model(model, partial(model, self.events()))
 
+    def bells(self, num_types: int, components: int) -> Call:
+        kernel = Gaussian(np.linspace(0.5, 1.5, components), 0.25)
+        model = Hawkes(num_types, kernel, 0.5, 0.25).to(self.device, self.dtype)
+        return _of_model(model, partial(model, self.events(num_types)))
+
     def pairs(self) -> Call:
         model, events = self.model(Gaussian(1.0, 0.25), is_marked=False), self.events()
         later = torch.arange(self.size, device=self.device)
         pairs = pairs_of(events, later, (later - 2).maximum(events.offsets[events.sequence_ids]))
         return _of_model(model, lambda: sampled_sum(model.response(events).density(), pairs))
 
-    def gaps(self) -> Call:
-        size, length = max(2, self.size // 64), 64
+    def gaps(self, length: int = 64, components: int = 2, squared: bool = False) -> Call:
+        """Sequences of about ``length`` events, with ties."""
+        size = max(1, self.size // length)
         gaps = self.random(size, length + 1).detach().double()
+        gaps[:, 1::3] = 0
         types = torch.from_numpy(self.rng.integers(TYPES, size=(size, length))).to(self.device)
-        call = partial(ops.gap_scan, gaps, types, types[:, 0] + length - TYPES)
-        shapes = [(size, length + 1, TYPES), (size, length, TYPES, 2), (size, length, 2)]
+        call = partial(ops.gap_scan, gaps, types, types[:, 0] + length - TYPES, squared=squared)
+        shapes = [(length + 1, TYPES), (length, TYPES, components), (length, components)]
         return _with_gradients(
-            lambda *x: torch.cat(call(*x), 1), *(self.random(*s) for s in shapes)
+            lambda *x: torch.cat(call(*x), 1), *(self.random(size, *shape) for shape in shapes)
         )
 
     def states(self) -> Call:
@@ -125,13 +145,30 @@ CASES: dict[str, Callable[[Cases], Call]] = {
     "exp_scan, per pair": partial(Cases.scan, rows=TYPES),
     f"exp_scan, {MANY_TYPES} types": partial(Cases.scan, num_types=MANY_TYPES),
     "exp_scan_log_sum": Cases.log_sum,
+    "exp_scan, low rank": Cases.factors,
+    "exp_log_likelihood": Cases.likelihood,
+    "exp_log_likelihood, one type": partial(Cases.likelihood, num_types=1),
+    "exp_log_likelihood, per pair": partial(Cases.likelihood, rows=TYPES),
+    f"exp_log_likelihood, {SOME_TYPES} types": partial(Cases.likelihood, num_types=SOME_TYPES),
+    f"exp_log_likelihood, {COMPONENTS} components": partial(
+        Cases.likelihood, components=COMPONENTS
+    ),
     "edge_scan": Cases.edges,
     "window_sum": Cases.window,
     "window_sum, a table": partial(Cases.window, is_table=True),
     "window_log_sum": partial(Cases.window, is_marked=False),
+    "window_log_sum, 3 components": partial(Cases.bells, num_types=5, components=3),
+    f"window_log_sum, {COMPONENTS} components": partial(
+        Cases.bells, num_types=1, components=COMPONENTS
+    ),
     "tree_sum": Cases.tree,
     "sampled_sum": Cases.pairs,
     "gap_scan": Cases.gaps,
+    "gap_scan, in spans": partial(Cases.gaps, length=149, components=3),
+    "gap_scan, 16 components": partial(Cases.gaps, length=77, components=16),
+    f"gap_scan, {COMPONENTS} components, squared": partial(
+        Cases.gaps, length=77, components=COMPONENTS, squared=True
+    ),
     "exp_states": Cases.states,
     "outer_sums": Cases.outer,
     "drawing a sample": Cases.draws,

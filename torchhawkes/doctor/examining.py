@@ -19,7 +19,7 @@ from torchhawkes.doctor.cases import CASES, Call, Cases
 from torchhawkes.ops import backends
 from torchhawkes.progress import progress
 
-CHECKED_EVENTS = 150  # for the reference, which lists all pairs
+CHECKED_EVENTS = 151  # few, since the reference lists all pairs, and odd, to end within a tile
 TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-4}
 REPEATS = 5
 
@@ -43,7 +43,7 @@ class Finding(NamedTuple):
 def examine(device: torch.device, timed_events: int) -> list[Finding]:
     """A finding for each op on ``device``. With no ``timed_events``, nothing is timed."""
     shown = progress(CASES, name="Checking", leave=False, shown=None)
-    return [_examine(name, device, timed_events) for name in shown]
+    return [examine_one(name, device, timed_events) for name in shown]
 
 
 def setting(device: torch.device) -> list[str]:
@@ -66,7 +66,8 @@ def setting(device: torch.device) -> list[str]:
     ]
 
 
-def _examine(name: str, device: torch.device, timed_events: int) -> Finding:
+def examine_one(name: str, device: torch.device, timed_events: int) -> Finding:
+    """The finding for one of the `CASES`."""
     errors, seconds, build = [], [], CASES[name]
     with _reference():
         expected = build(Cases(CHECKED_EVENTS, torch.device("cpu"), torch.float64))()

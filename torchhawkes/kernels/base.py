@@ -120,6 +120,18 @@ class Kernel(Part):
     def hold(self, holds: bool) -> None:
         """Begin or end what `held` promises."""
 
+    def for_a_pass(self) -> "Kernel":
+        """Itself, or what stands in for it at less cost in one pass of the likelihood."""
+        return self
+
+    def folded(self, slack: Tensor) -> tuple[ops.Formula, ops.Formula, Tensor] | None:
+        """The density and the survival as formulas of its own parameters, ``[1, 1, K, P]``.
+
+        Everything between the parameters and the pairs then runs within one op. ``slack`` is as in
+        `tolerant`.
+        """
+        return None
+
     def density(self, lags: ArrayLike) -> Tensor:
         """Evaluate each component's density.
 

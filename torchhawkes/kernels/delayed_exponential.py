@@ -9,10 +9,10 @@ from torch import Tensor, exp, where
 
 from torchhawkes.accepted import ArrayLike
 from torchhawkes.kernels.exponential import KNOTS
-from torchhawkes.kernels.forms import Form
+from torchhawkes.kernels.forms import Form, folded
 from torchhawkes.kernels.lags import Hints
 from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
-from torchhawkes.ops import formula
+from torchhawkes.ops import Formula, formula
 from torchhawkes.parameters import Onset
 
 
@@ -34,6 +34,7 @@ class DelayedExponential(Parametric):
     """
 
     family = "delayed_exponential"
+    _is_closed = True
     decay = Parameter(time=-1)
     delay = Parameter(0.0, Onset, time=1)
 
@@ -48,16 +49,29 @@ class DelayedExponential(Parametric):
         super().__init__(learn, components, per_pair, decay=decay, delay=delay)
 
     def density_form(self, shape: Shape) -> Form:
-        return Form(late_fading, shape[0], (*shape, torch.zeros_like(shape[0]), shape[1]))
+        return self._late_density((*shape, shape[1]))
 
     def tolerant(self, slack: Tensor) -> Form:
+        return self._late_density(self._with_end(slack))
+
+    def folded(self, slack: Tensor) -> tuple[Formula, Formula, Tensor] | None:
+        if self.per_pair or not self.is_built_in:
+            return None
+        return *_FOLDED, torch.stack(self._with_end(slack), -1)
+
+    def _with_end(self, slack: Tensor) -> Shape:
+        """The shape, and the lag past which the delay is over."""
         decay, delay = self.lifted()
-        over = delay + slack.to(delay) * (delay > 0)
-        return Form(late_fading, decay, (decay, delay, torch.zeros_like(decay), over))
+        return decay, delay, delay + slack.to(delay) * (delay > 0)
+
+    def _late_density(self, shape: Shape) -> Form:
+        return Form(late_fading, shape[0], (*shape[:2], 0 * shape[0], shape[2]))
+
+    def _late_survival(self, shape: Shape) -> Form:
+        return Form(late_fading, None, (*shape[:2], 1 + 0 * shape[0], shape[2]))
 
     def survival_form(self, shape: Shape) -> Form:
-        one = torch.ones_like(shape[0])
-        return Form(late_fading, one, (*shape, one, shape[1]))
+        return self._late_survival((*shape, shape[1]))
 
     @staticmethod
     def overlap_forms(later: Shape, earlier: Shape) -> list[Form]:
@@ -68,13 +82,17 @@ class DelayedExponential(Parametric):
         return shape[1] + shape[0].new_tensor(KNOTS) / shape[0]
 
     def window(self) -> Tensor:
-        return (self.delay + KNOTS[-1] / self.decay).max()
+        decay, delay = self.lifted()
+        return (delay + KNOTS[-1] / decay).max()
 
     def sample(self, rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
         return shape[1] + rng.standard_exponential(len(shape[0])) / shape[0]
 
     def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
         return [(1.3 / width, low) for low, width in hints.intervals(self.components)]
+
+
+_FOLDED = folded(DelayedExponential._late_density, 3), folded(DelayedExponential._late_survival, 3)
 
 
 @formula

@@ -31,6 +31,7 @@ class Exponential(Parametric):
     """
 
     family = "exponential"
+    _is_closed = True
     decay = Parameter(time=-1)
 
     def __init__(

@@ -1,5 +1,6 @@
 """Functions of the lag in the two shapes that the fused ops take: closed forms and tables."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,6 +126,21 @@ class Table(NamedTuple):
             values = polynomial.polyval(1 - 2 * places, powers[panels, :, k].T, False)
             pending = pending[heights * ceilings[panels, k] >= values]
         return lags
+
+
+def folded(build: Callable[..., Any], count: int) -> Formula:
+    """The `Form` that a family's method builds, as one formula of its ``count`` parameters.
+
+    The method must be elementwise, and must not read its kernel.
+    """
+
+    def function(lag: Any, low: Any, high: Any, p: Any) -> Any:
+        form = build(None, tuple(p[:count]))
+        return form.scaled(form.formula.function(lag, low, high, form.parameters))
+
+    function.__module__, function.__qualname__ = build.__module__, build.__qualname__
+    function.__name__ = build.__qualname__.replace(".", "_")
+    return formula(function)
 
 
 def table_terms(knots: Tensor, coefficients: Tensor) -> Terms:

@@ -39,6 +39,7 @@ class Gaussian(Parametric):
     """
 
     family = "gaussian"
+    _is_closed = True
     mean = Parameter(kind=Delay, time=1)
     std = Parameter(time=1)
 
@@ -98,7 +99,8 @@ class Gaussian(Parametric):
         return flat(self.mean)
 
     def window(self) -> Tensor:
-        return (self.mean.clamp(min=0) + KNOTS[-1] * self.std).max()
+        mean, std = self.lifted()
+        return (mean.clamp(min=0) + KNOTS[-1] * std).max()
 
     def sample(self, rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
         mean, std = map(torch.from_numpy, shape)

@@ -4,7 +4,7 @@ import copy
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -13,10 +13,12 @@ from torch import Tensor, nn
 
 from torchhawkes.accepted import ArrayLike
 from torchhawkes.checks import as_numpy, whole_between
-from torchhawkes.kernels import scaling
+from torchhawkes.kernels import forms, scaling
 from torchhawkes.kernels.base import Block, Indices, Kernel, flat
 from torchhawkes.kernels.forms import Form, Table
 from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.on_host import OnHost
+from torchhawkes.ops import Formula
 from torchhawkes.parameters import Logarithm, Positive, Quantity, Role
 from torchhawkes.parts import Natural
 
@@ -91,6 +93,8 @@ class Parametric(Kernel):
         *("component_knots", "sample", "candidates", "cross_overlaps"),
     )
     declared: ClassVar[dict[str, Parameter]] = {}
+    _is_closed: ClassVar[bool] = False  # whether its forms are elementwise in its parameters
+    _folded: ClassVar[tuple[Formula, ...]] = ()
     _scalings: list[scaling.Scaling] | None = None
     _held: Shape | None = None
 
@@ -102,6 +106,9 @@ class Parametric(Kernel):
                 f"{cls.__name__} redefines {hidden[0]}. Redefine shape, which holds it."
             )
         cls.declared = {**cls.declared, **own}
+        if vars(cls).get("_is_closed") and not (cls.offers("tolerant") or cls.offers("decays")):
+            builders = (cls.density_form, cls.survival_form)
+            cls._folded = tuple(forms.folded(build, len(cls.declared)) for build in builders)
         if own and "__init__" not in vars(cls):
             cls.__init__ = _constructor(list(cls.declared))  # type: ignore[method-assign]
 
@@ -232,6 +239,16 @@ class Parametric(Kernel):
         else:
             vars(self).pop("_held", None)
 
+    def for_a_pass(self) -> Kernel:
+        reads_values = self.is_built_in and not (self._is_closed or self.per_pair)
+        is_away = reads_values and self.parts()[0].raw.device.type != "cpu"
+        return cast(Kernel, OnHost(self)) if is_away else self
+
+    def folded(self, slack: Tensor) -> tuple[Formula, Formula, Tensor] | None:
+        if self.per_pair or not (self._folded and self.is_built_in):
+            return None
+        return self._folded[0], self._folded[1], torch.stack(self.lifted(), -1)
+
     def densities(self) -> Form | Table:
         return self.density_form(self.lifted()) or super().densities()
 
@@ -239,8 +256,8 @@ class Parametric(Kernel):
         return self.survival_form(self.lifted()) or super().survivals()
 
     def overlaps(self) -> list[Block] | None:
-        forms = self.overlap_forms(*paired(self.lifted()))
-        return None if forms is None else [Block(slice(None), slice(None), form) for form in forms]
+        found = self.overlap_forms(*paired(self.lifted()))
+        return None if found is None else [Block(slice(None), slice(None), form) for form in found]
 
     def cross_overlaps(self, other: Any, is_later: bool) -> list[Form] | None:
         if getattr(other, "overlap_forms", None) is not self.overlap_forms:

@@ -128,7 +128,7 @@ class PowerLaw(Parametric):
         offset, exponent = shape
         if self.cutoff is None:
             parameters = (1 / offset, exponent - 1, self._end(offset))
-            return Form(slow_fading, torch.ones_like(offset), parameters)
+            return Form(slow_fading, None, parameters)
         mass = self._mass(shape)
         return Form(slow_tail, 1 / mass, (1 / offset, 1 - exponent, self._end(offset), mass))
 

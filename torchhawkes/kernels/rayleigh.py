@@ -34,6 +34,7 @@ class Rayleigh(Parametric):
     """
 
     family = "rayleigh"
+    _is_closed = True
     scale = Parameter(time=1)
     delay = Parameter(0.0, NonNegative, time=1)
 
@@ -51,7 +52,7 @@ class Rayleigh(Parametric):
         return Form(hump, 1 / shape[0], (1 / shape[0], shape[1]))
 
     def survival_form(self, shape: Shape) -> Form:
-        return Form(hump_tail, torch.ones_like(shape[0]), (1 / shape[0], shape[1]))
+        return Form(hump_tail, None, (1 / shape[0], shape[1]))
 
     @staticmethod
     def overlap_forms(later: Shape, earlier: Shape) -> list[Form]:
@@ -72,7 +73,8 @@ class Rayleigh(Parametric):
         return flat(self.delay, self.delay + self.scale)
 
     def window(self) -> Tensor:
-        return (self.delay + KNOTS[-1] * self.scale).max()
+        scale, delay = self.lifted()
+        return (delay + KNOTS[-1] * scale).max()
 
     def sample(self, rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
         return shape[1] + rng.rayleigh(shape[0])

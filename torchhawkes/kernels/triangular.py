@@ -29,6 +29,7 @@ class Triangular(Parametric):
     """
 
     family = "triangular"
+    _is_closed = True
     delay = Parameter(0.0, NonNegative, time=1)
     rise = Parameter(time=1)
     fall = Parameter(time=1)
@@ -51,7 +52,7 @@ class Triangular(Parametric):
     def survival_form(self, shape: Shape) -> Form:
         delay, rise, fall = shape
         parameters = (delay + rise, 1 / rise, 1 / fall, rise / (rise + fall))
-        return Form(tent_tail, torch.ones_like(rise), parameters)
+        return Form(tent_tail, None, parameters)
 
     @staticmethod
     def overlap_forms(later: Shape, earlier: Shape) -> list[Form]:
@@ -65,7 +66,8 @@ class Triangular(Parametric):
         return self.inner_knots(torch.inf)
 
     def window(self) -> Tensor:
-        return (self.delay + self.rise + self.fall).max()
+        delay, rise, fall = self.lifted()
+        return (delay + rise + fall).max()
 
     def sample(self, rng: np.random.Generator, *shape: NDArray[np.float64]) -> NDArray[np.float64]:
         delay, rise, fall = shape

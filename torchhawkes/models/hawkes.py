@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import finite_array
+from torchhawkes.checks import finite_array, within_device_memory
 from torchhawkes.data import Bins, Counts, Data, Events, Store
 from torchhawkes.data.columns import default_names
 from torchhawkes.data.counts import as_bins
@@ -276,7 +276,7 @@ class Hawkes(Composition):
 
         Args:
             end: The events lie on ``[0, end]``, or from the history's end to ``end``.
-            seed: The same seed gives the same events.
+            seed: The same seed gives the same events on the same kind of device.
             history: Events to continue from. They stay in the result as history, with the marks
                 that the model uses. Without one, a model with no baseline starts each sequence from
                 a root of the first type, at time zero.
@@ -299,7 +299,7 @@ class Hawkes(Composition):
         if return_parents and self.link:
             raise ValueError("With a link, events have no parents. Leave out return_parents.")
         self.check(history.to(self.device) if isinstance(history, Events) else history)
-        with torch.no_grad():
+        with torch.no_grad(), within_device_memory():
             given = (end, seed, sequences, max_events, bool(return_parents))
             events, parents = generations.simulate(self, history, *given)
         events = events.to(self.device)

@@ -21,7 +21,10 @@ def log_likelihood(model: Composition, events: Events, floor: float = 0.0) -> Te
         floor: With a link, the logarithm goes on as a parabola below this intensity, so that an
             optimiser that has made an event impossible is led back.
     """
-    own = response(model, events := model.observed(events))
+    events = model.observed(events)
+    if model.link is None and model.baseline.num_levels == 1 and model.space is None:
+        return response(model, events, for_a_pass=True).log_likelihood(model.baseline.steady())
+    own = response(model, events)
     if model.link is None:
         return log_sum(model, own) - integral(model, own)
     baseline = model.baseline
@@ -31,8 +34,12 @@ def log_likelihood(model: Composition, events: Events, floor: float = 0.0) -> Te
     return logs - integral(model, own) - rectified.shortfall(own, baseline).to(logs)
 
 
-def response(model: Composition, events: Events) -> Response:
-    """The triggered part of the intensity, with no D × D array if the model's parts allow that."""
+def response(model: Composition, events: Events, for_a_pass: bool = False) -> Response:
+    """The triggered part of the intensity, with no D × D array if the model's parts allow that.
+
+    Args:
+        for_a_pass: Only its `log_likelihood` is wanted.
+    """
     kernel, adjacency = model.kernel, model.adjacency
     if (surface := model.surface) is not None:
         return picking.layered(kernel, adjacency.values, events, surface)
@@ -42,7 +49,8 @@ def response(model: Composition, events: Events) -> Response:
         )
     if adjacency.offers("terms") and model.space is None and not kernel.per_pair:
         return NetworkResponse(kernel, adjacency, events, strengths(model, events))  # type: ignore[arg-type]
-    return dense_response(model, events)
+    kernel = kernel.for_a_pass() if for_a_pass else kernel
+    return picking.response(kernel, adjacency.values, events, strengths(model, events))
 
 
 def dense_response(model: Composition, events: Events) -> Response:
@@ -60,7 +68,7 @@ def log_sum(model: Composition, own: Response) -> Tensor:
 
 def integral(model: Composition, own: Response) -> Tensor:
     """Σ_i ∫ λ_i over the windows, before any link."""
-    baseline, triggered = model.baseline, own.integral(own.weights.new_ones(model.num_types))
+    baseline, triggered = model.baseline, own.integral(None)
     if baseline.num_levels == 1:
         return baseline.steady().sum() * own.events.duration + triggered
     return baseline.steps(own.events).integral(baseline.levels()) + triggered

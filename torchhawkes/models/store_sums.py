@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchhawkes.data import Data, Events, Store
 from torchhawkes.models.composition import Composition
-from torchhawkes.ops.transforms import first_order
+from torchhawkes.ops.transforms import with_known_gradients
 from torchhawkes.progress import progress
 
 
@@ -37,7 +37,8 @@ def totals(
         found = [_with_slopes(term, learned) for term in terms(data.piece(number, reach))]
         sums = found if not sums else list(map(_added, sums, found))
     return [
-        _Known.apply(value.to(model.baseline.rate), *slopes, *learned) for value, *slopes in sums
+        with_known_gradients(value.to(model.baseline.rate), slopes, learned)
+        for value, *slopes in sums
     ]
 
 
@@ -51,22 +52,3 @@ def _with_slopes(term: Tensor, learned: list[Any]) -> list[Tensor]:
 
 def _added(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:
     return [a + b for a, b in zip(first, second, strict=True)]
-
-
-class _Known(torch.autograd.Function):
-    """A value whose gradients have been found already."""
-
-    @staticmethod
-    def forward(value: Tensor, *slopes_then_learned: Tensor) -> Tensor:
-        return value.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[1:])
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        count = len(ctx.saved_tensors) // 2
-        slopes, learned = ctx.saved_tensors[:count], ctx.saved_tensors[count:]
-        pairs = zip(first_order(slopes, learned), learned, strict=True)
-        return *[None] * (1 + count), *(grads[0] * slope.to(own) for slope, own in pairs)

@@ -33,7 +33,7 @@ from torchhawkes.ops.pairs import (
     window_slopes,
     window_sum,
 )
-from torchhawkes.ops.scan import exp_scan, exp_scan_log_sum, exp_scan_total
+from torchhawkes.ops.scan import exp_log_likelihood, exp_scan, exp_scan_log_sum, exp_scan_total
 from torchhawkes.ops.tree import Tree, tree_sum
 
 __all__ = [
@@ -55,6 +55,7 @@ __all__ = [
     "draw_allotted",
     "draw_pairs",
     "edge_scan",
+    "exp_log_likelihood",
     "exp_scan",
     "exp_scan_log_sum",
     "exp_scan_total",

@@ -49,8 +49,7 @@ class Formula:
         one, own = torch.ones((), dtype=torch.float64, device="cpu"), self.function
         if isinstance(own(one, one, one, [one] * MAX_PARAMETERS), tuple):
             return own
-        traced = with_globals(own, {**own.__globals__, **slopes.FUNCTIONS})
-        source = slopes.source_with_slopes(traced, MAX_PARAMETERS)
+        source = slopes.source_with_slopes(own, MAX_PARAMETERS)
         path = f"<{self.name}>"  # both compilers read the source from here
         linecache.cache[path] = (len(source), None, source.splitlines(keepends=True), path)
         names = {"__name__": own.__module__}

@@ -12,6 +12,8 @@ from torchhawkes.ops.formulas import MAX_PARAMETERS, Formula, constant
 from torchhawkes.ops.precision import take
 from torchhawkes.ops.registration import OPS, differentiable, with_own_gradients
 
+MOST_SUMS = 32  # by source and channel, that one event keeps in the registers of a GPU
+
 
 class Terms(NamedTuple):
     """What a pair adds: ``Σ_c weights[r, j, c] * formula(lag, low, high, parameters[r, j, c])``.
@@ -135,7 +137,7 @@ def window_sum(
 def window_log_sum(terms: Terms, events: Events, window: Tensor, baseline: Tensor) -> Tensor:
     r""":math:`\sum_n \log(\mu[i_n] + x_n)` over the scored events, with ``x`` from `window_sum`.
 
-    On a CPU, for a formula with shared parameters, one pass gives the value and the gradients.
+    For a formula with shared parameters, one pass gives the value and the gradients.
 
     Args:
         terms, events, window: As in `window_sum`.
@@ -153,13 +155,35 @@ def window_log_sum(terms: Terms, events: Events, window: Tensor, baseline: Tenso
     if baseline.shape != (count,):
         raise ValueError(f"baseline has shape {list(baseline.shape)}, not [{count}].")
     is_shared = terms.knots is None and terms.parameters.shape[:2] == (1, 1)
-    is_on_cpu = events.device.type == "cpu" and backend_name(events.device) == "cpu"
-    if not (is_shared and is_on_cpu and terms.weights.shape[:2] == (count, count)):
+    is_fused = fits_in_registers(terms.weights) or _is_for_numba(terms.weights)
+    if not (is_shared and is_fused and terms.weights.shape[:2] == (count, count)):
         values = take(baseline, events.types) + window_sum(terms, events, queries, window)
-        return torch.where(events.scored, values, 1.0).log().sum()
-    data = (events.times, events.types, events.offsets, events.first_scored)
-    edges = (events.starts, events.ends, queries.stops, window.detach().double())
-    return _window_log_sum(terms.formula.name, *data, *edges, baseline, *terms[1:3])
+        if events.num_scored < len(events):
+            values = values.where(events.scored, 1.0)
+        return values.log().sum()
+    return window_log_likelihood(terms, None, events, window, baseline)
+
+
+def window_log_likelihood(
+    terms: Terms, survival: Formula | None, events: Events, window: Tensor, baseline: Tensor
+) -> Tensor:
+    """`window_log_sum` of a shared density, less the compensator if its ``survival`` is given."""
+    data = (events.times, events.types, events.offsets, events.first_scored, events.starts)
+    others = (events.ends, events.first_tied, events.counts, window.detach().double())
+    names = (terms.formula.name, survival.name if survival else "")
+    return _window_log_sum(*names, *data, *others, baseline, *terms[1:3])
+
+
+def fits_in_registers(weights: Tensor) -> bool:
+    """Whether Triton serves these weights, and a program can hold their whole gradient."""
+    if wants_reference() or _is_for_numba(weights):
+        return False
+    sources, channels = (1 << (size - 1).bit_length() for size in weights.shape[1:])
+    return sources * channels <= MOST_SUMS
+
+
+def _is_for_numba(values: Tensor) -> bool:
+    return values.device.type == "cpu" and backend_name(values.device) == "cpu"
 
 
 def window_slopes(terms: Terms, events: Events, queries: Queries, counts: Tensor) -> Tensor:
@@ -281,6 +305,7 @@ _window_sum = differentiable("window_sum", _WINDOW, _fake_window_sum, (1, 2, 3))
 _sampled_sum = differentiable("sampled_sum", _SAMPLED, _fake_sampled_sum, (1, 2))
 _window_log_sum = with_own_gradients(
     "window_log_sum",
-    "str formula, Tensor times, Tensor types, Tensor offsets, Tensor first_scored, Tensor starts, "
-    "Tensor ends, Tensor stops, Tensor window, Tensor baseline, Tensor weights, Tensor parameters",
+    "str formula, str survival, Tensor times, Tensor types, Tensor offsets, Tensor first_scored, "
+    "Tensor starts, Tensor ends, Tensor stops, Tensor counts, Tensor window, Tensor baseline, "
+    "Tensor weights, Tensor parameters",
 )

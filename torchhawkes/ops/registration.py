@@ -27,13 +27,13 @@ def define(
     """The op ``torchhawkes::name``, which calls the function of that name in the device's backend.
 
     Args:
-        arguments: Their schema. One of the first two must be a tensor.
+        arguments: Their schema. The first tensor names the device.
         fake: From the arguments to empty tensors that are shaped like the ``outputs``.
         gradients, save: The backward pass, and what keeps its context, as torch takes them.
     """
 
     def run(*inputs: Any) -> Any:
-        return run_op(name, inputs[isinstance(inputs[0], str)].device, inputs)
+        return run_op(name, next(x for x in inputs if isinstance(x, Tensor)).device, inputs)
 
     # torch's custom_op would import the compiler at the first call, which takes a second.
     def kernel(*inputs: Any) -> Any:
@@ -89,7 +89,7 @@ def differentiable(
 def with_own_gradients(name: str, arguments: str) -> Callable[..., Tensor]:
     """A scalar op whose one pass also gives its gradients in the last three ``arguments``.
 
-    The backend's function takes ``with_gradients`` after those, and without it returns zeros.
+    The backend's function takes ``with_gradients`` after those. Without it, it may skip them.
     """
 
     def fake(*inputs: Any) -> tuple[Tensor, ...]:
@@ -99,12 +99,17 @@ def with_own_gradients(name: str, arguments: str) -> Callable[..., Tensor]:
         ctx.before, ctx.with_gradients = len(inputs) - 4, inputs[-1]
         ctx.save_for_backward(*output[1:], *inputs[-4:-1])
         ctx.mark_non_differentiable(*output[1:])
+        ctx.set_materialize_grads(False)
 
-    def gradients(ctx: Any, grad: Tensor, *unused: Tensor) -> tuple[Tensor | None, ...]:
+    def gradients(ctx: Any, grad: Tensor | None, *unused: Any) -> tuple[Tensor | None, ...]:
+        if grad is None:
+            return (None,) * (ctx.before + 4)
         if not ctx.with_gradients:
             refuse_second()
         slopes = first_order(ctx.saved_tensors[:3], ctx.saved_tensors[3:])
-        return *[None] * ctx.before, *(grad * slope for slope in slopes), None
+        if is_transformed() or torch.is_grad_enabled():
+            return *[None] * ctx.before, *(grad * slope for slope in slopes), None
+        return *[None] * ctx.before, *torch._foreach_mul(list(slopes), grad), None  # one launch
 
     op = define(name, f"{arguments}, bool with_gradients", 4, fake, gradients, save)
 

@@ -79,7 +79,7 @@ def exp_scan_total(events: Events, weights: Tensor, decay: Tensor) -> Tensor:
 def exp_scan_log_sum(events: Events, baseline: Tensor, weights: Tensor, decay: Tensor) -> Tensor:
     r""":math:`\sum_n \log(\mu[i_n] + x_n)` over the scored events, with ``x`` as in `exp_scan`.
 
-    On a CPU the value and the gradients come from one pass, with no array per event.
+    The value and the gradients come from one pass.
 
     Args:
         events, weights, decay: As in `exp_scan`.
@@ -90,17 +90,37 @@ def exp_scan_log_sum(events: Events, baseline: Tensor, weights: Tensor, decay: T
         >>> round(th.ops.exp_scan_log_sum(events, one[0, 0], one, np.log(2) * one).exp().item(), 6)
         1.5
     """
-    _check(events, weights, decay)
-    if baseline.shape != (events.num_types,):
-        raise ValueError(f"baseline has shape {list(baseline.shape)}, not [{events.num_types}].")
+    _check(events, weights, decay, baseline)
     data = (events.times, events.types, events.offsets, events.first_scored)
     if wants_reference():
         return reference.exp_scan_log_sum(*data, baseline, weights, decay)
     return _exp_scan_log_sum(*data, baseline, weights, decay)
 
 
-def _check(events: Events, weights: Tensor, decay: Tensor) -> None:
+def exp_log_likelihood(events: Events, baseline: Tensor, weights: Tensor, decay: Tensor) -> Tensor:
+    r"""The log-likelihood of exponential kernels with a constant baseline, in one pass.
+
+    It is `exp_scan_log_sum` for the weights times the decays, less the compensator.
+
+    Args:
+        events, baseline, decay: As in `exp_scan_log_sum`.
+        weights: The expected numbers of children, ``[D, D, C]``.
+
+    Example:
+        >>> half, events = torch.full((1, 1, 1), 0.5).double(), th.Events([0, 1, 1, 2.5], end=4)
+        >>> round(th.ops.exp_log_likelihood(events, half[0, 0], half, 4 * half).item(), 6)
+        -6.073172
+    """
+    _check(events, weights, decay, baseline)
+    data = (events.times, events.types, events.offsets, events.first_scored)
+    op = reference.exp_log_likelihood if wants_reference() else _exp_log_likelihood
+    return op(*data, events.starts, events.ends, events.counts, baseline, weights, decay)
+
+
+def _check(events: Events, weights: Tensor, decay: Tensor, baseline: Tensor | None = None) -> None:
     d, c = events.num_types, weights.shape[-1]
+    if baseline is not None and baseline.shape != (d,):
+        raise ValueError(f"baseline has shape {list(baseline.shape)}, not [{d}].")
     if weights.shape != (d, d, c) or decay.shape not in [(1, 1, c), (1, d, c), (d, d, c)]:
         raise ValueError(
             f"weights {list(weights.shape)} and decay {list(decay.shape)} do not suit {d} types. "
@@ -113,10 +133,8 @@ _INPUTS = (
     "Tensor weights, Tensor decay"
 )
 
-_LOG_SUM_INPUTS = (
-    "Tensor times, Tensor types, Tensor offsets, Tensor first_scored, Tensor baseline, "
-    "Tensor weights, Tensor decay"
-)
+_EVENTS = "Tensor times, Tensor types, Tensor offsets, Tensor first_scored"
+_LEARNED = "Tensor baseline, Tensor weights, Tensor decay"
 
 
 def _scan_gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -141,4 +159,7 @@ def _scan_gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
 _exp_scan = differentiable(
     "exp_scan", _INPUTS, lambda *x: x[-1].new_empty(x[0].shape), (5, 6), gradients=_scan_gradients
 )
-_exp_scan_log_sum = with_own_gradients("exp_scan_log_sum", _LOG_SUM_INPUTS)
+_exp_scan_log_sum = with_own_gradients("exp_scan_log_sum", f"{_EVENTS}, {_LEARNED}")
+_exp_log_likelihood = with_own_gradients(
+    "exp_log_likelihood", f"{_EVENTS}, Tensor starts, Tensor ends, Tensor counts, {_LEARNED}"
+)

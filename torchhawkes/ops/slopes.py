@@ -9,6 +9,8 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 # For each step: from the derivative d in its result r, those in its arguments.
 _RULES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "{} + {}": lambda d, r, a, b: (d, d),
@@ -32,6 +34,16 @@ class _Symbol:
 
     def __bool__(self) -> bool:
         raise ValueError("A formula cannot branch on its arguments. Use where(condition, a, b).")
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, arguments: Any, named: Any = None
+    ) -> Any:
+        if function not in _FUNCTIONS:
+            raise ValueError(
+                f"A formula cannot call {function.__name__}. Use exp, log, erf, erfcx and where."
+            )
+        return _FUNCTIONS[function](*arguments)
 
     def __neg__(self) -> "_Symbol":
         return _Symbol("-{}", self)
@@ -58,17 +70,21 @@ for _name, _sign in zip("add sub mul truediv and or lt le gt ge".split(), _SIGNS
 _where: Callable[..., Any] = functools.partial(_step, "where({}, {}, {})")
 # Constants are spelled with the lag, so that they have its shape and its precision.
 _ZERO, _ONE = _Symbol("0 * lag"), _Symbol("1 + 0 * lag")
-FUNCTIONS: dict[str, Any] = {
-    name: functools.partial(_step, f"{name}({{}})") for name in ("exp", "log", "erf", "erfcx")
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    torch.exp: functools.partial(_step, "exp({})"),
+    torch.log: functools.partial(_step, "log({})"),
+    torch.erf: functools.partial(_step, "erf({})"),
+    torch.special.erfcx: functools.partial(_step, "erfcx({})"),
+    torch.special.ndtr: lambda x: 0.5 + 0.5 * _step("erf({})", 0.5**0.5 * x),
+    torch.where: _where,
 }
-FUNCTIONS["where"] = _where
 
 
 def source_with_slopes(function: Callable[..., Any], count: int) -> str:
     """The source of ``(lag, low, high, p) -> (value, slopes)``, for a ``function`` of the value.
 
-    ``function`` must find `FUNCTIONS` among its globals, and take at most ``count`` parameters.
-    There is a slope for each parameter up to the last one that it uses.
+    ``function`` takes at most ``count`` parameters. There is a slope for each parameter up to the
+    last one that it uses.
     """
     parameters = [_Symbol(f"p[{n}]") for n in range(count)]
     value = function(*map(_Symbol, ("lag", "low", "high")), parameters)

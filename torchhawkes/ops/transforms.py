@@ -74,3 +74,27 @@ class _FirstOrder(torch.autograd.Function):
     @staticmethod
     def forward(slope: Tensor, *inputs: Tensor) -> Tensor:
         return slope.clone()
+
+
+def with_known_gradients(
+    value: Tensor, slopes: Sequence[Tensor], learned: Sequence[Tensor]
+) -> Tensor:
+    """``value``, whose gradients in ``learned`` have been found already."""
+    return _Known.apply(value, *slopes, *learned)
+
+
+class _Known(torch.autograd.Function):
+    @staticmethod
+    def forward(value: Tensor, *slopes_then_learned: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        count = len(ctx.saved_tensors) // 2
+        slopes, learned = ctx.saved_tensors[:count], ctx.saved_tensors[count:]
+        pairs = zip(first_order(slopes, learned), learned, strict=True)
+        return *[None] * (1 + count), *(grads[0] * slope.to(own) for slope, own in pairs)

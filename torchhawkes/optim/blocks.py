@@ -7,10 +7,7 @@ The unknowns are D groups of P, which do not interact, followed by S that all gr
 import numpy as np
 
 from torchhawkes.ops.cpu.runtime import Array, jit
-
-RIDGE = 1e-11  # relative to the diagonal; it settles directions that the data cannot tell apart
-LEAST_CURVATURE = 1e-30
-MAX_SWEEPS, FREE_SWEEPS = 30, 8  # after the latter, bounds are only added, so that it must end
+from torchhawkes.optim.batched_blocks import FREE_SWEEPS, LEAST_CURVATURE, MAX_SWEEPS, RIDGE
 
 
 @jit

@@ -9,10 +9,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from torchhawkes.checks import as_numpy
 from torchhawkes.optim import Vector
+from torchhawkes.optim.arrays import Array, library, placed
 
-Energy = Callable[[Vector], tuple[float, Vector]]  # minus the log density, and its gradient
+Energy = Callable[[Array], tuple[Array, Array]]  # minus the log density and its gradient, by rows
 
 TURN = math.pi / 2  # takes a Gaussian's draw to an independent one
 MAX_STEPS, ACCEPTANCE, DIVERGED = 48, 0.85, 50.0
@@ -30,27 +33,32 @@ class Gaussian(NamedTuple):
         return self.centre + rng.normal(size=(count, len(self.centre))) @ self.root.T
 
 
-def curvature_at(energy: Energy, point: Vector, steps: Vector) -> Gaussian:
+def curvature_at(
+    energy: Energy, point: Vector, steps: Vector, device: torch.device | None = None
+) -> Gaussian:
     """Laplace's approximation about a mode, from differences of the gradient over ``steps``."""
-    columns = [energy(point + move)[1] - energy(point - move)[1] for move in np.diag(steps)]
-    hessian = np.array(columns) / (2 * steps[:, None])
+    above, below = (energy(placed(point + own, device))[1] for own in map(np.diag, (steps, -steps)))
+    hessian = as_numpy(above - below) / (2 * steps[:, None])
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     return Gaussian(point, vectors / np.abs(values).clip(min=LEAST_CURVATURE) ** 0.5)
 
 
 class _State(NamedTuple):
-    """A point in the guess's standard coordinates, with the energy and its excess's gradient."""
+    """Each chain's point in the guess's coordinates, its energy, and its excess's gradient."""
 
-    place: Vector
-    energy: float
-    push: Vector
+    place: Array
+    energy: Array
+    push: Array
 
 
 class Chains:
-    """Several chains that share one guess and one step size.
+    """Several chains that share one guess and one step size, and move as one batch.
+
+    The host waits for a device only to tune the step size, and for the draws of a `run`.
 
     Args:
         tick: Is called after every move.
+        device: Where the energy takes its points. With None it takes arrays.
 
     Attributes:
         divergences: How many moves of the latest `run` lost track of the energy.
@@ -63,15 +71,18 @@ class Chains:
         count: int,
         rng: np.random.Generator,
         tick: Callable[[], object],
+        device: torch.device | None = None,
     ) -> None:
-        self.energy, self.guess, self.rng, self.tick = energy, guess, rng, tick
-        self.step, self.divergences, self.states = TURN / 2, 0, []
-        for place in rng.normal(size=(count, len(guess.centre))):
-            # Start apart, but not where a poor guess reaches and the density does not.
-            ceiling = self._state(0 * place).energy + 10 + 2 * len(place)
-            while not (state := self._state(place)).energy <= ceiling:
-                place = place / 2
-            self.states.append(state)
+        self.energy, self.rng, self.tick, self.device = energy, rng, tick, device
+        self.step, self.divergences = TURN / 2, 0
+        self._adopt(guess)
+        places = rng.normal(size=(count, len(guess.centre)))
+        # Start apart, but not where a poor guess reaches and the density does not.
+        ceiling = self._state(placed(0 * places[:1], device)).energy + 10 + 2 * len(guess.centre)
+        self.state = self._state(placed(places, device))
+        while (is_far := as_numpy(~(self.state.energy <= ceiling))).any():
+            places[is_far] /= 2
+            self.state = self._state(placed(places, device))
 
     def warm_up(self) -> None:
         """Tune the step size, and move the guess towards the mean and covariance of the draws."""
@@ -84,26 +95,34 @@ class Chains:
 
     def run(self, moves: int, adapts: bool = False) -> Vector:
         """``[chains, moves, P]``."""
-        places, self.divergences = np.empty((len(self.states), moves, len(self.guess.centre))), 0
-        for move, chain in np.ndindex(moves, len(self.states)):
-            self.states[chain], chance = self._move(self.states[chain])
-            places[chain, move] = self.states[chain].place
+        places, lost = [], 0
+        for move in range(moves):
+            with np.errstate(invalid="ignore", over="ignore"):
+                chances, is_lost = self._move()
+            places.append(self.state.place)
+            lost = lost + is_lost.sum()
             if adapts:
-                factor = math.exp((chance - ACCEPTANCE) * 2 / (move + 4))
+                factor = math.exp(float((chances - ACCEPTANCE).sum()) * 2 / (move + 4))
                 self.step = min(1.5 * TURN, max(0.01, self.step * factor))
             self.tick()
-        return self.guess.centre + places @ self.guess.root.T
+        self.divergences = int(lost)
+        return as_numpy(self.centre + library(self.root).stack(places, 1) @ self.root.T)
 
-    def _state(self, place: Vector) -> _State:
-        value, gradient = self.energy(self.guess.centre + self.guess.root @ place)
-        return _State(place, value, gradient @ self.guess.root - place)
+    def _adopt(self, guess: Gaussian) -> None:
+        self.guess = guess
+        self.centre, self.root = (placed(own, self.device) for own in guess)
 
-    def _move(self, start: _State) -> tuple[_State, float]:
-        """The next state, and the chance that its proposal had."""
+    def _state(self, places: Array) -> _State:
+        values, gradients = self.energy(self.centre + places @ self.root.T)
+        return _State(places, values, gradients @ self.root - places)
+
+    def _move(self) -> tuple[Array, Array]:
+        """Move every chain. Returns the proposals' chances, and which lost track of the energy."""
         angle, step = TURN * self.rng.uniform(0.8, 1.2), self.step * self.rng.uniform(0.6, 1.2)
-        count = math.ceil(angle / step)
-        step, here, speed = angle / count, start, self.rng.normal(size=len(start.place))
-        before, cos, sin = start.energy + speed @ speed / 2, math.cos(step), math.sin(step)
+        count, start, xp = math.ceil(angle / step), self.state, library(self.root)
+        step, here = angle / count, start
+        speed = placed(self.rng.normal(size=tuple(start.place.shape)), self.device)
+        before, cos, sin = start.energy + (speed**2).sum(1) / 2, math.cos(step), math.sin(step)
         for _ in range(min(count, MAX_STEPS)):
             speed = speed - step / 2 * here.push
             here, speed = (
@@ -111,11 +130,14 @@ class Chains:
                 cos * speed - sin * here.place,
             )
             speed = speed - step / 2 * here.push
-            if not (error := here.energy + speed @ speed / 2 - before) < DIVERGED:
-                self.divergences += 1
-                return start, 0.0
-        chance = math.exp(min(0.0, -float(error)))
-        return here if self.rng.random() < chance else start, chance
+            error = here.energy + (speed**2).sum(1) / 2 - before
+            is_lost = ~(error < DIVERGED)
+            speed = xp.where(is_lost[:, None], math.nan, speed)  # so that such a chain stays lost
+        chances = xp.where(is_lost, 0.0, xp.exp(-error.clip(min=0)))
+        takes = placed(self.rng.random(len(chances)), self.device) < chances
+        masks = (takes[:, None], takes, takes[:, None])
+        self.state = _State(*map(xp.where, masks, here, start))
+        return chances, is_lost
 
     def _refit(self, points: Vector) -> None:
         centre, root = self.guess
@@ -127,6 +149,6 @@ class Chains:
         trust = len(flat) / (len(flat) + 5 * size)
         standard = np.linalg.solve(root, offsets.T)
         covariance = trust * standard @ standard.T / len(flat) + (1 - trust) * np.eye(size)
-        self.guess = Gaussian(flat.mean(0), root @ np.linalg.cholesky(covariance))
+        self._adopt(Gaussian(flat.mean(0), root @ np.linalg.cholesky(covariance)))
         places = np.linalg.solve(self.guess.root, (points[:, -1] - self.guess.centre).T).T
-        self.states = [self._state(place) for place in places]
+        self.state = self._state(placed(places, self.device))

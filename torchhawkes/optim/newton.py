@@ -3,12 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
-from torchhawkes.optim import Vector
+from torchhawkes.optim import batched_blocks
+from torchhawkes.optim.arrays import Array, device_of, library, placed
 
 WIDEST = math.log(10)  # the most that a logarithm moves in one step
 LEAST_SHARE = 0.1  # that is left of an entry with a positive floor after one step
@@ -18,9 +20,13 @@ SLOW = 0.25  # if more than this share of the gain is left after a step, the cur
 
 
 class Position(NamedTuple):
-    point: Vector
+    point: Array
     value: float
-    gradient: Vector
+    gradient: Array
+
+    def on(self, device: torch.device | None) -> "Position":
+        """With tensors on ``device``, or else with arrays."""
+        return Position(placed(self.point, device), self.value, placed(self.gradient, device))
 
 
 class Problem(Protocol):
@@ -29,12 +35,12 @@ class Problem(Protocol):
     is_log: NDArray[np.bool_]
 
     @property
-    def lower(self) -> Vector: ...
+    def lower(self) -> Array: ...
 
     @property
-    def upper(self) -> Vector: ...
+    def upper(self) -> Array: ...
 
-    def __call__(self, point: Vector) -> tuple[float, Vector]: ...
+    def __call__(self, point: Array) -> tuple[float, Array]: ...
 
 
 class Curvature(Protocol):
@@ -43,7 +49,7 @@ class Curvature(Protocol):
     order: NDArray[np.int64]
     own: int
 
-    def at(self, point: Vector) -> Vector:
+    def at(self, point: Array) -> Array:
         """Positive blocks near the curvature at ``point``, as `blocks` takes them."""
 
     def refine(self) -> bool:
@@ -69,18 +75,18 @@ def descend(
         The last position, and whether less than ``tolerance`` is left to gain there. None means
         that no step helps.
     """
-    from torchhawkes.optim.blocks import bounded_step, update
-
-    order, own, floors, ceilings = curvature.order, curvature.own, problem.lower, problem.upper
-    radii, last = np.where(problem.is_log, 1.0, np.inf), np.zeros_like(floors)
-    is_floored = (floors > 0) & ~problem.is_log
-    blocks, age, before, step = curvature.at(here.point), 0, math.inf, np.empty_like(floors)
+    own, floors, ceilings = curvature.own, problem.lower, problem.upper
+    xp, device, solver = library(floors), device_of(floors), _solver(floors)
+    order, is_log = placed(curvature.order, device), placed(problem.is_log, device)
+    radii, last = placed(np.where(problem.is_log, 1.0, np.inf), device), xp.zeros_like(floors)
+    is_floored = (floors > 0) & ~is_log
+    blocks, age, before, step = curvature.at(here.point), 0, math.inf, xp.empty_like(floors)
     while iterations:
         point, value, gradient = here
-        lows = np.maximum(floors, np.where(is_floored, LEAST_SHARE * point, point - radii))
-        highs = np.minimum(ceilings, point + radii)
+        lows = xp.maximum(floors, xp.where(is_floored, LEAST_SHARE * point, point - radii))
+        highs = xp.minimum(ceilings, point + radii)
         given = (x[order] for x in (gradient, lows - point, highs - point))
-        step[order], gain, is_exact = bounded_step(blocks, own, *given)
+        step[order], gain, is_exact = solver.bounded_step(blocks, own, *given)
         is_unseen = is_exact and gain < rounding
         if (is_exact and gain < tolerance) or (is_unseen and gain > SLOW * before):
             return here, True
@@ -88,7 +94,9 @@ def descend(
             blocks, age = curvature.at(point), 0
             continue
         mark = here._replace(value=value + rounding) if is_unseen else here
-        there, length = _along(problem, mark, step, (lows, highs)) if gain > 0 else (None, 0.0)
+        there, length = (
+            _along(problem, mark, step, gain, (lows, highs)) if gain > 0 else (None, 0.0)
+        )
         is_poor = there is None or length < 1
         if there is None and not age and not curvature.refine():
             return here, None
@@ -97,15 +105,15 @@ def descend(
             record(here.value)
             move = here.point - point
             # A logarithm that turns back has gone too far, and one at its limit could go further.
-            radii = np.where(
-                move * last < 0, radii / 2, np.where(np.abs(move) > 0.99 * radii, 2 * radii, radii)
+            radii = xp.where(
+                move * last < 0, radii / 2, xp.where(xp.abs(move) > 0.99 * radii, 2 * radii, radii)
             )
-            radii, last = np.where(problem.is_log, radii.clip(0.01, WIDEST), np.inf), move
+            radii, last = xp.where(is_log, radii.clip(0.01, WIDEST), np.inf), move
             is_poor |= not 0.6 < (value - here.value) / gain < 1.4 and gain > 1e-4
         if is_poor:
             blocks, age = curvature.at(here.point), 0
         else:
-            update(blocks, own, move[order], (here.gradient - gradient)[order])
+            solver.update(blocks, own, move[order], (here.gradient - gradient)[order])
             age += 1
     return here, False
 
@@ -120,13 +128,13 @@ def hop(
     Args:
         ripple: About how much the kinks raise and lower the function.
     """
-    from torchhawkes.optim.blocks import bounded_step
-
-    blocks, order, best = curvature.at(here.point), curvature.order, here
+    xp, bounded_step = library(here.point), _solver(here.point).bounded_step
+    order = placed(curvature.order, device_of(here.point))
+    blocks, best = curvature.at(here.point), here
     room = [(bound - here.point)[order] for bound in (problem.lower, problem.upper)]
 
-    def pulled(entry: int, force: float) -> tuple[Vector, float]:
-        gradient, step = here.gradient.copy(), np.empty_like(here.point)
+    def pulled(entry: int, force: float) -> tuple[Array, float]:
+        gradient, step = 1 * here.gradient, xp.empty_like(here.point)
         gradient[entry] -= force
         step[order], gain, _ = bounded_step(blocks, curvature.own, gradient[order], *room)
         return (here.point + step).clip(problem.lower, problem.upper), gain
@@ -142,17 +150,30 @@ def hop(
     return best
 
 
+def _solver(like: Array) -> Any:
+    """The module that solves blocks of this kind. That for arrays is compiled."""
+    if device_of(like) is not None:
+        return batched_blocks
+    from torchhawkes.optim import blocks
+
+    return blocks
+
+
 def _along(
-    problem: Problem, here: Position, step: Vector, bounds: tuple[Vector, Vector]
+    problem: Problem, here: Position, step: Array, gain: float, bounds: tuple[Array, Array]
 ) -> tuple[Position | None, float]:
     """The first of ever shorter steps that gains enough, and its length."""
-    length, slope = 1.0, float(np.einsum("i,i", step, here.gradient))
+    xp, length, slope = library(step), 1.0, None
     for _ in range(TRIES):
         point = (here.point + length * step).clip(*bounds)
         if length == 1:  # land on a bound exactly, whatever the rounding
-            point = np.where(step <= bounds[0] - here.point, bounds[0], point)
-            point = np.where(step >= bounds[1] - here.point, bounds[1], point)
+            point = xp.where(step <= bounds[0] - here.point, bounds[0], point)
+            point = xp.where(step >= bounds[1] - here.point, bounds[1], point)
         found = Position(point, *problem(point))
+        # The slope is at most twice the gain that was expected, so a good step need not read it.
+        if found.value < here.value - 2e-4 * gain:
+            return found, length
+        slope = slope or float(xp.einsum("i,i", step, here.gradient))
         if found.value < here.value + 1e-4 * length * slope:
             return found, length
         excess = found.value - here.value - length * slope

@@ -39,6 +39,8 @@ class Trainer:
         takes_noise: Whether that loss may be a random estimate.
         rank: Its place among the trainers that `fit` chooses from, or that a refusal suggests.
         default_for: `fit` chooses it only for models with this feature. None means never.
+        gains_from_gpu: Whether its work lies in passes over the events, so that the command line
+            takes a GPU for a large fit.
         checkpoint: What `fit` was given, for a trainer that can resume.
 
     Example:
@@ -59,6 +61,7 @@ class Trainer:
     takes_noise: ClassVar[bool] = True
     rank: ClassVar[int]
     default_for: ClassVar[Feature | None] = Feature.NONE
+    gains_from_gpu: ClassVar[bool] = False
     records_start: ClassVar[bool] = False  # whether its history begins before the first iteration
     checkpoint: Checkpoint | None = None
 
@@ -155,7 +158,7 @@ class Trainer:
         converged, message, status = stop
         result = self.result(model, converged, run.history)
         own = (message or result.message, run.history, run.imputed, status or result.status)
-        return FitResult(model, converged, *own, run.passes)
+        return FitResult(model, converged, *own, run.passes, run.device)
 
     def iterate(self, model: Any, events: Any, run: Run) -> Stop:
         """Initialize the model and improve it, reporting to ``run``."""

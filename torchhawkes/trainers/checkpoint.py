@@ -16,7 +16,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchhawkes import files, interrupts
-from torchhawkes.checks import finite_number
+from torchhawkes.checks import as_numpy, finite_number
 from torchhawkes.packing import pack, unpack
 from torchhawkes.trainers.fingerprints import described, require_same, settings, subject
 
@@ -170,11 +170,11 @@ class Journal:
     def keep(self, point: Any, found: Evaluation, kind: str = "") -> Evaluation:
         """Note an evaluation, and return it."""
         if self.opening is not None:
-            self.entries[_key(point, kind)] = (found[0], found[1].copy())
+            self.entries[_key(point, kind)] = (found[0], as_numpy(found[1]).copy())
             if self.saver.is_due:
                 self.saver.save({**self.opening, "journal": self.entries})
         return found
 
 
 def _key(point: Any, kind: str) -> str:
-    return kind + hashlib.sha256(point.tobytes()).hexdigest()[:32]
+    return kind + hashlib.sha256(as_numpy(point).tobytes()).hexdigest()[:32]

@@ -5,14 +5,12 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from torchhawkes.checks import as_numpy, positive_number, whole_number
 from torchhawkes.data import Bins, Data, Events, Store
 from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.optim import Vector
+from torchhawkes.optim.arrays import Array, library
 from torchhawkes.optim.newton import Position
 from torchhawkes.parameters import Role
 from torchhawkes.trainers.backgrounds import relearn_background
@@ -53,6 +51,7 @@ class Descent(Trainer):
         penalty: One of `penalties`. The result's history includes it.
     """
 
+    gains_from_gpu = True
     takes = (Events, Store, Bins)
     takes_noise, records_start = False, True
 
@@ -73,7 +72,9 @@ class Descent(Trainer):
         model.initialize(events)
         found = run.resume()
         objective = self.objective(model, events)
-        objective.lower = found["lower"] if "lower" in found else _floors(objective)
+        objective.lower = (
+            objective.placed(found["lower"]) if "lower" in found else _floors(objective)
+        )
         objective.journal = Journal(run.saver)
         stop = self._settle(objective, run, found)
         run.passes = objective.passes
@@ -97,10 +98,9 @@ class Descent(Trainer):
         else:
             return Stop(False, "The kernel's corners did not settle. Fit it again.", Status.STUCK)
         point, message = objective.read(), self.result(model, True, run.history).message
-        if (
-            at_limit := objective.is_log & ((point <= objective.lower) | (point >= objective.upper))
-        ).any():
-            name = objective.name_of(int(at_limit.argmax()))
+        if name := objective.first_logarithm(
+            (point <= objective.lower) | (point >= objective.upper)
+        ):
             message += f" {name} is at the end of its range, so another family may suit better."
         return Stop(True, message)
 
@@ -126,15 +126,15 @@ class Descent(Trainer):
 
     def _minimise(
         self, objective: Objective, run: Run, search: int, resumed: Any
-    ) -> tuple[Vector, Stop]:
+    ) -> tuple[Array, Stop]:
         def opening() -> dict[str, Any]:
-            return run.state(position=here, lower=objective.lower, search=search)
+            return run.state(position=here.on(None), lower=as_numpy(objective.lower), search=search)
 
         def record(value: float) -> None:
             run.record(value * objective.scale)
 
         if resumed:
-            here = Position(*resumed)
+            here = Position(*resumed).on(objective.device)
         else:
             objective.journal.end()
             point = objective.read()
@@ -147,8 +147,7 @@ class Descent(Trainer):
             before = here.value
             objective.journal.begin(opening)
             here, slope = self.descend(objective, here, min(run.left, length), record)
-            if (runaway := objective.is_log & (np.abs(here.point) > RUNAWAY)).any():
-                name = objective.name_of(int(runaway.argmax()))
+            if name := objective.first_logarithm(abs(here.point) > RUNAWAY):
                 return here.point, Stop(
                     False,
                     f"{name} ran off without limit. Hold it with learn=False.",
@@ -166,15 +165,16 @@ class Descent(Trainer):
         return here.point, Stop(False)
 
 
-def _floors(objective: Objective) -> Vector:
+def _floors(objective: Objective) -> Array:
     """The lower bounds, with no decay so slow that the data cannot tell it from a slower one.
 
     A decay that starts lower keeps its value as its bound. Its weight may be huge, so raising the
     decay alone would ruin the start.
     """
-    lower, span, start = objective.lower.copy(), objective.whole.span, objective.read()
+    lower, span, start = 1 * objective.lower, objective.whole.span, objective.read()
+    xp = library(lower)
     for part, piece in objective.pieces.items():
         if part.role is Role.DECAY and span > 0:
-            least = np.log(SLOWEST / span / as_numpy(part.scale))  # type: ignore[attr-defined]
-            lower[piece] = np.maximum(lower[piece], np.minimum(least.ravel(), start[piece]))
+            least = xp.log(SLOWEST / span / objective.placed(part.scale.double()))  # type: ignore[attr-defined]
+            lower[piece] = xp.maximum(lower[piece], xp.minimum(least.ravel(), start[piece]))
     return lower

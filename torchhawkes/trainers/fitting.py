@@ -5,6 +5,7 @@ import os
 
 import torch
 
+from torchhawkes.checks import within_device_memory
 from torchhawkes.data import Bins, Clicks, Counts, Events, Store
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Conversions, Hawkes, renewal
@@ -13,6 +14,7 @@ from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.results import FitResult
 
 
+@within_device_memory()
 def fit(
     model: Hawkes | Conversions,
     events: Events | Store | Counts | Bins | Clicks,

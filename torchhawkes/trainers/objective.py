@@ -1,5 +1,6 @@
 """A loss as a function of one flat vector, for full-batch optimisers."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -8,13 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from torchhawkes.checks import OutOfRange
+from torchhawkes.checks import OutOfRange, as_numpy
 from torchhawkes.data import Data, Store, Totals
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, store_sums
 from torchhawkes.optim import Vector
+from torchhawkes.optim.arrays import Array, library, numbers
 from torchhawkes.optim.compass import compass
 from torchhawkes.optim.flat import Flat, joined
 from torchhawkes.parameters import Described, Role, learned, searched
@@ -29,6 +32,7 @@ class Objective(Flat):
 
     Args:
         totals: If ``events`` is a shard, those of all the data. The loss is then its share.
+        stays: Keep the vectors on the model's device, if that is no CPU.
 
     Attributes:
         journal: Where evaluations are kept for a checkpoint.
@@ -41,8 +45,10 @@ class Objective(Flat):
         loss: Loss,
         penalty: Penalty,
         totals: Totals | None = None,
+        stays: bool = False,
     ) -> None:
-        super().__init__(learned(model))
+        is_away = stays and model.device.type != "cpu"
+        super().__init__(learned(model), model.device if is_away else None)
         self.model, self.events, self.penalty = model, events, penalty
         self.loss = loss.for_training(not isinstance(events, Store) or events.num_pieces == 1)
         self.whole, self.journal = totals or events, Journal(Saver())
@@ -55,25 +61,47 @@ class Objective(Flat):
         self.scale, self.size = loss.scale(self.whole), loss.size(self.whole)
 
     def __call__(
-        self, point: Vector, must_exist: bool = False, penalised: bool = True
-    ) -> tuple[float, Vector]:
+        self, point: Array, must_exist: bool = False, penalised: bool = True
+    ) -> tuple[float, Array]:
         """The value and the gradient at ``point``, which the model keeps.
 
         Where either does not exist the value is infinite, or with ``must_exist`` an error.
         """
         self.write(point)
         kind = "" if penalised else "plain"
-        known = self.journal.recall(point, kind)
-        return known or self.journal.keep(point, self._evaluate(must_exist, penalised), kind)
+        if known := self.journal.recall(point, kind):
+            return known[0], self.placed(known[1])
+        return self.journal.keep(point, self._evaluate(must_exist, penalised), kind)
 
-    def _evaluate(self, must_exist: bool, penalised: bool) -> tuple[float, Vector]:
+    def at_each(self, points: Array, is_wanted: Array) -> tuple[Array, Array]:
+        """The values and gradients at a batch of points. It does not wait for a device.
+
+        A value is infinite where it does not exist, or is not wanted.
+        """
+        xp = library(points)
+        values, gradients = xp.full_like(points[:, 0], math.inf), xp.zeros_like(points)
+        for n, point in enumerate(points):
+            if self.device is not None:
+                self.write(point)
+                with contextlib.suppress(OutOfRange):
+                    values[n], gradients[n] = self._differentiated(penalised=True)
+            elif is_wanted[n]:
+                values[n], gradients[n] = self(point)
+        exists = is_wanted & xp.isfinite(values) & xp.isfinite(gradients).all(1)
+        return xp.where(exists, values, math.inf), xp.where(exists[:, None], gradients, 0.0)
+
+    def _differentiated(self, penalised: bool) -> tuple[Tensor, Array]:
         self.passes += 1
+        value = self.total(self.model, self.events) / self.size / self.scale
+        if self.penalty and penalised:
+            value = value + self.penalty.of(self.model.adjacency)
+        return value.detach(), self.gradient(value)
+
+    def _evaluate(self, must_exist: bool, penalised: bool) -> tuple[float, Array]:
         try:
-            value = self.total(self.model, self.events) / self.size / self.scale
-            if self.penalty and penalised:
-                value = value + self.penalty.of(self.model.adjacency)
-            gradient = self.gradient(value)
-            if not (value.isfinite() and np.isfinite(gradient).all()):
+            found, gradient = self._differentiated(penalised)
+            value, has_gradient = numbers(found, library(gradient).isfinite(gradient).all())
+            if not (math.isfinite(value) and has_gradient):
                 fix = "Leave them to the data."
                 if self.model.baseline.has_roots:
                     fix += " With no baseline, the kernel must reach across every gap."
@@ -81,8 +109,14 @@ class Objective(Flat):
         except OutOfRange:
             if must_exist:
                 raise
-            return math.inf, np.zeros_like(self.lower)
-        return value.item(), gradient
+            return math.inf, library(self.lower).zeros_like(self.lower)
+        return value, gradient
+
+    def first_logarithm(self, is_chosen: Array) -> str | None:
+        """The name of the first part that has a chosen entry, among the logarithms."""
+        entries = np.flatnonzero(self.is_log)
+        chosen = entries[as_numpy(is_chosen[self.placed(entries)])]
+        return self.name_of(chosen[0]) if len(chosen) else None
 
     def unpenalised(self, point: Vector) -> tuple[float, Vector]:
         return self(point, penalised=False)

@@ -45,6 +45,7 @@ class QP(Trainer):
         0.5
     """
 
+    gains_from_gpu = True
     serves = Feature.IMPACT | Feature.CHANGING | Feature.SMOOTH_PENALTIES
     losses = (LSE,)
 

@@ -5,6 +5,8 @@ import enum
 import warnings
 from typing import Any
 
+import torch
+
 from torchhawkes.data import Events
 from torchhawkes.models.outlasting import far_smaller_radius
 
@@ -68,6 +70,7 @@ class FitResult:
         status: Why it stopped, as a `Status`.
         passes: The work done, in passes over the events. A sample counts by its share of them. The
             choice of a start is not counted, nor is any work before a fit was resumed.
+        device: Where the fit ran. Lightning may train on another device than the model's.
 
     Example:
         >>> result = th.fit(th.Hawkes(1), th.Hawkes(1, baseline=1.0, adjacency=0.5).simulate(500))
@@ -82,8 +85,11 @@ class FitResult:
     imputed: list[Events] = dataclasses.field(default_factory=list, repr=False)
     status: Status = None  # type: ignore[assignment]
     passes: float = 0.0
+    device: torch.device = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
+        if self.device is None:
+            object.__setattr__(self, "device", getattr(self.model, "clicks", self.model).device)
         if self.status is None:
             object.__setattr__(self, "status", Status.CONVERGED if self.converged else Status.LIMIT)
 

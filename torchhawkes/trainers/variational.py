@@ -51,6 +51,7 @@ class Variational(MM):
         [True, True, True, False, False, False]
     """
 
+    gains_from_gpu = True
     takes = (Events,)
     serves = MM.serves & ~Feature.PENALTIES  # its prior does that job
     needs = default_for = Feature.COMMUNITIES

@@ -37,6 +37,7 @@ class WienerHopf(Trainer):
         0.5
     """
 
+    gains_from_gpu = True
     serves, needs, losses = Feature.LINK, Feature.BINS, ()
 
     def check(self, model: Hawkes) -> None:

@@ -83,8 +83,8 @@ def test_the_density_has_the_gradient_of_its_values(parts):
         guess.centre + 0.01 * rng.normal(size=len(guess.centre)),
         1e-6 * rng.normal(size=len(guess.centre)),
     )
-    change = density(point + move)[0] - density(point - move)[0]
-    assert change == pytest.approx(2 * density(point)[1] @ move, rel=2e-3)
+    values, gradients = density(np.stack([point + move, point - move, point]))
+    assert values[0] - values[1] == pytest.approx(2 * gradients[2] @ move, rel=2e-3)
 
 
 def test_a_long_record_gives_the_standard_errors_and_leaves_the_model_alone():

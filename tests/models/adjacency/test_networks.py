@@ -47,7 +47,7 @@ def against_dense(model, events, monkeypatch):
     found = value_and_gradient(lambda: model(events), model)
     with monkeypatch.context() as patch:
         patch.setenv("TORCHHAWKES_BACKEND", "reference")
-        patch.setattr(intensities, "response", th.Hawkes.response)
+        patch.setattr(intensities, "response", lambda own, data, **_: own.response(data))
         assert_close(found, value_and_gradient(lambda: model(events), model), rtol=1e-9, atol=1e-10)
 
 
@@ -76,9 +76,9 @@ def test_it_is_the_dense_model(kind, kernel, parts, monkeypatch):
 @pytest.mark.parametrize("kernel", ["exponential", "gaussian"])
 def test_triton(kind, kernel, use_backend, monkeypatch):
     device, small = use_backend("triton"), kernel == "exponential"
-    for name in ("scan.TILE", "scan.MAX_SPANS", "edges.EVENTS") * small:
-        monkeypatch.setattr(f"torchhawkes.ops.gpu.{name}", 8)
-    for name in ("scan.MAX_SOURCES", "edges.EDGES") * small:
+    if small:
+        monkeypatch.setattr("torchhawkes.ops.gpu.edges.EVENTS", 8)
+    for name in ("lane_scan.LEAST_STEPS", "edges.EDGES") * small:
         monkeypatch.setattr(f"torchhawkes.ops.gpu.{name}", 2)
     model = build(kind, kernel, components=1, impact="power")[0].to(device)
     against_dense(model, awkward_events(4, 9).to(device), monkeypatch)

@@ -12,6 +12,7 @@ from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
+from torchhawkes.optim.arrays import Array, device_of, library, placed, solve
 from torchhawkes.optim.flat import Flat, joined
 from torchhawkes.parameters import Described, Role
 
@@ -31,26 +32,38 @@ class _ClusterSizes(NamedTuple):
     """
 
     piece: slice
-    scales: Vector
+    scales: Array
+    identity: Array
     events: int
 
-    def add(self, point: Vector, gradient: Vector) -> float:
-        """Its term's value. It adds the term's gradient to ``gradient``."""
-        identity = np.eye(len(self.scales))
-        rest = identity - (self.scales * point[self.piece].reshape(self.scales.shape)).sum(-1)
-        square = rest @ rest.T + identity / (4 * self.events)
-        gradient[self.piece] -= (np.linalg.solve(square, rest)[..., None] * self.scales).ravel()
-        return np.linalg.slogdet(square)[1] / 2
+    def add(self, points: Array, gradients: Array) -> Array:
+        """Its term's values. It adds the term's gradients to ``gradients``."""
+        weights = self.scales * points[:, self.piece].reshape(-1, *self.scales.shape)
+        rest = self.identity - weights.sum(-1)
+        square = rest @ rest.mT + self.identity / (4 * self.events)
+        slopes = solve(square, rest)[..., None] * self.scales
+        gradients[:, self.piece] -= slopes.reshape(len(points), -1)
+        return library(points).linalg.slogdet(square)[1] / 2
 
 
 class Prior:
     """Minus the log density of the entries of ``flat``, those of a ``model`` set up for ``events``.
 
+    Args:
+        device: Where it takes its batches of points. With None it takes arrays.
+
     Attributes:
         lower, upper: The bounds of ``flat``, within the supports of the ``given`` priors.
     """
 
-    def __init__(self, flat: Flat, model: Hawkes, events: Events, given: Priors) -> None:
+    def __init__(
+        self,
+        flat: Flat,
+        model: Hawkes,
+        events: Events,
+        given: Priors,
+        device: torch.device | None = None,
+    ) -> None:
         point, self.lower, self.upper = flat.read(), flat.lower.copy(), flat.upper.copy()
         self.is_exp = flat.each(lambda part: part.is_log and vars(part).get("least", -1) >= 0) > 0
         flat.write(0 * point)
@@ -68,17 +81,31 @@ class Prior:
         if is_plain and weights.quantity in flat.pieces and weights.quantity not in replaced:
             scales = weights.quantity.scale * (1 if weights.mask is None else weights.mask)
             self.clusters = _ClusterSizes(
-                flat.pieces[weights.quantity], as_numpy(scales), events.num_scored
+                flat.pieces[weights.quantity],
+                placed(scales, device),
+                placed(np.eye(len(scales)), device),
+                events.num_scored,
             )
+        defaults = (self.is_rate, self.centres, self.precisions, self.pulls)
+        self.defaults = [placed(own, device) for own in defaults]
 
-    def __call__(self, point: Vector) -> tuple[float, Vector]:
-        rates = np.where(self.is_rate, point, 1)
-        logs = np.log(rates)
-        apart = np.where(self.is_rate, logs, point) - self.centres
-        value = self.precisions @ apart**2 / 2 + self.pulls @ point + logs.sum()
-        gradient = (self.precisions * apart + self.is_rate) / rates + self.pulls
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        xp, (is_rate, centres, precisions, pulls) = library(points), self.defaults
+        rates = xp.where(is_rate, points, 1.0)
+        logs = xp.log(rates)
+        apart = xp.where(is_rate, logs, points) - centres
+        values = apart**2 @ precisions / 2 + points @ pulls + logs.sum(1)
+        gradients = (precisions * apart + is_rate) / rates + pulls
         if self.clusters is not None:
-            value += self.clusters.add(point, gradient)
+            values += self.clusters.add(points, gradients)
+        if self.given:  # laws of the user's own keep their tensors on the CPU
+            found = zip(*map(self._of_given, as_numpy(points)), strict=True)
+            own, slopes = (placed(np.array(each), device_of(points)) for each in found)
+            values, gradients = values + own, gradients + slopes
+        return values, gradients
+
+    def _of_given(self, point: Vector) -> tuple[float, Vector]:
+        value, gradient = 0.0, np.zeros_like(point)
         for piece, shape, law in self.given:
             raw, is_exp = torch.tensor(point[piece], requires_grad=True), self.is_exp[piece][0]
             natural = torch.tensor(self.slopes[piece]) * (raw.exp() if is_exp else raw)

@@ -13,7 +13,7 @@ from torchhawkes.analysis.posterior.diagnostics import Diagnostics, mixing
 from torchhawkes.analysis.posterior.draws import CHAINS, Posterior
 from torchhawkes.analysis.posterior.priors import Priors
 from torchhawkes.analysis.uncertainty import RADIUS, UncertaintyWarning, current_values
-from torchhawkes.checks import as_numpy, require_memory, whole_number
+from torchhawkes.checks import as_numpy, require_memory, whole_number, within_device_memory
 from torchhawkes.data import Bins, Clicks, Counts, Events
 from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.optim import Vector
@@ -34,6 +34,7 @@ class _Request(NamedTuple):
     approximate: bool
 
 
+@within_device_memory()
 def posterior(
     model: Hawkes | Conversions,
     events: Events | Counts | Bins | Clicks,
@@ -114,20 +115,21 @@ def _of_hawkes(model: Hawkes, events: Events, request: _Request) -> Posterior:
     density = Density(model, events, priors)
     guess, flat = density.laplace(), density.objective
     free, diagnostics = _draw(density, guess, request)
-    points = torch.from_numpy(np.stack([density.raw(own) for own in free]))
+    points = torch.as_tensor(density.raw(flat.placed(free))).cpu()
     names = {id(tensor): name for name, tensor in model.named_parameters()}
     raws = {
         names[id(part.raw)]: points[:, piece].view(samples, *part.raw.shape)
         for part, piece in flat.pieces.items()
     }
-    flat.write(density.raw(guess.centre))
+    flat.write(density.raw(flat.placed(guess.centre[None]))[0])
     least = {
         name: 0.0
         for name, part in flat.parts.items()
         if part.role is not Role.EFFECT and not part.is_log and (part.lower_bound() >= 0).all()
     }
     draws = Posterior(model, {}, diagnostics, priors, least | {RADIUS: 0.0}, raws)
-    values = [current_values(own) for own in progress(draws.models(), "Draws", total=samples)]
+    on_host = dataclasses.replace(draws, model=copy.deepcopy(model).cpu())  # as the draws are
+    values = [current_values(own) for own in progress(on_host.models(), "Draws", total=samples)]
     held = searched(model)
     stacked = {n: torch.stack([own[n] for own in values]) for n in values[0] if n not in held}
     return dataclasses.replace(draws, samples=stacked)
@@ -140,7 +142,7 @@ def _draw(density: Density, guess: Gaussian, request: _Request) -> tuple[Vector,
         return guess.draw(rng, samples), Diagnostics("laplace", 1.0, samples, 0.0)
     moves = max(LEAST_MOVES, -(-samples // CHAINS))
     with progress(name="Posterior", unit=" moves") as bar:
-        chains = Chains(density, guess, CHAINS, rng, bar.update)
+        chains = Chains(density, guess, CHAINS, rng, bar.update, density.device)
         chains.warm_up()
         points, divergences = chains.run(moves), chains.divergences
         while True:
@@ -156,7 +158,8 @@ def _draw(density: Density, guess: Gaussian, request: _Request) -> tuple[Vector,
 
 def _matches(density: Density, guess: Gaussian, rng: np.random.Generator) -> bool:
     places = rng.normal(size=(TRIALS, len(guess.centre)))
-    excess = [density(guess.centre + guess.root @ own)[0] - own @ own / 2 for own in places]
+    excess = as_numpy(density(density.objective.placed(guess.centre + places @ guess.root.T))[0])
+    excess = excess - np.square(places).sum(1) / 2
     return bool(np.isfinite(excess).all() and np.std(excess) < MISMATCH)
 
 
@@ -169,10 +172,14 @@ def _of_conversions(model: Conversions, clicks: Clicks, request: _Request) -> Po
     )
     centre = as_numpy(model.intercept).copy()
 
-    def energy(point: Vector) -> tuple[float, Vector]:
+    def energy_at(point: Vector) -> tuple[float, Vector]:
         model.intercept.data.copy_(torch.from_numpy(point))
         value = -model.conversion_log_likelihood(clicks)
         return value.item(), as_numpy(torch.autograd.grad(value, model.intercept)[0])
+
+    def energy(points: Vector) -> tuple[Vector, Vector]:
+        values, gradients = zip(*map(energy_at, points), strict=True)
+        return np.array(values), np.array(gradients)
 
     levels = torch.from_numpy(curvature_at(energy, centre, np.full(2, 1e-3)).draw(rng, samples))
     model.intercept.data.copy_(torch.from_numpy(centre))

@@ -26,7 +26,7 @@ def run(config: DictConfig, folder: Path) -> None:
 def _compare(config: DictConfig, folder: Path) -> None:
     import polars as pl
 
-    from torchhawkes.cli import results
+    from torchhawkes.cli import devices, results
 
     events, truth = inputs.events(config)
     if not (names := [name for name, kernel in config.families.items() if kernel is not None]):
@@ -36,7 +36,9 @@ def _compare(config: DictConfig, folder: Path) -> None:
         config.kernel = config.families[name]
         models.append(configured.model(config, events))
     options = {"criterion": config.criterion, "held_out": config.held_out, "seed": config.seed}
-    selection = th.select(models, events, **options)
+    places = [devices.for_a_fit(config, own, events, th.trainers.Newton) for own in models]
+    device = max(places, key=lambda own: own.type != "cpu")
+    selection = th.select([own.to(device) for own in models], events.to(device), **options)
     print(selection)
     trials, chosen = selection.trials, names[selection.best.model]
     columns = {
@@ -49,5 +51,6 @@ def _compare(config: DictConfig, folder: Path) -> None:
     th.write_table(pl.DataFrame(columns), folder / TABLE)
     print(f"\n{chosen} is the simplest family that the events cannot tell from the best.")
     config.kernel = config.families[chosen]
+    selection.result.model.cpu()
     settings, trainer = configured.as_yaml(config), th.trainers.LBFGS()
     results.report(selection.result, events, truth, folder, settings, None, config.report, trainer)

@@ -32,10 +32,11 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
 
     trainer = None if configured.leaves_the_choice(config, folder) else configured.trainer(config)
     penalty = configured.penalty(config)
-    device, checkpoint = devices.chosen(config), running.checkpoint(config, folder, trainer)
+    devices.chosen(config)  # a mistake in it should not wait for a long read
+    checkpoint = running.checkpoint(config, folder, trainer)
     if isinstance(trainer, th.trainers.Lightning):
         trainer.options.setdefault("default_root_dir", str(folder))
-    configured.build(config.kernel)  # a mistake in it should not wait for a long read
+    configured.build(config.kernel)  # likewise
     earlier = None if config.start_from is None else models.saved_hawkes(config.start_from)
     observed, truth = inputs.observed(config, earlier)
     events = observed.outline if isinstance(observed, th.Counts) else observed
@@ -57,15 +58,14 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
                 "select and held_out need one process, and select takes neither held_out nor "
                 "start_from. Leave one out."
             )
+    model = earlier or configured.model(config, events)
+    trainer = trainer or configured.default_trainer(config, model, own, checkpoint)
+    device = devices.for_a_fit(config, model, own, trainer)
     if is_choice:
-        trainer = trainer or configured.default_trainer(
-            config, configured.model(config, events), own
-        )
         result = _select(config, events.to(device), trainer)
     else:
-        model = (earlier or configured.model(config, events)).to(device)
+        model = model.to(device)
         own = own.to(device) if hasattr(own, "to") else own  # counts stay on the CPU
-        trainer = trainer or configured.default_trainer(config, model, own, checkpoint)
         if config.held_out is not None:
             share, trial = config.held_out, configured.trainer(config)
             extra["held_out"] = -th.held_out_likelihood(

@@ -15,6 +15,7 @@ def main(arguments: list[str]) -> None:
 
 def run(config: DictConfig, folder: Path) -> None:
     from torchhawkes.analysis.reporting.page import describe
+    from torchhawkes.cli import devices
 
     configured.require_new(config, path := folder / "events.csv")
     if config.run is None and config.data.get("simulate", {}).get("truth"):
@@ -29,8 +30,8 @@ def run(config: DictConfig, folder: Path) -> None:
         raise ValueError(
             "This model is of counts. Use forecast, or model.simulate_counts in Python."
         )
-    events = model.simulate(
-        end, config.seed, sequences=config.sequences, max_events=config.max_events
-    )
+    model = model.to(devices.chosen(config))
+    options = {"sequences": config.sequences, "max_events": config.max_events}
+    events = model.simulate(end, config.seed, **options).to("cpu")
     th.write_table(th.event_table(events), path)
     print(f"{describe(events)}\nSaved in {path}")

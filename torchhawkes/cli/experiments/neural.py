@@ -65,10 +65,12 @@ def run(config: DictConfig, folder: Path) -> None:
         "type_names": data.type_names,
         "converged": module.converged,
         "message": message.strip(),
+        "device": str(trainer.strategy.root_device),
         **scores,
     }
     results.save(model, summary, folder, configured.as_yaml(config))
-    print(f"\n{len(data.splits['train']):,} training events. {summary['message']}\n")
+    print(f"\n{len(data.splits['train']):,} training events. {summary['message']}")
+    print(f"It ran on {summary['device']}.\n")
     print(f"{'':<26}{'dev':>10}{'test':>10}")
     for measure in scores["dev"]:
         print(f"{measure:<26}{scores['dev'][measure]:>10.4f}{scores['test'][measure]:>10.4f}")

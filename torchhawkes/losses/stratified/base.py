@@ -101,13 +101,22 @@ class Sampler(ABC):
     @without_autocast
     def total(self, model: Hawkes) -> Tensor:
         """An unbiased estimate of the loss's total."""
-        if not self.suits(model):
+        self.suit(model)
+        with model.kernel.held():
+            return self.estimate(model)
+
+    def suit(self, model: Hawkes) -> None:
+        """`prepare`, unless it has been prepared for a model like this one."""
+        if not (self.is_ready and self.edges.mark == (model.impact and model.impact.name)):
             if model.impact is not None:  # which raises if the marks' effects overflow
                 model.impact(model.impact.column(self.events))
             window = plain(model.kernel.window())
             lasting(lambda: self.prepare(model, window))
-        with model.kernel.held():
-            return self.estimate(model)
+
+    @property
+    def layout(self) -> tuple[Any, ...]:
+        """A key that changes whenever `prepare` gives a call other tensors to read."""
+        return self.edges.mark, self.size
 
     @abstractmethod
     def estimate(self, model: Hawkes) -> Tensor:
@@ -127,10 +136,6 @@ class Sampler(ABC):
             rows = slices.order.new_zeros(2 * len(slices.sizes))
             self._edges = Edges(mark, slices, len(near.sizes), rows)
         self.is_ready = True
-
-    def suits(self, model: Hawkes) -> bool:
-        """Whether it has been prepared for a model like this one."""
-        return self.is_ready and self.edges.mark == (model.impact and model.impact.name)
 
     def state_dict(self) -> dict[str, Any]:
         return {"position": int(self.state[1])}

@@ -80,10 +80,7 @@ class PairSampler(Sampler):
         self.strata, self.draws_per_call = PairStrata(events, loss.max_lag), loss.rounds
         self.allocation = Allocation(self.strata, loss.samples // loss.rounds, loss.smoothing)
         self.size = self.allocation.budget * loss.rounds
-
-    def prepare(self, model: Hawkes, window: Tensor) -> None:
-        super().prepare(model, window)
-        self.pulls = -2 * self.events.counts.double()
+        self.pulls = -2 * events.counts.double()
 
     def estimate(self, model: Hawkes) -> Tensor:
         baseline, response, rounds = model.baseline, self.response(model), self.draws_per_call

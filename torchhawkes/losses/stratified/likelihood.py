@@ -109,6 +109,10 @@ class EventSampler(Sampler):
         self.size = len(self.events) if self.is_exact else len(self.slices.sizes)
 
     @property
+    def layout(self) -> tuple[Any, ...]:
+        return *super().layout, self.is_exact, self.samples
+
+    @property
     def slices(self) -> Slices:
         assert self._cut is not None
         return self._cut[1]

@@ -79,6 +79,12 @@ class ScannedResponse(Response):
             return super().log_sum(baseline)
         return ops.exp_scan_log_sum(self.events, baseline, self.scan.jumps, self.scan.decay)
 
+    def log_likelihood(self, baseline: Tensor) -> Tensor:
+        is_plain = self.strengths is None and self.kernel.is_built_in
+        if is_plain and (decay := self.kernel.decays()) is not None:
+            return ops.exp_log_likelihood(self.events, baseline, self.weights, decay)
+        return super().log_likelihood(baseline)
+
     def least_squares(self, gram: Gram | None = None) -> Tensor:
         return self.scan.least_squares(gram)
 

@@ -35,9 +35,9 @@ class NetworkResponse(Response):
         super().__init__(kernel, adjacency.outgoing()[None], events, strengths)
         self.adjacency = adjacency
 
-    def integral(self, targets: Tensor) -> Tensor:
+    def integral(self, targets: Tensor | None) -> Tensor:
         totals = self.adjacency.outgoing(targets)[None]
-        return response(self.kernel, totals, self.events, self.strengths).integral(targets[:1] ** 0)
+        return response(self.kernel, totals, self.events, self.strengths).integral(None)
 
     def at_events(self) -> Tensor:
         return triggered(self.kernel, *self.adjacency.terms(), self.events, self.strengths).clamp(

@@ -100,10 +100,14 @@ class Scan(NamedTuple):
 
 def edges(events: Events) -> Queries:
     """Each sequence's start, which sees its history, then each one's end, which sees it all."""
-    sequences = torch.arange(events.num_sequences, device=events.device).repeat(2)
-    stops = torch.cat([events.first_scored, events.offsets[1:]])
-    times = torch.cat([events.starts, events.ends])
-    return Queries(times, torch.zeros_like(sequences), sequences, stops)
+
+    def build() -> Queries:
+        sequences = torch.arange(events.num_sequences, device=events.device).repeat(2)
+        stops = torch.cat([events.first_scored, events.offsets[1:]])
+        times = torch.cat([events.starts, events.ends])
+        return Queries(times, torch.zeros_like(sequences), sequences, stops)
+
+    return events.remember("edges", None, build)
 
 
 def tied_sum(events: Events, table: Tensor, strengths: Tensor | None) -> Tensor:

@@ -42,8 +42,9 @@ class ModulatedResponse(Response):
         basis = self.adjacency.basis(self.adjacency.piece_at(queries.times))
         return basis * self.inner.at(queries)[:, None]
 
-    def integral(self, targets: Tensor) -> Tensor:
-        return self.masses.sum(0).to(targets) @ targets
+    def integral(self, targets: Tensor | None) -> Tensor:
+        masses = self.masses.sum(0).to(self.weights)
+        return masses.sum() if targets is None else masses @ targets
 
     def accumulated(self, queries: Queries) -> Tensor:
         steps, rows = self.steps, queries.rows
@@ -106,7 +107,8 @@ class StateResponse(Response):
     def log_sum(self, baseline: Tensor) -> Tensor:
         return self.inner.log_sum(baseline.repeat_interleave(self.count))
 
-    def integral(self, targets: Tensor) -> Tensor:
+    def integral(self, targets: Tensor | None) -> Tensor:
+        targets = self.weights.new_ones(self.events.num_types) if targets is None else targets
         padded = torch.nn.functional.pad(targets[:, None], (0, self.count - 1))
         return self.inner.integral(padded.flatten())
 

@@ -1,12 +1,13 @@
 """A kernel with its weights, summed over events by the fused ops."""
 
 from collections.abc import Callable, Iterable
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.caching import lazy
+from torchhawkes.caching import is_transformed, lazy, with_tensor
 from torchhawkes.checks import require_memory
 from torchhawkes.data import Events
 from torchhawkes.kernels import Kernel, forms
@@ -15,6 +16,7 @@ from torchhawkes.models.baselines.segments import Segments
 from torchhawkes.models.responses.gram import Gram
 from torchhawkes.models.responses.scan import Scan, edges, tied_sum
 from torchhawkes.ops import Pairs, Queries, Sources, Terms
+from torchhawkes.ops.pairs import fits_in_registers, window_log_likelihood
 from torchhawkes.ops.precision import add_by, take
 
 PAIRS_AT_ONCE = 1_000_000
@@ -51,8 +53,18 @@ class Response:
 
     def form(self) -> forms.Form | forms.Table:
         """The kernel's densities, for lags that rounding may have moved."""
-        kernel = self.kernel
-        return kernel.tolerant(self.events.slack) if self.has_jumps else kernel.densities()
+        kernel, slack = self.kernel, self.events.slack
+        return self._kept(
+            "densities", lambda: kernel.tolerant(slack) if self.has_jumps else kernel.densities()
+        )
+
+    def _kept(self, name: str, build: Callable[[], Any]) -> forms.Form | forms.Table:
+        """``build()``. A kernel on a grid learns nothing, so its tables last as the grid does."""
+        kernel, slack = self.kernel, self.events.slack
+        is_traced = torch.compiler.is_compiling() or is_transformed()
+        if is_traced or not (kernel.basis and kernel.is_built_in):
+            return build()
+        return with_tensor(cast(Tensor, kernel.edges), name, id(slack), lambda: (build(), slack))[0]
 
     def density(self) -> list[Terms]:
         """What an earlier event adds to the intensity of the type in the row."""
@@ -61,7 +73,7 @@ class Response:
     def survival(self, targets: Tensor | None) -> list[Terms]:
         """In row 0: an event's children still to come. Type i counts ``targets[i]``, or once."""
         weights = self.weights if targets is None else self.weights * targets[:, None, None]
-        return [self.kernel.survivals().terms(weights, pooled=True)]
+        return [self._kept("survivals", self.kernel.survivals).terms(weights, pooled=True)]
 
     @lazy
     def products(self) -> Tensor:
@@ -208,17 +220,37 @@ class Response:
             return ops.window_log_sum(self.density()[0], self.events, self.window, baseline)
         return log_sum(self.events, take(baseline, self.events.types) + self.at_events())
 
-    def integral(self, targets: Tensor) -> Tensor:
-        """Σ_i targets[i] ∫ x_i over the windows.
+    def log_likelihood(self, baseline: Tensor) -> Tensor:
+        """`log_sum`, less the integral of baseline + x."""
+        is_plain = self.is_windowed and self.sources is None
+        if is_plain and fits_in_registers(self.weights):
+            with self.kernel.held():
+                if (folded := self.kernel.folded(self.events.slack)) is not None:
+                    terms = Terms(folded[0], self.weights, folded[2])
+                    given = (folded[1], self.events, self.window, baseline)
+                    return window_log_likelihood(terms, *given)
+        integral = self.integral(None).add(baseline.sum(), alpha=self.events.duration)
+        return self.log_sum(baseline) - integral
+
+    def integral(self, targets: Tensor | None) -> Tensor:
+        """Σ_i targets[i] ∫ x_i over the windows. None counts each type once.
 
         That is every child of a scored event, plus those of history that were still to come at
         the start, less those still to come at the end. So only events near an edge are visited.
         """
         events = self.events
-        children = targets @ self.weights.sum(-1) @ self.counts().to(targets.dtype)
+        weights = self.weights if targets is None else self.weights * targets[:, None, None]
         pending = self.window_sum(self.survival(targets), edges(events), self.sources)
-        at_starts, at_ends = pending.view(2, -1).sum(1)
-        return children + at_starts - at_ends
+        terms = torch.cat([weights.sum((0, 2)), pending])
+        if self.strengths is not None:
+            return terms @ self._signed_counts(terms.dtype)
+        dtype = terms.dtype
+        return terms @ events.remember("signed counts", dtype, lambda: self._signed_counts(dtype))
+
+    def _signed_counts(self, dtype: torch.dtype) -> Tensor:
+        """`counts`, then one for each start and minus one for each end."""
+        ones = torch.ones_like(self.events.starts, dtype=dtype)
+        return torch.cat([self.counts().to(ones), ones, -ones])
 
     def counts(self, power: int = 1) -> Tensor:
         """``[D]``, the sum of a power of the strengths over each type's events in the window."""

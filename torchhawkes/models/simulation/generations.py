@@ -15,7 +15,8 @@ from torchhawkes.kernels import forms
 from torchhawkes.models.adjacency.base import Choice
 from torchhawkes.models.baselines.segments import Segments
 from torchhawkes.models.composition import Composition
-from torchhawkes.models.simulation import queue, states
+from torchhawkes.models.simulation import on_device, queue, states
+from torchhawkes.models.simulation.windows import continuing
 
 
 class _Born(NamedTuple):
@@ -46,6 +47,8 @@ def simulate(
     run = _Simulation(model, rng, whole_number("max_events", max_events))
     copies = whole_number("sequences", sequences)
     run.limit(copies * max(len(history), history.num_sequences))
+    if on_device.serves(model, history, end, copies):
+        return on_device.simulate(model, history, end, rng, copies, run.limit)
     history = history.to("cpu")
     if queued := queue.simulate(model, history, end, rng, copies, run.max_events, with_parents):
         return queued
@@ -236,17 +239,12 @@ def _assemble(born: _Born, history: Events, end: float, names: list[str]) -> tup
     place = np.full(len(order) + 1, -1)  # the last entry maps "no parent" to itself
     place[order] = np.arange(len(order))
     lengths = np.bincount(born.sequences, minlength=history.num_sequences)
-    # History may end on an event, which would be scored again if the window began there.
-    lasts = torch.nn.functional.pad(history.times, (1, 0))[history.offsets[1:]]
-    on_edge = (history.offsets.diff() > 0) & (lasts == history.ends)
-    ends = torch.full_like(history.ends, end)
-    events = history.replace(
+    events = continuing(
+        history,
+        end,
         times=torch.from_numpy(born.times[order]),
         types=torch.from_numpy(born.types[order]),
         marks={name: torch.from_numpy(born.marks[order, n]) for n, name in enumerate(names)},
         offsets=torch.from_numpy(np.append(0, lengths.cumsum())),
-        starts=torch.where(on_edge, history.ends.nextafter(ends), history.ends),
-        ends=ends,
-        end_was_given=True,
     )
     return events, torch.from_numpy(place[born.parents[order]])

@@ -30,7 +30,7 @@ def sample(events: Events, num_types: int) -> Events:
         order = scored.argsort(descending=True, stable=True)
         count = max(1, int((scored[order].cumsum(0) <= SAMPLE_SIZE).sum()))
         events = events.select(order[:count])
-    events = events.to("cpu")
+    events = _first_part(events) if events.device.type != "cpu" else events
     times, offsets, firsts, ends = (
         x.numpy() for x in (events.times, events.offsets, events.first_scored, events.ends)
     )
@@ -44,6 +44,23 @@ def sample(events: Events, num_types: int) -> Events:
     columns["types"] = as_numpy(ranks)[events.types.numpy()[kept]]
     own = {name: torch.from_numpy(column) for name, column in columns.items()}
     return events.replace(**own, marks={}, type_names=events.type_names[:num_types])
+
+
+def _first_part(events: Events) -> Events:
+    """On the CPU, and of one long sequence only as much as `sample` can take."""
+    begin, stop, times = 0, len(events), events.times
+    if events.num_sequences == 1 and len(events) > SAMPLE_SIZE:
+        first = events.first_scored
+        last = times[(first + SAMPLE_SIZE).clamp(max=stop - 1)]
+        after = torch.searchsorted(times, last, right=True).where(last > events.starts, stop)
+        begin, stop = torch.cat([(first - SAMPLE_SIZE).clamp(min=0), after]).tolist()
+    offsets, kept = (events.offsets - begin).clamp(0, stop - begin), slice(begin, stop)
+    columns = {"times": times[kept], "starts": events.starts, "ends": events.ends}
+    columns |= {"types": events.types[kept], "offsets": offsets}
+    read = torch.cat([own.double() for own in columns.values()]).cpu()  # in one wait
+    parts = read.split([len(own) for own in columns.values()])
+    found = {n: x.to(own.dtype) for (n, own), x in zip(columns.items(), parts, strict=True)}
+    return events.replace(**found, marks={})
 
 
 def rough_response(

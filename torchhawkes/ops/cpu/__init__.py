@@ -13,7 +13,12 @@ from torchhawkes.ops.cpu.pairs import (
     window_sum,
     window_sum_backward,
 )
-from torchhawkes.ops.cpu.scan import exp_scan, exp_scan_backward, exp_scan_log_sum
+from torchhawkes.ops.cpu.scan import (
+    exp_log_likelihood,
+    exp_scan,
+    exp_scan_backward,
+    exp_scan_log_sum,
+)
 from torchhawkes.ops.cpu.states import exp_states
 from torchhawkes.ops.cpu.tree import tree_sum, tree_sum_backward
 from torchhawkes.ops.cpu.window_logs import window_log_sum
@@ -24,6 +29,7 @@ __all__ = [
     "draw_pairs",
     "edge_sum",
     "edge_sum_backward",
+    "exp_log_likelihood",
     "exp_scan",
     "exp_scan_backward",
     "exp_scan_log_sum",

@@ -14,8 +14,10 @@ from numba import uint64
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchhawkes.ops import compensators
 from torchhawkes.ops.cpu import sweeps
 from torchhawkes.ops.cpu.lanes import WIDTH
+from torchhawkes.ops.cpu.pairs import window_sum_backward
 from torchhawkes.ops.cpu.runtime import Array, add_up, array, in_parallel, jit, like
 from torchhawkes.ops.cpu.special import exp, log_sum
 from torchhawkes.ops.cpu.wide_scan import LEAST_CHANNELS, wide_span
@@ -44,6 +46,10 @@ def exp_scan_log_sum(*inputs: Tensor) -> tuple[Tensor, ...]:
     *data, baseline, weights, decay, with_gradients = inputs
     mode, nothing = _LOG_AND_GRADIENTS if with_gradients else _LOG, weights[:0]
     return _run(mode, np.empty(0), *data, data[0][:0], baseline, nothing, weights, decay)
+
+
+def exp_log_likelihood(*inputs: Tensor) -> tuple[Tensor, ...]:
+    return compensators.exp_log_likelihood(exp_scan_log_sum, window_sum_backward, *inputs)
 
 
 def _run(mode: int, per_event: Array, *tensors: Tensor) -> tuple[Tensor, ...]:

@@ -10,6 +10,8 @@ import numpy as np
 from numba import uint64
 from torch import Tensor
 
+from torchhawkes.ops.compensators import compensated
+from torchhawkes.ops.cpu.pairs import window_sum_backward
 from torchhawkes.ops.cpu.runtime import Array, add_up, array, in_parallel, jit, lean, like
 from torchhawkes.ops.cpu.special import log_sum
 from torchhawkes.ops.cpu.tiles import (
@@ -28,8 +30,8 @@ from torchhawkes.ops.cpu.tiles import (
 RUN = 64  # events whose sums wait together
 
 
-def window_log_sum(formula: str, *inputs: Any) -> tuple[Tensor, ...]:
-    *data, window, baseline, weights, parameters, with_gradients = inputs
+def window_log_sum(formula: str, survival: str, *inputs: Any) -> tuple[Tensor, ...]:
+    *data, counts, window, baseline, weights, parameters, with_gradients = inputs
     tables = tuple(map(array, (baseline, weights.mT, parameters[0, 0])))
     given = (address(formula), with_gradients, tuple(map(array, data)), window.item(), *tables)
     runs, cost = -(-len(data[0]) // RUN), 80 * RUN * weights.shape[2]
@@ -37,7 +39,11 @@ def window_log_sum(formula: str, *inputs: Any) -> tuple[Tensor, ...]:
         in_parallel(lambda *span: _span(*span, *given), runs, cost)
     )
     found = (total, for_baseline, for_weights.swapaxes(1, 2), for_parameters[None, None])
-    return tuple(map(like, found, (weights, baseline, weights, parameters)))
+    learned, events = (baseline, weights, parameters), [*data[:-1], counts]
+    logs = tuple(map(like, found, (weights, *learned)))
+    if not survival:
+        return logs
+    return compensated(logs, window_sum_backward, survival, events, window, *learned)
 
 
 @jit

@@ -1,8 +1,8 @@
 """The ops for a GPU, in Triton.
 
 Every launch is sized from shapes alone, so nothing waits for the device. Lags are formed in
-float64, the arithmetic is in the parameters' type, and gradients add up in float64. Sums use
-atomic additions, so their last bits can differ between runs.
+float64, and the arithmetic is in the parameters' type. Long sums are trees, or else in float64.
+Those that use atomic additions can differ between runs in their last bits.
 """
 
 from torchhawkes.ops.gpu.allocation import allocate, stratum_moments
@@ -16,15 +16,22 @@ from torchhawkes.ops.gpu.pairs import (
     window_sum,
     window_sum_backward,
 )
-from torchhawkes.ops.gpu.scan import exp_scan, exp_scan_backward, exp_scan_log_sum
+from torchhawkes.ops.gpu.scan import (
+    exp_log_likelihood,
+    exp_scan,
+    exp_scan_backward,
+    exp_scan_log_sum,
+)
 from torchhawkes.ops.gpu.states import exp_states
 from torchhawkes.ops.gpu.tree import tree_sum, tree_sum_backward
+from torchhawkes.ops.gpu.window_logs import window_log_sum
 
 __all__ = [
     "allocate",
     "draw_pairs",
     "edge_sum",
     "edge_sum_backward",
+    "exp_log_likelihood",
     "exp_scan",
     "exp_scan_backward",
     "exp_scan_log_sum",
@@ -39,6 +46,7 @@ __all__ = [
     "tree_sum",
     "tree_sum_backward",
     "uniform",
+    "window_log_sum",
     "window_sum",
     "window_sum_backward",
 ]

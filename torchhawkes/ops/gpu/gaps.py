@@ -1,8 +1,13 @@
 """The gap scan in Triton.
 
-A program takes one sequence and a block of types, and walks its gaps in tiles of gaps by types by
-components, with a parallel scan down each tile. States live in registers. The backward pass first
-walks forward to keep one state per tile, then rebuilds each tile's states on its way back.
+A program takes a span of one sequence and a block of types, and walks its gaps in tiles of gaps by
+types by components, with a parallel scan down each tile. States live in registers. The backward
+pass first walks forward to keep one state per tile, then rebuilds each tile's states on its way
+back.
+
+Sequences are cut into spans only if they are too few to fill a GPU. Each walk is then made twice.
+The first starts every span from zero, and keeps what it leaves and by how much it fades what came
+before. The second starts from those summaries.
 """
 
 from typing import Any
@@ -17,6 +22,8 @@ from torchhawkes.ops.gpu.special import fade_means
 
 TILE = 512  # gaps by types by components
 MAX_COLUMNS = 16  # types by components, unless there are more components
+BUSY = 256  # programs that fill a GPU
+LEAST_SPANS = 3  # that are worth a second walk
 
 
 def gap_scan(*inputs: Any) -> tuple[Tensor, Tensor]:
@@ -30,8 +37,7 @@ def gap_scan(*inputs: Any) -> tuple[Tensor, Tensor]:
 def gap_scan_backward(at_events: Tensor, at_gaps: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
     walk = _Walk(*inputs)
     gaps, _, _, baseline, jumps, decay, _ = inputs
-    tiles = triton.cdiv(gaps.shape[1], walk.constants["BLOCK"])
-    states = baseline.new_empty(len(gaps), tiles, *jumps.shape[2:])
+    states = baseline.new_empty(len(gaps), walk.tiles, *jumps.shape[2:])
     gradients = tuple(x.new_zeros(x.shape) for x in (gaps, baseline, jumps, decay))
     walk.run(walk_gaps, None, None, states)
     walk.run(walk_gaps_back, states, at_events.contiguous(), at_gaps.contiguous(), *gradients)
@@ -47,10 +53,22 @@ class _Walk:
         size, length, num_types, count = jumps.shape
         components = triton.next_power_of_2(count)
         types = min(triton.next_power_of_2(num_types), max(1, MAX_COLUMNS // components))
-        self.grid = (size, triton.cdiv(num_types, types))
-        self.arguments = (*(x.contiguous() for x in tensors), length, num_types, count)
+        block, blocks = max(2, TILE // (types * components)), triton.cdiv(num_types, types)
+        self.tiles, wanted = triton.cdiv(length + 1, block), BUSY // max(1, size * blocks)
+        span = triton.cdiv(self.tiles, wanted if min(wanted, self.tiles) >= LEAST_SPANS else 1)
+        self.grid = (size, blocks, triton.cdiv(self.tiles, span))
+        self.arguments = (
+            *(x.contiguous() for x in tensors),
+            length,
+            num_types,
+            count,
+            span * block,
+        )
+        self.summaries = None
+        if self.grid[2] > 1:
+            self.summaries = baseline.new_empty(size, self.grid[2], 2, num_types, count)
         self.constants = {
-            "BLOCK": max(2, TILE // (types * components)),
+            "BLOCK": block,
             "TYPES": types,
             "COMPONENTS": components,
             "BY_GAP": baseline.shape[1] == gaps.shape[1],
@@ -59,7 +77,9 @@ class _Walk:
         }
 
     def run(self, program: Any, *buffers: Tensor | None) -> None:
-        launch(program, self.grid, *self.arguments, *buffers, **self.constants)
+        given = (*self.arguments, self.summaries, *buffers)
+        for summarises in (False,) if self.summaries is None else (True, False):
+            launch(program, self.grid, *given, SUMMARISES=summarises, **self.constants)
 
 
 @triton.jit
@@ -97,12 +117,37 @@ def _states(
     gaps, jumps, decay, carried, b, n, down, d, k, last, length, num_types, count,
     BY_EVENT: tl.constexpr,
 ):  # fmt: skip
-    """The states at the start of gaps ``n``, and where the jumps that begin those gaps lie."""
+    """The states at the start of gaps ``n``, where their jumps lie, and their fading."""
     gap, rate, _ = _gap(gaps, decay, b, n - 1, k, last, length, count, BY_EVENT)
     place = ((b * length + n - 1) * num_types + d) * count + k
     real = (n > 0) & (n <= last) & (d < num_types) & (k < count)
     jump = tl.load(jumps + place, real, other=0.0).to(rate.dtype)
-    return _recur(tl.exp(-rate * gap), jump, carried, down == 0, False), place, real
+    return _recur(tl.exp(-rate * gap), jump, carried, down == 0, False), place, real, rate * gap
+
+
+@triton.jit
+def _summary(summaries, b, span, d, k, num_types, count):
+    """Where a span's state lies, where its decay times do, and which of them exist."""
+    at = summaries + ((b * tl.num_programs(2) + span) * 2 * num_types + d) * count + k
+    return at, at + num_types * count, (d < num_types) & (k < count)
+
+
+@triton.jit
+def _combined(summaries, state, b, span, stop, STEP: tl.constexpr, d, k, num_types, count):
+    """``state`` after the spans from ``span`` up to ``stop``."""
+    while span != stop:
+        left, exponents, valid = _summary(summaries, b, span, d, k, num_types, count)
+        state = state * tl.exp(-tl.load(exponents, valid, 0.0)) + tl.load(left, valid, 0.0)
+        span += STEP
+    return state
+
+
+@triton.jit
+def _span_of_tie(gaps, b, top, last, length, width):
+    """The span with the last gap above zero, up to gap ``top``. A tie sees what ends that gap."""
+    while (top > 0) & (tl.load(gaps + b * (length + 1) + top, top <= last, other=1.0) == 0):
+        top -= 1
+    return top // width
 
 
 @triton.jit
@@ -121,8 +166,8 @@ def _pairs(states, exponents, k, count):
 
 @triton.jit
 def walk_gaps(
-    gaps, types, lengths, baseline, jumps, decay, length, num_types, count,
-    intensities, integrals, kept,
+    gaps, types, lengths, baseline, jumps, decay, length, num_types, count, width, summaries,
+    intensities, integrals, kept, SUMMARISES: tl.constexpr,
     BLOCK: tl.constexpr, TYPES: tl.constexpr, COMPONENTS: tl.constexpr,
     BY_GAP: tl.constexpr, BY_EVENT: tl.constexpr, SQUARED: tl.constexpr,
 ):  # fmt: skip
@@ -130,13 +175,21 @@ def walk_gaps(
     last, is_bottom = tl.load(lengths + b), down == BLOCK - 1
     carried = tl.zeros([1, TYPES, COMPONENTS], baseline.dtype.element_ty)
     seen = tl.zeros([1, TYPES, 1], carried.dtype)
-    top = 0 * b
-    while top <= last:
+    span, faded = tl.program_id(2).to(tl.int64), tl.zeros_like(carried)
+    top = span * width
+    first = top
+    if summaries is not None and not SUMMARISES:
+        if kept is None:
+            top = _span_of_tie(gaps, b, top, last, length, width) * width
+        carried = _combined(summaries, carried, b, 0 * b, top // width, 1, d, k, num_types, count)
+    while top <= tl.minimum(last, first + width - 1):
         n = top + down
-        states, _place, _real = _states(
+        states, _place, _real, exponents = _states(
             gaps, jumps, decay, carried, b, n, down, d, k, last, length, num_types, count, BY_EVENT
         )
-        if kept is not None:
+        if SUMMARISES:
+            faded += _total(exponents, 0)
+        elif kept is not None:
             tile = b * tl.cdiv(length + 1, BLOCK) + top // BLOCK
             cells = (tile * num_types + d) * count + k
             tl.store(kept + cells, carried, (d < num_types) & (k < count))
@@ -153,22 +206,27 @@ def walk_gaps(
             else:
                 average = level + _total(states * mean, 2)
             at = integrals + b * (length + 1) + n
-            tl.atomic_add(at, gap * _total(average, 1), n <= last, sem="relaxed")
+            tl.atomic_add(at, gap * _total(average, 1), (n >= first) & (n <= last), sem="relaxed")
 
             # After a gap of zero, an event sees what the one before it saw.
             fresh = tl.where(gap > 0, _total(states * left, 2), 0.0)
             visible = _recur((gap == 0).to(gap.dtype), fresh, seen, down == 0, False)
             seen = _total(tl.where(is_bottom, visible, 0.0), 0)
             own = tl.load(types + b * length + n, n < last, other=-1) == d
-            tl.store(intensities + b * length + n + 0 * d, level + visible, own)
+            tl.store(intensities + b * length + n + 0 * d, level + visible, own & (n >= first))
         carried = _total(tl.where(is_bottom, states, 0.0), 0)
         top += BLOCK
+    if SUMMARISES:
+        at_state, at_faded, valid = _summary(summaries, b, span, d, k, num_types, count)
+        tl.store(at_state, carried, valid)
+        tl.store(at_faded, faded, valid)
 
 
 @triton.jit
 def walk_gaps_back(
-    gaps, types, lengths, baseline, jumps, decay, length, num_types, count,
+    gaps, types, lengths, baseline, jumps, decay, length, num_types, count, width, summaries,
     kept, at_events, at_gaps, for_gaps, for_baseline, for_jumps, for_decay,
+    SUMMARISES: tl.constexpr,
     BLOCK: tl.constexpr, TYPES: tl.constexpr, COMPONENTS: tl.constexpr,
     BY_GAP: tl.constexpr, BY_EVENT: tl.constexpr, SQUARED: tl.constexpr,
 ):  # fmt: skip
@@ -177,12 +235,23 @@ def walk_gaps_back(
     adjoint = tl.zeros([1, TYPES, COMPONENTS], baseline.dtype.element_ty)
     waiting = tl.zeros([1, TYPES, 1], adjoint.dtype)
     all_levels, all_rates = tl.zeros_like(waiting), tl.zeros([1, 1, COMPONENTS], adjoint.dtype)
-    top = last // BLOCK * BLOCK
-    while top >= 0:
+    span, faded = tl.program_id(2).to(tl.int64), tl.zeros_like(adjoint)
+    top = tl.minimum(last, (span + 1) * width - 1) // BLOCK * BLOCK
+    if summaries is not None:
+        # The span's last event may tie with later ones, whose pulls then wait for it.
+        later = (span + 1) * width
+        while tl.load(gaps + b * (length + 1) + later, later < last, other=1.0) == 0:
+            is_own = tl.load(types + b * length + later) == d
+            waiting += tl.where(is_own, tl.load(at_events + b * length + later), 0.0)
+            later += 1
+        if not SUMMARISES:
+            final = tl.num_programs(2) - 1 + 0 * b
+            adjoint = _combined(summaries, adjoint, b, final, span, -1, d, k, num_types, count)
+    while top >= span * width:
         n, tile = top + down, b * tl.cdiv(length + 1, BLOCK) + top // BLOCK
         cells = (tile * num_types + d) * count + k
         carried = tl.load(kept + cells, (d < num_types) & (k < count), other=0.0)
-        states, place, real = _states(
+        states, place, real, _exponents = _states(
             gaps, jumps, decay, carried, b, n, down, d, k, last, length, num_types, count, BY_EVENT
         )
         gap, rate, decays = _gap(gaps, decay, b, n, k, last, length, count, BY_EVENT)
@@ -213,24 +282,31 @@ def walk_gaps_back(
         terms = direct + left * tl.where(gap > 0, ties, 0.0)
         adjoints = _recur(left, terms, adjoint, is_bottom, True)
         adjoint = _total(tl.where(down == 0, adjoints, 0.0), 0)
-        tl.store(for_jumps + place, adjoints.to(for_jumps.dtype.element_ty), real)
+        if SUMMARISES:
+            faded += _total(rate * gap, 0)
+        else:
+            tl.store(for_jumps + place, adjoints.to(for_jumps.dtype.element_ty), real)
 
-        passed = _total(states * (adjoints - direct), 1)
-        on_gap = pull * _total(at_end, 1) - _total(rate * passed, 2)
-        tl.atomic_add(for_gaps + row, on_gap.to(tl.float64), n <= last, sem="relaxed")
-        on_level = pulls + pull * gap * by_level
-        on_rate = gap * (pull * gap * _total(by_exponent, 1) - passed)
-        if BY_GAP:
-            tl.store(for_baseline + levels, on_level, has_level)
-        else:
-            all_levels += _total(on_level, 0)
-        if BY_EVENT:
-            has_rate = (n > 0) & (n <= last) & (k < count)
-            tl.atomic_add(for_decay + decays, on_rate, has_rate, sem="relaxed")
-        else:
-            all_rates += _total(on_rate, 0)
+            passed = _total(states * (adjoints - direct), 1)
+            on_gap = pull * _total(at_end, 1) - _total(rate * passed, 2)
+            tl.atomic_add(for_gaps + row, on_gap.to(tl.float64), n <= last, sem="relaxed")
+            on_level = pulls + pull * gap * by_level
+            on_rate = gap * (pull * gap * _total(by_exponent, 1) - passed)
+            if BY_GAP:
+                tl.store(for_baseline + levels, on_level, has_level)
+            else:
+                all_levels += _total(on_level, 0)
+            if BY_EVENT:
+                has_rate = (n > 0) & (n <= last) & (k < count)
+                tl.atomic_add(for_decay + decays, on_rate, has_rate, sem="relaxed")
+            else:
+                all_rates += _total(on_rate, 0)
         top -= BLOCK
-    if not BY_GAP:
-        tl.store(for_baseline + b * num_types + d, all_levels, d < num_types)
-    if not BY_EVENT:
+    if SUMMARISES:
+        at_state, at_faded, valid = _summary(summaries, b, span, d, k, num_types, count)
+        tl.store(at_state, adjoint, valid)
+        tl.store(at_faded, faded, valid)
+    if not SUMMARISES and not BY_GAP:
+        tl.atomic_add(for_baseline + b * num_types + d, all_levels, d < num_types, sem="relaxed")
+    if not SUMMARISES and not BY_EVENT:
         tl.atomic_add(for_decay + b * count + k, all_rates, k < count, sem="relaxed")

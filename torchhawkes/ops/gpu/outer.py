@@ -1,5 +1,6 @@
 """Sums of outer products in Triton. A program makes one tile of one block, with no atomics."""
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -9,6 +10,23 @@ from torchhawkes.ops.gpu.runtime import launch
 SIDE, VECTORS = 32, 32  # of a tile, and in each of its matrix products
 # An older Triton may have no matrix product in float64. Then a few vectors are multiplied out.
 HAS_DOT, FEW = tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7), 2
+LEAST_SIDE = tl.constexpr(16)  # of a matrix product
+MULTIPLIES_OUT = tl.constexpr(not HAS_DOT)
+# Three products on NVIDIA's tensor cores keep nearly all of float32's digits.
+SINGLE = tl.constexpr("ieee" if torch.version.hip else "tf32x3")
+MOST_TARGETS, TABLE_BYTES = 128, 2**14  # of a table that stays in a program's registers
+
+
+def tile_for(targets: int, columns: int, itemsize: int) -> tuple[int, int, int]:
+    """The rows and the columns of a table in registers, and the warps that hold it.
+
+    Each row is a target, and a `product` fills them. With one target, no product is needed.
+    """
+    least = LEAST_SIDE.value if targets > 1 else 1
+    rows = max(least, triton.next_power_of_2(targets))
+    most = TABLE_BYTES // itemsize // (128 if rows > 32 else 64)
+    width = max(least, min(triton.next_power_of_2(columns), most))
+    return rows, width, max(1, min(8, max(rows, width) * max(itemsize, 8 * (rows > 1)) // 32))
 
 
 def outer_sums(vectors: Tensor, order: Tensor, offsets: Tensor) -> Tensor:
@@ -23,10 +41,14 @@ def outer_sums(vectors: Tensor, order: Tensor, offsets: Tensor) -> Tensor:
 
 @triton.jit
 def product(left, right):
-    """The matrix product, at the full precision of its factors."""
-    if min(left.shape[0], left.shape[1]) >= 16:
-        return tl.dot(left, right, input_precision="ieee", out_dtype=left.dtype)
-    return tl.sum(left[:, :, None] * right[None, :, :], 1)
+    """The matrix product, at the precision of its factors."""
+    if left.shape[1] < LEAST_SIDE or (MULTIPLIES_OUT and left.dtype == tl.float64):
+        found = tl.sum(left[:, :, None] * right[None, :, :], 1)
+    elif left.dtype == tl.float32:
+        found = tl.dot(left, right, input_precision=SINGLE)
+    else:
+        found = tl.dot(left, right, input_precision="ieee", out_dtype=left.dtype)
+    return found
 
 
 @triton.jit

@@ -47,9 +47,10 @@ def _run_window(output: Tensor, backward: bool, *inputs: Any) -> tuple[Tensor, .
     queries = min(MAX_QUERIES, triton.next_power_of_2(max(1, len(output))))
     tiles, lags = triton.cdiv(len(output), queries), TILE // queries
     shares = max(1, min(BUSY // max(1, tiles), len(data[0]) // (16 * lags)))
-    for_events = torch.zeros(
-        by_event.shape if backward else 0, dtype=torch.float64, device=knots.device
-    )
+    if len(data[3]) == 1:  # then the queries' sequences are all zero, and may be a mere view
+        data[7] = None
+    allocate = torch.zeros if backward and len(by_event) else torch.empty
+    for_events = allocate(by_event.shape if backward else 0, dtype=knots.dtype, device=knots.device)
     optional = (x if len(x) else None for x in (by_event, for_events, spots, query_spots, knots))
     gradients = _run(
         sum_window,
@@ -66,7 +67,9 @@ def _run_window(output: Tensor, backward: bool, *inputs: Any) -> tuple[Tensor, .
         FACTOR=compiled(factor) if len(by_event) else None,
         FACTOR_COUNT=by_event.shape[1],
     )
-    return *gradients, for_events.to(by_event.dtype)
+    return *gradients, for_events.to(by_event.dtype) if len(for_events) else by_event.new_empty(
+        by_event.shape
+    )
 
 
 def _run_sampled(output: Tensor, backward: bool, *inputs: Any) -> tuple[Tensor, ...]:
@@ -206,7 +209,7 @@ def sum_window(
     q = (tl.program_id(0).to(tl.int64) * QUERIES + tl.arange(0, QUERIES))[:, None]
     now = tl.load(at + q, q < size, other=0.0)
     row = tl.load(rows + q, q < size, other=0)
-    sequence = tl.load(sequences + q, q < size, other=0)
+    sequence = 0 * q if sequences is None else tl.load(sequences + q, q < size, other=0)
     begin = tl.load(offsets + sequence)
     low = tl.maximum(tl.load(starts + sequence) - now, 0.0)
     high = tl.load(ends + sequence) - now

@@ -22,7 +22,6 @@ from torchhawkes.ops.gpu.pairs import window_sum, window_sum_backward
 from torchhawkes.ops.gpu.states import carry, gaps_between, next_queries
 from torchhawkes.ops.precision import without_autocast
 
-LEAST_TYPES = 64  # with fewer, `scan` keeps every state in registers
 LEAST_TILE, TYPES_PER_EVENT = 32, 8  # a tile has one event for so many types
 STATES_AT_ONCE = 2**24  # beyond which the channels take turns
 TILES_AT_ONCE = 1024  # in one product. The products are added up in float64.

@@ -13,6 +13,7 @@ from torchhawkes.ops.reference.sampling import (
 from torchhawkes.ops.reference.sums import (
     FORGOTTEN,
     edge_sum,
+    exp_log_likelihood,
     exp_scan,
     exp_scan_log_sum,
     exp_states,
@@ -33,6 +34,7 @@ __all__ = [
     "draw_pairs",
     "draw_singles",
     "edge_sum",
+    "exp_log_likelihood",
     "exp_scan",
     "exp_scan_log_sum",
     "exp_states",

@@ -39,6 +39,18 @@ def exp_scan_log_sum(
     return intensity[is_scored(len(times), offsets, first_scored)].log().sum()
 
 
+def exp_log_likelihood(*inputs: Tensor) -> Tensor:
+    times, types, offsets, first_scored, starts, ends, _, baseline, weights, decay = inputs
+    logs = exp_scan_log_sum(times, types, offsets, first_scored, baseline, weights * decay, decay)
+    index = torch.arange(len(times), device=times.device)
+    sequences = torch.searchsorted(offsets, index, right=True) - 1
+    lows, highs = (starts[sequences] - times).clamp(min=0), ends[sequences] - times
+    rates = decay.expand(-1, len(weights), -1)[:, types]
+    masses = (-rates * lows[:, None].to(rates)).exp() - (-rates * highs[:, None].to(rates)).exp()
+    children = (weights.sum_to_size(len(decay), *weights.shape[1:])[:, types] * masses).sum()
+    return logs - children - baseline.sum() * (ends - starts).sum().to(baseline)
+
+
 def is_scored(num_events: int, offsets: Tensor, first_scored: Tensor) -> Tensor:
     """``[N]``, False for history."""
     index = torch.arange(num_events, device=offsets.device)

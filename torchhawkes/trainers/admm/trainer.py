@@ -62,6 +62,7 @@ class ADMM(Settings, Trainer):
         True
     """
 
+    gains_from_gpu = True
     takes, takes_noise = (Events, Store), False
     # The workers' networks need not agree, and no gradient draws their onsets together.
     serves = Feature.GRADIENTS & ~(Feature.ONSET | Feature.MODULE) | Feature.SMOOTH_PENALTIES

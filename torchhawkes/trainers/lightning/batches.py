@@ -12,6 +12,7 @@ from torchhawkes.data import Events, Store
 from torchhawkes.losses import LSE, Loss
 from torchhawkes.losses.stratified import Sampler, Stratified
 from torchhawkes.models import Hawkes
+from torchhawkes.trainers.lightning.graphs import Replayed
 
 PIECE_SIZE = 1 << 16
 REACH_MARGIN = 2.0  # for the kernel to grow within an epoch
@@ -21,7 +22,7 @@ REACH_MARGIN = 2.0  # for the kernel to grow within an epoch
 class StratifiedBatch:
     """The sample is drawn as it is evaluated, so that drawing is part of the step."""
 
-    def __init__(self, sampler: Sampler, weight: float = 1.0) -> None:
+    def __init__(self, sampler: Sampler | Replayed, weight: float = 1.0) -> None:
         self.sampler, self.weight = sampler, weight
 
     def total(self, model: Hawkes) -> Tensor:
@@ -55,14 +56,15 @@ class StratifiedBatches:
 
     def __init__(self, data: Any, loss: Any, device: torch.device, rank: int) -> None:
         self.steps = data.steps_per_epoch
-        self.sampler = loss.sampler(data.events.to(device), stream=rank)
+        self.sampler = loss.sampler(data.events_on(device), stream=rank)
+        self.batch = StratifiedBatch(Replayed(self.sampler))
 
     def __len__(self) -> int:
         return self.steps
 
     def __iter__(self) -> Iterator[StratifiedBatch]:
         self.sampler.is_ready = False  # the kernel's memory may have changed
-        return itertools.repeat(StratifiedBatch(self.sampler), self.steps)
+        return itertools.repeat(self.batch, self.steps)
 
     def state_dict(self) -> dict[str, Any]:
         return self.sampler.state_dict()
@@ -78,7 +80,7 @@ class SequenceBatches:
         self.steps, self.device = data.steps_per_epoch, device
         self.parts = -(-data.events.num_sequences // data.batch_size)
         self.loss = loss.for_training(full_batch=self.parts == 1 and device.type == "cpu")
-        self.events = data.events.to(device if self.parts == 1 else "cpu")
+        self.events = data.events_on(device) if self.parts == 1 else data.events.to("cpu")
         self.key, self.position = (data.seed, rank), 0
         self.shuffled: tuple[int, list[Any]] = (-1, [])
 

@@ -63,6 +63,13 @@ class HawkesDataModule(LightningDataModule):
         self._limit: float | None = None  # the trainer's own on validation, while that is off
         self._batches: Batches | None = None
         self._resumed: dict[str, Any] = {}
+        self._moved: tuple[Data, Data] = (self.events, self.events)
+
+    def events_on(self, device: torch.device) -> Data:
+        """`events`, which move to a device only once."""
+        source, moved = self._moved
+        self._moved = (self.events, (moved if source is self.events else self.events).to(device))
+        return self._moved[1]
 
     def batches(
         self,

@@ -70,7 +70,7 @@ class HawkesModule(ScoringModule):
         self._first_schedule = (learning_rate, halvings, tolerance)
         self.history: list[float] = []
         self.identity: Identity = {}
-        self._visited, self._count = 0, 1
+        self._visited, self._count, self._trained_on = 0, 1, model.device
         self._resumed: dict[str, Any] = {}
         self._sums: list[Tensor] = []  # of the parameters, over the steps since the last look
         self._losses: list[Tensor] = []
@@ -116,9 +116,8 @@ class HawkesModule(ScoringModule):
                 f"Training ran for {epochs} epochs. Whether it had settled is judged only under "
                 "Adam with no lr_scheduler. Add EarlyStopping, or finish with Newton."
             )
-        return FitResult(
-            self.model, converged, message, self.history, passes=self._visited / self._count
-        )
+        passes, device = self._visited / self._count, self._trained_on
+        return FitResult(self.model, converged, message, self.history, passes=passes, device=device)
 
     def setup(self, stage: str) -> None:
         trainer: Any = self.trainer
@@ -133,7 +132,9 @@ class HawkesModule(ScoringModule):
             raise ValueError("Pass the events as trainer.fit(module, HawkesDataModule(events)).")
         if self.model.space is not None:  # its region must hold the held-out events too
             self.model.space.enclose(getattr(trainer.datamodule, "whole", events))
-        self.model.initialize(events.to(self.model.device))
+        self.model.initialize(
+            getattr(trainer.datamodule, "events_on", events.to)(self.model.device)
+        )
         aim = described("kind", self.loss) | described("penalty", self.penalty)
         self.identity |= {**subject(self.model, events), "loss": aim}
         self._count = len(events)
@@ -141,7 +142,8 @@ class HawkesModule(ScoringModule):
 
     def configure_optimizers(self) -> Any:
         raws, rate = Flat(learned(self.model)).raws, self.schedule.learning_rate
-        optimizer = (self.build_optimizer or functools.partial(Adam, lr=rate, eps=1e-12))(raws)
+        adam = functools.partial(Adam, lr=rate, eps=1e-12, fused=raws[0].is_cuda or None)
+        optimizer = (self.build_optimizer or adam)(raws)
         if self.build_scheduler is None:
             return optimizer
         scheduler, data = self.build_scheduler(optimizer), self.trainer.datamodule  # type: ignore[attr-defined]
@@ -154,9 +156,12 @@ class HawkesModule(ScoringModule):
 
     def on_fit_start(self) -> None:
         """Here, since ``configure_optimizers`` may have been replaced, as by ``LightningCLI``."""
-        flat = Flat(learned(self.model))
+        flat, self._trained_on = Flat(learned(self.model)), self.trainer.strategy.root_device
         self._raws, self._bounds = flat.raws, [part.lower_bound() for part in flat.pieces]
         self._ceilings = [part.upper_bound() for part in flat.pieces]
+        # Near zero a baseline's gradient is unbounded, so it may at most halve in a step.
+        self._halves = [torch.zeros_like(own).masked_fill(own > 0, 0.5) for own in self._bounds]
+        self._others = [torch.zeros_like(own).where(own > 0, own) for own in self._bounds]
         self._project(self._bounds)
         optimizer = self.trainer.optimizers[0]
         self._is_scheduled = isinstance(optimizer, Adam) and not self.trainer.lr_scheduler_configs
@@ -183,15 +188,12 @@ class HawkesModule(ScoringModule):
         return loss / self._scale
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        # Near zero a baseline's gradient is unbounded, so it may at most halve in a step.
-        bounds = [
-            torch.where(bound > 0, bound.maximum(raw.detach() / 2), bound)
-            for raw, bound in zip(self._raws, self._bounds, strict=True)
-        ]
+        with torch.no_grad():  # each of these ops is one launch for all the parameters
+            bounds = list(torch._foreach_addcmul(self._others, self._raws, self._halves))
+            torch._foreach_maximum_(bounds, self._bounds)
         super().optimizer_step(*args, **kwargs)
         self._project(bounds)
-        for total, raw in zip(self._sums, self._raws, strict=True):
-            total.add_(raw.detach())
+        torch._foreach_add_(self._sums, [raw.detach() for raw in self._raws])
         self._num_steps += 1
 
     def on_train_epoch_end(self) -> None:
@@ -268,8 +270,8 @@ class HawkesModule(ScoringModule):
 
     @torch.no_grad()
     def _project(self, bounds: list[Tensor]) -> None:
-        for raw, bound, ceiling in zip(self._raws, bounds, self._ceilings, strict=True):
-            raw.clamp_(bound, ceiling)
+        torch._foreach_maximum_(self._raws, bounds)
+        torch._foreach_minimum_(self._raws, self._ceilings)
 
     @torch.no_grad()
     def _assign(self, values: list[Tensor]) -> None:

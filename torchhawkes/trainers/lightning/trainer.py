@@ -124,5 +124,5 @@ class Lightning(Trainer):
             finally:
                 model.to(device, None if model.dtype == dtype else dtype)
         result = module.result()
-        run.history, run.passes = result.history, result.passes
+        run.history, run.passes, run.device = result.history, result.passes, result.device
         return Stop(result.converged, result.message)

@@ -52,6 +52,7 @@ class MM(Trainer):
         [[0.0, 0.0], [0.6, 0.0]]
     """
 
+    gains_from_gpu = True
     takes: ClassVar[tuple[type, ...]] = (Events, Store)
     serves = Feature.LINEAR | Feature.DECAY | Feature.PENALTIES
     conflicts = (Feature.NETWORK | Feature.PER_PAIR, Feature.OWN_WEIGHTS | Feature.NUCLEAR)

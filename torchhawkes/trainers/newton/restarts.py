@@ -33,7 +33,7 @@ def other_starts(objective: Objective, point: Vector) -> Iterator[Position]:
     )
     if not (is_mixture and kernel.components > 1 and shapes[0].time):
         return
-    mixture = _Mixture(objective, point, shapes, weight)
+    mixture = _Mixture(objective, as_numpy(point), shapes, weight)
     # With a second parameter, a component can stray in form and keep its time scale.
     has_form = len(shapes) > 1
     if has_form and not mixture.masses.all():
@@ -95,5 +95,5 @@ class _Mixture:
         point, raws = self.point.copy(), [*(logs - self.firsts), weights / self.sizes]
         for part, raw in zip([*self.shapes, self.weight], raws, strict=True):
             point[self.objective.pieces[part]] = raw.ravel()
-        point = point.clip(self.objective.lower, self.objective.upper)
+        point = self.objective.placed(point).clip(self.objective.lower, self.objective.upper)
         return Position(point, *self.objective(point))

@@ -49,7 +49,8 @@ class Layout:
         if objective.penalty.l2:
             ridge = objective.each(lambda part: part.scale**2 if part.role is Role.WEIGHT else 0.0)  # type: ignore[attr-defined]
             own_ridge = ridge[self.order[: count * self.own]].reshape(count, -1)
-            blocks[:, range(self.own), range(self.own)] += objective.penalty.l2 * own_ridge
+            diagonal = objective.placed(np.arange(self.own))
+            blocks[:, diagonal, diagonal] += objective.placed(objective.penalty.l2 * own_ridge)
         return blocks
 
 
@@ -84,7 +85,7 @@ class SampledCurvature(Layout):
             slopes *= (own.sqrt() / (1 if self.is_squares else intensity))[:, None]
             blocks += ops.outer_sums(slopes, asked.rows, count)
         objective.passes += len(weights) / max(1, len(objective.events))
-        found = blocks.cpu().numpy() / (objective.size * objective.scale)
+        found = objective.placed(blocks) / (objective.size * objective.scale)
         return self.penalised(found)
 
     def _pieces(self, queries: Queries, weights: Tensor) -> Iterator[tuple[Queries, Tensor]]:
@@ -95,16 +96,17 @@ class SampledCurvature(Layout):
     def _events(self) -> tuple[Queries, Tensor]:
         """About ``wanted`` scored events of each type, and how many each stands for."""
         events = self.events
-        stride = max(1, int(events.counts[events.counts > 0].min()) // self.wanted)
+        stride = max(
+            1, int(events.counts.where(events.counts > 0, len(events)).min()) // self.wanted
+        )
         chosen = torch.arange(0, len(events), stride, device=events.device)
         places = torch.arange(len(chosen), dtype=torch.float64, device=events.device) * GOLDEN % 1
         chosen = (chosen + (places * stride).long()).clamp(max=len(events) - 1)
         is_kept = places * 1000 % 1 * events.counts[events.types[chosen]] < self.wanted * stride
         chosen = chosen[is_kept & events.scored[chosen]]
         rows = events.types[chosen]
-        weights = self.objective.events.counts.double() / torch.bincount(
-            rows, minlength=events.num_types
-        )
+        drawn = torch.zeros_like(events.counts).index_add_(0, rows, torch.ones_like(rows))
+        weights = self.objective.events.counts.double() / drawn
         return Queries.at(events, events.times[chosen], rows, events.sequence_ids[chosen]), weights[
             rows
         ]
@@ -269,7 +271,7 @@ class BinnedCurvature(Layout):
         for column, squares in spreads.items():
             blocks[:, column, column] += squares / 2
         objective.passes += len(columns)
-        return self.penalised(blocks.cpu().numpy() / objective.size)
+        return self.penalised(objective.placed(blocks.double()) / objective.size)
 
 
 def curvature_of(objective: Objective, is_whole: bool = False) -> Any:

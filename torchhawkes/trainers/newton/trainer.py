@@ -49,9 +49,9 @@ class Newton(LBFGS):
 
     def objective(self, model: Hawkes, events: Data) -> Objective:
         is_small = CompiledObjective.suits(model, events, self.loss, self.penalty)
-        return (CompiledObjective if is_small else Objective)(
-            model, events, self.loss, self.penalty
-        )
+        if is_small:
+            return CompiledObjective(model, events, self.loss, self.penalty)
+        return Objective(model, events, self.loss, self.penalty, stays=True)
 
     def descend(
         self, objective: Objective, start: Position, iterations: int, record: Record
@@ -59,7 +59,7 @@ class Newton(LBFGS):
         own: Any = objective
         curvature = own if hasattr(own, "refine") else curvature_of(objective)
         if curvature.is_too_large:
-            return super().descend(objective, start, iterations, record)
+            return self._by_lbfgs(objective, start, iterations, record)
         steps = min(iterations, STEPS_IN_A_ROUND)
         rounding = ROUNDINGS * torch.finfo(objective.model.dtype).eps * max(1, abs(start.value))
         here, is_done = newton.descend(
@@ -68,12 +68,19 @@ class Newton(LBFGS):
         if is_done is False:
             return here, math.inf
         here, slope = (
-            (here, 0.0) if is_done else super().descend(objective, here, iterations, record)
+            (here, 0.0) if is_done else self._by_lbfgs(objective, here, iterations, record)
         )
         if (lower := _lower_optimum(objective, curvature, here)) is here:
             return here, slope
         record(lower.value)
         return lower, math.inf
+
+    def _by_lbfgs(
+        self, objective: Objective, start: Position, iterations: int, record: Record
+    ) -> tuple[Position, float]:
+        with objective.on_host():  # which SciPy needs
+            here, slope = super().descend(objective, start.on(None), iterations, record)
+        return here.on(objective.device), slope
 
 
 def _lower_optimum(objective: Objective, curvature: newton.Curvature, here: Position) -> Position:

@@ -10,6 +10,7 @@ from torchhawkes.checks import as_numpy, finite_array
 from torchhawkes.data import Events
 from torchhawkes.ops.cpu import stream as loops
 from torchhawkes.optim.reproducing import Array
+from torchhawkes.trainers.online import on_device
 from torchhawkes.trainers.online.updates import (
     CROWD,
     DURATION,
@@ -170,9 +171,12 @@ class Learner(Steps):
             self.rings,
         )
         stream, sums = (tuple(state[name] for name in names) for names in (STREAM, SUMS))
-        loops.gather(
-            begin, end, until, bool(settles), stream, model, self.rule, sums, state["cursor"]
-        )
+        device, cursor = self.model.device, state["cursor"]
+        is_exact = not (self.rule[0] or len(self.rings))
+        if device.type != "cpu" and is_exact and end - begin >= on_device.LEAST_BATCH:
+            on_device.gather(device, begin, end, stream, model, sums, cursor)
+        else:
+            loops.gather(begin, end, until, bool(settles), stream, model, self.rule, sums, cursor)
 
     def _update(self) -> None:
         state, tallies = self.state, self.state["tallies"]

@@ -52,6 +52,7 @@ class RKHS(Settings, Trainer):
         0.5
     """
 
+    gains_from_gpu = True
     takes = (Events, Store)
     serves, losses, rank = Feature.LINK | Feature.SURFACE, (NLL,), 1
     needs = default_for = Feature.HATS

@@ -1,0 +1,161 @@
+"""Σ log λ of a windowed sum with its gradients in Triton, from one visit to each pair.
+
+Each lane looks back from one event. The shapes are shared, so its pairs reduce to a sum for each
+source and a slope for each parameter, which wait in registers until its intensity is known. A
+product with the targets then gathers the weights' gradient, with no atomics.
+"""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchhawkes.ops.gpu.outer import product, tile_for
+from torchhawkes.ops.gpu.pairs import compiled
+from torchhawkes.ops.gpu.runtime import launch
+
+OWN_NUMBERS = 24  # up to which each event has a thread to itself. With more, threads share them.
+MAX_PROGRAMS = 4096
+
+
+def window_log_sum(formula: str, survival: str, *inputs: Any) -> tuple[Tensor, ...]:
+    *data, _, window, baseline, weights, parameters, _ = inputs
+    (num_types, _, channels), size = weights.shape, len(data[0])
+    padded = triton.next_power_of_2
+    columns = padded(num_types) * padded(channels)
+    targets, width, _ = tile_for(num_types, columns, weights.itemsize)
+    kept = max(width, columns) + 2 * padded(channels) * padded(parameters.shape[3])
+    lanes, warps = (64, 2) if kept <= OWN_NUMBERS else (16, 8)
+    programs = min(MAX_PROGRAMS, triton.cdiv(size + 1, lanes))
+    learned = (baseline, weights, parameters)
+    sums = [weights.new_empty(programs, *shape) for shape in ((), *(x.shape for x in learned))]
+    launch(
+        sum_logs,
+        (programs,),
+        *(x.contiguous() for x in (*data, window, *learned)),
+        *sums,
+        *(size, len(data[2]) - 1, num_types, channels),
+        FORMULA=compiled(formula),
+        SURVIVAL=compiled(survival) if survival else None,
+        COUNT=parameters.shape[3],
+        SLOPES=padded(parameters.shape[3]),
+        CHANNELS=padded(channels),
+        SOURCES=max(width, columns) // padded(channels),
+        TARGETS=targets,
+        LANES=lanes,
+        num_warps=warps,
+    )
+    return tuple(own.sum(0) for own in sums)
+
+
+@triton.jit
+def _sequence_of(offsets, num_sequences, n):
+    sequence, count = tl.zeros(n.shape, tl.int32), num_sequences + tl.zeros([], tl.int32)
+    while count > 1:
+        half = count // 2
+        sequence += tl.where(tl.load(offsets + sequence + half) <= n, half, 0)
+        count -= half
+    return sequence
+
+
+@triton.jit
+def _stacked(slopes, factor, COUNT: tl.constexpr, SLOPES: tl.constexpr):
+    """The tuple of slopes times ``factor``, along the middle axis."""
+    which = tl.arange(0, SLOPES)[None, :, None]
+    stacked = tl.where(which == 0, slopes[0], 0.0)
+    for p in tl.static_range(1, COUNT):
+        stacked = tl.where(which == p, slopes[p], stacked)
+    return tl.where(factor != 0, factor * stacked, 0.0)
+
+
+@triton.jit
+def sum_logs(
+    times, types, offsets, first_scored, starts, ends, stops, window, baseline, weights, parameters,
+    values, for_baseline, for_weights, for_parameters, size, num_sequences, num_types, channels,
+    FORMULA: tl.constexpr, SURVIVAL: tl.constexpr, COUNT: tl.constexpr, SLOPES: tl.constexpr,
+    CHANNELS: tl.constexpr, SOURCES: tl.constexpr, TARGETS: tl.constexpr, LANES: tl.constexpr,
+):  # fmt: skip
+    """Its tiles are channels by sources, or by parameters, by events."""
+    dtype: tl.constexpr = weights.dtype.element_ty
+    here = tl.program_id(0).to(tl.int64)
+    channel, source = tl.arange(0, CHANNELS)[:, None, None], tl.arange(0, SOURCES)[None, :, None]
+    lane, target = tl.arange(0, LANES)[None, None, :], tl.arange(0, TARGETS)[:, None]
+    is_channel, longest = channel < channels, tl.load(window)
+    column = tl.arange(0, CHANNELS * SOURCES)[None, :]
+    cells = (target * num_types + column % SOURCES) * channels + column // SOURCES
+    is_cell = (target < num_types) & (column % SOURCES < num_types) & (column // SOURCES < channels)
+    shape = ()
+    for p in tl.static_range(COUNT):
+        shape += (tl.load(parameters + tl.minimum(channel, channels - 1) * COUNT + p),)
+    if SURVIVAL is not None:
+        outgoing = tl.sum(tl.load(weights + cells, is_cell, other=0.0), 0)
+        outgoing = tl.reshape(outgoing, [CHANNELS, SOURCES, 1])
+
+    table, pulls = tl.zeros([TARGETS, CHANNELS * SOURCES], dtype), tl.zeros([1, SOURCES, 1], dtype)
+    masses = tl.zeros([CHANNELS, SOURCES, 1], dtype)
+    slopes, logs = tl.zeros([CHANNELS, SLOPES, 1], dtype), tl.zeros([], tl.float64)
+    top = here * LANES
+    while top < size:
+        n = top + lane
+        now, kind = tl.load(times + n, n < size, other=0.0), tl.load(types + n, n < size, other=-1)
+        sequence = _sequence_of(offsets, num_sequences, n)
+        is_scored = (n < size) & (n >= tl.load(first_scored + sequence))
+        low = tl.maximum(tl.load(starts + sequence) - now, 0.0).to(dtype)
+        high = tl.where(n < size, tl.load(ends + sequence) - now, 0.0).to(dtype)
+
+        begin, m = tl.load(offsets + sequence), tl.load(stops + n, is_scored, other=0) - 1
+        levels = tl.zeros([CHANNELS, SOURCES, LANES], dtype)
+        received = tl.zeros([CHANNELS, 1, LANES], dtype)
+        own_slopes, more = tl.zeros([CHANNELS, SLOPES, LANES], dtype), tl.full([], 1, tl.int32)
+        while more > 0:
+            lag = now - tl.load(times + m, m >= begin, other=0.0)
+            valid = (m >= begin) & (lag <= longest)
+            sender = tl.load(types + m, valid, other=-1).to(tl.int32)
+            at = weights + (kind * num_types + sender) * channels + channel
+            weight = tl.load(at, valid & is_channel, other=0.0)
+            value, found = FORMULA(tl.where(valid, lag, 0.0).to(dtype), low, high, shape)
+            levels += tl.where(sender == source, value, 0.0)
+            received += tl.where(valid, weight * value, 0.0)
+            own_slopes += _stacked(found, weight, COUNT, SLOPES)
+            m, more = m - 1, tl.max(valid.to(tl.int32))
+
+        rates = tl.load(baseline + kind, is_scored, other=1.0)
+        intensity = rates + tl.sum(received, 0, keep_dims=True)
+        pull = tl.where(is_scored, 1 / intensity, 0.0)
+        logs += tl.sum(tl.log(intensity).to(tl.float64))
+        pulls += tl.sum(tl.where(kind == source, pull, 0.0), 2, keep_dims=True)
+        own_slopes *= pull
+        pulled = tl.reshape(levels * pull, [CHANNELS * SOURCES, LANES])
+        if TARGETS == 1:
+            table += tl.sum(pulled, 1)[None, :]
+        else:
+            table += product((tl.reshape(kind, [1, LANES]) == target).to(dtype), pulled.T)
+        if SURVIVAL is not None:
+            early, early_slopes = SURVIVAL(low, low, high, shape)
+            late, late_slopes = SURVIVAL(high, low, high, shape)
+            mass = tl.where(is_scored, 1.0, early) - late
+            masses += tl.sum(tl.where(kind == source, mass, 0.0), 2, keep_dims=True)
+            children = tl.sum(tl.where(kind == source, outgoing, 0.0), 1, keep_dims=True)
+            own_slopes += _stacked(late_slopes, children, COUNT, SLOPES)
+            own_slopes -= _stacked(early_slopes, tl.where(is_scored, 0.0, children), COUNT, SLOPES)
+        slopes += tl.sum(own_slopes, 2, keep_dims=True)
+        top += tl.num_programs(0) * LANES
+
+    if SURVIVAL is not None:
+        time, first = tl.zeros([], tl.float64), here * LANES
+        while first < num_sequences:
+            s = first + tl.arange(0, LANES)
+            closes = tl.load(ends + s, s < num_sequences, other=0.0)
+            time += tl.sum(closes - tl.load(starts + s, s < num_sequences, other=0.0))
+            first += tl.num_programs(0) * LANES
+        background = tl.sum(tl.load(baseline + source, source < num_types, other=0.0))
+        logs -= time * background + tl.sum(outgoing * masses)
+        pulls -= time.to(dtype)
+        table -= tl.reshape(masses, [1, CHANNELS * SOURCES])
+    which = tl.arange(0, SLOPES)[None, :, None]
+    tl.store(values + here, logs)
+    tl.store(for_baseline + here * num_types + source, pulls, source < num_types)
+    tl.store(for_weights + here * num_types * num_types * channels + cells, table, is_cell)
+    entries = (here * channels + channel) * COUNT + which
+    tl.store(for_parameters + entries, slopes, is_channel & (which < COUNT))
