@@ -2,6 +2,8 @@
 
 import collections
 import contextlib
+import functools
+import os
 from collections.abc import Iterator
 from typing import Any
 from unittest import mock
@@ -119,6 +121,45 @@ def step_ops() -> list[Row]:
             counts, waits = launches.counts, ", and it waits" * bool(WAITS & set(names))
             cell = f"{len(names)} / {counts['launches']} ({counts['programs']}){waits}"
             rows[-1][type(loss).__name__] = cell
+    return rows
+
+
+def pass_launches() -> list[Row]:
+    """The launches of the exact NLL with its gradients, counted on the tests' stand-in device."""
+    os.environ.update(TRITON_INTERPRET="1")
+    import pytest
+
+    from tests.devices import standin
+
+    exponential, gaussian = th.kernels.Exponential, functools.partial(th.kernels.Gaussian, 1.0, 0.3)
+    builds = {
+        "Exponential": exponential,
+        "Exponential, per pair": lambda: exponential(per_pair=True),
+        "Gaussian": gaussian,
+        "Rayleigh": th.kernels.Rayleigh,
+        "Triangular": th.kernels.Triangular,
+        "DelayedExponential": th.kernels.DelayedExponential,
+        "PowerLaw": th.kernels.PowerLaw,
+        "PowerLaw, with a cutoff": lambda: th.kernels.PowerLaw(cutoff=5),
+        "TaperedPowerLaw": th.kernels.TaperedPowerLaw,
+        "Gamma": th.kernels.Gamma,
+        "Histogram": lambda: th.kernels.Histogram(window=2),
+        "Weibull": lambda: th.kernels.Distribution("Weibull", scale=1.0, concentration=1.5),
+        "Exponential + Gaussian": lambda: exponential() + gaussian(),
+    }
+    cases = [(name, 3) for name in builds]
+    cases += [(name, size) for size in (100, 200) for name in ("Exponential", "Gaussian")]
+    rows: list[Row] = []
+    standin.run_triton(pytest.MonkeyPatch())
+    for name, size in cases:
+        events = processes.simulate(processes.exponential(size), 200).to(standin.DEVICE)
+        model = th.Hawkes(size, builds[name]()).to(standin.DEVICE)
+        for _ in range(2):
+            model.zero_grad()
+            with standin.counting() as counts:
+                th.losses.NLL()(model, events).backward()
+        columns = {"Launches": "launches", "Of them in Triton": "programs", "Reads": "reads"}
+        rows.append({"Kernel": name, "D": size} | {n: counts[own] for n, own in columns.items()})
     return rows
 
 

@@ -87,3 +87,14 @@ def test_san_jacinto_scores_as_well_as_earthquakenpp(real_data):
     in_time, in_space, _ = earthquakes.jacinto_scores(real_data, *chosen)
     assert in_time >= 1.133
     assert in_space >= -5.398
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::torchhawkes.models.marks.IncompletenessWarning")
+def test_ridgecrest_reaches_its_maximum_through_the_triton_ops(real_data, use_backend):
+    every = th.read_events(real_data / "ridgecrest.csv", marks=["mag"])
+    keep, device = every.marks["mag"] >= 3, use_backend("triton")
+    events = th.Events(every.times[keep], start=None, marks={"mag": every.marks["mag"][keep]})
+    model = th.Hawkes(1, th.kernels.PowerLaw(), impact=th.marks.Exponential("mag")).to(device)
+    assert th.fit(model, events.to(device)).converged
+    assert model(events.to(device)).item() == pytest.approx(5134.24, abs=0.005)

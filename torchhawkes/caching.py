@@ -39,6 +39,11 @@ def with_tensor(tensor: Tensor, name: str, key: object, build: Callable[[], Kept
     return kept[name][1]
 
 
+def stamps(*tensors: Tensor) -> list[tuple[int, int]]:
+    """A key that changes with any of these tensors, for a value that holds on to them."""
+    return [(id(own), own.is_inference() or own._version) for own in tensors]
+
+
 def all_kept() -> list[object]:
     """Everything that `with_tensor` keeps at present."""
     return [own for kept in _BY_TENSOR.values() for own in kept.values()]

@@ -37,7 +37,7 @@ PASSES = {
 
 @pytest.mark.parametrize(
     ("name", "num_types"),
-    [*((name, 3) for name in PASSES), ("exponential", 1), ("exponential", 100)],
+    [*((name, 3) for name in PASSES), ("exponential", 1), ("exponential", 100), ("gaussian", 100)],
 )
 def test_a_pass_takes_few_launches(name, num_types, monkeypatch):
     build, most = PASSES[name]

@@ -39,7 +39,7 @@ MODELS = [
     ("exponential", 1, torch.float64),
     ("exponential", 40, torch.float32),
     ("exponential", 10, torch.float32),
-    ("gaussian", 32, torch.float32),
+    ("gaussian", 100, torch.float32),
     ("gaussian", 16, torch.float64),
     ("exponential-pairs", 3, torch.float64),
     ("gaussian", 3, torch.float64),

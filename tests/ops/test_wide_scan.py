@@ -1,5 +1,8 @@
 """The GPU's scan with many types: by matrix products, or in bounded memory with decays per pair."""
 
+import gc
+import weakref
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -87,3 +90,19 @@ def test_decays_per_pair_need_little_memory_and_no_long_axis(num_types, monkeypa
     assert all(
         n <= most for grid, _ in launches for n, most in zip(grid, runtime.MAX_GRID, strict=False)
     )
+
+
+def test_what_is_kept_with_the_times_follows_the_types_and_frees_the_events(use_backend):
+    events = crowded(3).to(device := use_backend("triton"))
+    others = events.replace(types=2 - events.types)
+    weights, decay = (
+        torch.arange(9.0).view(3, 3, 1).double().to(device),
+        DECAYS[..., 1:2].to(device),
+    )
+    found = [ops.exp_scan(own, weights, decay) for own in (events, others)]
+    use_backend("reference")
+    assert_close(found, [ops.exp_scan(own, weights, decay) for own in (events, others)])
+    times = weakref.ref(events.times)
+    del events, others
+    gc.collect()
+    assert times() is None

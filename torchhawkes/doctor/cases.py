@@ -157,7 +157,7 @@ CASES: dict[str, Callable[[Cases], Call]] = {
     "window_sum": Cases.window,
     "window_sum, a table": partial(Cases.window, is_table=True),
     "window_log_sum": partial(Cases.window, is_marked=False),
-    "window_log_sum, 3 components": partial(Cases.bells, num_types=5, components=3),
+    "window_log_sum, 3 components": partial(Cases.bells, num_types=13, components=3),
     f"window_log_sum, {COMPONENTS} components": partial(
         Cases.bells, num_types=1, components=COMPONENTS
     ),

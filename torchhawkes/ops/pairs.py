@@ -12,7 +12,8 @@ from torchhawkes.ops.formulas import MAX_PARAMETERS, Formula, constant
 from torchhawkes.ops.precision import take
 from torchhawkes.ops.registration import OPS, differentiable, with_own_gradients
 
-MOST_SUMS = 32  # by source and channel, that one event keeps in the registers of a GPU
+# On a GPU, one pass serves up to so many channels, and so many sums by source and channel.
+MOST_CHANNELS, MOST_SUMS = 32, 128
 
 
 class Terms(NamedTuple):
@@ -175,11 +176,11 @@ def window_log_likelihood(
 
 
 def fits_in_registers(weights: Tensor) -> bool:
-    """Whether Triton serves these weights, and a program can hold their whole gradient."""
+    """Whether Triton serves these weights, and a few programs can hold their gradient."""
     if wants_reference() or _is_for_numba(weights):
         return False
     sources, channels = (1 << (size - 1).bit_length() for size in weights.shape[1:])
-    return sources * channels <= MOST_SUMS
+    return channels <= MOST_CHANNELS and sources * channels <= MOST_SUMS
 
 
 def _is_for_numba(values: Tensor) -> bool:

@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhawkes.caching import with_tensor
+from torchhawkes.caching import stamps, with_tensor
 
 # What a step does. Events send. Scored events also receive, and edges bound the compensator.
 HISTORY, SCORED, START, END = (tl.constexpr(role) for role in range(4))
@@ -45,10 +45,8 @@ def chunks_of(events: tuple[Tensor, ...], weights: Tensor, length: int, lanes: i
     def build() -> tuple[Chunks, list[Tensor]]:
         return _cut(_steps(*events), weights, length, lanes), others  # which keeps their ids in use
 
-    stamps = [(id(own), own.is_inference() or own._version) for own in others]
-    return with_tensor(
-        times, f"chunks {len(events)}", (stamps, weights.dtype, length, lanes), build
-    )[0]
+    key = (stamps(*others), weights.dtype, length, lanes)
+    return with_tensor(times, f"chunks {len(events)}", key, build)[0]
 
 
 def _steps(times: Tensor, types: Tensor, offsets: Tensor, *windows: Tensor) -> tuple[Tensor, ...]:

@@ -336,7 +336,7 @@ def sweep_chunks(
             if BY_PAIR:
                 table += tl.where(reads, pull * level, 0.0)
             elif TARGETS >= LEAST_SIDE:
-                table += product(tl.where(kind == targets, pull, 0.0), level.T)
+                table += product(tl.where(kind == targets, pull, 0.0), level.T, IS_HOT=True)
             else:
                 copy = at % num_copies * num_types * columns
                 share = (pull * level).to(tl.float64)

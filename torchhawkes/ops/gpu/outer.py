@@ -14,7 +14,7 @@ LEAST_SIDE = tl.constexpr(16)  # of a matrix product
 MULTIPLIES_OUT = tl.constexpr(not HAS_DOT)
 # Three products on NVIDIA's tensor cores keep nearly all of float32's digits.
 SINGLE = tl.constexpr("ieee" if torch.version.hip else "tf32x3")
-MOST_TARGETS, TABLE_BYTES = 128, 2**14  # of a table that stays in a program's registers
+MOST_TARGETS, MOST_COLUMNS, TABLE_BYTES = 128, 32, 2**14  # of a table that stays in registers
 
 
 def tile_for(targets: int, columns: int, itemsize: int) -> tuple[int, int, int]:
@@ -24,7 +24,7 @@ def tile_for(targets: int, columns: int, itemsize: int) -> tuple[int, int, int]:
     """
     least = LEAST_SIDE.value if targets > 1 else 1
     rows = max(least, triton.next_power_of_2(targets))
-    most = TABLE_BYTES // itemsize // (128 if rows > 32 else 64)
+    most = min(MOST_COLUMNS, TABLE_BYTES // itemsize // rows)
     width = max(least, min(triton.next_power_of_2(columns), most))
     return rows, width, max(1, min(8, max(rows, width) * max(itemsize, 8 * (rows > 1)) // 32))
 
@@ -40,11 +40,11 @@ def outer_sums(vectors: Tensor, order: Tensor, offsets: Tensor) -> Tensor:
 
 
 @triton.jit
-def product(left, right):
-    """The matrix product, at the precision of its factors."""
+def product(left, right, IS_HOT: tl.constexpr = False):
+    """The matrix product, at the precision of its factors. A hot one may take tensor cores."""
     if left.shape[1] < LEAST_SIDE or (MULTIPLIES_OUT and left.dtype == tl.float64):
         found = tl.sum(left[:, :, None] * right[None, :, :], 1)
-    elif left.dtype == tl.float32:
+    elif IS_HOT and left.dtype == tl.float32:
         found = tl.dot(left, right, input_precision=SINGLE)
     else:
         found = tl.dot(left, right, input_precision="ieee", out_dtype=left.dtype)

@@ -16,6 +16,7 @@ import torch
 import triton
 from torch import Tensor
 
+from torchhawkes.caching import stamps, with_tensor
 from torchhawkes.ops import reference
 from torchhawkes.ops.formulas import constant, fading
 from torchhawkes.ops.gpu.pairs import window_sum, window_sum_backward
@@ -32,6 +33,28 @@ def tile_size(num_types: int) -> int:
     return max(LEAST_TILE, triton.next_power_of_2(num_types) // TYPES_PER_EVENT)
 
 
+class _Tiles:
+    """All that depends on the events alone."""
+
+    def __init__(self, times: Tensor, types: Tensor, offsets: Tensor, size: int) -> None:
+        self.others = (types, offsets)  # which keeps their ids in use
+        self.index = index = torch.arange(len(times), device=times.device)
+        sequences = torch.searchsorted(offsets.contiguous(), index, right=True) - 1
+        begins, self.tiles = offsets[sequences], index // size
+        instants = ((times != times.roll(1)) | (index == begins)).cumsum(0)
+        self.stops = torch.searchsorted(instants, instants)  # each event sees the ones before this
+
+        # A tile's state is what its first event sees. Later sequences in the tile do not read it.
+        at, owners, seen = (own[::size].clone() for own in (times, sequences, self.stops))
+        self.reads = sequences == owners[self.tiles]
+        self.ages = (times - at[self.tiles]) * self.reads
+        self.gaps = gaps_between(at, owners)
+        nexts = next_queries(len(times), offsets, owners, seen)
+        self.is_seen, self.nexts = nexts >= 0, nexts.clamp(min=0)
+        self.waits = (at[self.nexts] - times) * self.is_seen
+        self.firsts = seen[self.tiles].where(self.reads, begins)
+
+
 class WideScan:
     """What the values and the gradients of `ops.exp_scan` both need."""
 
@@ -39,27 +62,16 @@ class WideScan:
         times, types, offsets, strengths, _, weights, decay = inputs
         self.types, self.weights, self.decay = types, weights, decay.flatten().double()
         size = tile_size(len(weights))
-        index = torch.arange(len(times), device=times.device)
-        sequences = torch.searchsorted(offsets.contiguous(), index, right=True) - 1
-        begins, self.tiles = offsets[sequences], index // size
-        instants = ((times != times.roll(1)) | (index == begins)).cumsum(0)
-        stops = torch.searchsorted(instants, instants)  # each event sees the ones before this
-
-        # A tile's state is what its first event sees. Later sequences in the tile do not read it.
-        at, owners, seen = (own[::size].contiguous() for own in (times, sequences, stops))
-        self.reads = sequences == owners[self.tiles]
-        self.ages = (times - at[self.tiles]) * self.reads
-        self.gaps = gaps_between(at, owners)
-        nexts = next_queries(len(times), offsets, owners, seen)
-        self.amounts = (nexts >= 0) * (strengths.double() if len(strengths) else 1.0)
-        self.nexts = nexts.clamp(min=0)
-        self.waits = (at[self.nexts] - times) * (nexts >= 0)
-
-        nowhere, firsts = times[:0].view(0, 2), seen[self.tiles].where(self.reads, begins)
+        key = (stamps(types, offsets), size)
+        own = with_tensor(times, "tiles", key, lambda: _Tiles(times, types, offsets, size))
+        self.tiles, self.reads, self.ages, self.gaps = own.tiles, own.reads, own.ages, own.gaps
+        self.nexts, self.waits = own.nexts, own.waits
+        self.amounts = own.is_seen * strengths.double() if len(strengths) else own.is_seen
+        nowhere = times[:0].view(0, 2)
         self.within: tuple[Any, ...] = (
             *(fading.name, weights, decay[..., None], strengths[:, None], constant.name),
-            *(nowhere, nowhere, times[:0], times, types, firsts, times, times),
-            *(times, types, index, stops, reference.FORGOTTEN / self.decay.min(), False),
+            *(nowhere, nowhere, times[:0], times, types, own.firsts, times, times),
+            *(times, types, own.index, own.stops, reference.FORGOTTEN / self.decay.min(), False),
         )
 
     @without_autocast
@@ -104,7 +116,7 @@ class WideScan:
 
     def _added(self, rates: Tensor, factors: Tensor | float = 1.0) -> Tensor:
         """``[C, tiles, D]``, the events that each tile is the first to see, faded until then."""
-        terms = (-rates[:, None] * self.waits).exp() * (self.amounts * factors)
+        terms = (-rates[:, None] * self.waits).exp() * self.amounts * factors
         return self._by_tile(terms, self.nexts)
 
     def _by_tile(self, terms: Tensor, tiles: Tensor) -> Tensor:

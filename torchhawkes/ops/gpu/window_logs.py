@@ -2,7 +2,8 @@
 
 Each lane looks back from one event. The shapes are shared, so its pairs reduce to a sum for each
 source and a slope for each parameter, which wait in registers until its intensity is known. A
-product with the targets then gathers the weights' gradient, with no atomics.
+product with the targets then gathers the weights' gradient, with no atomics. Where one program
+cannot hold all the sources, several visit the same pairs, each for a block of sources.
 """
 
 from typing import Any
@@ -15,24 +16,29 @@ from torchhawkes.ops.gpu.outer import product, tile_for
 from torchhawkes.ops.gpu.pairs import compiled
 from torchhawkes.ops.gpu.runtime import launch
 
-OWN_NUMBERS = 24  # up to which each event has a thread to itself. With more, threads share them.
-MAX_PROGRAMS = 4096
+MAX_SUMS = 32  # by source and channel, in one block
+MAX_PROGRAMS, MAX_NUMBERS = 4096, 2**24  # along the events, and in their sums
 
 
 def window_log_sum(formula: str, survival: str, *inputs: Any) -> tuple[Tensor, ...]:
     *data, _, window, baseline, weights, parameters, _ = inputs
     (num_types, _, channels), size = weights.shape, len(data[0])
     padded = triton.next_power_of_2
-    columns = padded(num_types) * padded(channels)
+    sources = min(padded(num_types), MAX_SUMS // padded(channels))
+    columns = sources * padded(channels)
     targets, width, _ = tile_for(num_types, columns, weights.itemsize)
-    kept = max(width, columns) + 2 * padded(channels) * padded(parameters.shape[3])
-    lanes, warps = (64, 2) if kept <= OWN_NUMBERS else (16, 8)
-    programs = min(MAX_PROGRAMS, triton.cdiv(size + 1, lanes))
-    learned = (baseline, weights, parameters)
-    sums = [weights.new_empty(programs, *shape) for shape in ((), *(x.shape for x in learned))]
+    sources, blocks = max(width, columns) // padded(channels), triton.cdiv(num_types, sources)
+    # With few sums each event has a thread to itself. With more, threads share an event.
+    lanes, warps = (
+        (64, 2) if max(width, columns) <= 2 else (16, 4 if max(targets, width) <= 16 else 8)
+    )
+    programs = min(MAX_PROGRAMS, MAX_NUMBERS // weights.numel(), triton.cdiv(size + 1, lanes))
+    learned, counts = (baseline, weights, parameters), (programs, programs, programs * blocks)
+    sums = [weights.new_empty(programs * blocks)]
+    sums += [own.new_empty(count, *own.shape) for own, count in zip(learned, counts, strict=True)]
     launch(
         sum_logs,
-        (programs,),
+        (programs, blocks),
         *(x.contiguous() for x in (*data, window, *learned)),
         *sums,
         *(size, len(data[2]) - 1, num_types, channels),
@@ -41,7 +47,7 @@ def window_log_sum(formula: str, survival: str, *inputs: Any) -> tuple[Tensor, .
         COUNT=parameters.shape[3],
         SLOPES=padded(parameters.shape[3]),
         CHANNELS=padded(channels),
-        SOURCES=max(width, columns) // padded(channels),
+        SOURCES=sources,
         TARGETS=targets,
         LANES=lanes,
         num_warps=warps,
@@ -79,12 +85,15 @@ def sum_logs(
     """Its tiles are channels by sources, or by parameters, by events."""
     dtype: tl.constexpr = weights.dtype.element_ty
     here = tl.program_id(0).to(tl.int64)
-    channel, source = tl.arange(0, CHANNELS)[:, None, None], tl.arange(0, SOURCES)[None, :, None]
+    least, is_first = tl.program_id(1) * SOURCES, tl.program_id(1) == 0
+    channel = tl.arange(0, CHANNELS)[:, None, None]
+    source = least + tl.arange(0, SOURCES)[None, :, None]
     lane, target = tl.arange(0, LANES)[None, None, :], tl.arange(0, TARGETS)[:, None]
     is_channel, longest = channel < channels, tl.load(window)
     column = tl.arange(0, CHANNELS * SOURCES)[None, :]
-    cells = (target * num_types + column % SOURCES) * channels + column // SOURCES
-    is_cell = (target < num_types) & (column % SOURCES < num_types) & (column // SOURCES < channels)
+    cells = (target * num_types + least + column % SOURCES) * channels + column // SOURCES
+    is_cell = (least + column % SOURCES < num_types) & (column // SOURCES < channels)
+    is_cell &= target < num_types
     shape = ()
     for p in tl.static_range(COUNT):
         shape += (tl.load(parameters + tl.minimum(channel, channels - 1) * COUNT + p),)
@@ -123,9 +132,9 @@ def sum_logs(
         rates = tl.load(baseline + kind, is_scored, other=1.0)
         intensity = rates + tl.sum(received, 0, keep_dims=True)
         pull = tl.where(is_scored, 1 / intensity, 0.0)
-        logs += tl.sum(tl.log(intensity).to(tl.float64))
+        logs += tl.where(is_first, tl.sum(tl.log(intensity).to(tl.float64)), 0.0)
         pulls += tl.sum(tl.where(kind == source, pull, 0.0), 2, keep_dims=True)
-        own_slopes *= pull
+        own_slopes *= tl.where(is_first, pull, 0.0)
         pulled = tl.reshape(levels * pull, [CHANNELS * SOURCES, LANES])
         if TARGETS == 1:
             table += tl.sum(pulled, 1)[None, :]
@@ -153,9 +162,9 @@ def sum_logs(
         logs -= time * background + tl.sum(outgoing * masses)
         pulls -= time.to(dtype)
         table -= tl.reshape(masses, [1, CHANNELS * SOURCES])
-    which = tl.arange(0, SLOPES)[None, :, None]
-    tl.store(values + here, logs)
+    which, own = tl.arange(0, SLOPES)[None, :, None], here * tl.num_programs(1) + tl.program_id(1)
+    tl.store(values + own, logs)
     tl.store(for_baseline + here * num_types + source, pulls, source < num_types)
     tl.store(for_weights + here * num_types * num_types * channels + cells, table, is_cell)
-    entries = (here * channels + channel) * COUNT + which
+    entries = (own * channels + channel) * COUNT + which
     tl.store(for_parameters + entries, slopes, is_channel & (which < COUNT))
