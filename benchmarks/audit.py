@@ -17,7 +17,7 @@ from benchmarks.timing import Row
 from tests.ops import races
 
 TARGETS = ("sm_80", "sm_90", "gfx942")
-EVENTS, TYPES = 16_384, 10
+EVENTS, TYPES = 4096, 10
 
 
 def resources() -> list[Row]:

@@ -72,7 +72,7 @@ def _cut(steps: tuple[Tensor, ...], weights: Tensor, length: int, lanes: int) ->
     count = lanes * triton.cdiv(len(times), length * lanes)
     times, sequences = pad(times, (1, 0)), pad(sequences, (1, 0), value=-1)
     gaps = times.diff().where(sequences.diff() == 0, -1.0).to(weights.dtype)
-    codes = codes.to(torch.int16 if len(weights) * ROLES.value < 2**15 else torch.int32)
+    codes = codes.int()  # Triton 3.7 cannot make a float64 product's factor from narrower ones
     before = (length * torch.arange(count + 1, device=times.device)).clamp(max=len(gaps))
     return Chunks(
         _transposed(gaps, length, count, 0),

@@ -221,7 +221,7 @@ def summarise_chunks(
     while step < length:
         gap = tl.load(gaps + at)
         level, moment, tied, excess = _advance(level, moment, tied, excess, gap, rate)
-        kind = (tl.load(codes + at).to(tl.int32) + ROLES) // ROLES - 1
+        kind = (tl.load(codes + at) + ROLES) // ROLES - 1
         tied += _sent(kind, strengths, senders, at, column, columns, source, rate.dtype)
         at, step = at + count, step + 1
     _store_state(by_chunk + column * count + chunk, columns * count, level, moment, tied, is_column)
@@ -305,7 +305,7 @@ def sweep_chunks(
     logs, duration = tl.zeros([1, LANES], tl.float64), tl.zeros([1, LANES], tl.float64)
     at, step = chunk, 0
     while step < length:
-        gap, code = tl.load(gaps + at), tl.load(codes + at).to(tl.int32) + ROLES
+        gap, code = tl.load(gaps + at), tl.load(codes + at) + ROLES
         level, moment, tied, excess = _advance(level, moment, tied, excess, gap, rate)
         kind, role = code // ROLES - 1, code % ROLES
         sent = _sent(kind, strengths, senders, at, column, columns, source, rate.dtype)
