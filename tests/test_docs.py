@@ -83,4 +83,4 @@ def test_every_public_method_has_a_docstring():
 
 def test_the_citation_and_the_changelog_have_this_version():
     assert yaml.safe_load(text(ROOT / "CITATION.cff"))["version"] == th.__version__
-    assert re.findall(r"^## (.*)", text(ROOT / "CHANGELOG.md"), re.MULTILINE)[0] == th.__version__
+    assert re.findall(r"^## (\d.*)", text(ROOT / "CHANGELOG.md"), re.MULTILINE)[0] == th.__version__

@@ -2,11 +2,11 @@
 
 import json
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from omegaconf import DictConfig
 
 import torchhawkes as th
 from torchhawkes.cli import devices, main
@@ -26,13 +26,15 @@ from torchhawkes.cli import devices, main
 def test_auto_takes_a_gpu_for_a_large_fit_that_it_can_hold(
     size, kernel, trainer, free, expected, monkeypatch
 ):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free, 8e10))
     monkeypatch.setattr(devices, "named", torch.device)
     monkeypatch.setattr(devices, "backend_name", lambda device: "triton")
     given = th.Hawkes(1, kernel()), th.Events(np.arange(size)), trainer
-    assert devices.for_a_fit(SimpleNamespace(device="auto"), *given).type == expected
-    assert devices.for_a_fit(SimpleNamespace(device="cpu"), *given).type == "cpu"
+    assert devices.for_a_fit(DictConfig({"device": "auto"}), *given).type == expected
+    assert devices.for_a_fit(DictConfig({"device": "cpu"}), *given).type == "cpu"
+    monkeypatch.setenv("LOCAL_RANK", "1")  # a worker with no GPU of its own
+    assert devices.for_a_fit(DictConfig({}), *given).type == "cpu"
 
 
 FIT = ["fit", "data.simulate.end=300", "trainer=newton", "loss=nll", "report=false", "out=run"]
@@ -53,7 +55,8 @@ def test_a_full_gpu_is_refused_in_one_line(place, tmp_path, monkeypatch, capsys)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(f"torchhawkes.{place}", fail)
     assert main(FIT) == 1
-    (line,) = capsys.readouterr().err.splitlines()
+    lines = capsys.readouterr().err.splitlines()
+    (line,) = (own for own in lines if own and not own.startswith("Newton"))  # its progress
     assert all(words in line for words in ("GPU's memory", "device=cpu", "store"))
 
 
