@@ -55,8 +55,8 @@ def test_a_full_gpu_is_refused_in_one_line(place, tmp_path, monkeypatch, capsys)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(f"torchhawkes.{place}", fail)
     assert main(FIT) == 1
-    lines = capsys.readouterr().err.splitlines()
-    (line,) = (own for own in lines if own and not own.startswith("Newton"))  # its progress
+    line, *progress = reversed(capsys.readouterr().err.splitlines())
+    assert all(own.startswith("Newton") for own in progress if own)
     assert all(words in line for words in ("GPU's memory", "device=cpu", "store"))
 
 

@@ -9,6 +9,7 @@ import warnings
 from typing import Any
 
 from torchhawkes import __version__, interrupts
+from torchhawkes.cli.memory import within_memory
 
 COMMANDS = {
     "fit": "fit a model, with Hydra overrides: torchhawkes fit data.path=events.csv out=run",
@@ -41,10 +42,10 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise ValueError(f"{command!r} is not a command. Use one of {', '.join(COMMANDS)}.")
-        with warnings.catch_warnings(), interrupts.raising():
+        with warnings.catch_warnings(), interrupts.raising(), within_memory():
             warnings.showwarning = functools.partial(_show_warning, set())
             warnings.filterwarnings("ignore", ".*register_new_resolver")  # by an older Hydra
-            _run(command, rest)
+            importlib.import_module(f"{__name__}.commands.{command}").main(rest)
     except (ValueError, OSError) as error:
         if os.environ.get("TORCHHAWKES_TRACEBACK"):
             raise
@@ -62,16 +63,6 @@ def main(arguments: list[str] | None = None) -> int:
         )
         return 1
     return 0
-
-
-def _run(command: str, arguments: list[str]) -> None:
-    try:
-        importlib.import_module(f"{__name__}.commands.{command}").main(arguments)
-    except RuntimeError:
-        from torchhawkes.checks import within_device_memory  # torch is slow to import
-
-        with within_device_memory():
-            raise
 
 
 def _show_warning(shown: set[str], message: Warning | str, *where: Any, **more: Any) -> None:

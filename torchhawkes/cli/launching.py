@@ -21,6 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchhawkes import interrupts
 from torchhawkes.cli import folders, sweeps
 from torchhawkes.cli.arguments import lenient_argparse, prepared
+from torchhawkes.cli.memory import within_memory
 
 Run = Callable[[DictConfig, Path], float | None]
 
@@ -88,7 +89,7 @@ class _Job:
                 importlib.import_module(name)
             except ImportError as error:
                 raise ValueError(f"imports: {error}. Put its folder on PYTHONPATH.") from None
-        with interrupts.unmasked():
+        with interrupts.unmasked(), within_memory():
             return self.run(config, folder)
 
     def _in_sweep(self, config: DictConfig, folder: Path) -> float:
