@@ -51,7 +51,9 @@ def test_it_reaches_the_optimum_of_lbfgs(name):
     found = th.losses.NLL()(result.model, CASCADES).item()
     assert result.converged
     assert np.diff(result.history).max() <= 0
-    assert result.history[-1] == pytest.approx(found, abs=1e-12)
+    # The two sum the compensator in other orders, and a very slow decay has a huge weight.
+    rounding = 1e-15 * result.model.adjacency.values.sum().item()
+    assert result.history[-1] == pytest.approx(found, abs=1e-12 + rounding)
     has_other_optima = tolerance or name in ("decay per pair", "two decays")
     start = result.model if has_other_optima else MODELS[name](3)
     assert found == pytest.approx(LBFGS().run(start, CASCADES).history[-1], abs=1e-6)
