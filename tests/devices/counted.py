@@ -1,4 +1,4 @@
-"""What whole jobs ask of the stand-in device. test_standin.py runs this file."""
+"""What whole jobs ask of the stand-in device. test_counted.py runs this file."""
 
 import copy
 
