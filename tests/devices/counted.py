@@ -116,9 +116,10 @@ def test_a_replayed_step_draws_fresh_samples_and_trains_alike(
     assert found.history == pytest.approx(expected.history)
 
 
-def test_a_graph_that_replays_wrongly_is_dropped(monkeypatch):
+@pytest.mark.parametrize("wrong", [2, torch.nan, torch.inf])
+def test_a_graph_that_replays_wrongly_is_dropped(wrong, monkeypatch):
     standin.record_graphs(monkeypatch)
-    monkeypatch.setattr(graphs, "record", lambda step, device: lambda: [2 * x for x in step()])
+    monkeypatch.setattr(graphs, "record", lambda step, device: lambda: [wrong * x for x in step()])
     model, events = copy.deepcopy(TWO_TYPES).to(DEVICE), TWO_TYPES.simulate(400).to(DEVICE)
     samplers = [LOSSES["stratified-lse"]().sampler(events) for _ in range(2)]
     with pytest.warns(UserWarning, match="replay differs"):

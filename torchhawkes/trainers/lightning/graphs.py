@@ -77,7 +77,7 @@ class Replayed:
                 found, wanted = (
                     torch.cat([x.flatten() for x in own]) for own in (replay(), expected)
                 )
-            if (found - wanted).norm() > 1e-3 * wanted.norm():
+            if not (found - wanted).norm() <= 1e-3 * wanted.norm():  # so that NaN fails too
                 raise RuntimeError("its replay differs from the step")
         except torch.OutOfMemoryError:
             raise
