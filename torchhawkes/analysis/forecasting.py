@@ -299,6 +299,8 @@ def _uncertain_futures(
             try:
                 found = _futures(model, past, reach, count, rng, share)
                 break
+            except torch.OutOfMemoryError:  # a ValueError too, but no sign of an explosion
+                raise
             except ValueError as error:
                 if is_stable or cut + count > samples / 2 or reach == reaches[-1]:
                     raise _too_many(room) from error

@@ -207,6 +207,20 @@ def test_futures_that_explode_are_counted():
         th.forecast(draws, events, 200, 100, max_events=100)
 
 
+@pytest.mark.parametrize("radius", [0.8, 3.0])
+def test_a_full_gpu_is_not_taken_for_an_explosion(radius, monkeypatch):
+    def fail(*arguments):
+        raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    events = th.Hawkes(1, None, 1.0, 0.5).simulate(100)
+    draws = th.posterior(fitted(events), events, 100).head(2)
+    raws = draws.raws["adjacency._values.raw"].view(2)
+    raws *= radius / draws.samples["spectral_radius"]
+    monkeypatch.setattr("torchhawkes.models.simulation.generations.simulate", fail)
+    with pytest.raises(torch.OutOfMemoryError, match="GPU's memory"):
+        th.forecast(draws, events, 5, 2)
+
+
 def test_a_future_that_explodes_takes_only_the_room_that_is_left():
     events = th.Hawkes(1, None, 1.0, 0.5).simulate(100)
     draws = th.posterior(fitted(events), events, 100).head(2)
