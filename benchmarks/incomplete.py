@@ -16,6 +16,7 @@ from torchhawkes.studies import censoring, scenarios
 from torchhawkes.trainers.mcem.imputation import Imputer
 
 TRAINERS = ("ConversionMM", "DelayedFeedback", "Logistic")
+RECORDS = (("Random", 0, 400), ("Karate club", 0.001, 100))
 SWEEPS = 4  # in a call, as in an iteration of MCEM
 
 
@@ -34,6 +35,23 @@ def sweep_cost(sequences: int) -> Row:
         "The likelihood": duration(score),
         "Ratio": f"{sweeps / SWEEPS / score:.0f}",
     }
+
+
+def imputations(network: str, baseline: float, sequences: int) -> Row:
+    """The Gibbs sampler beside uniform times, on records that say more or less within a bin."""
+    is_club = network == "Karate club"
+    truth = (
+        scenarios.karate_club(baseline=baseline) if is_club else scenarios.random_network(seed=1)
+    )
+    events = truth.simulate(1000 if is_club else 100, 1, sequences=sequences)
+    counts = censoring.censor(events, 20 if is_club else 10)
+    row: Row = {"Network": network, "Events": f"{len(events):,}"}
+    row["In a bin"] = f"{len(events) / counts.bins.table[..., 0].numel():.0f}"
+    for method in ("gibbs", "rand"):
+        model = th.Hawkes(truth.num_types, th.kernels.Exponential(1.0, learn=False))
+        th.fit(model, counts, th.trainers.MCEM(imputation=method, progress=False))
+        row[method] = " / ".join(f"{x:.2f}" for x in censoring.errors(model, truth).values())
+    return row
 
 
 def mtgox(folder: Path, resolution: float | None, components: int) -> Row:

@@ -33,6 +33,17 @@ class DeviceMemoryError(ValueError, torch.OutOfMemoryError):
     """A job does not fit in a GPU's memory."""
 
 
+@contextlib.contextmanager
+def unless_refused() -> Iterator[None]:
+    """Skip the rest of an optional step at a ValueError. A full GPU is still raised."""
+    try:
+        yield
+    except DeviceMemoryError:
+        raise
+    except ValueError:
+        return
+
+
 Check = Callable[[str, Any], Any]  # from a name and a value to the value as it is kept
 
 

@@ -1,6 +1,8 @@
 """Nested plain data with arrays and tensors, as safetensors. Reading it runs no code."""
 
+import hashlib
 import json
+from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
@@ -9,11 +11,35 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-_KEY = "structure"
+_KEY, _CHECKSUM = "structure", "checksum"
 
 
-def pack(value: Any) -> bytes:
-    """Tuples come back as lists, and tensors on the CPU."""
+def checksum(text: str, tensors: Mapping[str, Tensor]) -> str:
+    """The SHA-256 of ``text``, and of each tensor's name, type, shape and bytes."""
+    total = hashlib.sha256(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        total.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        if tensor.numel():
+            total.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
+    return total.hexdigest()
+
+
+def require_intact(metadata: Mapping[str, str], key: str, tensors: Mapping[str, Tensor]) -> None:
+    """Raise unless the metadata is the text under ``key`` with its checksum, or that text alone.
+
+    Files from before release 0.3 have no checksum.
+    """
+    if len(metadata) > 1 and metadata.get(_CHECKSUM) != checksum(metadata[key], tensors):
+        raise ValueError("it is damaged: its checksum does not match. Use another copy.")
+
+
+def with_checksum(key: str, text: str, tensors: dict[str, Tensor]) -> bytes:
+    """Safetensors, with ``text`` under ``key`` in the metadata."""
+    return safetensors.torch.save(tensors, {key: text, _CHECKSUM: checksum(text, tensors)})
+
+
+def pack(value: Any, checked: bool = False) -> bytes:
+    """Tuples come back as lists, and tensors on the CPU. `unpack` verifies what was ``checked``."""
     tensors: dict[str, Tensor] = {}
 
     def stand_in(item: Any) -> Any:
@@ -27,11 +53,18 @@ def pack(value: Any) -> bytes:
         return {"$tensor" if is_tensor else "$array": name}
 
     structure = np.frombuffer(json.dumps(value, default=stand_in).encode(), np.uint8)
-    return safetensors.torch.save({**tensors, _KEY: torch.from_numpy(structure.copy())})
+    tensors[_KEY] = torch.from_numpy(structure.copy())
+    if checked:
+        tensors[_CHECKSUM] = torch.tensor([*checksum("", tensors).encode()], dtype=torch.uint8)
+    return safetensors.torch.save(tensors)
 
 
 def unpack(data: bytes) -> Any:
     tensors = safetensors.torch.load(data)
+    # By any other name than a number, so that damage to the name is found too.
+    for name in [own for own in tensors if own != _KEY and not own.isdecimal()]:
+        if tensors.pop(name).numpy().tobytes() != checksum("", tensors).encode():
+            raise ValueError("its checksum does not match")
 
     def real(item: dict[str, Any]) -> Any:
         if list(item) == ["$date"]:

@@ -3,12 +3,17 @@
 import enum
 import inspect
 import math
+import weakref
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchhawkes.checks import OutOfRange, finite_array, require
+
+# How near a fit takes a `Positive` to a limit above zero that it cannot reach. A power law whose
+# exponent is nearer to one has almost all of its mass beyond any record.
+NEAREST = 1e-3
 
 
 class Role(enum.Enum):
@@ -87,14 +92,21 @@ class Quantity(nn.Module, Described):
     scale: Tensor
     is_set: Tensor
     least = -math.inf  # in natural units
+    _seen = (-math.inf, math.inf)  # the range that `confine` has left, in natural units
 
     def __init__(self, name: str, value: Any, default: float, learn: bool = True) -> None:
         super().__init__()
         self.name, self._learn = name, learn
+        _require_no_gradient(name, value)
+        _QUANTITIES.add(self)
         array = finite_array(name, default if value is None else value)
         self._check(array)
         self.register_buffer("is_set", torch.tensor(value is not None))
         self.allocate(torch.from_numpy(array))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _QUANTITIES.add(self)
 
     def forward(self) -> Tensor:
         return self.scale * self.raw
@@ -135,6 +147,19 @@ class Quantity(nn.Module, Described):
         self.assign(self() if self.is_set else guess, scale)
         self.is_set.fill_(True)
 
+    @torch.no_grad()
+    def confine(self, longest: float) -> None:
+        """In a fit, keep the lag that it sets up to ``longest``, or up to its present one."""
+        if self.time:
+            edge, now = longest**self.time, self()
+            if self.time < 0:
+                self._seen = (min(edge, now.min().item()), math.inf)
+            else:
+                self._seen = (-math.inf, max(edge, now.max().item()))
+
+    def upper_bound(self) -> Tensor:
+        return self._seen[1] / self.scale
+
     def log_prior(self, value: Tensor) -> Tensor:
         """A weak prior's log density, up to a constant: normal, and two unit steps wide."""
         return -(value / self.scale).square().sum() / 8
@@ -145,6 +170,28 @@ class Quantity(nn.Module, Described):
 
     def _check(self, array: Any) -> None:
         """Raise unless every entry is in range."""
+
+
+_QUANTITIES: weakref.WeakSet[Quantity] = weakref.WeakSet()
+
+
+def _require_no_gradient(name: str, value: Any) -> None:
+    """A part copies its values. That is what is wanted only of another part's parameters."""
+    items = value if isinstance(value, list | tuple) else [value]
+    given = [x for x in items if torch.is_tensor(x) and x.requires_grad]
+    if not (given and torch.is_grad_enabled()):
+        return
+    known = {id(part.raw) for part in list(_QUANTITIES) if hasattr(part, "raw")}
+    pending, seen = [torch.autograd.graph.get_gradient_edge(x).node for x in given], set()
+    while pending:
+        seen.add(node := pending.pop())
+        if hasattr(node, "variable") and id(node.variable) not in known:
+            raise ValueError(
+                f"{name} is a tensor that requires a gradient, but a model copies its values, so "
+                "none would reach it. For a starting value, pass it with .detach(). To train "
+                "through it, pass a module that returns it, or use th.functional."
+            )
+        pending += [own for own, _ in node.next_functions if own is not None and own not in seen]
 
 
 class Bounded(Quantity):
@@ -189,11 +236,18 @@ class Positive(Quantity):
         self.scale.copy_(value - self.above)
         self.raw.zero_()
 
+    def confine(self, longest: float) -> None:
+        if self.limits[1] == math.inf:  # else its family has set its range
+            super().confine(longest)
+
     def lower_bound(self) -> Tensor:
-        return (max(0.0, self.limits[0] - self.above) / self.scale).log()
+        least = max(self.limits[0], self._seen[0]) - self.above
+        if least > 0 or not self.above:
+            return (least / self.scale).log()
+        return (NEAREST / self.scale).clamp(max=1).log()
 
     def upper_bound(self) -> Tensor:
-        return ((self.limits[1] - self.above) / self.scale).log()
+        return ((min(self.limits[1], self._seen[1]) - self.above) / self.scale).log()
 
     def log_prior(self, value: Tensor) -> Tensor:
         return -((value - self.above) / self.scale).log().square().sum() / 8
@@ -222,6 +276,12 @@ class Logarithm(Quantity):
     def assign(self, value: Tensor, scale: Tensor | None = None) -> None:
         self.scale.copy_(value)
         self.raw.zero_()
+
+    def confine(self, longest: float) -> None:
+        self._seen = (-math.inf, max(math.log(longest), self().max().item()))
+
+    def upper_bound(self) -> Tensor:
+        return self._seen[1] - self.scale
 
     def log_prior(self, value: Tensor) -> Tensor:
         return -(value - self.scale).square().sum() / 8

@@ -12,5 +12,5 @@ type_names: null
 windows: null  # a table of each sequence's start and end
 num_sequences: null  # if some have no row
 cut: false  # leave out the rows after end
-resolution: null  # the tick to which times are rounded, for trainer=mcem
+resolution: null  # the tick to which times are rounded. Null finds it, and 0 says that they are exact
 rounding: null  # down, unless nearest or up

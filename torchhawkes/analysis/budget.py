@@ -8,11 +8,15 @@ from torchhawkes.analysis import edges
 from torchhawkes.analysis.posterior import sampling
 from torchhawkes.analysis.posterior.draws import Posterior
 from torchhawkes.analysis.uncertainty import StandardErrors, UncertaintyWarning, standard_errors
+from torchhawkes.checks import unless_refused
 from torchhawkes.data import Bins, Clicks, Events
 from torchhawkes.losses import Loss
 from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.models.responses.exponentials import PAIRS_OF_A_TREE
 from torchhawkes.parameters import learned
+from torchhawkes.trainers.mcem.rounding import (
+    is_rounded,
+)
 
 MAX_PASSES, MAX_WORK = 200, 5e7  # for a curvature; the second in events times passes
 MAX_DRAWN, MAX_DRAWN_WORK = 500, 5e6  # parameters of a posterior, and those times the events
@@ -62,17 +66,16 @@ def errors(model: Hawkes, events: Events, loss: Loss | None = None) -> StandardE
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "These lie on their boundary")  # which `causes` says
         warnings.filterwarnings("error", "The model lies")
-        try:
+        with unless_refused(), contextlib.suppress(UncertaintyWarning):  # no usable curvature
             return standard_errors(model, events, loss)
-        except (ValueError, UncertaintyWarning):  # these parts have no usable curvature
-            return None
+    return None
 
 
 def edge_tests(model: Hawkes, events: Events) -> edges.EdgeTests | None:
     """None for one type, or where they cannot be had for about the cost of a fit."""
     is_cheap = _affords_curvature(model, events) and work(model, events) <= MAX_WORK / 10
     if is_cheap and 1 < model.num_types <= MAX_PASSES and model.kernel.basis != "hats":
-        with contextlib.suppress(ValueError):  # it does not serve the model, or finds no maximum
+        with unless_refused():  # it does not serve the model, or finds no maximum
             return edges.edge_tests(model, events)
     return None
 
@@ -91,6 +94,8 @@ def futures(cascades: Events) -> int:
 
 def against_posterior(model: Hawkes | Conversions, data: Any) -> str | None:
     """Why no posterior is drawn unasked, if none is."""
+    if is_rounded(model, data):
+        return sampling.ROUNDED
     data = model.observed(data) if isinstance(model, Hawkes) else data
     if not isinstance(data, Events | Bins | Clicks):
         return "A posterior needs exact times, or a fit by bins."

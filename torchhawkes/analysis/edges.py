@@ -19,6 +19,10 @@ from torchhawkes.optim.flat import joined
 from torchhawkes.parameters import Role, fitted, learned
 from torchhawkes.trainers import LBFGS, Newton
 from torchhawkes.trainers.many import quietly
+from torchhawkes.trainers.mcem.rounding import (
+    dithered,
+    is_rounded,
+)
 from torchhawkes.trainers.objective import Objective, targets
 from torchhawkes.trainers.serving import features
 
@@ -84,7 +88,7 @@ def edge_tests(model: Hawkes, events: Events) -> EdgeTests:
 
     if reason := objection(model):
         raise ValueError(reason)
-    events = model.scored(events)
+    events = model.scored(dithered(events) if is_rounded(model, events) else events)
     count = model.num_types
     require_memory(f"Tests of edges among {count:,} types", 20 * count**2, "Use fewer types.")
     trainer = LBFGS() if Newton.objection(features(model, Penalty())) else Newton()

@@ -50,7 +50,8 @@ def reproduction_number(
 
     Returns:
         A row for each time and type, with ``time``, ``date`` if the events have those, ``type``,
-        ``estimate``, ``low`` and ``high``. Where the events say nothing, ``high`` is infinite.
+        ``estimate``, ``low`` and ``high``. Where the events say nothing, the estimate is NaN
+        and ``high`` is infinite.
 
     References:
         Cori, Ferguson, Fraser and Cauchemez (2013), *A new framework and software to estimate
@@ -120,4 +121,5 @@ def _bands(model: Hawkes, data: Any, times: Any, level: float) -> Any:
     room = basis @ (is_zero * -math.log((1 - level) / 2) / slopes.clip(min=1e-9))
     is_open = basis @ is_blind > 0.01
     low, high = values * np.exp(-logs), values * np.exp(logs) + room
-    return np.stack([values, np.where(is_open, 0, low), np.where(is_open, np.inf, high)])
+    estimates = np.where(basis @ is_blind > 0.5, np.nan, values)
+    return np.stack([estimates, np.where(is_open, 0, low), np.where(is_open, np.inf, high)])

@@ -33,6 +33,12 @@ from torchhawkes.nn import SequenceModel
 from torchhawkes.progress import progress
 from torchhawkes.trainers import ExplosionWarning
 from torchhawkes.trainers.mcem.imputation import BURN_IN, Imputer
+from torchhawkes.trainers.mcem.rounding import (
+    can_be_imputed,
+    dithered,
+    intervals,
+    is_rounded,
+)
 
 EVENTS_AT_ONCE = 2_000_000  # of history, over the copies that are simulated together
 IMPUTATIONS, MAX_FUTURES = 10, 10_000_000
@@ -227,6 +233,10 @@ def forecast(
         return _by_bins(own, draws, counted, horizon, samples, rng)
     if not own.link and samples * horizon * own.baseline.levels().sum(1).min() > 2 * room + 100:
         raise _too_many(room)
+    if is_rounded(own, events):
+        own.check(events)
+        rounded: Any = events
+        events = intervals(rounded) if can_be_imputed(own) else dithered(rounded, seed)
     pasts: list[Any] = [events]
     if isinstance(events, Counts):
         imputer = Imputer(events, seed=seed)
@@ -293,7 +303,7 @@ def _uncertain_futures(
     parts, cut, left = list[Events](), 0, room
     reaches = horizon * SHRINKING ** np.arange(CUTS)
     for number, (model, count) in enumerate(draws.shares(samples, len(draws), NAME)):
-        past, is_stable = [pasts[number % len(pasts)]], model.spectral_radius() < 1
+        past, is_stable = [pasts[number % len(pasts)]], model.spectral_radius(whole=True) < 1
         share = max(1, left if is_stable else min(left, room * count // samples))
         for reach in reaches:
             try:

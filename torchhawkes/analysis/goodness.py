@@ -21,6 +21,9 @@ from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 from torchhawkes.parameters import learned
+from torchhawkes.trainers.mcem.rounding import (
+    completed,
+)
 
 PER_PARAMETER = 10  # the events that a type needs for each parameter that is allowed for
 LEAST_VARIANCE = 0.01  # a statistic is dropped if the fit leaves a smaller share of its variance
@@ -30,16 +33,7 @@ PARAMETERS_SHARE = 0.02  # of the overall level, for the test of the parameters'
 CONTRADICTED = 1e-3  # below this p-value, the parameters were not fitted to these events
 
 
-class _Released(NamedTuple):
-    statistic: float
-    pvalue: float
-    statistics: Tensor
-    pvalues: Tensor
-    correlation: float
-    independence_pvalue: float
-
-
-class GoodnessOfFit(_Released):
+class GoodnessOfFit(NamedTuple):
     """The outcome of `goodness_of_fit`. A small p-value speaks against the model.
 
     Attributes:
@@ -54,6 +48,12 @@ class GoodnessOfFit(_Released):
             contradicts. The last is one for a model that was fitted to these events, or has a link.
     """
 
+    statistic: float
+    pvalue: float
+    statistics: Tensor
+    pvalues: Tensor
+    correlation: float
+    independence_pvalue: float
     tests: dict[str, float]
 
 
@@ -87,6 +87,7 @@ def goodness_of_fit(model: Model, events: Events, fitted: bool = False) -> Goodn
     """
     from scipy import stats
 
+    events = completed(model, events)
     by_type, integrals = rescaled(model, events)
     if not (events := as_scored(model, events)).num_scored:
         raise ValueError("events has no scored event to test. Widen its window.")
@@ -118,16 +119,15 @@ def goodness_of_fit(model: Model, events: Events, fitted: bool = False) -> Goodn
     ignored[:, 1 : 1 + len(probes.ages)] = probes.ages * PER_PROBE > sizes[is_large, None]
     pvalues[is_large] = law.pvalues(probes, 1 + _rows(is_apart)[is_large], "gaps", ignored=ignored)
     ranks = stats.rankdata(gaps) - (len(gaps) + 1) / 2
-    result = GoodnessOfFit(
+    return GoodnessOfFit(
         float(_distance(gaps)),
         float(overall),
         torch.from_numpy(distances),
         torch.from_numpy(pvalues),
         float(ranks[1:] @ ranks[:-1] / max(ranks @ ranks, 1e-300)),
         pvalue("independence"),
+        tests | {"parameters": parameters},
     )
-    result.tests = tests | {"parameters": parameters}
-    return result
 
 
 def _probes_and_scores(model: Model, events: Events) -> tuple[Probes, Scores]:

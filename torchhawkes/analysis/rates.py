@@ -35,7 +35,7 @@ def stationary_rates(model: Hawkes, events: Events | None = None) -> Tensor:
         raise ValueError("With a link the rates have no closed form. Count a long simulation.")
     if model.adjacency.varies_by:
         raise ValueError("Weights that vary give no closed form. Count a long simulation.")
-    if (radius := model.spectral_radius()) >= 1:
+    if (radius := model.spectral_radius(whole=True)) >= 1:
         raise ValueError(f"The spectral radius is {radius:.4g}, so the rates grow without end.")
     levels = model.baseline.levels().detach().double()
     if len(levels) == 1 or model.baseline.is_cyclic:

@@ -6,6 +6,9 @@ from torch import Tensor
 from torchhawkes.analysis.kinds import Model
 from torchhawkes.data import Events
 from torchhawkes.nn import SequenceModel
+from torchhawkes.trainers.mcem.rounding import (
+    completed,
+)
 
 
 @torch.no_grad()
@@ -44,6 +47,7 @@ def pooled_residuals(model: Model, events: Events) -> Tensor:
 
 def rescaled(model: Model, events: Events) -> tuple[list[Tensor], Tensor]:
     """The residuals, and each type's whole integral."""
+    events = completed(model, events)
     if isinstance(model, SequenceModel):
         (totals, whole), scored = model.integrals(events), model.scored(events)
     else:

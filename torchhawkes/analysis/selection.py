@@ -24,6 +24,10 @@ from torchhawkes.models import Hawkes
 from torchhawkes.parameters import Role, fitted
 from torchhawkes.progress import progress
 from torchhawkes.trainers import ConvergenceWarning, ExplosionWarning, FitResult, Trainer, fit
+from torchhawkes.trainers.mcem.rounding import (
+    dithered,
+    is_rounded,
+)
 
 CRITERIA = ("held_out", "aic", "bic")
 TIE = 2.0  # in the AIC or the BIC, or in held-out nats
@@ -126,7 +130,9 @@ def select(
         raise ValueError(f"criterion={criterion!r} is not known. Use one of {list(CRITERIA)}.")
     if len({model.space is None for model in models}) > 1:
         raise ValueError("Models with and without space score different things. Compare one kind.")
-    data = as_bins(events, models[0].device)
+    data = given = as_bins(events, models[0].device)
+    if is_coarse := all(is_rounded(model, data) for model in models):
+        data = _with_times(data, seed)
     if len({model.baseline.has_roots for model in models}) > 1:  # all must score the same events
         data = next(own for own in models if own.baseline.has_roots).baseline.observed(data)
     models[0].check_data(data)
@@ -150,11 +156,19 @@ def select(
         trial for trial in sorted(trials, key=_complexity) if _is_tied(trial, best, test, criterion)
     )
     best = next(simpler)
-    if criterion != "held_out":
-        best.result.warn(data.span)
+    if criterion != "held_out" and not is_coarse:
+        best.result.warn()
         return Selection(best.result, best, trials, criterion)
-    result = fit(copy.deepcopy(models[best.model]), data, trainer, best.penalty)
+    result = fit(
+        copy.deepcopy(models[best.model]), given if is_coarse else data, trainer, best.penalty
+    )
     return Selection(result, best, trials, criterion)
+
+
+def _with_times(events: Events, seed: int) -> Events:
+    """Rounded times have no closed likelihood. All candidates meet the same uniform ones."""
+    events.require_known_windows()
+    return dithered(events, seed)
 
 
 def _is_countable(model: Hawkes) -> bool:
@@ -217,6 +231,7 @@ def held_out_likelihood(
     refuse_neural(model, "held_out_likelihood")
     model = copy.deepcopy(model)
     data = as_bins(events, model.device)
+    data = _with_times(data, seed) if is_rounded(model, data) else data
     if model.space is not None:
         model.space.enclose(data)
     train, test = split(data, held_out, seed)

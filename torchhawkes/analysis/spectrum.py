@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchhawkes.checks import as_numpy
 from torchhawkes.models import Hawkes
-from torchhawkes.models.outlasting import MAX_TYPES
+from torchhawkes.models.composition import MAX_DENSE_TYPES
 from torchhawkes.optim import Vector
 from torchhawkes.optim.flat import Flat
 
@@ -17,7 +17,7 @@ REPEATED = 5.0
 
 def positive_branching(model: Hawkes) -> Tensor:
     """``[D, D]``, the matrix whose largest eigenvalue is the spectral radius."""
-    return model.adjacency.values.clamp(min=0).sum(-1) * model.mean_impact()
+    return model.seen_weights().clamp(min=0).sum(-1) * model.mean_impact()
 
 
 def leading(model: Hawkes) -> Vector:
@@ -46,7 +46,7 @@ def knots_bias(model: Hawkes, flat: Flat) -> Vector:
     in an autoregression. That takes the gradient of -log det(I - B) from the likelihood's.
     """
     count = model.num_types
-    if model.baseline.basis() is None or count > MAX_TYPES or leading(model)[0] >= 1:
+    if model.baseline.basis() is None or count > MAX_DENSE_TYPES or leading(model)[0] >= 1:
         return np.zeros(sum(flat.sizes))
     matrix = positive_branching(model)
     slopes = np.linalg.inv(np.eye(count) - as_numpy(matrix)).T

@@ -29,9 +29,10 @@ from torchhawkes.parameters import (
     quantities,
     searched,
 )
-from torchhawkes.trainers import LBFGS, Trainer
+from torchhawkes.trainers import LBFGS, MCEM, Auto, Trainer
 from torchhawkes.trainers.base import checked_loss
 from torchhawkes.trainers.many import on_all_cores, quietly
+from torchhawkes.trainers.mcem.rounding import dithered, intervals, is_rounded
 from torchhawkes.trainers.objective import Objective
 
 METHODS = ("information", "sandwich", "bootstrap")
@@ -114,7 +115,7 @@ def standard_errors(
 
     Args:
         model: The fitted model, which stays as it is.
-        events: The `Events` of the fit, or its `Counts` if it was fitted by bins.
+        events: The `Events` of the fit, or its `Counts`. The errors allow for rounded times.
         loss: The loss that the fit minimised. By default it is the NLL.
         method: How to estimate them. ``"information"`` inverts the observed information, and is the
             default for the NLL. ``"sandwich"`` is the default for the LSE. ``"bootstrap"`` refits
@@ -135,6 +136,9 @@ def standard_errors(
     """
     refuse_neural(model, "standard_errors")
     loss = checked_loss(loss, NLL()).exact()
+    given, hidden = events, _intervals(model, events, loss, trainer)
+    if hidden is not None or (isinstance(loss, NLL) and not trainer and is_rounded(model, events)):
+        events = dithered(events, seed).to(model.device)
     events = model.scored(loss.observed(model, events))
     method = method or METHODS[2 if trainer else not isinstance(loss, NLL)]
     if method not in METHODS or (method == "information" and not isinstance(loss, NLL)):
@@ -143,6 +147,8 @@ def standard_errors(
         raise ValueError(
             "Counts have no sandwich. Use th.counting.NegativeBinomial() in the model."
         )
+    if hidden is not None and method != METHODS[0] and (method != METHODS[2] or given is hidden):
+        raise ValueError(f"method={method!r} needs the events' times. Leave it out.")
     model = copy.deepcopy(model).double().initialize(events)
     estimates, parts = current_values(model), _parts(model)
     causes = {name: np.full(value.shape, "", object) for name, value in estimates.items()}
@@ -152,10 +158,12 @@ def standard_errors(
             causes[name][as_numpy(entries_from(model.adjacency, part, unseen_types(events)))] = FLAT
     if method == "bootstrap":
         refit = trainer or (None if isinstance(loss, NLL) else LBFGS(loss, progress=False))
-        errors, gap = _bootstrap(model, events, refit, whole_number("samples", samples, 2), seed)
+        tick = given.resolution if hidden is not None else None  # type: ignore[union-attr]
+        samples = whole_number("samples", samples, 2)
+        errors, gap = _bootstrap(model, events, refit, samples, seed, tick)
     else:
         with torch.enable_grad():
-            errors, gap = _from_curvature(model, events, loss, method, causes)
+            errors, gap = _from_curvature(model, events, loss, method, causes, hidden, seed)
     if model.adjacency.mask is not None and WEIGHTS in errors:
         causes[WEIGHTS][~as_numpy(model.adjacency.mask)] = ""  # a masked weight is known
     if RADIUS in causes and len(top := spectrum.leading(model)) > 1 and top[0] > 0:
@@ -179,6 +187,15 @@ def standard_errors(
     return StandardErrors(method, estimates, errors, flagged, ranges, causes)
 
 
+def _intervals(model: Hawkes, data: Any, loss: Loss, trainer: Trainer | None) -> Counts | None:
+    """The intervals within which the fit has imputed the times, if it has."""
+    if type(loss) is not NLL or not isinstance(model, Hawkes):
+        return None
+    if is_rounded(model, data) and isinstance((trainer or Auto()).chosen(model, data), MCEM):
+        return intervals(data)
+    return data if isinstance(data, Counts) and model.counting is None else None
+
+
 def _parts(model: Hawkes) -> dict[str, Any]:
     """Factors have no errors of their own: many sets of them give the same weights."""
     return {n: x for n, x in fitted(model).items() if x.role not in (Role.FACTOR, Role.MODULE)}
@@ -188,7 +205,7 @@ def _parts(model: Hawkes) -> dict[str, Any]:
 def current_values(model: Hawkes) -> dict[str, Tensor]:
     """Each fitted parameter in natural units, and the spectral radius."""
     found = {name: part() for name, part in _parts(model).items()}
-    if model.num_types <= spectrum.MAX_TYPES:
+    if model.num_types <= spectrum.MAX_DENSE_TYPES:
         roles = {part.role for part in quantities(model.adjacency).values()}
         if Role.FACTOR in roles or (model.adjacency.is_direct and learned(model.adjacency)):
             found[WEIGHTS] = model.adjacency.values
@@ -213,12 +230,18 @@ def inflation(model: Hawkes, data: Events | Bins) -> float:
 
 
 def _from_curvature(
-    model: Hawkes, events: Events, loss: Loss, method: str, causes: dict[str, Any]
+    model: Hawkes,
+    events: Events,
+    loss: Loss,
+    method: str,
+    causes: dict[str, Any],
+    hidden: Counts | None,
+    seed: int,
 ) -> tuple[dict[str, Tensor], float]:
     """The errors, and that of the gap between the leading eigenvalues. It adds to ``causes``."""
     from scipy import sparse
 
-    from torchhawkes.analysis import information
+    from torchhawkes.analysis import information, missing_information
 
     roles = {part.role for part in learned(model).values()}
     if roles & {Role.FACTOR, Role.MODULE} or model.surface is not None:
@@ -229,8 +252,11 @@ def _from_curvature(
     loss.check(model)
     objective = Objective(model, events, loss, Penalty())
     is_free = np.concatenate([causes[name].ravel() == "" for name in objective.parts])
-    covariance = information.inverse_hessian(objective, is_free)
-    slopes = objective(objective.read())[1] * objective.scale * loss.size(events)
+    if hidden is None:
+        covariance = information.inverse_hessian(objective, is_free)
+        slopes = objective(objective.read())[1] * objective.scale * loss.size(events)
+    else:
+        covariance, slopes = missing_information.louis(model, hidden, is_free, seed)
     step = covariance.times(slopes)  # Newton's
     bias = covariance.times(spectrum.knots_bias(model, objective)) * isinstance(loss, NLL)
     if method == "sandwich":
@@ -261,7 +287,12 @@ def _from_curvature(
 
 
 def _bootstrap(
-    model: Hawkes, events: Events, trainer: Trainer | None, samples: int, seed: int
+    model: Hawkes,
+    events: Events,
+    trainer: Trainer | None,
+    samples: int,
+    seed: int,
+    tick: float | None,
 ) -> tuple[dict[str, Tensor], float]:
     """As `_from_curvature`, from new events on the same windows, after the same history."""
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
@@ -269,6 +300,11 @@ def _bootstrap(
 
     def refit(number: int) -> tuple[dict[str, Tensor], float, bool]:
         path = _simulated_like(model, events, seeds[number])
+        if tick:
+            rounded = (path.times / tick).floor() * tick
+            path = path.replace(
+                times=rounded.maximum(path.per_event(path.starts)).where(path.scored, path.times)
+            )
         result = quietly(model, path, trainer)
         found = current_values(result.model)
         gap = np.ptp(spectrum.leading(result.model)) if RADIUS in found else 0.0

@@ -52,8 +52,9 @@ def _reproduction(model: Hawkes, events: Any, path: Path) -> None:
     rows = [("from", "type" * (model.num_types > 1), "R", "95% interval")]
     for time, name, *values in shown.select("time", "type", "estimate", "low", "high").rows():
         when = units.moment(events, time).removesuffix(" 00:00:00 UTC")
-        ends = f"{values[1]:.3g} to {values[2]:.3g}"
-        rows.append((when, repr(name) * (model.num_types > 1), f"{values[0]:.3g}", ends))
+        cells = (f"{values[0]:.3g}", f"{values[1]:.3g} to {values[2]:.3g}")
+        cells = ("not determined", "") if np.isnan(values[0]) else cells
+        rows.append((when, repr(name) * (model.num_types > 1), *cells))
     part = f" These are the latest, and {path.name} has all." * (len(shown) < len(table))
     print(f"\nThe reproduction number.{part}\n{aligned(rows)}")
 

@@ -61,21 +61,13 @@ def leaves_the_choice(config: DictConfig, folder: Path) -> bool:
     )
 
 
-def default_trainer(config: DictConfig, model: Any, data: Any, checkpoint: Any = None) -> Any:
-    """The trainer that `fit` would choose. ``config`` names it from now on."""
-    from torchhawkes.trainers import base
-
-    own: Any = base.default_trainer(model, data, penalty(config), checkpoint)
-    if hasattr(own, "seed"):
-        own.seed = config.seed
-    plain = {n: x for n, x in vars(own).items() if isinstance(x, int | float | str)}
-    known = inspect.signature(type(own)).parameters
-    config.trainer = {"_target_": f"torchhawkes.trainers.{type(own).__name__}"} | {
-        n: x for n, x in plain.items() if n in known
-    }
-    is_binned = getattr(getattr(own, "loss", None), "needs_bins", False)
-    config.loss = {"_target_": "torchhawkes.losses.BinnedNLL"} if is_binned else NLL
-    return own
+def default_trainer(config: DictConfig) -> Any:
+    """The trainer of `fit` when none is named. ``config`` names it from now on."""
+    config.trainer, config.loss = (
+        {"_target_": "torchhawkes.trainers.Auto", "seed": config.seed},
+        NLL,
+    )
+    return th.trainers.Auto(config.seed, penalty(config))
 
 
 def model(

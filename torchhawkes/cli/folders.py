@@ -12,6 +12,8 @@ from torchhawkes import files
 from torchhawkes.cli import configured
 
 UNFINISHED = ".unfinished"
+FORECAST = ("forecast.csv", "forecast.png", "backtest.csv")
+QUAKE_FORECAST = ("map.png", "rates.dat", "catalogues.csv")
 HARMLESS = ("overwrite", "report", "out", "checkpoint_every")  # keys that change no result
 
 
@@ -22,8 +24,14 @@ def owned(folder: Path) -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def writing(config: DictConfig, folder: Path, names: tuple[str, ...]) -> Iterator[None]:
-    """For a run that makes the files ``names``. They must be new, or left by the same command."""
+def writing(
+    config: DictConfig, folder: Path, names: tuple[str, ...], derived: tuple[str, ...] = ()
+) -> Iterator[None]:
+    """For a run that makes the files ``names``. They must be new, or left by the same command.
+
+    When it ends, those that it has not written again go, since they describe an earlier run. So do
+    the files that match the patterns in ``derived``, if the run has replaced an earlier one.
+    """
     mark, paths = folder / UNFINISHED, [folder / name for name in names]
     given = HydraConfig.get().overrides.task
     words = json.dumps(sorted(x for x in given if x.lstrip("+").split("=")[0] not in HARMLESS))
@@ -35,6 +43,7 @@ def writing(config: DictConfig, folder: Path, names: tuple[str, ...]) -> Iterato
     for own in (folder, folder / "checkpoints"):
         files.remove_partial(own)
     before = _stamps(paths)
+    earlier = before and before | _stamps([x for own in derived for x in folder.glob(own)])
     files.write_whole(mark, words.encode())
     was_marked = bool(before) and not config.overwrite
     try:
@@ -43,6 +52,9 @@ def writing(config: DictConfig, folder: Path, names: tuple[str, ...]) -> Iterato
         if _stamps(paths) == before and not was_marked:
             mark.unlink()
         raise
+    if _stamps(paths) != before:
+        for path, _ in earlier.items() & _stamps(list(earlier)).items():
+            path.unlink()
     mark.unlink()
 
 

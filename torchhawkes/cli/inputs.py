@@ -107,7 +107,7 @@ def from_file(
     if "counts" in options:
         return th.read_counts(path, **options)
     has_cells = cells and cells["size"] is not None
-    resolution, rounding = options.pop("resolution", None), options.pop("rounding", None)
+    rounding = options.pop("rounding", None) or "down"
     given = options["marks"] if isinstance(options["marks"], list) else [options["marks"]]
     needed = [*marks, *([cells["x"], cells["y"]] if has_cells else [])]
     lacking = [name for name in dict.fromkeys(needed) if name not in map(str, given)]
@@ -122,11 +122,9 @@ def from_file(
         from torchhawkes.analysis.cells import as_types
 
         found = as_types(found, **cells)
-    return (
-        found
-        if resolution is None
-        else th.Counts.from_rounded(found, resolution, rounding or "down")
-    )
+    if rounding == "down" or not found.is_coarse:
+        return found
+    return th.Counts.from_rounded(found, found.resolution, rounding)
 
 
 def _with_marks(path: str, options: dict[str, Any], given: list[Any], lacking: list[str]) -> Any:

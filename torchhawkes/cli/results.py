@@ -12,13 +12,17 @@ from torchhawkes.analysis import budget, edge_list, group_table, metrics, write_
 from torchhawkes.analysis.criteria import degrees_of_freedom
 from torchhawkes.analysis.reporting import estimates
 from torchhawkes.analysis.reporting.page import describe
-from torchhawkes.cli import answers
+from torchhawkes.cli import answers, folders
 from torchhawkes.cli.models import MODEL
 from torchhawkes.data import Bins, Events, Store
 from torchhawkes.data.events import SCORED
 from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
 from torchhawkes.trainers import FitResult, Trainer
+from torchhawkes.trainers.mcem.rounding import (
+    completed,
+    is_rounded,
+)
 
 REPORT, DECLUSTERED = "report.html", "declustering.csv"
 FILES = (
@@ -31,12 +35,22 @@ FILES = (
     "config.yaml",
     *answers.FILES,
 )
+# What else is made from a model, by a fit or by a later command.
+DERIVED = (
+    "imputed_[0-9]*.csv",
+    "groups.png",
+    "comparison.csv",
+    *folders.FORECAST,
+    *folders.QUAKE_FORECAST,
+)
 SUMMARY_VERSION = 1
 MAX_LISTED = 12  # entries of one parameter on the screen
 MAX_EDGES = 1_000_000  # in edges.csv, unless that leaves a source fewer than ten
 LATEST = 1_000_000  # events of a store that are judged, and as many again for their history
 HELD_OUT = "These are the test sequences, which the model was not trained on."
-IMPUTED = "The times are one draw from the model, within their intervals, so its tests say little."
+IMPUTED = (
+    "The times are one draw from the model, within their intervals, which favours it in the tests."
+)
 
 
 @torch.no_grad()
@@ -50,16 +64,23 @@ def report(
     page: bool = True,
     trainer: Trainer | None = None,
     extra: dict[str, Any] | None = None,
+    observed: Any = None,
 ) -> None:
     """Save the model, its summary and its config in ``folder``, and print the estimates.
 
     With ``page``, also judge the fit, and give intervals if ``trainer`` minimised a plain loss.
+
+    Args:
+        observed: The counts, if ``events`` has times that were imputed for them.
     """
     if not is_first_rank():
         return
     model = result.model
-    events = model.observed(events)
+    observed = observed if result.imputed else events
+    is_drawn = is_rounded(model, events)
+    events = model.observed(completed(model, events) if is_drawn else events)
     summary = summarise(result, events) | (extra or {})
+    summary["imputed"] |= is_drawn
     if truth is not None and truth.adjacency.labels is not None:
         summary["against_truth"] = _network_measures(model, truth, events)
     if truth is not None and l1_window is not None:
@@ -76,13 +97,15 @@ def report(
         write_table(_declustered(model, events), folder / DECLUSTERED)
     loss = trainer.minimised if trainer and is_whole and result.converged else None
     errors = None if loss is None else budget.errors(model, events, loss)
+    if is_whole and summary["imputed"] and result.converged and trainer is not None:
+        errors = budget.errors(model, observed)
     print(f"\n{describe(events)} {result.message}")
     if "trainer" in summary:
         print(f"{summary['trainer']} fitted the model by {summary['objective']}.")
     print(f"It ran on {summary['device']}.")
     score = -np.inf if summary["log_likelihood"] is None else summary["log_likelihood"]
     of = " of imputed times" * summary["imputed"]
-    radius = f"{summary['spectral_radius']:.4f}{estimates.within_the_window(model, events.span)}"
+    radius = f"{summary['spectral_radius']:.4f}{estimates.within_the_window(model)}"
     print(f"log-likelihood{of} {score:.3f}, spectral radius {radius}\n")
     if "held_out" in summary:
         print(f"held-out NLL {summary['held_out']:.6f} per event\n")
@@ -101,7 +124,7 @@ def report(
             notes.append(f"The tests of fit use the store's last {events.num_scored:,} events.")
         draws = (
             budget.bands(model, events)
-            if errors is not None and isinstance(events, Events)
+            if errors is not None and isinstance(events, Events) and is_exact
             else None
         )
         judged = analysis.report(
@@ -162,6 +185,7 @@ def summarise(result: FitResult, events: Events) -> dict[str, Any]:
         "spectral_radius": model.spectral_radius(),
         **({"magnitudes": law._asdict()} if law else {}),
         "imputed": bool(result.imputed),
+        **_excitation(result),
         "converged": result.converged,
         "status": result.status.value,
         "passes": result.passes,
@@ -169,6 +193,13 @@ def summarise(result: FitResult, events: Events) -> dict[str, Any]:
         "message": result.message,
         "parameters": {name: values.tolist() for name, values in listed.items()},
     }
+
+
+def _excitation(result: FitResult) -> dict[str, Any]:
+    if (found := result.excitation) is None:
+        return {}
+    counts = {"edges_kept": int(found.kept.sum()), "edges_pooled": int(found.pooled.sum())}
+    return counts | {"upper_limit_of_other_edges": found.upper_limits.nan_to_num().max().item()}
 
 
 def table(model: Hawkes, truth: Hawkes | None, errors: Any = None) -> str:

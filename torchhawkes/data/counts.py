@@ -290,7 +290,7 @@ class Counts:
     def _hold(self, frame: Events, rows: Rows, edges: Array | None) -> None:
         self._rows, self._edges, self._marks = rows, edges, frame.marks
         blank = frame.take(slice(0)).replace(offsets=0 * frame.offsets, marks={})
-        self.outline = blank.replace(end_was_given=True)
+        self.outline = blank.replace(start_was_given=True, end_was_given=True, given_resolution=0.0)
 
     @cached_property
     def _one_by_one(self) -> tuple[Array, Array, Events]:

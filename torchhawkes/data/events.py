@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchhawkes.accepted import ArrayLike
 from torchhawkes.caching import cached_property, lasting
-from torchhawkes.checks import require_float64, within_device_memory
+from torchhawkes.checks import as_numpy, require_float64, within_device_memory
 from torchhawkes.data.columns import default_names, encode_types, number_column
-from torchhawkes.data.grids import ROUNDING, find_tick
-from torchhawkes.data.windows import checked_windows, in_order
+from torchhawkes.data.grids import FEWEST_TIES, ROUNDING, checked_resolution, find_tick
+from torchhawkes.data.windows import ZERO, checked_windows, in_order, require_known
 
 Kept = TypeVar("Kept")
 SCORED = "$scored"  # the mark that holds the flags of `Events.scoring`
@@ -32,16 +32,19 @@ class Events:
         times: The time of each event, in any order and any unit.
         types: The type of each event, as an index from 0 or as a string. None means one type.
         start: Where the window opens: one number, or one per sequence. None means at each
-            sequence's first event.
+            sequence's first event. If it is left out, and the wait from zero to the first event is
+            far longer than any later one, a fit asks for it.
         end: Where the window closes: one number, or one per sequence. None means at each sequence's
             last event. Give it if you know it, since the quiet time after the last event is
-            evidence.
+            evidence. A fit to many short sequences asks for it.
         num_types: How many types there are, if some have no events.
         marks: Named columns of numbers that go with the events.
         sequences: The label of each event's sequence. Sequences are kept in sorted order.
         type_names: The names of the types, in order. String types are sorted by default.
         num_sequences: How many sequences there are, if some have no events. ``sequences`` are then
             indices from 0.
+        resolution: The tick to which the times were rounded down. None finds it from the times, and
+            0 says that they are exact.
 
     Attributes:
         offsets: ``[S + 1]``. Sequence ``s`` is ``times[offsets[s]:offsets[s + 1]]``.
@@ -67,14 +70,16 @@ class Events:
     type_names: list[str]
     unit: str | None
     origin: datetime | None
+    start_was_given: bool
     end_was_given: bool
+    given_resolution: float | None
     was_cut: bool
 
     def __init__(
         self,
         times: ArrayLike,
         types: ArrayLike | None = None,
-        start: ArrayLike | None = 0.0,
+        start: ArrayLike | None = ZERO,
         end: ArrayLike | None = None,
         num_types: int | None = None,
         marks: Mapping[str, ArrayLike] | None = None,
@@ -82,6 +87,7 @@ class Events:
         sequences: ArrayLike | None = None,
         type_names: Sequence[str] | None = None,
         num_sequences: int | None = None,
+        resolution: float | None = None,
     ) -> None:
         device = times.device if isinstance(times, Tensor) else torch.device("cpu")
         times = number_column("times", times)
@@ -103,11 +109,12 @@ class Events:
         )
         self.marks = {name: torch.from_numpy(v[order]).to(device) for name, v in marks.items()}
         self.unit, self.origin, self.end_was_given = None, None, end is not None
-        self.was_cut = False
+        self.start_was_given, self.was_cut = start is not None and start is not ZERO, False
+        self.given_resolution = checked_resolution(resolution)
 
     @classmethod
     def from_lists(
-        cls, times: Iterable[ArrayLike], start: float | None = 0.0, end: float | None = None
+        cls, times: Iterable[ArrayLike], start: float | None = ZERO, end: float | None = None
     ) -> "Events":
         """Build one sequence from a list of times for each type, which is the layout of tick.
 
@@ -148,7 +155,7 @@ class Events:
         names = _merged_names([part.type_names for part in parts])
         parts = [part.with_types(names) for part in parts]
         lengths = torch.cat([part.offsets.diff() for part in parts])
-        origins = {part.origin for part in parts}
+        origins, ticks = {part.origin for part in parts}, {part.given_resolution for part in parts}
         return parts[0].replace(
             **{
                 field: torch.cat([getattr(part, field) for part in parts])
@@ -156,7 +163,9 @@ class Events:
             },
             marks={name: torch.cat([p.marks[name] for p in parts]) for name in parts[0].marks},
             offsets=_offsets(lengths),
+            start_was_given=any(part.start_was_given for part in parts),
             end_was_given=any(part.end_was_given for part in parts),
+            given_resolution=ticks.pop() if len(ticks) == 1 else None,
             unit=units.pop() if units else None,
             origin=origins.pop() if len(origins) == 1 else None,
         )
@@ -187,9 +196,8 @@ class Events:
             )
         # A sequence that the window misses keeps its place, with no events and no duration.
         keep = (self.times <= end) & (starts <= ends)[self.sequence_ids]
-        return self.keep(keep).replace(
-            starts=starts.minimum(ends), ends=ends, end_was_given=True, was_cut=True
-        )
+        known = {"start_was_given": True, "end_was_given": True, "was_cut": True}
+        return self.keep(keep).replace(starts=starts.minimum(ends), ends=ends, **known)
 
     def select(self, sequences: ArrayLike) -> "Events":
         """Return some of the sequences.
@@ -258,6 +266,14 @@ class Events:
             raise ValueError(
                 f"events has {self.num_scored} events in a window of length {self.duration}. "
                 "A fit needs at least one event, and an end after the start."
+            )
+
+    def require_known_windows(self, has_roots: bool = False) -> None:
+        """Raise a ValueError if ``start`` or ``end`` was left out, and a fit depends on it."""
+        if not (self.start_was_given and self.end_was_given):
+            times, offsets, starts = map(as_numpy, (self.times, self.offsets, self.starts))
+            require_known(
+                times, offsets, starts, self.start_was_given, self.end_was_given, has_roots
             )
 
     def __len__(self) -> int:
@@ -370,8 +386,35 @@ class Events:
 
     @cached_property
     def resolution(self) -> float | None:
-        """The tick of the grid on which the times lie, such as 1.0 for whole days, or None."""
+        """The tick that was given, or else that of the grid on which the times lie, or None."""
+        if self.given_resolution is not None:
+            return self.given_resolution
         return find_tick(self.times.cpu().numpy(), self.offsets.cpu().numpy())
+
+    @cached_property
+    def is_coarse(self) -> bool:
+        """Whether the times are rounded so much that taking them as exact would bias a fit.
+
+        The bias in the likelihood's gradient is about the number of ties, and its noise is about
+        the root of the number of events. Few ties also mean that the tick is short beside the
+        kernel, since otherwise children would share a tick with their parents or their siblings.
+        """
+        if self.given_resolution is not None:
+            return self.given_resolution > 0
+        is_tied = self.times[1:] == self.times[:-1]
+        if self.num_sequences > 1:
+            is_tied &= self.sequence_ids[1:] == self.sequence_ids[:-1]
+        most = max(FEWEST_TIES, len(self) ** 0.5 / 4)
+        return bool(is_tied.count_nonzero() >= most) and self.resolution is not None
+
+    def with_resolution(self, resolution: float | None) -> "Events":
+        """Return the same events with another ``resolution``, such as 0 for exact times.
+
+        Example:
+            >>> th.Events([1, 2, 2, 3, 5, 8, 9]).with_resolution(0).resolution
+            0.0
+        """
+        return self.replace(given_resolution=checked_resolution(resolution))
 
     @cached_property
     def slack(self) -> Tensor:

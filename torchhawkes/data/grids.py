@@ -6,11 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from torchhawkes.checks import finite_number
+
 # A time's rounding error, as a share of it. What is this near to an edge lies on the edge.
 # Otherwise rounding would choose the side, and differently in each unit of time.
 ROUNDING = 1e-15
 LEAST_GAPS, SAMPLE = 5, 10_000
+FEWEST_TIES = 5  # that count as a sign of rounding
 FINEST = 1000  # ticks in the shortest gap
+
+
+def checked_resolution(value: Any) -> float | None:
+    if value is not None and (value := finite_number("resolution", value)) < 0:
+        raise ValueError(f"resolution={value} cannot be negative. For exact times, pass 0.")
+    return value
 
 
 def find_tick(times: Any, offsets: Any) -> float | None:

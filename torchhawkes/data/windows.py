@@ -9,7 +9,16 @@ from numpy.typing import NDArray
 from torchhawkes.checks import finite_array, require, whole_number
 from torchhawkes.data.columns import label_column
 
-LEAST_SEQUENCES, LEAST_BIAS = 5, 0.02  # for a warning of windows that the events chose
+LEAST_SEQUENCES, LEAST_BIAS = 5, 0.02  # to refuse windows that the events chose
+FEWEST_EVENTS = 10  # with fewer, any wait may be chance
+SILENCE = 3.0  # a wait for the first event that is too long for chance, in the longest later gaps
+
+
+class _LeftOut(float):
+    """A default that can be told from the same number when it is given."""
+
+
+ZERO = _LeftOut(0.0)
 
 
 def in_order(
@@ -59,9 +68,6 @@ def checked_windows(
         raise ValueError(f"start={starts[s]} is after end={ends[s]}. Pass an earlier start.")
     if len(times):
         _warn_of_distant_start(len(times), (first - starts).min(), last.max() - first.min())
-        # Sequences that all begin together count their times from a root, as cascades do.
-        at_first = start is None and np.ptp(first[has_events]) > 0
-        _warn_of_short_sequences(len(times), int(has_events.sum()), bool(at_first), end is None)
     return starts, ends
 
 
@@ -83,16 +89,41 @@ def _warn_of_distant_start(num_events: int, wait: float, span: float) -> None:
         )
 
 
-def _warn_of_short_sequences(events: int, sequences: int, at_first: bool, at_last: bool) -> None:
-    """An edge that lies on an event adds one event to the rate, and hides the silence beyond it."""
-    share = (at_first + at_last) * sequences / events
-    if sequences >= LEAST_SEQUENCES and share > max(LEAST_BIAS, 2 / np.sqrt(events)):
-        edges = ["begins at its first event"] * at_first + ["ends at its last event"] * at_last
-        warnings.warn(
-            f"The {sequences:,} sequences have {events / sequences:.3g} events each on average, "
-            f"and each one's window {' and '.join(edges)}. That biases a fit: the baseline comes "
-            "out too high and the excitation too low. Pass the true start and end, as values or "
-            "as columns. If some sequences had no events, pass num_sequences or windows too. "
-            "For cascades, only the end matters.",
-            stacklevel=4,
+def require_known(
+    times: Any, offsets: Any, starts: Any, has_start: bool, has_end: bool, has_roots: bool = False
+) -> None:
+    """Raise if an edge of the windows was left out, and a fit's answer depends on where it lies.
+
+    Args:
+        has_roots: Each sequence begins with an event that is given, so its start does not matter.
+    """
+    is_filled = offsets[1:] > offsets[:-1]
+    if (has_start and has_end) or (count := len(times)) < FEWEST_EVENTS:
+        return
+    firsts, sequences = times[offsets[:-1][is_filled]], int(is_filled.sum())
+    waits = firsts - starts[is_filled]
+    # Sequences that all begin together count their times from a root, as cascades do.
+    is_open = not (has_start or has_roots)
+    at_first = is_open and bool((waits == 0).all() and firsts.max() > firsts.min())
+    # An edge that lies on an event adds one event to the rate, and hides the silence beyond it.
+    share = (at_first + (not has_end)) * sequences / count
+    if sequences >= LEAST_SEQUENCES and share > max(LEAST_BIAS, 2 / np.sqrt(count)):
+        edges = ["begins at its first event"] * at_first + ["ends at its last event"] * (
+            not has_end
         )
+        raise ValueError(
+            f"The {sequences:,} sequences have {count / sequences:.3g} events each on average, and "
+            f"each one's window {' and '.join(edges)} unless you say otherwise. That would bias "
+            "the fit. Pass start and end, as values or as columns: when each sequence was "
+            "observed. If some had no events, pass num_sequences or windows too."
+        )
+    if is_open and (wait := float(np.median(waits))) > 0:
+        gaps = np.diff(times)
+        gaps[offsets[(offsets > 0) & (offsets < count)] - 1] = 0
+        if wait > SILENCE * (longest := gaps.max()) > 0:
+            raise ValueError(
+                f"start was left out, so it is 0, but the first event comes at {wait:.6g} and no "
+                f"later gap is over {longest:.3g}. If nothing was observed before the first event, "
+                "pass start=None, or the true start and end. If that silence was observed, pass "
+                "start=0."
+            )

@@ -77,12 +77,14 @@ class Kernel(Part):
             "tolerant",
             "overshoot",
             "basis",
+            "shapes_at",
         ),
     )
     per_pair: bool = False
     basis: ClassVar[str | None] = None
     cutoff: float | None = None
     lag_tolerance: ClassVar[float] = 1e-9
+    _is_closed: ClassVar[bool] = False  # whether its forms are elementwise in its parameters
     _found: tuple[Any, Panels] | None = None
     _sum: ClassVar[type["Kernel"]]
 
@@ -100,6 +102,17 @@ class Kernel(Part):
 
     def settle(self, span: float, memory: Callable[[], float]) -> None:
         """Set the sizes that were left to the data: from the longest lag, or that of triggering."""
+
+    def shapes_at(self, lag: float) -> tuple[tuple[float, ...], ...]:
+        """If its tail is free, a light and a heavy shape whose median is about ``lag``."""
+        return ()
+
+    def contained(self) -> list[tuple["Kernel", list[int]]]:
+        """New kernels that are special cases of it, each with the components that it stands for."""
+        return []
+
+    def take_shapes(self, other: Any, components: list[int]) -> None:
+        """Give those components the shapes of ``other``, which is one of `contained`."""
 
     def runs(self) -> list[tuple["Kernel", slice]]:
         """The kernels that it is a sum of, and where their components lie among all."""

@@ -12,7 +12,7 @@ from torch import Tensor, exp, log, where
 from torchhawkes.accepted import ArrayLike
 from torchhawkes.checks import OutOfRange, as_numpy
 from torchhawkes.kernels import forms
-from torchhawkes.kernels.base import flat
+from torchhawkes.kernels.base import Kernel, flat
 from torchhawkes.kernels.exponential import Exponential
 from torchhawkes.kernels.forms import Form, Table
 from torchhawkes.kernels.lags import Hints
@@ -57,6 +57,14 @@ class Gamma(Parametric):
         return (
             Exponential(shape[1], learn=False) if shape[0] == 1 else super().like(*shape)
         )  # which scans
+
+    def contained(self) -> list[tuple[Kernel, list[int]]]:
+        plain = Exponential(components=self.components, per_pair=self.per_pair)
+        return super().contained() + [(plain, [*range(self.components)])] * self._is_open
+
+    def take_shapes(self, other: Any, components: list[int]) -> None:
+        rates = other.shape[-1]
+        self._assign((torch.ones_like(rates), *other.shape)[-2:], components)
 
     def pdf(self, t: Tensor, *shape: Tensor) -> Tensor:
         return torch.distributions.Gamma(shape[0], shape[1], validate_args=False).log_prob(t).exp()

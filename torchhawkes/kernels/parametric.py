@@ -93,7 +93,6 @@ class Parametric(Kernel):
         *("component_knots", "sample", "candidates", "cross_overlaps"),
     )
     declared: ClassVar[dict[str, Parameter]] = {}
-    _is_closed: ClassVar[bool] = False  # whether its forms are elementwise in its parameters
     _folded: ClassVar[tuple[Formula, ...]] = ()
     _scalings: list[scaling.Scaling] | None = None
     _held: Shape | None = None
@@ -218,6 +217,31 @@ class Parametric(Kernel):
         self.fix("per_pair")
         if not self.offers("candidates") and self._scalings is None:
             self._find_scalings()
+
+    def contained(self) -> list[tuple[Kernel, list[int]]]:
+        if not self._is_open:
+            return []
+        count, given = self.components, self.arguments() | dict.fromkeys(self.quantities)
+        sizes = [(count, False)] * self.per_pair + [(count - 1, self.per_pair)] * (count > 1)
+        return [
+            (cast(Kernel, self.rebuild(given | {"components": k, "per_pair": own})), [*range(k)])
+            for k, own in sizes
+        ]
+
+    @property
+    def _is_open(self) -> bool:
+        """Whether it is built in, and all of its shape is left to the data."""
+        return self.is_built_in and self.learn is True and not any(p.is_set for p in self.parts())
+
+    def take_shapes(self, other: Any, components: list[int]) -> None:
+        self._assign(other.shape, components)
+
+    @torch.no_grad()
+    def _assign(self, shape: Shape, components: list[int]) -> None:
+        for part, theirs in zip(self.parts(), shape, strict=True):
+            value = part()
+            value[..., components] = theirs
+            part.assign(value, part.scale)
 
     def lifted(self) -> Shape:
         """The shape as ``[T, S, K]``."""

@@ -163,6 +163,9 @@ class PowerLaw(Parametric):
         lags = hints.scales(self.components)
         return [(lag * (exponent - 1), exponent) for lag in lags for exponent in (1.25, 2.5)]
 
+    def shapes_at(self, lag: float) -> tuple[tuple[float, ...], ...]:
+        return (4 * lag, 4.0), (lag / 4, 1.4)
+
     def _lag_of(self, masses: Any, offset: Any, exponent: Any) -> NDArray[np.float64]:
         """The inverse of the cdf. A mass that is never reached has the longest lag."""
         power = np.where(exponent == 1, 1e-300, 1 - exponent)

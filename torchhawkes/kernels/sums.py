@@ -1,5 +1,6 @@
 """Sums of kernels of different families."""
 
+import copy
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -68,6 +69,19 @@ class Sum(Kernel):
         """Each kernel, and where its components lie among all."""
         ends = list(itertools.accumulate(member.components for member in self))
         return [(m, slice(end - m.components, end)) for m, end in zip(self, ends, strict=True)]
+
+    def contained(self) -> list[tuple[Kernel, list[int]]]:
+        found, every = [], range(self.components)
+        for left_out, run in self.runs() if len(self.runs()) > 1 and self.is_built_in else ():
+            rest = [copy.deepcopy(member) for member in self if member is not left_out]
+            places = [k for k in every if k not in every[run]]
+            found.append((Sum(*rest) if len(rest) > 1 else rest[0], places))
+        return found
+
+    def take_shapes(self, other: Any, components: list[int]) -> None:
+        members = (member for member, run in self.runs() if run.start in components)
+        for member, theirs in zip(members, summands(other), strict=True):
+            member.load_state_dict(theirs.state_dict())
 
     def bind(self, num_types: int, components: int | None) -> None:
         for member in self:

@@ -67,6 +67,20 @@ def find_panels(density: Density, device: torch.device, name: str) -> Panels:
     )
 
 
+@torch.no_grad()
+def panels_up_to(density: Density, knots: Tensor) -> Panels:
+    """As `find_panels`, for the lags up to the last of ``knots``, whatever mass lies there."""
+    octaves = knots[-1] * 2 ** torch.arange(-OCTAVES, 1).to(knots)
+    ladder = torch.cat([octaves, knots[knots > octaves[0]]]).unique()
+
+    def values(lags: Tensor) -> Tensor:
+        return density(lags).double().reshape(*lags.shape, -1).nan_to_num(0, 0, 0)
+
+    rough = (forms.node_weights(ladder)[..., None] * values(forms.nodes(ladder))).sum((0, 1))
+    found = _search(lambda lags: values(lags) / rough.clamp(min=1e-300), ladder)
+    return found._replace(runs_on=False)
+
+
 def _search(values: Density, ladder: Tensor) -> Panels:
     heights, weights = values(forms.nodes(ladder)), forms.node_weights(ladder)[..., None]
     masses, squares = ((weights * heights**power).sum(1) for power in (1, 2))

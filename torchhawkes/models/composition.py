@@ -16,6 +16,8 @@ from torchhawkes.checks import (
     finite_array,
     finite_number,
     one_of,
+    optional,
+    positive_number,
     require,
     whole_number,
 )
@@ -24,15 +26,18 @@ from torchhawkes.data.columns import default_names
 from torchhawkes.data.counts import as_bins
 from torchhawkes.kernels import Custom, Exponential, Kernel
 from torchhawkes.kernels.sums import summands
+from torchhawkes.kernels.truncated import conditioned
 from torchhawkes.kernels.verifying import verify
 from torchhawkes.models.adjacency import Adjacency, Dense
-from torchhawkes.models.adjacency.base import require_dense_memory
+from torchhawkes.models.adjacency.base import radius_of, require_dense_memory
 from torchhawkes.models.baselines import Baseline, Constant
 from torchhawkes.models.counting import Counting
 from torchhawkes.models.marks import Impact
 from torchhawkes.models.space import Space
 from torchhawkes.models.surfaces import Surface
 from torchhawkes.state import Stateful
+
+MAX_DENSE_TYPES = 500  # for which the branching matrix of a network is formed unasked
 
 
 def _as_kernel(name: str, kernel: Any) -> Kernel:
@@ -101,11 +106,14 @@ class Composition(Stateful):
         self.type_names = default_names(self.num_types)
         self.unit: str | None = None
         self.origin: datetime | None = None
+        self.longest_lag: float | None = None
         self.assemble()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "type_names" and len(value) != self.num_types:
             raise ValueError(f"type_names has {len(value)} names. Give {self.num_types}.")
+        if name == "longest_lag":
+            value = optional(positive_number)(name, value)
         if name not in self.checks or self._is_whole is None:
             super().__setattr__(name, value)
             return
@@ -195,7 +203,8 @@ class Composition(Stateful):
         """Compute the expected number of direct children that an event has of each type.
 
         With an impact, it is the mean over the marks. With a link, it is the sum of the signed
-        weights.
+        weights. After a fit, only the children within ``longest_lag`` count, since the events say
+        nothing of later ones.
 
         Returns:
             ``[D, D]``, by target and source.
@@ -204,13 +213,27 @@ class Composition(Stateful):
             >>> th.Hawkes(2, adjacency=[[0.25, 0.0], [0.5, 0.0]]).branching_matrix()[1, 0].item()
             0.5
         """
-        return self.adjacency.values.sum(-1) * self.mean_impact()
+        return self.seen_weights().sum(-1) * self.mean_impact()
+
+    def seen_weights(self) -> Tensor:
+        """``[D, D, K]``, each weight times its component's mass within ``longest_lag``."""
+        weights, span = self.adjacency.values, self.longest_lag
+        if span is None or self._has_ended():
+            return weights
+        kernel, weights = conditioned(self.kernel, weights, lambda: span)
+        return weights * kernel.cdf([span])[0]
+
+    def _has_ended(self) -> bool:
+        return self.longest_lag is None or bool(self.kernel.window() <= self.longest_lag)
 
     @torch.no_grad()
-    def spectral_radius(self) -> float:
+    def spectral_radius(self, whole: bool = False) -> float:
         """Compute the branching ratio: the largest eigenvalue of the branching matrix.
 
         Only the positive weights count. From 1 on, a process with no link explodes.
+
+        Args:
+            whole: Count the kernel's tail beyond ``longest_lag`` too, as a long simulation does.
 
         Example:
             >>> round(th.Hawkes(2, adjacency=0.3).spectral_radius(), 9)
@@ -218,7 +241,15 @@ class Composition(Stateful):
         """
         totals = as_numpy(self.adjacency.outgoing())
         require("adjacency", totals, np.isfinite(totals), "Fit it again.")
-        return self.adjacency.radius() * self.mean_impact().item()
+        if whole or self._has_ended():
+            radius = self.adjacency.radius()
+        elif self.num_types <= MAX_DENSE_TYPES or not self.adjacency.offers("terms"):
+            radius = radius_of(self.seen_weights())
+        else:  # with no D × D array, each component counts by its share of all the children
+            masses = as_numpy(self.kernel.cdf([self.longest_lag])).reshape(-1, totals.shape[1])
+            share = np.average(masses.mean(0), weights=totals.sum(0) + 1e-300)
+            radius = self.adjacency.radius() * float(share)
+        return radius * self.mean_impact().item()
 
     def mean_impact(self) -> Tensor:
         """Compute the mean of the factor κ over the marks. Without an impact, it is one."""

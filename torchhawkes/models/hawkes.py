@@ -53,6 +53,7 @@ class Hawkes(Composition):
     Attributes:
         type_names, unit, origin: The names of the types, and the unit and origin of time, of the
             events that it was fitted to.
+        longest_lag: The longest lag that those events could show, or None before a fit.
 
     References:
         Hawkes (1971), *Spectra of some self-exciting and mutually exciting point processes*.

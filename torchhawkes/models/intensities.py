@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
+from torchhawkes.kernels.truncated import conditioned
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.responses import picking, rectified, window
 from torchhawkes.models.responses.network import NetworkResponse
@@ -49,13 +50,15 @@ def response(model: Composition, events: Events, for_a_pass: bool = False) -> Re
         )
     if adjacency.offers("terms") and model.space is None and not kernel.per_pair:
         return NetworkResponse(kernel, adjacency, events, strengths(model, events))  # type: ignore[arg-type]
+    kernel, weights = conditioned(kernel, adjacency.values, lambda: events.span)
     kernel = kernel.for_a_pass() if for_a_pass else kernel
-    return picking.response(kernel, adjacency.values, events, strengths(model, events))
+    return picking.response(kernel, weights, events, strengths(model, events))
 
 
 def dense_response(model: Composition, events: Events) -> Response:
     """See `Hawkes.response`."""
-    return picking.response(model.kernel, model.adjacency.values, events, strengths(model, events))
+    kernel, weights = conditioned(model.kernel, model.adjacency.values, lambda: events.span)
+    return picking.response(kernel, weights, events, strengths(model, events))
 
 
 def log_sum(model: Composition, own: Response) -> Tensor:

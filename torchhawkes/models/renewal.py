@@ -7,7 +7,6 @@ the next bin, so that each type's mean depends on its own parameters alone.
 """
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -18,18 +17,15 @@ from torchhawkes.checks import OutOfRange
 from torchhawkes.data import Bins, Events
 from torchhawkes.data.bins import SLACK
 from torchhawkes.kernels import Kernel
+from torchhawkes.kernels.truncated import conditioned
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.counting import Counting, Poisson
 from torchhawkes.models.counting.base import weekdays
 
 MAX_PAIRS = 200_000_000  # of a count and an earlier bin within the kernel's reach
 LEAST_MEAN = 1e-150
-# Children in an event's own bin that get no warning: of all types, and of any one other type.
-MOST_WITHIN, MOST_ACROSS = 0.2, 0.02
-
-
-class WideBinsWarning(UserWarning):
-    """Many events are triggered within their parent's bin."""
+# The children that an event may have in its own bin: of all types, and of any one other type.
+MOST_WITHIN, MOST_ACROSS = 0.2, 0.03
 
 
 def log_likelihood(model: Composition, bins: Bins) -> Tensor:
@@ -52,22 +48,17 @@ def means(model: Composition, bins: Bins) -> Tensor:
 
 
 @torch.no_grad()
-def warn_of_wide_bins(model: Composition, bins: Bins) -> None:
-    """Where many children share their parent's bin, its treatment here is rough."""
+def require_narrow_bins(model: Composition, bins: Bins) -> None:
+    """Raise if so many children share their parent's bin that a fit by bins is biased."""
     children = Renewal(model, bins.edges, periods(bins)).same_bin()
-    if (most := children.sum(0).max().item()) > MOST_WITHIN:
-        fault = "The estimates may be biased, and their errors too small"
-    elif (most := children.fill_diagonal_(0).max().item()) > MOST_ACROSS:
-        fault = "The weights between types come out too low by about as much, or more"
-    else:
-        return
-    warnings.warn(
-        f"An event has about {most:.2g} children within its own bin, which a likelihood by bins "
-        f"treats only roughly. {fault}. Use narrower bins, or th.trainers.MCEM on a model with no "
-        "counting part.",
-        WideBinsWarning,
-        stacklevel=3,
-    )
+    most, across = children.sum(0).max().item(), children.clone().fill_diagonal_(0).max().item()
+    if most > MOST_WITHIN or across > MOST_ACROSS:
+        raise ValueError(
+            f"The bins are too wide for a fit by bins: an event has about {most:.2g} children "
+            "within its own bin, so the weights would be wrong. Leave out the counting part and "
+            "the loss, so that th.trainers.MCEM fits the counts. Or use narrower bins, or a kernel "
+            "that starts in the next bin, such as th.kernels.SerialInterval."
+        )
 
 
 def periods(bins: Bins) -> Events:
@@ -128,7 +119,8 @@ class Renewal:
         if adjacency.varies_by:
             self.numbers = adjacency.steps(windows).by_sequence(adjacency.levels()) / widths
         weights = (adjacency.mixing if adjacency.varies_by else adjacency.values).double()
-        lags = lag_weights(model.kernel, edges)
+        kernel, weights = conditioned(model.kernel, weights, lambda: (edges[-1] - edges[0]).item())
+        lags = lag_weights(kernel, edges)
         self.reach, own, lags = lags.shape[1] - 1, lags[:, -1], lags[:, :-1]
         shares = own.expand(-1, size[1], size[1], -1).diagonal(dim1=1, dim2=2)
         self.within = self.numbers * (weights.diagonal() * shares).sum(1)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
@@ -18,11 +17,11 @@ from torchhawkes.files import require_version, write_whole
 from torchhawkes.models import baselines, counting, marks, space
 from torchhawkes.models.adjacency import Adjacency
 from torchhawkes.models.composition import Composition
-from torchhawkes.packing import is_plain, pack, unpack
+from torchhawkes.packing import is_plain, pack, require_intact, unpack, with_checksum
 from torchhawkes.parameters import Supplied, quantities
 from torchhawkes.parts import DEFINED, Part
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _KEY = "torchhawkes"
 
 _MODULE = {"module": True}  # stands for a torch module among the arguments
@@ -56,6 +55,7 @@ def describe(model: Composition) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "unit": model.unit,
         "origin": model.origin and model.origin.isoformat(),
         "link": model.link,
+        "longest_lag": model.longest_lag,
         **{name: _describe_part(part, name, tensors) for name, part in parts.items()},
         "supplied": list(supplied),
         "unset": [name for name, part in quantities(model).items() if not part.is_set],
@@ -115,6 +115,7 @@ def rebuild(
     names, origin = list(description["type_names"]), description["origin"]
     model: Any = build(len(names), link=description["link"], **parts)
     model.type_names, model.unit = names, description["unit"]
+    model.longest_lag = description.get("longest_lag")
     model.origin = origin and datetime.fromisoformat(origin)
     for name, part in quantities(model).items():
         part.is_set.fill_(name not in description["unset"])
@@ -190,8 +191,7 @@ def write(
 ) -> None:
     for name, tensor in tensors.items():
         finite_array(name, tensor)  # or else the file would not load
-    data = safetensors.torch.save(_copied(tensors), {_KEY: json.dumps(description)})
-    write_whole(path, data)
+    write_whole(path, with_checksum(_KEY, json.dumps(description), _copied(tensors)))
 
 
 def _copied(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -205,8 +205,9 @@ def read(
         raise ValueError(f"Cannot load {path}: there is no such file. Check the path.")
     try:
         with safetensors.safe_open(path, "pt") as file:
-            description = json.loads((file.metadata() or {})[_KEY])
-            return build(description, file.get_tensors())
+            metadata, tensors = file.metadata() or {}, file.get_tensors()
+            require_intact(metadata, _KEY, tensors)
+            return build(json.loads(metadata[_KEY]), tensors)
     except (safetensors.SafetensorError, KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(
             f"Cannot load {path}: it is damaged, or was not written by model.save ({error!r})."

@@ -46,6 +46,7 @@ def futures(
         offsets=pad(rows.bincount(minlength=count).cumsum(0), (1, 0)),
         starts=starts,
         ends=torch.full_like(starts, end),
+        start_was_given=True,
         end_was_given=True,
     )
 

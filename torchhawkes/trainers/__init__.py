@@ -2,6 +2,7 @@
 
 from torchhawkes.checks import WorkerLost
 from torchhawkes.trainers.admm import ADMM
+from torchhawkes.trainers.auto import Auto
 from torchhawkes.trainers.base import Trainer
 from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.conversions.trainers import ConversionMM, DelayedFeedback, Logistic
@@ -17,7 +18,13 @@ from torchhawkes.trainers.newton import Newton
 from torchhawkes.trainers.online import DMD, OGD, RKHS, Stream
 from torchhawkes.trainers.proximal import Proximal
 from torchhawkes.trainers.quadratic import QP
-from torchhawkes.trainers.results import ConvergenceWarning, ExplosionWarning, FitResult, Status
+from torchhawkes.trainers.results import (
+    ConvergenceWarning,
+    Excitation,
+    ExplosionWarning,
+    FitResult,
+    Status,
+)
 from torchhawkes.trainers.running import Run, Stop
 from torchhawkes.trainers.serving import Feature
 from torchhawkes.trainers.variational import Variational
@@ -32,11 +39,13 @@ __all__ = [
     "OGD",
     "QP",
     "RKHS",
+    "Auto",
     "Checkpoint",
     "ConvergenceWarning",
     "ConversionMM",
     "Cumulants",
     "DelayedFeedback",
+    "Excitation",
     "ExplosionWarning",
     "Feature",
     "FitResult",

@@ -108,6 +108,10 @@ class Trainer:
             fix = "Use th.trainers.Newton(th.losses.BinnedNLL()), or trainer=newton loss=binned_nll"
         raise ValueError(f"{type(self).__name__} {objection}. {fix}.")
 
+    def chosen(self, model: Any, data: Any, checkpoint: Checkpoint | None = None) -> "Trainer":
+        """The trainer that does the work of this fit. Unless it delegates, that is itself."""
+        return self
+
     def require_loss(self, loss: Loss) -> Loss:
         """``loss``, if it is one that this trainer can minimise."""
         if not isinstance(loss, self.losses) or (loss.is_random and not self.takes_noise):

@@ -106,7 +106,7 @@ class Saver:
     def save(self, state: State) -> None:
         assert self.checkpoint is not None
         entry = {"version": FORMAT_VERSION, "identity": self.identity, "state": state}
-        files.write_whole(self.checkpoint.path, pack(entry))
+        files.write_whole(self.checkpoint.path, pack(entry, checked=True))
         self.written = time.monotonic()
         interrupts.honour()
 

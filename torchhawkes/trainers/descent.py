@@ -5,12 +5,12 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from torchhawkes.checks import as_numpy, positive_number, whole_number
+from torchhawkes.checks import positive_number, whole_number
 from torchhawkes.data import Bins, Data, Events, Store
 from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.optim.arrays import Array, library
+from torchhawkes.optim.arrays import Array
 from torchhawkes.optim.newton import Position
 from torchhawkes.parameters import Role
 from torchhawkes.trainers.backgrounds import relearn_background
@@ -24,9 +24,6 @@ from torchhawkes.trainers.running import Run, Stop
 # otherwise open a window over all pairs of events, or leap to where the loss is flat.
 TRUST = math.log(10)
 RUNAWAY = math.log(1e12)
-# A decay times the longest lag. A slower exponential is flat over the data, so only its height
-# counts, and its weight would grow without end as its decay falls.
-SLOWEST = 1e-3
 ROUND_LENGTH = 200
 # Where no step helps, a slope up to this is put down to rounding, which float32 makes coarse.
 ROUNDED_SLOPE = 2e-3
@@ -72,9 +69,6 @@ class Descent(Trainer):
         model.initialize(events)
         found = run.resume()
         objective = self.objective(model, events)
-        objective.lower = (
-            objective.placed(found["lower"]) if "lower" in found else _floors(objective)
-        )
         objective.journal = Journal(run.saver)
         stop = self._settle(objective, run, found)
         run.passes = objective.passes
@@ -128,7 +122,7 @@ class Descent(Trainer):
         self, objective: Objective, run: Run, search: int, resumed: Any
     ) -> tuple[Array, Stop]:
         def opening() -> dict[str, Any]:
-            return run.state(position=here.on(None), lower=as_numpy(objective.lower), search=search)
+            return run.state(position=here.on(None), search=search)
 
         def record(value: float) -> None:
             run.record(value * objective.scale)
@@ -163,18 +157,3 @@ class Descent(Trainer):
             if is_stuck and run.left > 0:
                 return here.point, Stop(False, STUCK, Status.STUCK)
         return here.point, Stop(False)
-
-
-def _floors(objective: Objective) -> Array:
-    """The lower bounds, with no decay so slow that the data cannot tell it from a slower one.
-
-    A decay that starts lower keeps its value as its bound. Its weight may be huge, so raising the
-    decay alone would ruin the start.
-    """
-    lower, span, start = 1 * objective.lower, objective.whole.span, objective.read()
-    xp = library(lower)
-    for part, piece in objective.pieces.items():
-        if part.role is Role.DECAY and span > 0:
-            least = xp.log(SLOWEST / span / objective.placed(part.scale.double()))  # type: ignore[attr-defined]
-            lower[piece] = xp.maximum(lower[piece], xp.minimum(least.ravel(), start[piece]))
-    return lower

@@ -17,7 +17,14 @@ from torchhawkes.state import Stateful
 # These may differ between a fit and its continuation.
 LIMITS = ("max_iterations", "tolerance", "progress", "timeout", "checkpoint")
 # Settings that older checkpoints lack. Those must still find as many entries as they noted.
-UNCOUNTED = (".endless", "impact.magnitudes", "space.outside", "space.tolerance", "space.rounding")
+UNCOUNTED = (
+    "longest_lag",
+    ".endless",
+    "impact.magnitudes",
+    "space.outside",
+    "space.tolerance",
+    "space.rounding",
+)
 ROWS_AT_ONCE = 1 << 20
 
 Identity = dict[str, dict[str, str]]

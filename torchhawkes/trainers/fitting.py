@@ -9,7 +9,8 @@ from torchhawkes.checks import within_device_memory
 from torchhawkes.data import Bins, Clicks, Counts, Events, Store
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Conversions, Hawkes, renewal
-from torchhawkes.trainers.base import Trainer, checked_penalty, default_trainer
+from torchhawkes.trainers.auto import Auto
+from torchhawkes.trainers.base import Trainer, checked_penalty
 from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.results import FitResult
 
@@ -22,15 +23,17 @@ def fit(
     penalty: Penalty | None = None,
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
 ) -> FitResult:
-    """Fit a model to data in place, by default by maximum likelihood.
+    """Fit a model to data in place.
 
-    Values that the model left out start from the data. It warns if the fit did not converge, or if
-    the fitted process explodes.
+    With no trainer named, it reports only the excitation that the events show, and allows for
+    rounded times: see `trainers.Auto`. A named trainer gives its own plain estimate. Values that
+    the model left out start from the data. It warns if the fit did not converge, or if the fitted
+    process explodes.
 
     Args:
         model: The model to fit.
         events: `Events`, a `Store` on disk, `Counts`, or for a `Conversions` model `Clicks`.
-        trainer: By default maximum likelihood by `Newton`. `LBFGS` takes the models that it does
+        trainer: By default `Auto`, which chooses `Newton`. `LBFGS` takes the models that it does
             not serve, and `Proximal` the penalties. `Variational` fits communities and `MM` other
             networks that are not dense, if they can, and 20 epochs of `RKHS` fit its kernel.
             `Conversions` go to `ConversionMM`. `Counts` go to `MCEM`, or to `Newton` by their bins
@@ -54,7 +57,7 @@ def fit(
         raise ValueError(f"trainer={trainer!r} is no trainer. Pass th.trainers.Newton(), say.")
     if not isinstance(checkpoint, Checkpoint | None):
         checkpoint = Checkpoint(checkpoint)
-    trainer = trainer or default_trainer(model, events, checked_penalty(penalty), checkpoint)
+    trainer = trainer or Auto()
     if checked_penalty(penalty) and not hasattr(trainer, "penalty"):
         raise ValueError(f"{type(trainer).__name__} takes no penalty. Use the Proximal trainer.")
     if penalty is not None:
@@ -64,11 +67,13 @@ def fit(
         trainer = copy.copy(trainer)
         trainer.checkpoint = checkpoint
     trainer.require_served(model, events)
+    if isinstance(model, Hawkes) and isinstance(events, Events):
+        events.require_known_windows(model.baseline.has_roots)
     with torch.enable_grad():
         result = trainer.run(model, events)  # type: ignore[arg-type]
     if isinstance(model, Hawkes) and isinstance(events, Events) and model.impact is not None:
         model.impact.conclude(events)
     if isinstance(model, Hawkes) and isinstance(events, Counts | Bins) and model.counting:
-        renewal.warn_of_wide_bins(model, model.observed(events))
-    result.warn(getattr(events, "span", None))  # a trainer of one's own may take any data
+        renewal.require_narrow_bins(model, model.observed(events))
+    result.warn()
     return result

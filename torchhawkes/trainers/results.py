@@ -6,9 +6,9 @@ import warnings
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchhawkes.data import Events
-from torchhawkes.models.outlasting import far_smaller_radius
 
 
 class ConvergenceWarning(UserWarning):
@@ -57,6 +57,42 @@ class Status(enum.Enum):
     RUNAWAY = "runaway"  # a parameter grew or shrank without limit
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Excitation:
+    """Which edges the default fit has kept. Each tensor is ``[D, D]``, by target and source.
+
+    Attributes:
+        kept: Whether the edge has a weight.
+        pooled: Whether that weight was shrunk towards one that many edges share.
+        upper_limits: For an edge that was not kept, a rough 95% limit on its branching. It is NaN
+            for the others. If no other edge shows the kernel's shape, it holds for a mean lag up to
+            the mean gap between the source's events.
+
+    Example:
+        >>> events = th.Hawkes(1, baseline=1.0, adjacency=0.5).simulate(500)
+        >>> th.fit(th.Hawkes(1), events).excitation.kept.tolist()
+        [[True]]
+    """
+
+    kept: Tensor
+    pooled: Tensor
+    upper_limits: Tensor
+
+    def __str__(self) -> str:
+        limits, pooled = self.upper_limits[self.upper_limits > 0], int(self.pooled.sum())
+        if not (kept := int(self.kept.sum())) and len(limits):
+            return (
+                f"The events show no excitation. They allow a weight of up to {limits.max():.2g}."
+            )
+        found = [f"{pooled:,} weights were shrunk towards a pooled model."] * bool(pooled)
+        if len(limits):
+            found.append(
+                f"The events show {kept:,} of {kept + len(limits):,} edges. They allow the others "
+                f"weights of up to {limits.max():.2g}."
+            )
+        return " ".join(found)
+
+
 @dataclasses.dataclass(frozen=True)
 class FitResult:
     """The outcome of `fit`: the model, and how the fit ended.
@@ -71,6 +107,7 @@ class FitResult:
         passes: The work done, in passes over the events. A sample counts by its share of them. The
             choice of a start is not counted, nor is any work before a fit was resumed.
         device: Where the fit ran. Lightning may train on another device than the model's.
+        excitation: With no trainer named and dense weights, the `Excitation` that was kept.
 
     Example:
         >>> result = th.fit(th.Hawkes(1), th.Hawkes(1, baseline=1.0, adjacency=0.5).simulate(500))
@@ -86,6 +123,7 @@ class FitResult:
     status: Status = None  # type: ignore[assignment]
     passes: float = 0.0
     device: torch.device = None  # type: ignore[assignment]
+    excitation: Excitation | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.device is None:
@@ -93,12 +131,8 @@ class FitResult:
         if self.status is None:
             object.__setattr__(self, "status", Status.CONVERGED if self.converged else Status.LIMIT)
 
-    def warn(self, span: float | None = None) -> None:
-        """Warn of whatever makes the estimates hard to trust.
-
-        Args:
-            span: The longest lag that the data hold, to tell whether the response outlasts them.
-        """
+    def warn(self) -> None:
+        """Warn if the fit did not converge, or if the fitted process explodes."""
         if not self.converged:
             warnings.warn(f"The fit did not converge. {self.message}", ConvergenceWarning, 3)
         model = getattr(self.model, "clicks", self.model)
@@ -108,21 +142,15 @@ class FitResult:
         if not (model.link or model.impact) and model.adjacency.outgoing().sum(1).max() < 1:
             return
         if (radius := model.spectral_radius()) >= 1:
-            warnings.warn(_explosion(model, radius, span), ExplosionWarning, stacklevel=3)
+            warnings.warn(_explosion(model, radius), ExplosionWarning, stacklevel=3)
 
 
-def _explosion(model: Any, radius: float, span: float | None) -> str:
+def _explosion(model: Any, radius: float) -> str:
     opening = f"The fitted spectral radius is {radius:.4g}"
     if model.baseline.has_roots:
         return (
             f"{opening}, so the process may never end. If all cascades end, use "
             "th.adjacency.Subcritical(), or adjacency=subcritical."
-        )
-    if span and (within := far_smaller_radius(model, span)) is not None and within < 1:
-        return (
-            f"{opening}, but the data do not determine it. The response outlasts them, and within "
-            f"their span of {span:.4g} the radius is {within:.2f}. Chance or a slight trend can "
-            "cause this. Do not forecast far ahead, and ask th.verdict what the data support."
         )
     fate = "may explode" if model.link else "explodes and has no stationary rate"
     return (

@@ -20,8 +20,12 @@ from torchhawkes.optim import Vector
 from torchhawkes.optim.hamiltonian import Chains, Gaussian, curvature_at
 from torchhawkes.parameters import Role, learned, searched
 from torchhawkes.progress import progress
+from torchhawkes.trainers.mcem.rounding import (
+    is_rounded,
+)
 
 MAX_PARAMETERS = 2000
+ROUNDED = "A posterior needs exact times, and these are rounded."
 TRIALS, MISMATCH = 60, 0.1  # a Gaussian serves if its log density is off by no more, in nats
 LEAST_MOVES, MAX_THINNING = 25, 8
 EFFICIENCY = 0.3  # the chains go on until their draws are worth this share of independent ones
@@ -78,6 +82,8 @@ def posterior(
         )
     given: Any = events
     (model.check if isinstance(model, Conversions) else model.scored)(given)
+    if is_rounded(model, events):
+        raise ValueError(f"{ROUNDED} Use standard_errors. If they are exact, pass resolution=0.")
     sample: Any = _of_conversions if isinstance(model, Conversions) else _of_hawkes
     with torch.enable_grad():
         draws: Posterior = sample(

@@ -1,6 +1,5 @@
 """The figures and the tables of a report on counts by bins."""
 
-import contextlib
 import warnings
 from functools import partial
 
@@ -9,6 +8,7 @@ from torchhawkes.analysis.forecasting import forecast
 from torchhawkes.analysis.reporting import figures, tables
 from torchhawkes.analysis.uncertainty import StandardErrors
 from torchhawkes.analysis.verdict import Verdict
+from torchhawkes.checks import unless_refused
 from torchhawkes.data import Bins
 from torchhawkes.models import Hawkes
 from torchhawkes.trainers import ExplosionWarning
@@ -26,7 +26,7 @@ def drawn(model: Hawkes, bins: Bins) -> list[tuple[str, str]]:
         ),
         *figures.of_parts(model, bins, None),
     ]
-    with contextlib.suppress(ValueError), warnings.catch_warnings():
+    with unless_refused(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ExplosionWarning)
         horizon = BINS_AHEAD * bins.edges[-2:].diff().item()
         ahead = forecast(model, bins, horizon, figures.FUTURES, sequence=0)

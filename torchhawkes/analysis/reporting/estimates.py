@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from torchhawkes.analysis.uncertainty import WEIGHTS, StandardErrors
+from torchhawkes.analysis.verdict.grading import WITHIN
 from torchhawkes.checks import as_numpy
 from torchhawkes.models import Hawkes
-from torchhawkes.models.outlasting import far_smaller_radius
 from torchhawkes.parameters import Described, Free, Role, quantities
 
 MAX_TYPES = 100  # for which any adjacency is listed as a matrix
@@ -72,10 +72,10 @@ def interval_text(
     return f"none: {errors.causes[name][index]}" if low.isnan() else f"{low:.4g} to {high:.4g}"
 
 
-def within_the_window(model: Hawkes, span: float) -> str:
-    """What to add to a spectral radius of which much lies beyond the data."""
-    within = far_smaller_radius(model, span)
-    return "" if within is None else f", of which {within:.2g} acts within the window"
+def within_the_window(model: Hawkes) -> str:
+    """What to add to a spectral radius if much of the kernel lies beyond the fitted events."""
+    is_cut = model.spectral_radius() < WITHIN * model.spectral_radius(whole=True)
+    return f" within lags of {model.longest_lag:.4g}" if is_cut else ""
 
 
 def values(model: Hawkes) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The figures of a report."""
 
 import base64
-import contextlib
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +9,7 @@ from typing import Any
 from torchhawkes.analysis import plots
 from torchhawkes.analysis.forecasting import ERROR, forecast
 from torchhawkes.analysis.posterior.draws import Posterior
+from torchhawkes.checks import unless_refused
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 from torchhawkes.trainers import ExplosionWarning, FitResult
@@ -42,7 +42,7 @@ def drawn(result: FitResult, events: Events, draws: Posterior | None) -> list[tu
     if isinstance(model, Hawkes):
         drawings += of_parts(model, events, draws)
     with (
-        contextlib.suppress(ValueError),
+        unless_refused(),
         warnings.catch_warnings(),
     ):  # the verdict tells of explosions
         warnings.simplefilter("ignore", ExplosionWarning)

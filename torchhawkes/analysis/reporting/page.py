@@ -22,6 +22,12 @@ from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
 from torchhawkes.nn import SequenceModel
 from torchhawkes.trainers import ExplosionWarning, FitResult
+from torchhawkes.trainers.mcem.rounding import (
+    completed,
+    is_rounded,
+)
+
+ROUNDED = "The times are rounded. The tests and the plots use one draw of them within their ticks."
 
 
 @torch.no_grad()
@@ -70,6 +76,8 @@ def report(
         raise ValueError(
             f"A report needs a th.Hawkes or a SequenceModel, not a {type(model).__name__}."
         )
+    if is_rounded(model, events):
+        events, notes = completed(model, events), [*notes, ROUNDED]
     judged = verdict(model, events, result.converged, fitted=isinstance(fitted, FitResult))
     data: Any = model.observed(events) if isinstance(model, Hawkes) else events
     if isinstance(model, Hawkes) and isinstance(data, Bins):

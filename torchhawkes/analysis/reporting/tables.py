@@ -1,6 +1,5 @@
 """The tables of a report."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from torchhawkes.analysis.reporting import estimates
 from torchhawkes.analysis.tables import edge_list
 from torchhawkes.analysis.uncertainty import RADIUS, StandardErrors
 from torchhawkes.analysis.verdict import Verdict
+from torchhawkes.checks import unless_refused
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 from torchhawkes.nn import SequenceModel
@@ -94,7 +94,7 @@ def of_measures(
     radius = f"{model.spectral_radius():.4g}"
     if errors is not None and RADIUS in errors:
         radius += f" ({estimates.interval_text(errors, RADIUS, (), errors.intervals()[RADIUS])})"
-    radius += estimates.within_the_window(model, events.span)
+    radius += estimates.within_the_window(model)
     rows = [
         ("Spectral radius, below 1 if stable", radius),
         ("Log-likelihood", f"{criteria.log_likelihood:,.2f}"),
@@ -128,7 +128,7 @@ def _types(model: Model, events: Events, judged: Verdict) -> Table:
         "Expected": model.expected_counts(events).sum(0),
     }
     if isinstance(model, Hawkes):
-        with contextlib.suppress(ValueError):
+        with unless_refused():
             columns["Long-run rate"] = stationary_rates(model, events)
     columns["p of its gaps"] = judged.test.pvalues
     is_cut = model.num_types > ROWS

@@ -4,19 +4,23 @@ from collections.abc import Iterator
 
 from torchhawkes.analysis.verdict.changes import Change
 from torchhawkes.analysis.verdict.grading import LEVEL, Evidence
-from torchhawkes.analysis.verdict.rivals import MARGIN, STEADY
+from torchhawkes.analysis.verdict.rivals import DIFFERING, MARGIN, STEADY
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 from torchhawkes.nn import SequenceModel
 
 UNFINISHED = "The fit did not converge. Give it more iterations, or fewer parts."
-MANY_TIES = 0.02
 NEARLY = 0.7  # of a tail's gain. A drift that gains as much is tried first, as the humbler story.
 
 
 def ranked(evidence: Evidence) -> list[Change]:
     """The changes that are worth a fit, the most promising first."""
-    able = sorted((x for x in evidence.rivals if x.change), key=lambda x: -x.gain)
+    simplest = evidence.mimics
+    if simplest and simplest.name == DIFFERING and simplest.change:  # no other change would help
+        return [simplest.change]
+    able = sorted(
+        (x for x in evidence.rivals if x.change and x.name != DIFFERING), key=lambda x: -x.gain
+    )
     moved = [x for x in able if x.change and x.change.is_of_baseline]
     chosen = [x for x in able if x not in moved and x.is_better]
     is_trend = evidence.mimics is not None and evidence.mimics.name != STEADY
@@ -63,13 +67,6 @@ def _as_commands(changes: list[Change]) -> Iterator[str]:
 
 
 def _on_the_data(model: Hawkes, events: Events) -> Iterator[str]:
-    if (ties := events.tied_share) > MANY_TIES and _is_plain(model):
-        tick = events.resolution or min(events.times.unique().diff().tolist(), default=1)
-        yield (
-            f"{ties:.0%} of the events share their time with an earlier one. If the times are "
-            f"rounded, add `data.resolution={tick:.9g} trainer=mcem` to `torchhawkes fit`, or call "
-            f"`th.fit(model, th.Counts.from_rounded(events, {tick:.9g}))`."
-        )
     if events.marks and not model.mark_names:
         yield "If larger events trigger more, let a mark scale their effect, as model=etas does."
 
@@ -109,7 +106,7 @@ def _is_plain(model: Hawkes) -> bool:
 def for_sequence_model(model: SequenceModel, evidence: Evidence, is_trained_on: bool) -> list[str]:
     """What to try next with a neural model."""
     head, misses = model.head, bool(evidence.misfit)
-    is_rounded = evidence.events.tied_share > 0 or evidence.events.resolution is not None
+    is_rounded = evidence.events.tied_share > 0 or bool(evidence.events.resolution)
     lines = {
         "Judge it on sequences that it was not trained on.": is_trained_on,
         "Train it for more epochs.": not evidence.converged,

@@ -48,6 +48,18 @@ def cyclic(model: Hawkes, period: float) -> Change:
     return _with_baseline(model, baselines.Periodic(period, CYCLE_BINS), words, call, keys)
 
 
+def unexcited(model: Hawkes, spread: float) -> Change:
+    """For sequences whose rates differ by this share, which explains all of the clustering."""
+    own = _unfitted(model)
+    own.adjacency = Dense(mask=False)
+    words = (
+        f"The sequences' rates differ by about {spread:.0%}, which looks like excitation. Fit "
+        "sequences with like rates apart, or leave the excitation out"
+    )
+    call = f"th.Hawkes({model.num_types}, adjacency=th.adjacency.Dense(mask=False))"
+    return Change(own, words, call * _is_steady(model), "model.mask=false")
+
+
 def other_tails(model: Hawkes, events: Events) -> dict[str, Change]:
     """By the name of their story, and with the cheapest first."""
     kernel, found = model.kernel, dict[str, Change]()

@@ -1,6 +1,5 @@
 """The evidence on a model of counts by bins: its quantile residuals, and rivals by the AIC."""
 
-import contextlib
 import copy
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +13,7 @@ from torchhawkes.analysis.verdict import changes
 from torchhawkes.analysis.verdict.changes import Change
 from torchhawkes.analysis.verdict.folds import refitted
 from torchhawkes.analysis.verdict.rivals import MAX_PARAMETERS, Rival
-from torchhawkes.checks import as_numpy
+from torchhawkes.checks import as_numpy, unless_refused
 from torchhawkes.data import Bins
 from torchhawkes.models import Hawkes, counting, renewal
 from torchhawkes.models.adjacency import Reproduction
@@ -69,9 +68,8 @@ def test(model: Hawkes, bins: Bins) -> GoodnessOfFit:
     ]
     distances, pvalues = torch.tensor(by_type, dtype=torch.float64).T
     overall = min(1.0, len(tests) * min(tests.values()))
-    found = GoodnessOfFit(shape.statistic, overall, distances, pvalues, correlation, tests["trend"])
-    found.tests = tests
-    return found
+    fields = (shape.statistic, overall, distances, pvalues, correlation, tests["trend"])
+    return GoodnessOfFit(*fields, tests)
 
 
 def rivals(model: Hawkes, bins: Bins) -> list[Rival]:
@@ -90,7 +88,7 @@ def rivals(model: Hawkes, bins: Bins) -> list[Rival]:
         return []
     found, own = [], score(model)
     for name, change in _stories(model):
-        with contextlib.suppress(ValueError):  # it does not suit these bins, as a weekday may not
+        with unless_refused():  # it does not suit these bins, as a weekday may not
             fitted = refitted(change.model, bins)
             if not change.words:
                 found.append(Rival(name, score(fitted) - own, False))

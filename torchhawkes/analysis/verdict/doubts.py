@@ -1,37 +1,52 @@
 """Which estimates the events do not determine."""
 
+import copy
+
 import numpy as np
 
 from torchhawkes.analysis.uncertainty import BOUND, FLAT, RADIUS, StandardErrors
 from torchhawkes.checks import as_numpy
 from torchhawkes.data import Bins, Events
 from torchhawkes.models import Hawkes
-from torchhawkes.models.outlasting import OUTLASTING, radius_of, weights_within
 
+OUTLASTING = 0.1  # the share of a component's response that lies beyond the window
 LOOSE = 10.0  # the factor by which a 95% interval may reach above an estimate
 
 
-def outlasting(model: Hawkes, events: Events | Bins) -> tuple[float, list[str]]:
-    """The spectral radius of what is triggered within the window, and what reaches beyond it."""
-    radius, both = model.spectral_radius(), weights_within(model, events.span)
-    if both is None:
-        return radius, []
-    (weights, early), within = both, radius_of(both[1])
-    shares = as_numpy(early.sum((0, 1)) / weights.sum((0, 1)).clamp(min=1e-300))
-    late = np.flatnonzero((shares < 1 - OUTLASTING) & (as_numpy(weights).sum((0, 1)) > 0))
-    if not len(late) or radius - within < 0.02:
-        return radius, []
-    names = [f"Component {k} of the kernel" if len(shares) > 1 else "The response" for k in late]
+def branching(model: Hawkes, events: Events | Bins) -> dict[str, float]:
+    """The spectral radius as the model gives it, within these events' lags, and over all lags."""
+    return {
+        "fitted": model.spectral_radius(),
+        "within the window": radius_within(model, events),
+        "with the tail": model.spectral_radius(whole=True),
+    }
+
+
+def radius_within(model: Hawkes, events: Events | Bins) -> float:
+    """The spectral radius of what is triggered at the lags that ``events`` can show."""
+    own = copy.copy(model)
+    own.longest_lag = events.span
+    return own.spectral_radius()
+
+
+def outlasting(model: Hawkes, events: Events | Bins, radii: dict[str, float]) -> list[str]:
+    """Which components decay more slowly than the window, given their `branching`."""
+    if radii["with the tail"] - (within := radii["within the window"]) < 0.02:
+        return []
+    count = model.kernel.components
+    masses = as_numpy(model.kernel.cdf([events.span])).reshape(-1, count)
+    if model.kernel.per_pair:
+        weights = as_numpy(model.adjacency.values).reshape(-1, count).clip(min=0)
+    else:
+        weights = as_numpy(model.adjacency.outgoing()).clip(min=0).sum(0, keepdims=True)
+    shares = (weights * masses).sum(0) / weights.sum(0).clip(min=1e-300)
     found = [
-        f"{name} outlasts the window: only {100 * shares[k]:.2g}% of it comes within "
-        f"{events.span:.4g}."
-        for name, k in zip(names, late, strict=True)
+        f"{f'Component {k} of the kernel' if count > 1 else 'The response'} outlasts the window: "
+        f"only {100 * shares[k]:.2g}% of it comes within {events.span:.4g}."
+        for k in np.flatnonzero((shares < 1 - OUTLASTING) & (weights.sum(0) > 0))
     ]
-    return within, [
-        *found,
-        f"So the events do not determine the spectral radius of {radius:.3g}. The branching within "
-        f"the window is {within:.2f}.",
-    ]
+    last = f"The branching within the window is {within:.2f}. The events say nothing of later lags."
+    return found and [*found, last]
 
 
 def undetermined(errors: StandardErrors) -> list[str]:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 from torchhawkes.analysis.goodness import GoodnessOfFit
 from torchhawkes.analysis.verdict.rivals import MARGIN, Rival
 from torchhawkes.data import Events
-from torchhawkes.models.outlasting import WITHIN
 
 LEVEL, FEW_EVENTS = 0.01, 100
 # What matters little in practice: a distance between two distributions, nats for each event, and
 # a change in the spectral radius.
 CLOSE, SLIGHT, LITTLE = 0.02, 0.002, 0.05
+WITHIN = 0.8  # the least share of the spectral radius that must act within the window
 FAULTS = {
     "gaps": "the gaps between events are not as it expects",
     "counts": "the counts do not follow its law",
@@ -72,7 +72,7 @@ class Evidence(NamedTuple):
 
     @property
     def outlasts(self) -> bool:
-        return self.branching["within the window"] < WITHIN * self.branching["fitted"]
+        return self.branching["within the window"] < WITHIN * self.branching["with the tail"]
 
     @property
     def mimics(self) -> Rival | None:

@@ -16,16 +16,12 @@ from torchhawkes.analysis.verdict.rivals import MAX_WORK, Contest, Rival, latest
 from torchhawkes.data import Bins, Counts, Events
 from torchhawkes.models import Hawkes
 from torchhawkes.nn import SequenceModel
+from torchhawkes.trainers.mcem.rounding import (
+    completed,
+)
 
 
-class _Released(NamedTuple):
-    grade: str
-    summary: str
-    advice: list[str]
-    test: GoodnessOfFit
-
-
-class Verdict(_Released):
+class Verdict(NamedTuple):
     """The outcome of `verdict`. Print it to read all of it.
 
     Attributes:
@@ -36,11 +32,16 @@ class Verdict(_Released):
         test: From `goodness_of_fit`.
         findings: The answers on the ``"residuals"``, the ``"rivals"`` and the ``"estimates"``.
         rivals: The other stories that were tried, with how well each one did.
-        branching: The spectral radius as ``"fitted"``, ``"within the window"``, and, if that was
-            tried, ``"with drift"`` or a cycle in the baseline.
+        branching: The spectral radius as ``"fitted"``, ``"within the window"`` of these events,
+            ``"with the tail"`` beyond it, and, if that was tried, ``"with drift"``
+            or a cycle in the baseline.
         advised: A new model to fit in this one's place, or None.
     """
 
+    grade: str
+    summary: str
+    advice: list[str]
+    test: GoodnessOfFit
     findings: dict[str, str]
     rivals: list[Rival]
     branching: dict[str, float]
@@ -97,23 +98,23 @@ def verdict(
         raise ValueError(
             f"A verdict needs a th.Hawkes, such as result.model, not a {type(model).__name__}."
         )
+    events = completed(model, events)
     if isinstance(scored := model.scored(events), Bins):
         return _on_counts(model, scored, converged)
     test, events = goodness_of_fit(model, cast(Events, events), fitted), cast(Events, scored)
     model, sample = copy.deepcopy(model).double(), latest(events)
     model.adopt(events)  # the rivals' baselines count time from the events' origin
     contest = Contest(model, sample) if events.num_scored >= FEW_EVENTS else None
-    rivals, radius = contest.rivals() if contest else [], model.spectral_radius()
-    within, late = doubts.outlasting(model, events)
+    rivals, branching = contest.rivals() if contest else [], doubts.branching(model, events)
+    late = doubts.outlasting(model, events, branching)
     is_light = budget.work(model, events) <= MAX_WORK
     errors = budget.errors(model, events) if contest and (contest.refits or is_light) else None
     unknown = doubts.undetermined(errors) if errors else []
-    branching = {"fitted": radius, "within the window": within}
     story = _on_rivals(rivals, contest, events)
     if moving := max((x for x in rivals if x.fitted), key=lambda x: x.gain, default=None):
         assert moving.fitted is not None
-        branching["with drift"] = doubts.outlasting(moving.fitted, sample)[0]
-        story += _on_drift(moving.fitted, sample, within)
+        branching["with drift"] = doubts.radius_within(moving.fitted, sample)
+        story += _on_drift(moving.fitted, sample, branching["within the window"])
     evidence = Evidence(events, test, rivals, branching, sample.num_scored, converged)
     precision = "The events determine them." if errors else "Their precision was not checked."
     findings = {
@@ -123,45 +124,40 @@ def verdict(
     }
     (grade, summary), changes = evidence.grade(), advice.ranked(evidence)
     summary = " ".join([summary, *late * evidence.outlasts])
-    found = Verdict(grade, summary, advice.lines(model, evidence, changes), test)
-    found.findings, found.rivals, found.branching = findings, rivals, branching
-    found.advised = changes[0].model if changes else None
-    return found
+    lines, advised = advice.lines(model, evidence, changes), changes[0].model if changes else None
+    return Verdict(grade, summary, lines, test, findings, rivals, branching, advised)
 
 
 def _on_counts(model: Hawkes, bins: Any, converged: bool) -> Verdict:
     model = copy.deepcopy(model).double()
     test, rivals = counts.test(model, bins), counts.rivals(model, bins)
-    within, late = doubts.outlasting(model, bins)
-    branching = {"fitted": model.spectral_radius(), "within the window": within}
+    branching = doubts.branching(model, bins)
+    late = doubts.outlasting(model, bins, branching)
     if moving := next((x.fitted for x in rivals if x.fitted), None):
-        branching["with drift"] = doubts.outlasting(moving, bins)[0]
+        branching["with drift"] = doubts.radius_within(moving, bins)
     evidence = Evidence(bins, test, rivals, branching, bins.num_scored, converged)
     story = _ranking(rivals, "Better by the AIC") or "None was tried."
     (grade, summary), changes = evidence.grade(), advice.ranked(evidence)
     summary = " ".join([summary, *late * evidence.outlasts])
-    found = Verdict(grade, summary, advice.for_counts(evidence, changes), test)
-    found.findings = {"residuals": _on_residuals(evidence), "rivals": story}
+    findings = {"residuals": _on_residuals(evidence), "rivals": story}
     if late:
-        found.findings["estimates"] = " ".join(late)
-    found.rivals, found.branching = rivals, branching
-    found.advised = changes[0].model if changes else None
-    return found
+        findings["estimates"] = " ".join(late)
+    lines, advised = advice.for_counts(evidence, changes), changes[0].model if changes else None
+    return Verdict(grade, summary, lines, test, findings, rivals, branching, advised)
 
 
 def _on_a_sequence_model(
     model: SequenceModel, events: Events, converged: bool, fitted: bool
 ) -> Verdict:
     test, events = goodness_of_fit(model, events), as_scored(model, events)
-    nothing = {"fitted": 0.0, "within the window": 0.0}
+    nothing = {"fitted": 0.0, "within the window": 0.0, "with the tail": 0.0}
     evidence = Evidence(events, test, [], nothing, events.num_scored, converged)
     findings = {"residuals": _on_residuals(evidence)}
     if model.head.marks:
         findings["marks"] = "Their law was not tested."
     grade, summary = evidence.grade_residuals(fitted)
-    found = Verdict(grade, summary, advice.for_sequence_model(model, evidence, fitted), test)
-    found.findings, found.rivals, found.branching, found.advised = findings, [], {}, None
-    return found
+    lines = advice.for_sequence_model(model, evidence, fitted)
+    return Verdict(grade, summary, lines, test, findings, [], {}, None)
 
 
 def _on_residuals(evidence: Evidence) -> str:

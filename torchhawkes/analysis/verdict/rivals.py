@@ -9,6 +9,7 @@ from torchhawkes.analysis import budget
 from torchhawkes.analysis.criteria import degrees_of_freedom
 from torchhawkes.analysis.verdict import changes, drift, folds
 from torchhawkes.analysis.verdict.changes import Change
+from torchhawkes.analysis.verdict.heterogeneity import with_differing_rates
 from torchhawkes.checks import OutOfRange, as_numpy
 from torchhawkes.data import Events
 from torchhawkes.losses.penalties import Penalty
@@ -21,6 +22,8 @@ MARGIN = 6.0  # nats. Two stories that are closer than this explain the events a
 MAX_EVENTS = 50_000  # that are scored, and as many again for their history
 MAX_PARAMETERS, MAX_WORK = 500, 1e6  # for refits; the second is `budget.work` times the types
 OPTIMISM = 1.5  # nats for each parameter, by which fits to halves usually score below the whole
+FEWEST_SEQUENCES = 5  # whose rates may differ
+DIFFERING = "a rate that differs between sequences with no excitation"
 STEADY = "a steady background with no excitation"
 
 
@@ -94,7 +97,7 @@ class Contest:
     def rivals(self) -> list[Rival]:
         if not (self.halves and math.isfinite(self.score)):
             return []
-        found = [*self._with_no_excitation(), *self._with_drift()]
+        found = [*self._with_no_excitation(), *self._with_differing_rates(), *self._with_drift()]
         if self.refits:
             found += self._with_a_cycle()
             # A kernel that mimics a trend is slow to fit, and its tail means nothing.
@@ -115,6 +118,15 @@ class Contest:
             spline = folds.refitted(changes.smooth_alone(self.model), self.events)
             gain = max(gain, self._discounted(spline) - self.score)
         yield Rival("a changing baseline with no excitation", gain, False)
+
+    def _with_differing_rates(self) -> Iterator[Rival]:
+        model, events = self.model, self.events
+        if events.num_sequences < FEWEST_SEQUENCES or model.space or model.baseline.has_roots:
+            return
+        score, gain, spread = with_differing_rates(model, events)
+        if gain > MARGIN:
+            score -= OPTIMISM * (1 + model.baseline.rate.numel())
+            yield Rival(DIFFERING, score - self.score, False, changes.unexcited(model, spread))
 
     def _discounted(self, model: Hawkes) -> float:
         """The log-likelihood to expect out of sample, for a fit to all the events."""

@@ -19,7 +19,7 @@ def run(config: DictConfig, folder: Path) -> None:
     """Choose among the ``families`` of kernel, and save and judge the choice as a fit would."""
     from torchhawkes.cli import results
 
-    with folders.writing(config, folder, (TABLE, *results.FILES)):
+    with folders.writing(config, folder, (TABLE, *results.FILES), results.DERIVED):
         _compare(config, folder)
 
 

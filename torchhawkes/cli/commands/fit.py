@@ -20,7 +20,7 @@ def run(config: DictConfig, folder: Path) -> float | None:
     """One fit, with its results in ``folder``. Returns the held-out NLL, if that was asked for."""
     from torchhawkes.cli import results
 
-    with folders.writing(config, folder, results.FILES):
+    with folders.writing(config, folder, results.FILES, results.DERIVED):
         if not (other := _other_command(config)):
             return _fit(config, folder)
         importlib.import_module(f"torchhawkes.cli.experiments.{other}").run(config, folder)
@@ -59,8 +59,9 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
                 "start_from. Leave one out."
             )
     model = earlier or configured.model(config, events)
-    trainer = trainer or configured.default_trainer(config, model, own, checkpoint)
-    device = devices.for_a_fit(config, model, own, trainer)
+    trainer = trainer or configured.default_trainer(config)
+    chosen = trainer.chosen(model, own, checkpoint)
+    device = devices.for_a_fit(config, model, own, chosen)
     if is_choice:
         result = _select(config, events.to(device), trainer)
     else:
@@ -81,10 +82,10 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
         for number, own in enumerate(imputed):
             th.write_table(th.event_table(own), folder / f"imputed_{number}.csv")
     extra |= {
-        "trainer": type(trainer).__name__,
-        "objective": trainer.aim + " with a penalty" * bool(penalty),
+        "trainer": type(chosen).__name__,
+        "objective": chosen.aim + " with a penalty" * bool(penalty),
     }
-    settings, plain = configured.as_yaml(config), None if penalty else trainer
+    settings, plain = configured.as_yaml(config), None if penalty else chosen
     results.report(
         result,
         events,
@@ -95,6 +96,7 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
         config.report,
         plain,
         extra,
+        observed,
     )
     running.finish(checkpoint)
     if config.cells.size is not None and result.model.adjacency.labels is not None:

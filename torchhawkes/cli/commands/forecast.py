@@ -7,11 +7,8 @@ from typing import Any
 from omegaconf import DictConfig
 
 import torchhawkes as th
-from torchhawkes.cli import configured, saved
+from torchhawkes.cli import configured, folders, saved
 from torchhawkes.cli.launching import launch
-
-FILES = ("forecast.csv", "forecast.png", "backtest.csv")
-QUAKE_FILES = ("map.png", "rates.dat", "catalogues.csv")
 
 
 def main(arguments: list[str]) -> None:
@@ -23,8 +20,10 @@ def run(config: DictConfig, folder: Path) -> None:
 
     from torchhawkes.data.units import moment
 
-    table, picture, record = (folder / name for name in FILES)
-    configured.require_new(config, table, picture, record, *(folder / x for x in QUAKE_FILES))
+    table, picture, record = (folder / name for name in folders.FORECAST)
+    configured.require_new(
+        config, table, picture, record, *(folder / x for x in folders.QUAKE_FORECAST)
+    )
     if config.horizon is None:
         raise ValueError("Say how far ahead: horizon=7, in the model's unit of time.")
     model = saved.model(config)
@@ -77,7 +76,7 @@ def run(config: DictConfig, folder: Path) -> None:
 
 def _for_catalogues(config: DictConfig, ahead: Any, folder: Path) -> None:
     """The chances of large events, the map, and the files that pyCSEP reads."""
-    picture, rates, catalogues = (folder / name for name in QUAKE_FILES)
+    picture, rates, catalogues = (folder / name for name in folders.QUAKE_FORECAST)
     impact, space = (getattr(ahead.model, part, None) for part in ("impact", "space"))
     above = config.above
     if above is None:  # the three largest whole magnitudes that the law allows

@@ -256,7 +256,7 @@ class CommandLine(LightningCLI):
         if self.trainer.is_global_zero:
             result = self.model.result()
             result.model.double()
-            result.warn(self.datamodule.events.span)
+            result.warn()
             results.report(result, self.datamodule.events, self.datamodule.truth, folder)
             self.kept.unlink(missing_ok=True)
 

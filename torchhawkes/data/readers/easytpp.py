@@ -176,5 +176,6 @@ def _events(sequences: list[Any], num_types: Any, limit: int) -> Events:
         offsets=torch.tensor([0, *(len(own) for own, _ in columns)]).cumsum(0),
         starts=torch.from_numpy(windows[:, 0].copy()),
         ends=torch.from_numpy(windows[:, 1].copy()),
-        end_was_given=False,
+        start_was_given=True,  # by the format, which scores from the first event to the last
+        end_was_given=len(columns) > 1,
     )

@@ -39,6 +39,7 @@ def read_events(
     windows: PathOrFrame | None = None,
     num_sequences: int | None = None,
     cut: bool = False,
+    resolution: float | None = None,
     **options: Any,
 ) -> Events:
     """Read a table with one event in each row.
@@ -66,6 +67,7 @@ def read_events(
         num_sequences: How many sequences were observed from ``start`` to ``end``, if some have no
             row. Those come last.
         cut: Leave out the rows after ``end``, which are otherwise an error.
+        resolution: The clock's tick. None finds it, and 0 says that the times are exact.
 
     Keyword Args:
         header: Whether the table's first row holds names. A doubtful row is an error.
@@ -94,7 +96,7 @@ def read_events(
         >>> events.times.tolist(), events.type_names
         ([0.0, 30.0], ['buy', 'sell'])
     """
-    named = {"type_names": type_names, "where": where, "cut": cut}
+    named = {"type_names": type_names, "where": where, "cut": cut, "resolution": resolution}
     window = {"start": start, "end": end, "windows": windows, "num_sequences": num_sequences}
     return read(path, time, type, sequence, marks, unit, **named, **window, **options).events
 
@@ -121,6 +123,7 @@ def read(
     from torchhawkes.data.readers.observation import Observation
 
     names, where, cut = (options.pop(name, None) for name in ("type_names", "where", "cut"))
+    resolution = options.pop("resolution", None)
     window = {
         name: options.pop(name, None) for name in ("start", "end", "windows", "num_sequences")
     }
@@ -157,6 +160,7 @@ def read(
         sequences=None if owners is None else owners[order],
         type_names=names,
         num_sequences=count,
+        resolution=resolution,
     )
     dated = events.replace(unit=clock.unit, origin=clock.origin) if clock.has_dates else events
     return Reading(dated, table, clock)

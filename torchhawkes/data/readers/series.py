@@ -61,7 +61,7 @@ class Series:
         numbers = np.bincount(self.bins, self._numbers(key))
         rises = numbers - np.where(self.opens, 0, np.roll(numbers, 1))
         if cumulative is None:
-            self._warn_of_totals(key, rises[~self.opens])
+            self._refuse_totals(key, rises[~self.opens])
         if ((numbers := rises if cumulative else numbers) < 0).any():
             if corrections == "error":
                 fault = "The total falls" if cumulative else f"{WHOLE} The count is negative"
@@ -107,12 +107,11 @@ class Series:
         is_fine = np.arange(len(self.bins)) != row
         self.table.require_rows(key, is_fine, f"{fault}{name} at {when}{others}. {fix}")
 
-    def _warn_of_totals(self, key: Column, rises: Array) -> None:
+    def _refuse_totals(self, key: Column, rises: Array) -> None:
         ups, downs = (rises > 0).sum(), (rises < 0).sum()
         if ups >= LEAST_RISES and downs <= FALLS * ups:
-            warnings.warn(
+            raise ValueError(
                 f"{self.table.source}: column {key!r} {'hardly ever' if downs else 'never'} falls, "
                 "so it may be a running total. If it is, pass cumulative=True. If it counts new "
-                "events, pass cumulative=False.",
-                stacklevel=6,
+                "events, pass cumulative=False."
             )

@@ -20,7 +20,7 @@ from torchhawkes.data.store import store_files
 from torchhawkes.data.store.sorting import Rows
 from torchhawkes.data.store.store import Store
 from torchhawkes.data.totals import Ranges, widest
-from torchhawkes.data.windows import checked_windows
+from torchhawkes.data.windows import checked_windows, require_known
 from torchhawkes.progress import progress as bar_of
 
 if TYPE_CHECKING:  # polars is imported on use
@@ -189,6 +189,7 @@ class _Draft:
         self.rows.path.unlink()
         offsets, times = np.append(0, lengths.cumsum()), np.load(self.folder / "times.npy", "r")
         windows = (offsets, *checked_windows(times, offsets, start, end, slice(None)))
+        require_known(times, offsets, windows[1], start is not None, end is not None)
         named = dict(zip(("offsets", "starts", "ends"), windows, strict=True))
         store_files.describe(self.folder, named, counts, self.ranges, outline)
 

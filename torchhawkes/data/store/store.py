@@ -86,6 +86,7 @@ class Store:
             path: The folder.
             overwrite: Replace a store that is there already.
         """
+        events.require_known_windows()  # a store cannot tell that they were left out
         own = cls.of(events).columns
         marks = {f"mark_{n}": values for n, values in enumerate(own.marks.values())}
         windows = {"offsets": own.offsets, "starts": own.starts, "ends": own.ends}

@@ -1,10 +1,12 @@
 """The event store on disk: a folder of NumPy arrays, and ``store.json`` to describe them.
 
 ``times``, ``types`` and ``mark_0``, ``mark_1``, … have a row for each event, in the order of
-`Events`. ``offsets``, ``starts`` and ``ends`` are as there.
+`Events`. ``offsets``, ``starts`` and ``ends`` are as there. From version 2 on, ``store.json``
+holds a checksum of itself and the arrays.
 """
 
 import contextlib
+import hashlib
 import json
 import os
 import shutil
@@ -21,7 +23,7 @@ from torchhawkes.data.events import Events
 from torchhawkes.data.totals import Ranges
 from torchhawkes.files import TooNew, require_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION = "store.json"
 
 
@@ -66,6 +68,9 @@ def read(path: Path) -> Columns:
 
 def _mapped(path: Path, entry: dict[str, Any]) -> Columns:
     require_version(entry["version"], FORMAT_VERSION)
+    noted = entry.pop("checksum", None)
+    if (noted or entry["version"] > 1) and noted != _checksum(path, entry):
+        raise ValueError("its checksum does not match")
 
     def column(name: str, size: int, kind: Any) -> NDArray[Any]:
         values = np.load(path / f"{name}.npy", mmap_mode="r", allow_pickle=False)
@@ -96,6 +101,16 @@ def _mapped(path: Path, entry: dict[str, Any]) -> Columns:
     if found.counts.shape != (found.outline.num_types,):
         raise ValueError("its counts do not match its types")
     return found
+
+
+def _checksum(folder: Path, entry: dict[str, Any]) -> str:
+    """Of a description, and of the arrays that it describes."""
+    total = hashlib.sha256(json.dumps(entry).encode())
+    marks = (f"mark_{n}" for n in range(len(entry["marks"])))
+    for name in ("times", "types", *marks, "offsets", "starts", "ends"):
+        with (folder / f"{name}.npy").open("rb") as file:
+            total.update(hashlib.file_digest(file, "sha256").digest())
+    return total.hexdigest()
 
 
 @contextlib.contextmanager
@@ -151,4 +166,5 @@ def describe(
         "unit": names.unit,
         "origin": names.origin and names.origin.isoformat(),
     }
+    entry["checksum"] = _checksum(folder, entry)
     (folder / DESCRIPTION).write_text(json.dumps(entry, indent=2))

@@ -170,8 +170,7 @@ class Adjacency(Part, ABC):
 
     def radius(self) -> float:
         """The largest eigenvalue of the positive weights, summed over the components."""
-        matrix = self.values.detach().clamp(min=0).sum(-1).cpu().double()
-        return torch.linalg.eigvals(matrix).abs().max().item()
+        return radius_of(self.values)
 
     def offspring(self) -> tuple[NDArray[np.float64], Draw]:
         """For each source, the expected number of draws; and how to make them."""
@@ -201,6 +200,12 @@ class Choice:
         points = bounds[rows] + rng.random(len(rows)) * np.diff(bounds)[rows]
         points = np.minimum(points, np.nextafter(bounds[1:], 0)[rows])
         return np.searchsorted(self.table, points, side="right") - 1 - self.pointers[rows]
+
+
+def radius_of(weights: Tensor) -> float:
+    """The spectral radius of the positive ones among ``[D, D, K]`` weights."""
+    matrix = weights.detach().clamp(min=0).sum(-1).cpu().double()
+    return torch.linalg.eigvals(matrix).abs().max().item()
 
 
 def children_by_row(weights: Tensor) -> tuple[NDArray[np.float64], Draw]:

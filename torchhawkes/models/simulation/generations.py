@@ -80,7 +80,7 @@ class _Simulation:
 
     def limit(self, count: float) -> None:
         if not count <= self.max_events:
-            radius = self.model.spectral_radius()
+            radius = self.model.spectral_radius(whole=True)
             cause = "so the process explodes. Lower the adjacency or" if radius >= 1 else "so lower"
             raise ValueError(
                 f"The simulation passes max_events={self.max_events}. The spectral radius is "

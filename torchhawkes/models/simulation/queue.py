@@ -41,7 +41,9 @@ def simulate(
     if not max(LEAST_BACKGROUND, weights.size) <= rates.sum() * end * copies <= limit:
         return None
     means = weights.sum(0).ravel()
-    is_calm = weights.sum((0, 2)).max() < MAX_RADIUS or model.spectral_radius() < MAX_RADIUS
+    is_calm = (
+        weights.sum((0, 2)).max() < MAX_RADIUS or model.spectral_radius(whole=True) < MAX_RADIUS
+    )
     if means.max() > MAX_LITTER or not is_calm:
         return None
     from scipy.special import pdtr
@@ -74,6 +76,7 @@ def simulate(
         offsets=torch.from_numpy(offsets),
         starts=starts,
         ends=starts + end,
+        start_was_given=True,
         end_was_given=True,
     )
     return events, columns[2]

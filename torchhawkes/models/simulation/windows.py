@@ -14,4 +14,6 @@ def continuing(history: Events, end: float, **columns: Any) -> Events:
     on_edge = (history.offsets.diff() > 0) & (lasts == history.ends)
     ends = torch.full_like(history.ends, end)
     starts = torch.where(on_edge, history.ends.nextafter(ends), history.ends)
-    return history.replace(**columns, starts=starts, ends=ends, end_was_given=True)
+    return history.replace(
+        **columns, starts=starts, ends=ends, start_was_given=True, end_was_given=True
+    )

@@ -81,11 +81,11 @@ class Smoothed(Part):
 
     Args:
         neighbours: A bell's width is the distance to the event that is this many away.
-        least: The least width, in the unit of distances, which is km with ``geographic``. By
-            default it is 0.05° there, and otherwise 1/200 of the root of the region's area.
-            ``"auto"`` cross-validates: each fitted event then sees only the bells of the other
-            tenths of the record, and the width is the one that predicts best. That keeps a cluster
-            from passing for background by its own bells.
+        least: The least width. ``"auto"`` cross-validates: each fitted event sees only the bells of
+            the other tenths of the record, and the width is the one that predicts best. That keeps
+            a cluster from passing for background by its own bells. A number, in the unit of
+            distances (km with ``geographic``), gives the method of R's ETAS package, in which it
+            can. So does None, with 0.05°, or on a plane 1/200 of the root of the region's area.
         learn: False holds it as it is, or as it starts: with every event in it.
         bells: ``[n, 4]``, each one's x, y, width and weight. A fit sets them.
 
@@ -111,7 +111,7 @@ class Smoothed(Part):
     def __init__(
         self,
         neighbours: int = 5,
-        least: float | str | None = None,
+        least: float | str | None = "auto",
         learn: bool = True,
         bells: ArrayLike | None = None,
     ) -> None:

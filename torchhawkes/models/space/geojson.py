@@ -1,5 +1,6 @@
 """The polygons in GeoJSON, as lists of rings."""
 
+import itertools
 import json
 import os
 from collections.abc import Mapping
@@ -21,7 +22,7 @@ def polygons(value: Any) -> list[Any]:
         value = _read(Path(value).expanduser())
     try:
         found = _collected(getattr(value, "__geo_interface__", value), MAX_DEPTH)
-    except (KeyError, TypeError) as error:
+    except (LookupError, TypeError) as error:
         raise ValueError(
             f"region is not valid GeoJSON ({error!r}). Give a Polygon or a MultiPolygon, or "
             "features that hold those."
@@ -52,4 +53,18 @@ def _collected(item: Any, depth: int) -> list[Any]:
             f"region holds the type {str(kind)[:40]!r}. Keep only each Polygon and MultiPolygon."
         )
     found = [item["coordinates"]] if kind == "Polygon" else item["coordinates"]
-    return [[[list(corner)[:2] for corner in ring] for ring in rings] for rings in found]
+    return [[_with_short_edges(ring) for ring in rings] for rings in found]
+
+
+def _with_short_edges(ring: Any) -> list[Any]:
+    """Halve each edge that spans over 180°, so that it is not taken to cross the date line.
+
+    In GeoJSON an edge is straight in longitude and latitude (RFC 7946, section 3.1.1).
+    """
+    corners = [list(corner)[:2] for corner in ring]
+    found = corners[:1]
+    for before, after in itertools.pairwise(corners):
+        if 180 < abs(after[0] - before[0]) < 360:
+            found.append([(a + b) / 2 for a, b in zip(before, after, strict=True)])
+        found.append(after)
+    return found

@@ -32,6 +32,7 @@ def initialize(model: Composition, bins: Bins) -> None:
     for member in members:
         member.settle(bins.span, lambda: min(MEMORY * width, bins.span))
     shares = values.start_shapes(members, lambda unset: _choose(unset, bins, width, model))
+    values.confine(model, bins.span, bins.duration)
     model.baseline.choose(lambda build: _best_knots(build, model, bins))
     rates = (bins.counts.double().clamp(min=0.5) / bins.duration).to(model.dtype)
     if model.baseline.is_direct or model.baseline.basis() is not None:
@@ -105,6 +106,7 @@ def _start_numbers(model: Composition, bins: Bins) -> None:
     exposures = (past + within * bins.sources + own.background) * bins.scored
     basis = adjacency.basis(adjacency.piece_at(bins.edges[:-1] + bins.edges.diff() / 2)).double().T
     guess = (basis @ counts.sum(0) + 0.5) / (basis @ exposures.sum(0) + 1)
+    guess *= basis @ exposures.sum(0) > 0  # with no cases to pass it on, no fit would move it
     highest = 0.9 / within.amax(0).clamp(min=1e-9)
     adjacency._numbers.assign(guess.minimum(highest), adjacency._numbers.scale)
 

@@ -28,6 +28,8 @@ def entries_from(adjacency: Adjacency, part: Described, is_chosen: Tensor) -> Te
         shape[axes["source"]] = -1
     elif "edge" in axes and (listed := adjacency.listed()):
         shape[axes["edge"]], is_chosen = -1, is_chosen[listed[0][:, 1]]
+    elif "level" in axes:  # each type's reproduction number
+        shape[axes["target"]] = -1
     else:
         return torch.zeros_like(part.raw, dtype=torch.bool)
     return is_chosen.to(part.raw.device).view(shape).expand(part.raw.shape)

@@ -14,8 +14,10 @@ from torchhawkes.kernels.sums import summands
 from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.starts import groups, roots, shapes, smoothness, unseen
+from torchhawkes.parameters import Quantity, fitted
 
 MAX_COMPONENTS, MAX_GROUPS = 200, 1000
+MOST_SPANS = 10  # the slowest time scale that many sequences can show, in the longest of them
 
 
 @torch.no_grad()
@@ -58,6 +60,7 @@ def initialize(
         return chosen if gaps is None else roots.reaching(chosen, gaps)
 
     shares = start_shapes(members, choose)
+    confine(model, whole.span, whole.duration)
     if model.impact is not None:
         model.impact.start(every)
     if model.space is not None:
@@ -77,6 +80,18 @@ def initialize(
         is_unseen = is_unseen & unseen.unseen_types(every)
     with unseen.silenced(adjacency, is_unseen):
         adjacency.start(*given, *guessed)
+
+
+def confine(model: Composition, span: float, duration: float) -> None:
+    """Keep the kernel's shapes within what a record can show, and count only the lags that it has.
+
+    A response that is slower than one sequence is a trend. Many sequences can show the early part
+    of a somewhat slower one.
+    """
+    model.longest_lag = span
+    for part in fitted(model.kernel).values():
+        if isinstance(part, Quantity):
+            part.confine(min(max(span, duration), MOST_SPANS * span))
 
 
 def _memberships(model: Composition, events: Events, given: Tensor | None) -> list[Tensor]:

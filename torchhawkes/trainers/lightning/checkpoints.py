@@ -5,6 +5,7 @@ import io
 import os
 import pickle
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -100,13 +101,23 @@ def upgrade(checkpoint: dict[str, Any], model: Hawkes) -> None:
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A whole checkpoint of ours, on the CPU. Nothing in the file is run."""
     try:
+        with zipfile.ZipFile(path) as archive:  # torch writes its checksums, and never reads them
+            if name := archive.testzip():
+                raise zipfile.BadZipFile(name)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Detected pickle protocol")
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         checked_entry(checkpoint)
     except (FileNotFoundError, ValueError) as error:
         raise ValueError(f"Cannot load {path}: {error}") from None
-    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError):
+    except (
+        zipfile.BadZipFile,
+        pickle.UnpicklingError,
+        RuntimeError,
+        EOFError,
+        OSError,
+        LookupError,
+    ):
         raise ValueError(f"Cannot load {path}: it is damaged, or is no checkpoint.") from None
     return dict(checkpoint)
 

@@ -17,17 +17,18 @@ from torchhawkes.trainers.base import Trainer, checked_penalty
 from torchhawkes.trainers.descent import Descent
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.mcem import imputation as imputations
+from torchhawkes.trainers.newton import Newton
 from torchhawkes.trainers.proximal import Proximal
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import Feature
+from torchhawkes.trainers.serving import Feature, features
 
-M_STEP_ITERATIONS, M_STEP_NATS = 20, 10.0  # the tolerance of `Descent` has a wide margin
+M_STEP_ITERATIONS, M_STEP_NATS = 20, 10.0  # the tolerance of `LBFGS` has a wide margin
 LEAST_BLOCKS = 16
 MAX_SAMPLES = 100_000
 
 
 class MCEM(Trainer):
-    """Fit `Counts` by Monte Carlo EM: impute times, maximise their likelihood, and repeat.
+    """Fit `Counts` or rounded times by Monte Carlo EM: impute times, fit those, and repeat.
 
     The iterates settle into a cloud around the maximum, and the estimate is the mean of their later
     half. The result's history is the loss per event of each imputation, and is noisy.
@@ -88,17 +89,19 @@ class MCEM(Trainer):
         self.penalty, self.progress = checked_penalty(penalty), progress
 
     def iterate(self, model: Hawkes, events: Events | Counts, run: Run) -> Stop:
-        if isinstance(events, Events):  # of which every time is known
+        if isinstance(events, Events) and events.is_coarse:
+            run.data = events = Counts.from_rounded(events, events.resolution or 0)
+        elif isinstance(events, Events):  # of which every time is known
             run.data = events = Counts.censor(events, [0, 1], False)
         imputer = imputations.Imputer(events, self.imputation, self.seed)
         model.initialize(imputer.current().to(model.device))
         if hidden := float(np.mean(events.lows < events.highs)):
-            loss = _Posterior(hidden * self.prior * self.samples)
+            loss = _Posterior(hidden * self.prior * self.samples) if self.prior else NLL()
             tolerance = M_STEP_NATS / (len(events) * self.samples)
-            solver = self._solver(loss, M_STEP_ITERATIONS, tolerance, progress=False)
+            solver = self._solver(model, loss, M_STEP_ITERATIONS, tolerance, progress=False)
             stop = self._settle(model, imputer, solver, run)
         else:
-            solver = self._solver(progress=self.progress)
+            solver = self._solver(model, progress=self.progress)
             solver.checkpoint = self.checkpoint
             result = solver.run(model, imputer.draw(model, 0))
             run.history, run.passes = result.history, result.passes
@@ -137,11 +140,23 @@ class MCEM(Trainer):
         )
         return Stop(False, message) if unsettled else Stop(True)
 
-    def _solver(self, *arguments: Any, progress: bool = False) -> Descent:
-        kind = LBFGS if self.penalty.is_smooth(signed=False) else Proximal
+    def _solver(self, model: Hawkes, *arguments: Any, progress: bool = False) -> Descent:
+        kind: type[Descent] = LBFGS if self.penalty.is_smooth(signed=False) else Proximal
+        if not (self.prior or Newton.objection(features(model, self.penalty))):
+            kind = _Climb
         solver = kind(*arguments)
         solver.penalty, solver.progress = self.penalty, progress
         return solver
+
+
+class _Climb(Newton):
+    """Each iteration goes on from the last, so it need not look for other optima."""
+
+    restarts = False
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.tolerance /= 1000  # since Newton's has no margin
 
 
 class _Posterior(NLL):

@@ -41,7 +41,7 @@ class Surrogate(Flat):
         self.model, self.events, self.penalty = model, events, penalty
         self.count, self.is_smooth = events.num_scored, not penalty.nuclear
         self.is_weight = self.has_role(Role.WEIGHT, Role.FACTOR)
-        self.floors = np.where(self.is_log, 1e-12, self.lower)
+        self.floors = np.where(self.is_log, np.exp(self.lower).clip(min=1e-12), self.lower)
         degree = model.adjacency.degree() * (2 if penalty.l2 or penalty.group else 1)
         self.degrees = np.where(self.is_weight, degree, 1)
 

@@ -18,6 +18,8 @@ from torchhawkes.trainers.objective import Objective
 
 SPLIT = 3.0  # the halves begin at this many times the time scale, and at that share of it
 STRAY = 15.0  # the ratio of time scales beyond which components are further apart than the halves
+SHARES = (0.03, 0.2, 0.5, 0.8, 0.97)  # of the response, at whose lags a component is tried
+MOST_RESPREAD = 20_000  # events. More of them tell the components apart.
 STRETCHES = (0.1, 1.0, 10.0)  # of its first time scale, at which a lost component is tried again
 
 
@@ -40,6 +42,9 @@ def other_starts(objective: Objective, point: Vector) -> Iterator[Position]:
         yield mixture.revived(int(mixture.masses.argmin()))
     if (is_stray := mixture.lie_apart() | has_form).any():
         yield mixture.split(int(np.where(is_stray, mixture.masses, np.inf).argmin()))
+    is_cheap = objective.whole.num_scored <= MOST_RESPREAD and objective.model.space is None
+    if is_cheap and kernel.offers("shapes_at"):
+        yield from mixture.respread()
 
 
 class _Mixture:
@@ -90,6 +95,32 @@ class _Mixture:
             return float(slopes[..., lost].min())
 
         return min(map(stretched, STRETCHES), key=steepest)
+
+    def respread(self) -> Iterator[Position]:
+        """With one component light-tailed at each of a ladder of lags, and the others heavy.
+
+        One heavy tail can pass for the whole response, and leave another component any small
+        feature to follow. So the optima are many, and lie far apart.
+        """
+        kernel, span = self.objective.model.kernel, self.objective.whole.span
+        self.objective.write(self.objective.placed(self.point))
+        lags = span * np.geomspace(1e-9, 1, 200)
+        cdf = as_numpy(kernel.cdf(lags))
+        whole, seen = cdf @ self.masses, self.weights * cdf[-1]
+        *ladder, median = lags[np.searchsorted(whole, np.array([*SHARES, 0.5]) * whole[-1])]
+        spread = np.repeat(seen.mean(-1, keepdims=True), len(self.masses), -1)
+        for lag in ladder:
+            for moved in range(len(self.masses)):
+                logs, weights = self.logs.copy(), self.weights.copy()
+                logs[:, moved] = self._logs(kernel.shapes_at(lag)[0])
+                weights[..., moved] = seen.sum(-1) / 4
+                yield self._position(logs, weights)
+            logs = np.repeat(self._logs(kernel.shapes_at(median)[1])[:, None], len(self.masses), 1)
+            logs[:, 0] = self._logs(kernel.shapes_at(lag)[0])
+            yield self._position(logs, spread)
+
+    def _logs(self, shape: tuple[float, ...]) -> Vector:
+        return np.log([x - part.least for x, part in zip(shape, self.shapes, strict=True)])
 
     def _position(self, logs: Vector, weights: Vector) -> Position:
         point, raws = self.point.copy(), [*(logs - self.firsts), weights / self.sizes]

@@ -88,6 +88,13 @@ class SampledCurvature(Layout):
         found = objective.placed(blocks) / (objective.size * objective.scale)
         return self.penalised(found)
 
+    @torch.no_grad()
+    def scores(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """In pieces, the types of its sample's events and the gradients of their log λ."""
+        for asked, _ in self._pieces(*self._events()):
+            slopes, intensity = self._slopes(asked)
+            yield asked.rows, slopes / intensity[:, None]
+
     def _pieces(self, queries: Queries, weights: Tensor) -> Iterator[tuple[Queries, Tensor]]:
         size = max(ENTRIES_AT_ONCE // self.width, self.model.num_types * self.width // 2)
         for *fields, own in zip(*(x.split(size) for x in (*queries, weights)), strict=True):

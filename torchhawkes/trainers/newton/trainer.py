@@ -1,7 +1,7 @@
 """Newton's method for the likelihood and the least-squares error."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -46,6 +46,7 @@ class Newton(LBFGS):
 
     serves = LBFGS.serves & ~(Feature.LINK | Feature.OWN_WEIGHTS | Feature.MODULE)
     losses, rank = (NLL, LSE), 4
+    restarts: ClassVar[bool] = True  # whether it tries to leave a local optimum
 
     def objective(self, model: Hawkes, events: Data) -> Objective:
         is_small = CompiledObjective.suits(model, events, self.loss, self.penalty)
@@ -70,7 +71,7 @@ class Newton(LBFGS):
         here, slope = (
             (here, 0.0) if is_done else self._by_lbfgs(objective, here, iterations, record)
         )
-        if (lower := _lower_optimum(objective, curvature, here)) is here:
+        if not self.restarts or (lower := _lower_optimum(objective, curvature, here)) is here:
             return here, slope
         record(lower.value)
         return lower, math.inf

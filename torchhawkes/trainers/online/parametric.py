@@ -15,6 +15,7 @@ from torchhawkes.trainers.serving import Feature
 
 MAX_WORK = 1e11  # steps times weights
 REPORTS = 10
+DEFAULT_STEP = 0.01  # of the shortest decay time
 
 
 class DMD(Trainer):
@@ -27,8 +28,8 @@ class DMD(Trainer):
     silent or not, up to 1e11 in all. The result's history is as for `RKHS`.
 
     Args:
-        step: The time δ between two updates. By default a tenth of the shortest decay time.
-            The weights come out too high in proportion to δ, so take a short step for estimates.
+        step: The time δ between two updates. By default a hundredth of the shortest decay time.
+            The method's weights are too high by about δ over the decay time.
         learning_rate: A weight's step is this many times Newton's, by a guess at the curvature.
         tracking: How far the tracked intensity moves in a decay time, from 0 to 1.
 
@@ -38,7 +39,7 @@ class DMD(Trainer):
     Example:
         >>> events = th.Hawkes(1, baseline=1.0, adjacency=0.5).simulate(10_000)
         >>> model = th.Hawkes(1, th.kernels.Exponential(1.0, learn=False))
-        >>> round(th.fit(model, events, th.trainers.DMD(0.02)).model.spectral_radius(), 1)
+        >>> round(th.fit(model, events, th.trainers.DMD()).model.spectral_radius(), 1)
         0.5
     """
 
@@ -59,7 +60,10 @@ class DMD(Trainer):
         model.initialize(events)
         found, decay = run.resume(), as_numpy(model.kernel.decays())[0, 0]
         events, mask = events.to("cpu"), model.adjacency.mask
-        step, weights = self.step or 0.1 / decay.max(), as_numpy(model.adjacency.values).copy()
+        step, weights = (
+            self.step or DEFAULT_STEP / decay.max(),
+            as_numpy(model.adjacency.values).copy(),
+        )
         if (work := events.duration / step * weights.size) > MAX_WORK:
             raise ValueError(
                 f"step={step:g} makes {work:.1e} updates, past {MAX_WORK:.0e}. Raise it."
@@ -104,7 +108,7 @@ class OGD(DMD):
     Example:
         >>> events = th.Hawkes(1, baseline=1.0, adjacency=0.5).simulate(10_000)
         >>> model = th.Hawkes(1, th.kernels.Exponential(1.0, learn=False))
-        >>> round(th.fit(model, events, th.trainers.OGD(0.02)).model.spectral_radius(), 1)
+        >>> round(th.fit(model, events, th.trainers.OGD()).model.spectral_radius(), 1)
         0.5
     """
 

@@ -1,0 +1,168 @@
+"""The trainer that `fit` uses when none is named."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+from torchhawkes.checks import OutOfRange, whole_number
+from torchhawkes.data import Bins, Clicks, Counts, Events, Store
+from torchhawkes.losses import NLL, Loss
+from torchhawkes.losses.penalties import Penalty
+from torchhawkes.models import Hawkes
+from torchhawkes.parameters import fitted
+from torchhawkes.trainers.auto.earning import Earning, with_adjacency
+from torchhawkes.trainers.auto.nesting import nested
+from torchhawkes.trainers.base import Trainer, checked_penalty, default_trainer
+from torchhawkes.trainers.checkpoint import Checkpoint
+from torchhawkes.trainers.mcem.rounding import can_be_imputed, dithered, is_rounded
+from torchhawkes.trainers.mcem.trainer import MCEM
+from torchhawkes.trainers.results import FitResult
+from torchhawkes.trainers.serving import Feature
+
+MOST_NESTED = 50_000  # events, up to which the smaller models are fitted too
+SLACK = 1e-3  # nats
+ROUGH = 0.01  # nats for each edge that a first fit of shapes per pair may leave
+
+
+class Auto(Trainer):
+    """Fit by maximum likelihood, and keep only the excitation that the events show.
+
+    `fit` uses it when no trainer is named. It chooses a trainer for the model and the data. A fit
+    that ends below a smaller model goes on from that model's fit. Components that fit only noise
+    are dropped, many noisy weights shrink towards a pooled model, and what is left must beat a
+    model with no excitation. Rounded times are integrated out. Where the events determine the
+    weights, the result is that of the trainer that it chose.
+
+    Args:
+        seed: The seed of the random numbers, which rounded times, counts and communities need.
+        penalty: One of `penalties`. It takes the place of the dropping and the shrinking.
+        progress: Show a progress bar once a fit has taken two seconds.
+
+    Example:
+        >>> poisson = th.Hawkes(1, baseline=1.0, adjacency=0.0).simulate(1000)
+        >>> result = th.fit(th.Hawkes(1), poisson, th.trainers.Auto())
+        >>> result.model.spectral_radius(), result.excitation.upper_limits.item() < 0.2
+        (0.0, True)
+    """
+
+    takes: ClassVar[tuple[type, ...]] = (Events, Store, Counts, Bins, Clicks)
+    serves, losses, gains_from_gpu = Feature.DEMANDS, (NLL,), True
+
+    def __init__(
+        self, seed: int = 0, penalty: Penalty | None = None, progress: bool = True
+    ) -> None:
+        self.seed, self.penalty = whole_number("seed", seed, 0), checked_penalty(penalty)
+        self.progress = progress
+
+    @property
+    def minimised(self) -> Loss | None:
+        return None if self.penalty else NLL()
+
+    def require_served(self, model: Any, data: object = None) -> None:
+        """The trainer that it chooses refuses what it cannot fit."""
+
+    def chosen(self, model: Any, data: Any, checkpoint: Checkpoint | None = None) -> Trainer:
+        if is_rounded(model, data) and can_be_imputed(model, self.penalty):
+            return MCEM(self.seed, sweeps=2, prior=0, penalty=self.penalty, progress=self.progress)
+        trainer = default_trainer(model, data, self.penalty, checkpoint)
+        if self.penalty and not hasattr(trainer, "penalty"):
+            raise ValueError(
+                f"{type(trainer).__name__} takes no penalty. Use the Proximal trainer."
+            )
+        given: dict[str, Any] = {"seed": self.seed, "progress": self.progress}
+        given |= {"penalty": self.penalty} if self.penalty else {}
+        vars(trainer).update({name: x for name, x in given.items() if hasattr(trainer, name)})
+        return trainer
+
+    def run(self, model: Any, events: Any) -> FitResult:
+        if isinstance(model, Hawkes):
+            model.assemble()
+        if isinstance(events, Store) and is_rounded(model, events.sample()):
+            raise ValueError(
+                "The store's times are rounded, with many ties, and only events in memory can be "
+                "fitted as such. Pass store.load(). If the times are exact, name a trainer, as in "
+                "th.trainers.Newton() or trainer=newton."
+            )
+        trainer = self.chosen(model, events, self.checkpoint)
+        if isinstance(trainer, MCEM):
+            return self._on_intervals(trainer, model, events)
+        if not is_rounded(model, events):
+            return self._on_times(model, events, self.checkpoint)[0]
+        result = self._on_times(model, dithered(events, self.seed), self.checkpoint)[0]
+        return _noted(result, f"Each time was spread within its tick of {events.resolution:.6g}.")
+
+    def _plain(
+        self, model: Any, data: Any, checkpoint: Checkpoint | None = None, rough: bool = False
+    ) -> FitResult:
+        trainer = self.chosen(model, data, checkpoint)
+        if rough:
+            vars(trainer)["tolerance"] = (
+                ROUGH * model.num_types**2 / model.observed(data).num_scored
+            )
+        trainer.checkpoint = checkpoint
+        trainer.require_served(model, data)
+        return trainer.run(model, data)
+
+    def _on_times(
+        self, model: Any, data: Any, checkpoint: Checkpoint | None = None
+    ) -> tuple[FitResult, Any]:
+        """The result, and the `Earning.structure` of its weights."""
+        is_likelihood = isinstance(self.chosen(model, data, checkpoint).minimised, NLL)
+        if not (isinstance(model, Hawkes) and is_likelihood):
+            return self._plain(model, data, checkpoint), None
+        is_small = isinstance(data, Counts | Bins) or len(data) <= MOST_NESTED
+        smaller = list(nested(model)) if is_small or model.link else []
+        # The shape of an absent edge is slow to settle, and is about to be dropped.
+        is_rough = model.kernel.per_pair and bool(fitted(model.kernel)) and Earning.serves(model)
+        result = self._plain(model, data, checkpoint, is_rough)
+        data = model.observed(data)
+        for own in smaller:
+            result = self._at_least(result, own.model, own.lift, data)
+        if not Earning.serves(model):
+            return result, None
+        earning = Earning(result, data, lambda own: self._plain(own, data))
+        excitation, steps = earning.run(is_rough), earning.results
+        result = dataclasses.replace(
+            steps[-1],
+            model=model,
+            history=[loss for step in steps for loss in step.history],
+            passes=earning.passes + sum(step.passes for step in steps),
+            excitation=excitation,
+        )
+        return _noted(result, str(excitation or "")), earning.structure
+
+    def _at_least(self, result: FitResult, smaller: Hawkes, lift: Any, data: Any) -> FitResult:
+        """``result``, or a fit from the smaller model's if that is likelier."""
+        try:
+            other = self._plain(smaller, data)
+        except OutOfRange:  # it has no start at which every event is possible
+            other = dataclasses.replace(result, passes=0)
+        passes = result.passes + other.passes
+        if (result.history[-1] - other.history[-1]) * data.num_scored > SLACK:
+            lift()
+            result = self._plain(result.model, data)
+            passes += result.passes
+        return dataclasses.replace(result, passes=passes)
+
+    def _on_intervals(self, trainer: MCEM, model: Hawkes, data: Events | Counts) -> FitResult:
+        """Uniform times within the intervals decide what is kept, and MCEM then estimates it.
+
+        With no excitation, such times have exactly the law of the true ones, so the tests hold.
+        """
+        trainer.require_served(model, data)
+        trainer.checkpoint = self.checkpoint
+        first, structure = self._on_times(model, dithered(data, self.seed).to(model.device))
+        if first.excitation is not None and not first.excitation.kept.any():
+            return first
+        if structure is None:
+            result = trainer.run(model, data)
+        else:
+            result = with_adjacency(model, structure, lambda own: trainer.run(own, data))
+        tick = isinstance(data, Events) and f"Times are rounded to {data.resolution:.6g}."
+        result = dataclasses.replace(
+            result, passes=first.passes + result.passes, excitation=first.excitation
+        )
+        return _noted(result, tick or "", str(first.excitation or ""))
+
+
+def _noted(result: FitResult, *sentences: str) -> FitResult:
+    return dataclasses.replace(result, message=" ".join(filter(None, (result.message, *sentences))))
