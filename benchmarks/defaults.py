@@ -49,7 +49,7 @@ def power(decay: float, seeds: int = SEEDS) -> Row:
 
 
 def network(name: str, seed: int, count: int = 100) -> th.Hawkes:
-    """Each type has about one event in 100 units of time. In the sparse one it has three parents."""
+    """Each type has about one event in 100 units of time. In the sparse one, three parents."""
     parents = np.random.default_rng(seed).random((count, count)).argsort(1) < 3
     weights = dict(
         zip(NETWORKS, (0.0, 0.3 * np.eye(count), 0.5 / count, 0.15 * parents), strict=True)
@@ -76,7 +76,7 @@ def many_types(name: str, seeds: int = SEEDS) -> Row:
 
 
 def rounded(tick: float, seeds: int = SEEDS) -> Row:
-    """The coverage of 95% intervals and the verdict, for about 2,000 events that are rounded down."""
+    """The coverage of 95% intervals and the verdict, for about 2,000 rounded times."""
     truth = th.Hawkes(1, kernels.Exponential(1.0), 0.1, 0.6)
 
     def trial(seed: int) -> tuple[Any, ...]:

@@ -28,7 +28,7 @@ KERNELS = {
 }
 BACKGROUNDS = {
     "Uniform": lambda: None,
-    "Smoothed": Smoothed,
+    "Smoothed": lambda: Smoothed(least=None),
     "Cross-validated": lambda: Smoothed(least="auto"),
 }
 

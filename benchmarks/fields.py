@@ -33,7 +33,7 @@ def cascades(kernel: str, seed: int) -> dict[str, float]:
     places = below + torch.from_numpy(rng.random(4000)) * (within - below)
     is_covered, is_open = (low <= sizes) & (sizes <= high), found.mean - found.seen > 10
     return {
-        "weight": model.spectral_radius() - 0.7,
+        "weight": model.spectral_radius(whole=True) - 0.7,
         "mean": found.mean.mean().item() * 0.3 - 1,
         "coverage": is_covered.double().mean().item(),
         "coverage with over 10 to come": is_covered[is_open].double().mean().item(),
@@ -66,7 +66,7 @@ def retweets(data: Path, uses_marks: bool) -> Row:
         sizes = th.final_size(draws, early)
     return {
         "The root differs by": "its followers" if uses_marks else "a weight of its own",
-        "Branching ratio": f"{model.spectral_radius():.2f}",
+        "Branching ratio": f"{model.spectral_radius(whole=True):.2f}",
         "Median": f"{sizes.quantile(0.5).item():.0f}",
         **{
             f"{level:.0%} interval": "{:.0f} to {:.0f}".format(*sizes.interval(level).flatten())
@@ -144,7 +144,8 @@ def bin_width(width: float, seeds: int = 40) -> Row:
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            found.append(th.fit(model, counts).model.branching_matrix().detach()[:, 0])
+            result = th.trainers.Newton().run(model, counts)  # since `fit` refuses wide bins
+            found.append(result.model.branching_matrix().detach()[:, 0])
             errors.append(th.standard_errors(model, counts)["adjacency.values"][:, 0, 0])
     means, ratios = (
         torch.stack(found).mean(0),

@@ -60,7 +60,7 @@ def mtgox(folder: Path, resolution: float | None, components: int) -> Row:
     model = th.Hawkes(2, th.kernels.Exponential(components=components))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", th.trainers.ConvergenceWarning)
-        result = th.fit(model, th.Counts.from_rounded(events, resolution) if resolution else events)
+        result = th.fit(model, events.with_resolution(resolution or 0))
     return {
         "Times": "rounded" if resolution else "as exact",
         "Mean lags": " and ".join(f"{1 / decay:.2g} s" for decay in model.kernel.decay),

@@ -144,6 +144,7 @@ def test_it_lists_every_kernel_and_trainer():
     trainers = {kind for kind in th.trainers.__all__ if hasattr(getattr(th.trainers, kind), "run")}
     assert trainers - {column.split()[0] for column in HEAD} == {
         "Trainer",
+        "Auto",
         "ConversionMM",
         "DelayedFeedback",
         "Logistic",

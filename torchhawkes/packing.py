@@ -35,7 +35,13 @@ def require_intact(metadata: Mapping[str, str], key: str, tensors: Mapping[str, 
 
 def with_checksum(key: str, text: str, tensors: dict[str, Tensor]) -> bytes:
     """Safetensors, with ``text`` under ``key`` in the metadata."""
-    return safetensors.torch.save(tensors, {key: text, _CHECKSUM: checksum(text, tensors)})
+    data = safetensors.torch.save(tensors)
+    # The library writes metadata in a random order, and equal models should make equal files.
+    end = 8 + int.from_bytes(data[:8], "little")
+    metadata = {"__metadata__": {key: text, _CHECKSUM: checksum(text, tensors)}}
+    header = json.dumps(metadata | json.loads(data[8:end]), separators=(",", ":")).encode()
+    header += b" " * (-len(header) % 8)
+    return len(header).to_bytes(8, "little") + header + data[end:]
 
 
 def pack(value: Any, checked: bool = False) -> bytes:

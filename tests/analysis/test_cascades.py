@@ -89,7 +89,8 @@ def test_the_bound_holds_and_is_idle_below_it(types):
         )
         assert th.fit(bound, events).converged
         th.trainers.Newton().run(free, events)
-        assert bound.spectral_radius() == pytest.approx(min(0.95, free.spectral_radius()), abs=1e-4)
+        wanted = min(0.95, free.spectral_radius(whole=True))
+        assert bound.spectral_radius(whole=True) == pytest.approx(wanted, abs=1e-4)
         assert (free.spectral_radius() > 1) == (ratio > 1)
 
 

@@ -39,7 +39,7 @@ def test_absent_edges_have_valid_pvalues(truth, components, least):
 
 def test_the_pvalue_is_near_that_of_the_likelihood_ratio():
     events, kernel = th.Hawkes(1, None, 1.0, 0.03).simulate(8000), Exponential(1.0, learn=False)
-    model = th.fit(th.Hawkes(1, kernel), events).model
+    model = th.fit(th.Hawkes(1, kernel), events, th.trainers.Newton()).model
     gain = model(events) - th.Hawkes(1, None, len(events) / 8000, 0.0)(events)
     z = stats.norm.isf(th.edge_tests(model, events).pvalues.item())
     assert z == pytest.approx((2 * gain.item()) ** 0.5, rel=0.05)

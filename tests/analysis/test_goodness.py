@@ -31,3 +31,12 @@ def test_wrong_values_are_rejected_unless_they_are_said_to_be_fitted():
     events, shrunk = th.Hawkes(1, None, 0.5, 0.5).simulate(5000), th.Hawkes(1, None, 0.6, 0.4)
     assert th.goodness_of_fit(shrunk, events).pvalue < 0.01
     assert th.goodness_of_fit(shrunk, events, fitted=True).pvalue > 0.01
+
+
+def test_no_field_is_lost():
+    events = th.Hawkes(1, baseline=1.0).simulate(200)
+    judged = th.verdict(th.fit(th.Hawkes(1), events).model, events)
+    test = judged.test
+    assert test._replace(pvalue=0).tests == test._asdict()["tests"] == test.tests
+    assert "'dispersion'" in repr(test)
+    assert judged._replace(grade="").rivals == judged._asdict()["rivals"] == judged.rivals != []

@@ -9,6 +9,8 @@ import torch
 from omegaconf import DictConfig
 
 import torchhawkes as th
+from torchhawkes.analysis import budget
+from torchhawkes.checks import within_device_memory
 from torchhawkes.cli import devices, main
 
 
@@ -68,3 +70,13 @@ def test_in_python_a_full_gpu_is_still_torchs_error(monkeypatch):
     for kind in (ValueError, torch.OutOfMemoryError):
         with pytest.raises(kind, match=r"model.float\(\)"):
             th.fit(th.Hawkes(1), th.Events([1.0, 2.0]))
+
+
+def test_a_full_gpu_is_not_taken_for_an_answer_that_does_not_apply(monkeypatch):
+    def fail(*arguments):
+        with within_device_memory():
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    monkeypatch.setattr(budget, "standard_errors", fail)
+    with pytest.raises(torch.OutOfMemoryError):
+        budget.errors(th.Hawkes(1), th.Events([1.0, 2.0]))

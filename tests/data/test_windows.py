@@ -18,8 +18,9 @@ def test_short_sequences(rows, tmp_path):
     for window in ({}, {"start": 0}, {"end": 10}):
         with pytest.raises(ValueError, match="start and end"):
             th.fit(th.Hawkes(1), th.read_events(rows, sequence="sequence", **window))
+    store = th.convert(rows, tmp_path / "store", sequence="sequence", progress=False)
     with pytest.raises(ValueError, match="start and end"):
-        th.convert(rows, tmp_path / "store", sequence="sequence", progress=False)
+        th.fit(th.Hawkes(1), store)
     events = th.read_events(rows, sequence="sequence", start=0, end=10, num_sequences=3000)
     assert th.fit(th.Hawkes(1), events).model.spectral_radius() == pytest.approx(0.5, abs=0.03)
 

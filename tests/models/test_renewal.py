@@ -10,7 +10,7 @@ from scipy.integrate import quad
 import torchhawkes as th
 from benchmarks import fields
 from torchhawkes import kernels
-from torchhawkes.models.renewal import WideBinsWarning, lag_weights
+from torchhawkes.models.renewal import lag_weights
 from torchhawkes.parameters import quantities
 
 BINNED = th.trainers.Newton(th.losses.BinnedNLL())
@@ -231,18 +231,17 @@ def test_a_trend_is_not_taken_for_excitation():
     assert "no excitation" in judged.summary
 
 
-def test_wide_bins_get_a_warning():
+def test_wide_bins_are_refused():
     events = th.Hawkes(1, kernels.Exponential(2.0), 5.0, 0.6).simulate(2000)
     model = th.Hawkes(1, kernels.Exponential(2.0, learn=False))
-    with pytest.warns(WideBinsWarning, match="MCEM"):
+    with pytest.raises(ValueError, match=r"too wide.*MCEM"):
         th.fit(model, th.Counts.censor(events, range(2001)), BINNED)
-    assert model.spectral_radius() == pytest.approx(0.6, abs=0.08)
 
 
 def test_a_fit_resumes_from_its_checkpoint(noisy, tmp_path):
     truth, counts = noisy
     first, second = (
-        th.fit(like(truth, th.counting.NegativeBinomial()), counts, checkpoint=tmp_path / "state")
+        th.fit(like(truth, th.counting.NegativeBinomial()), counts, BINNED, checkpoint=tmp_path / "state")
         for _ in range(2)
     )
     assert (second.history, second.passes) == (first.history, 0)
@@ -310,11 +309,3 @@ def test_the_verdict_tells_excitation_from_a_trend(dispersion):
     waves = 100 + 50 * np.sin(np.arange(30) / 4)
     assert grades(40.0, 0.7).count("fits") >= 4
     assert "fits" not in grades(th.baselines.Piecewise(range(10, 300, 10), rate=waves[:, None]), 0)
-
-
-def test_a_weight_between_types_that_wide_bins_lower_gets_a_warning():
-    truth = th.Hawkes(2, kernels.Exponential(1.0), 0.5, [[0, 0], [0.5, 0]])
-    counts = th.Counts.censor(truth.simulate(2000), np.arange(0, 2000.1, 0.5))
-    with pytest.warns(WideBinsWarning, match="between types come out too low"):
-        model = th.fit(th.Hawkes(2, kernels.Exponential(1.0, learn=False)), counts, BINNED).model
-    assert 0.3 < model.branching_matrix()[1, 0] < 0.47

@@ -115,8 +115,10 @@ def test_format_version_2_opens_whole():
     )
 
 
-def test_format_version_5_opens_whole():
-    model = th.load(STORED / "model-v5.safetensors")
+@pytest.mark.parametrize(("version", "longest_lag"), [(5, None), (6, 8)])
+def test_format_versions_5_and_6_open_whole(version, longest_lag):
+    model = th.load(STORED / f"model-v{version}.safetensors")
+    assert model.longest_lag == longest_lag
     assert (model.kernel.cutoff, model.kernel.endless) == (8, True)
     assert model.impact.gutenberg_richter[:4] == (1, 3.2, 3, 0.1)
     assert model.space.region == ((((179, 0), (-179, 0), (-179, 2)),),)

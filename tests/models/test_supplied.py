@@ -1,5 +1,7 @@
 """A baseline or an adjacency that comes from a user's module."""
 
+import copy
+
 import pytest
 import torch
 from torch import nn
@@ -39,7 +41,9 @@ def modules(seed=0):
 def test_the_losses_are_those_of_the_same_values(loss):
     (rates, weights), events, mask = modules(), awkward_events(4), torch.ones(4, 4).tril()
     own = th.Hawkes(4, th.kernels.Exponential([1, 3]), rates, th.adjacency.Dense(weights, mask))
-    plain = th.Hawkes(4, th.kernels.Exponential([1, 3]), rates(), weights() * mask)
+    plain = th.Hawkes(
+        4, th.kernels.Exponential([1, 3]), rates().detach(), weights().detach() * mask
+    )
     assert_close(loss()(own, events), loss()(plain, events))
 
 
@@ -89,3 +93,20 @@ def test_what_cannot_work_is_refused():
     for trainer in (th.trainers.QP(), th.trainers.Proximal(), th.trainers.WienerHopf()):
         with pytest.raises(ValueError, match=r"by a module. Use th.trainers.LBFGS"):
             th.fit(th.Hawkes(4, th.kernels.Histogram(), *modules()), TRUTH.simulate(50), trainer)
+
+
+def test_a_tensor_whose_gradient_would_be_cut_is_refused():
+    x = torch.tensor([0.2, 0.3], requires_grad=True)
+    for build in (
+        lambda: th.Hawkes(2, baseline=x * 2),
+        lambda: th.Hawkes(2, baseline=[x[0], x[1]]),
+        lambda: th.Hawkes(2, adjacency=torch.outer(x, x)),
+        lambda: th.kernels.Exponential(torch.nn.Parameter(x)),
+    ):
+        with pytest.raises(ValueError, match=r"requires a gradient.*detach.*module"):
+            build()
+
+
+def test_another_models_values_are_copied():
+    fitted = copy.deepcopy(th.Hawkes(2, baseline=[0.5, 2.0]))
+    assert th.Hawkes(2, baseline=2 * fitted.baseline.rate).baseline.rate.tolist() == [1, 4]

@@ -161,7 +161,8 @@ def test_a_spare_component_does_not_follow_a_chance_trend():
 )
 def test_a_model_can_take_on_each_smaller_ones_fit(build):
     events, model = th.Hawkes(2, baseline=0.5, adjacency=0.25).simulate(200), build()
-    assert (smaller := list(nested(model)))
+    smaller = list(nested(model))
+    assert smaller
     model.initialize(events)
     for own, lift in smaller:
         th.fit(own, events, th.trainers.Newton())

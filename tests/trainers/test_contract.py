@@ -62,6 +62,7 @@ class Case(NamedTuple):
 
 QUICK = {"loss": NLL(), "halvings": 2, "steps_per_epoch": 25, "enable_progress_bar": False}
 CASES = {
+    "Auto": Case(free),
     "Newton": Case(free),
     "LBFGS": Case(free),
     "Proximal": Case(free),

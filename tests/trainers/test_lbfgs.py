@@ -66,7 +66,9 @@ def test_mixtures_and_pairs_from_default_starts(truth, kernel):
 
 def test_a_width_that_collapses_onto_a_grid_is_reported():
     with pytest.warns(ConvergenceWarning, match="kernel.std ran off"):
-        assert not th.fit(th.Hawkes(1, Gaussian()), th.Events([0, 1], end=3)).converged
+        assert not th.fit(
+            th.Hawkes(1, Gaussian()), th.Events([0, 1], end=3), th.trainers.Newton()
+        ).converged
 
 
 def test_a_search_that_is_stuck_on_a_slope_does_not_claim_convergence():

@@ -71,7 +71,7 @@ def test_one_step_is_the_textbook_update():
         shares.sum() / (1 - np.exp(-2 * rest)).sum(),
         shares.sum() / ((shares * lags).sum() + 0.5 * (rest * np.exp(-2 * rest)).sum()),
     ]
-    found = [x.item() for x in (model.baseline.rate, model.branching_matrix(), model.kernel.decay)]
+    found = [x.item() for x in (model.baseline.rate, model.adjacency.values, model.kernel.decay)]
     assert found == pytest.approx(expected)
 
 

@@ -190,7 +190,7 @@ def test_a_decay_that_follows_a_trend_stops_where_the_data_can_tell_no_more(trai
     """The rate grows in step with the count, as if no event were ever forgotten."""
     events = th.Events(np.cumsum(400 / np.arange(20, 320)), end=1119)
     result = th.fit(th.Hawkes(1), events, trainer())
-    assert result.model.kernel.decay.item() == pytest.approx(1e-3 / 1119)
+    assert result.model.kernel.decay.item() == pytest.approx(1 / 1119)
     assert result.converged
     assert "kernel.decay is at the end of its range" in result.message
 

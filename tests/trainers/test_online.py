@@ -330,3 +330,13 @@ def test_marks_help_on_ridgecrest(real_data, separable):
             th.metrics.predictive_likelihood(RKHS(epochs=4).run(model, events).model, events)
         )
     assert scores[1] > scores[0]
+
+
+@pytest.mark.parametrize("trainer", [th.trainers.OGD, th.trainers.DMD])
+@pytest.mark.parametrize(("decay", "weight"), [(1.0, 0.5), (4.0, 0.3)])
+def test_the_default_step_leaves_no_bias_to_see(trainer, decay, weight):
+    events = th.Hawkes(1, th.kernels.Exponential(decay), 1.0, weight).simulate(50_000)
+    model = th.fit(
+        th.Hawkes(1, th.kernels.Exponential(decay, learn=False)), events, trainer()
+    ).model
+    assert model.spectral_radius() == pytest.approx(weight, abs=0.025)

@@ -24,6 +24,7 @@ from torchhawkes.models import Hawkes
 from torchhawkes.parameters import Role, fitted
 from torchhawkes.progress import progress
 from torchhawkes.trainers import ConvergenceWarning, ExplosionWarning, FitResult, Trainer, fit
+from torchhawkes.trainers.base import default_trainer
 from torchhawkes.trainers.mcem.rounding import (
     dithered,
     is_rounded,
@@ -147,7 +148,9 @@ def select(
         with warnings.catch_warnings():  # the table shows these, and the winner's are repeated
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.simplefilter("ignore", ExplosionWarning)
-            result = fit(model, train, trainer, penalty)
+            # Beside other penalties, None stands for the plain estimate.
+            own = trainer or (default_trainer(model, train, penalty) if any(penalties) else None)
+            result = fit(model, train, own, penalty)
         trials.append(Trial(number, penalty, _score(model, test, criterion), result))
     best = min(trials, key=lambda trial: trial.score)
     if math.isinf(best.score):

@@ -301,10 +301,9 @@ def _bootstrap(
     def refit(number: int) -> tuple[dict[str, Tensor], float, bool]:
         path = _simulated_like(model, events, seeds[number])
         if tick:
-            rounded = (path.times / tick).floor() * tick
-            path = path.replace(
-                times=rounded.maximum(path.per_event(path.starts)).where(path.scored, path.times)
-            )
+            starts = path.per_event(path.starts)
+            rounded = starts + ((path.times - starts) / tick).floor() * tick
+            path = path.replace(times=rounded.where(path.scored, path.times)).with_resolution(tick)
         result = quietly(model, path, trainer)
         found = current_values(result.model)
         gap = np.ptp(spectrum.leading(result.model)) if RADIUS in found else 0.0

@@ -63,10 +63,8 @@ def leaves_the_choice(config: DictConfig, folder: Path) -> bool:
 
 def default_trainer(config: DictConfig) -> Any:
     """The trainer of `fit` when none is named. ``config`` names it from now on."""
-    config.trainer, config.loss = (
-        {"_target_": "torchhawkes.trainers.Auto", "seed": config.seed},
-        NLL,
-    )
+    config.trainer = {"_target_": "torchhawkes.trainers.Auto", "seed": config.seed}
+    config.loss = NLL
     return th.trainers.Auto(config.seed, penalty(config))
 
 

@@ -97,9 +97,9 @@ def require_known(
     Args:
         has_roots: Each sequence begins with an event that is given, so its start does not matter.
     """
-    is_filled = offsets[1:] > offsets[:-1]
     if (has_start and has_end) or (count := len(times)) < FEWEST_EVENTS:
         return
+    is_filled = offsets[1:] > offsets[:-1]
     firsts, sequences = times[offsets[:-1][is_filled]], int(is_filled.sum())
     waits = firsts - starts[is_filled]
     # Sequences that all begin together count their times from a root, as cascades do.

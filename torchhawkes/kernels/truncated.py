@@ -32,11 +32,12 @@ def conditioned(
     is_away = weights.device.type != "cpu" and all(own._is_closed for own, _ in kernel.runs())
     if is_traced or is_away or kernel.basis:
         return kernel, weights
-    sizes, huge = weights.detach().abs(), HUGE.get(weights.dtype, 1.0)
-    if not (sizes.max() > huge and (longest := span()) > 0):
-        return kernel, weights
-    if not ((sizes > huge) & (kernel.cdf([longest])[0] < LITTLE)).any():
-        return kernel, weights
+    huge = HUGE.get(weights.dtype, 1.0)
+    with torch.no_grad():
+        if not (torch.linalg.vector_norm(weights, torch.inf).item() > huge and (longest := span())):
+            return kernel, weights
+        if not ((weights.abs() > huge) & (kernel.cdf([longest])[0] < LITTLE)).any():
+            return kernel, weights
     cut = Truncated(kernel, longest)
     return cut, weights * cut.masses.to(weights)
 

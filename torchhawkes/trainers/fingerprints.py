@@ -18,7 +18,6 @@ from torchhawkes.state import Stateful
 LIMITS = ("max_iterations", "tolerance", "progress", "timeout", "checkpoint")
 # Settings that older checkpoints lack. Those must still find as many entries as they noted.
 UNCOUNTED = (
-    "longest_lag",
     ".endless",
     "impact.magnitudes",
     "space.outside",
@@ -75,7 +74,8 @@ def subject(model: Any, data: Any) -> Identity:
             fixed |= {
                 f"{path}.{n}".lstrip("."): x for n, x in held.items() if n not in own.variable
             }
-    parts |= {name: _digest(values) for name, values in fixed.items()}
+    # The longest lag follows from the data.
+    parts |= {name: _digest(x) for name, x in fixed.items() if not name.endswith("longest_lag")}
     parts["the number of entries"] = str(sum(not name.endswith(UNCOUNTED) for name in parts))
     return {"model": parts, "data": of_data(data)}
 

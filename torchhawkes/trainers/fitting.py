@@ -67,7 +67,7 @@ def fit(
         trainer = copy.copy(trainer)
         trainer.checkpoint = checkpoint
     trainer.require_served(model, events)
-    if isinstance(model, Hawkes) and isinstance(events, Events):
+    if isinstance(model, Hawkes) and isinstance(events, Events | Store):
         events.require_known_windows(model.baseline.has_roots)
     with torch.enable_grad():
         result = trainer.run(model, events)  # type: ignore[arg-type]

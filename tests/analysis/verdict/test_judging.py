@@ -170,3 +170,29 @@ def test_a_steady_model_is_judged_on_events_with_another_origin():
     model = th.fit(th.Hawkes(1), first).model
     assert th.verdict(model, second).findings == th.verdict(model, first).findings
     assert model.origin == first.origin
+
+
+@pytest.mark.parametrize(("shape", "types"), [(2.0, 1), (5.0, 2)])
+def test_sequences_that_differ_are_named(shape, types, tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    ids = np.arange(300).repeat(rng.poisson(10 * types * rng.gamma(shape, 1 / shape, 300)))
+    columns = (rng.uniform(0, 10, len(ids)), rng.integers(types, size=len(ids)))
+    events = th.Events(*columns, end=10, sequences=ids, num_sequences=300)
+    judged = judge(events)
+    assert judged.grade == "fails"
+    assert "differs between sequences" in judged.summary
+    (line,) = judged.advice
+    assert int(re.search(r"(\d+)%", line)[1]) == pytest.approx(100 * shape**-0.5, abs=8)
+    keys, call = re.findall("`(.*?)`", line)[::2]
+    assert eval(call).model.spectral_radius() == 0
+    monkeypatch.chdir(tmp_path)
+    th.write_table(th.event_table(events), "events.csv")
+    data = ["data.path=events.csv", "data.sequence=sequence", "data.start=0", "data.end=10"]
+    assert main(["fit", *data, keys, "out=run", "report=false"]) == 0
+    assert th.load("run/model.safetensors").spectral_radius() == 0
+
+
+def test_true_excitation_is_not_taken_for_differing_sequences():
+    judged = judge(th.Hawkes(1, kernels.Exponential(2.0), 0.5, 0.5).simulate(10, sequences=300))
+    assert judged.grade == "fits"
+    assert next(x for x in judged.rivals if x.name == rivals.DIFFERING).gain < -50

@@ -20,13 +20,13 @@ def outline(events):
     return [own.tolist() for own in (events.offsets.diff(), events.starts, events.ends)]
 
 
-def test_short_sequences_warn_and_the_advice_mends_the_fit(read):
+def test_short_sequences_are_refused_and_the_advice_mends_the_fit(read):
     truth = th.Hawkes(1, th.kernels.Exponential(1.0), 0.2, 0.5).simulate(10, sequences=2000)
     rows = pl.DataFrame({"id": truth.sequence_ids.numpy(), "time": truth.times.numpy()})
-    with pytest.warns(UserWarning, match=r"biases a fit.*start and end.*num_sequences"):
-        read(rows, sequence="id")
-    with pytest.warns(UserWarning, match="window ends at its last event"):
-        th.Events(rows["time"], sequences=rows["id"])
+    with pytest.raises(ValueError, match=r"bias the fit.*start and end.*num_sequences"):
+        th.fit(th.Hawkes(1), read(rows, sequence="id"))
+    with pytest.raises(ValueError, match="window ends at its last event"):
+        th.fit(th.Hawkes(1), th.Events(rows["time"], sequences=rows["id"]))
     model = th.fit(
         th.Hawkes(1), read(rows, sequence="id", start=0, end=10, num_sequences=2000)
     ).model
@@ -108,7 +108,7 @@ def test_where_compares_two_columns(write):
     ],
 )
 def test_running_totals(table, options):
-    with pytest.warns(UserWarning, match=r"never falls.*cumulative=True"):
+    with pytest.raises(ValueError, match=r"never falls.*cumulative=True"):
         th.read_counts(table, **options)
     assert len(th.read_counts(table, cumulative=False, **options)) == sum(table["count"])
     assert len(th.read_counts(table, cumulative=True, **options)) == 9

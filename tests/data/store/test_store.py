@@ -104,8 +104,9 @@ def test_a_failed_conversion_leaves_what_was_there(tmp_path):
     assert len(list(tmp_path.iterdir())) == 2
 
 
-def test_version_1_opens():
-    events = th.Store(STORED).load()
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_version_opens_whole(version):
+    events = th.Store(STORED.with_name(f"store-v{version}")).load()
     assert events.times.tolist() == [0, 1.5, 0.25]
     assert (events.offsets.tolist(), events.ends.tolist()) == ([0, 2, 3], [2, 2])
     assert [events.type_names[n] for n in events.types] == ["buy", "sell", "sell"]
@@ -121,7 +122,7 @@ def test_version_1_opens():
         ("times.npy", np.zeros(2), "damaged"),
         ("offsets.npy", np.array([0, 7, 3]), "damaged"),
         ("starts.npy", np.array([print, print]), "damaged"),
-        ("store.json", {"version": 2}, "Upgrade"),
+        ("store.json", {"version": 3}, "Upgrade"),
         ("store.json", {"version": 1}, "damaged"),
     ],
 )

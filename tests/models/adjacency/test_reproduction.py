@@ -144,3 +144,21 @@ def test_a_fit_is_stored_whole(options, tmp_path):
 def test_mistakes(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("is_binned", [True, False])
+def test_a_region_with_no_cases_has_no_estimate(is_binned):
+    counts = th.Counts(
+        range(31), np.stack([np.random.default_rng(0).poisson(30, 30), np.zeros(30)], 1)
+    )
+    data = (
+        counts
+        if is_binned
+        else counts.placed(counts.at_shares(np.random.default_rng(0).random(len(counts))))
+    )
+    parts = (th.kernels.SerialInterval([0.5, 0.5]), th.baselines.Zero() if is_binned else None)
+    model = th.fit(th.Hawkes(2, *parts, th.adjacency.Reproduction(every=10)), data).model
+    estimates = th.reproduction_number(model, data)["estimate"].to_numpy().reshape(-1, 2)
+    assert np.isfinite(estimates[:, 0]).all()
+    assert np.isnan(estimates[:, 1]).all()
+    assert not model.adjacency.numbers[:, 1].any()

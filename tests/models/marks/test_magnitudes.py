@@ -48,7 +48,7 @@ def test_simulations_and_the_branching_ratio_use_the_law(tmp_path):
     shares = 10 ** -np.arange(0, 5.05, 0.1)
     mean = shares @ np.exp(1.5 * np.arange(0, 5.05, 0.1)) / shares.sum()
     for own in (model, th.load(tmp_path / "model").initialize(events)):
-        assert own.spectral_radius() == pytest.approx(0.1 * mean)
+        assert own.spectral_radius(whole=True) == pytest.approx(0.1 * mean)
     marks = model.simulate(50_000).marks["M"]
     assert (marks >= 3).double().mean() == pytest.approx(0.1, abs=0.005)
     assert torch.allclose(marks, marks.round(decimals=1))

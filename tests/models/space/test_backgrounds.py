@@ -32,14 +32,14 @@ def test_the_density_and_its_draws_are_the_bells_within_the_region():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("least", "bias", "gap"), [(None, 0.08, 0.2), ("auto", 0.03, 0.06)])
+@pytest.mark.parametrize(("least", "bias", "gap"), [({"least": None}, 0.08, 0.2), ({}, 0.03, 0.06)])
 def test_an_uneven_background_is_recovered_and_declustered(least, bias, gap):
     """Without cross-validation, a cluster's own bells pass some of it off as background."""
     truth, found, chances, is_root = etas(background=UNEVEN), [], [], []
     cells = torch.from_numpy(np.stack([X.ravel(), Y.ravel()], 1))
     for seed in range(10, 14):
         events, parents = truth.simulate(800, seed, return_parents=True)
-        model = etas(False, background=th.space.Smoothed(least=least))
+        model = etas(False, background=th.space.Smoothed(**least))
         assert th.fit(model, events).converged
         assert np.corrcoef(model.space.background_at(cells), UNEVEN.ravel())[0, 1] > 0.7
         found.append(estimates(model))

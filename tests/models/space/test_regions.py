@@ -164,3 +164,16 @@ def test_mistakes_are_named(tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             run()
+
+
+@pytest.mark.parametrize(
+    "region",
+    [
+        shapely.box(-100, -10, 100, 10),
+        {"type": "Polygon", "coordinates": [[[-150, -20], [170, -20], [10, 40], [-150, -20]]]},
+    ],
+)
+def test_an_edge_in_geojson_is_straight_however_wide(region):
+    space = th.space.Gaussian(region=region, geographic=True)
+    places = torch.tensor([[0.0, 0.0], [180.0, 0.0]], dtype=torch.float64)
+    assert space.contains(places).tolist() == [True, False]

@@ -20,7 +20,7 @@ from torchhawkes.data.store import store_files
 from torchhawkes.data.store.sorting import Rows
 from torchhawkes.data.store.store import Store
 from torchhawkes.data.totals import Ranges, widest
-from torchhawkes.data.windows import checked_windows, require_known
+from torchhawkes.data.windows import checked_windows
 from torchhawkes.progress import progress as bar_of
 
 if TYPE_CHECKING:  # polars is imported on use
@@ -158,7 +158,8 @@ class _Draft:
         else:
             types, names = np.arange(len(self.type_names)), list(self.type_names)
         unit = clock.unit if clock.has_dates else None
-        outline = store_files.outline(names, self.marks, unit, clock.origin)
+        given = {"start_was_given": start is not None, "end_was_given": end is not None}
+        outline = store_files.outline(names, self.marks, unit, clock.origin, given)
         lengths, counts = np.zeros(count, np.int64), np.zeros(len(names), np.int64)
 
         def settled(block: NDArray[Any]) -> NDArray[Any]:
@@ -189,7 +190,6 @@ class _Draft:
         self.rows.path.unlink()
         offsets, times = np.append(0, lengths.cumsum()), np.load(self.folder / "times.npy", "r")
         windows = (offsets, *checked_windows(times, offsets, start, end, slice(None)))
-        require_known(times, offsets, windows[1], start is not None, end is not None)
         named = dict(zip(("offsets", "starts", "ends"), windows, strict=True))
         store_files.describe(self.folder, named, counts, self.ranges, outline)
 

@@ -18,6 +18,7 @@ from torchhawkes.data.events import Events
 from torchhawkes.data.store import store_files
 from torchhawkes.data.store.store_files import Columns
 from torchhawkes.data.totals import Totals
+from torchhawkes.data.windows import require_known
 
 PIECE_SIZE, MAX_HISTORY = 1 << 20, 1 << 22
 SAMPLE_SPANS, SAMPLE_SPAN = 8, 1 << 15
@@ -68,7 +69,7 @@ class Store:
             as_numpy, (own.times, own.types, own.offsets, own.starts, own.ends, own.counts)
         )
         marks = {name: as_numpy(values) for name, values in own.marks.items()}
-        names = store_files.outline(own.type_names, marks, own.unit, own.origin)
+        names = store_files.outline(own.type_names, marks, own.unit, own.origin, vars(own))
         offsets, starts, ends = windows
         ranges, store.path = Totals.of(own).ranges, None
         columns = Columns(times, types, marks, offsets, starts, ends, counts, ranges, names)
@@ -86,7 +87,6 @@ class Store:
             path: The folder.
             overwrite: Replace a store that is there already.
         """
-        events.require_known_windows()  # a store cannot tell that they were left out
         own = cls.of(events).columns
         marks = {f"mark_{n}": values for n, values in enumerate(own.marks.values())}
         windows = {"offsets": own.offsets, "starts": own.starts, "ends": own.ends}
@@ -162,6 +162,12 @@ class Store:
     def require_some(self) -> None:
         """Raise a ValueError unless there is at least one scored event to fit."""
         Events.require_some(self)  # type: ignore[arg-type]
+
+    def require_known_windows(self, has_roots: bool = False) -> None:
+        """As `Events.require_known_windows`."""
+        own = self.columns
+        given = (own.outline.start_was_given, own.outline.end_was_given)
+        require_known(own.times, own.offsets, own.starts, *given, has_roots)
 
     def __len__(self) -> int:
         return self.last.event - self.first.event

@@ -24,6 +24,7 @@ from torchhawkes.data.totals import Ranges
 from torchhawkes.files import TooNew, require_version
 
 FORMAT_VERSION = 2
+OBSERVED = ("start_was_given", "end_was_given", "given_resolution")  # as in `Events`
 DESCRIPTION = "store.json"
 
 
@@ -49,9 +50,14 @@ def is_store(path: Any) -> bool:
     return isinstance(path, str | os.PathLike) and (Path(path).expanduser() / DESCRIPTION).is_file()
 
 
-def outline(names: list[str], marks: Iterable[str], unit: Any, origin: Any) -> Events:
-    empty = Events([], end=0.0, marks={name: [] for name in marks}, type_names=names)
-    return empty.replace(unit=unit, origin=origin)
+def outline(
+    names: list[str], marks: Iterable[str], unit: Any, origin: Any, observed: Mapping[str, Any]
+) -> Events:
+    """No events. ``observed`` has values for any of `OBSERVED`."""
+    empty = Events([], start=0.0, end=0.0, marks={name: [] for name in marks}, type_names=names)
+    return empty.replace(
+        unit=unit, origin=origin, **{n: observed[n] for n in OBSERVED if n in observed}
+    )
 
 
 def read(path: Path) -> Columns:
@@ -93,6 +99,7 @@ def _mapped(path: Path, entry: dict[str, Any]) -> Columns:
             entry["marks"],
             entry["unit"],
             origin and datetime.fromisoformat(origin),
+            entry,
         ),
     )
     steps = np.diff(found.offsets, prepend=0, append=size)
@@ -165,6 +172,7 @@ def describe(
         "ranges": ranges,
         "unit": names.unit,
         "origin": names.origin and names.origin.isoformat(),
+        **{name: getattr(names, name) for name in OBSERVED},
     }
     entry["checksum"] = _checksum(folder, entry)
     (folder / DESCRIPTION).write_text(json.dumps(entry, indent=2))

@@ -101,7 +101,7 @@ def _start_numbers(model: Composition, bins: Bins) -> None:
     """Each piece's events, over those that a reproduction number of one would give."""
     adjacency: Any = model.adjacency
     own = renewal.Renewal(model, bins.edges, renewal.periods(bins))
-    counts, within = bins.table * bins.scored, own.within / own.numbers
+    counts, within = bins.table * bins.scored, own.within / own.numbers.clamp(min=1e-300)
     past = own.triggered(renewal.earlier(bins.sources, own.reach)) * own.factors
     exposures = (past + within * bins.sources + own.background) * bins.scored
     basis = adjacency.basis(adjacency.piece_at(bins.edges[:-1] + bins.edges.diff() / 2)).double().T
