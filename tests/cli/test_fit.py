@@ -90,7 +90,10 @@ def test_a_file_gets_the_trainer_that_fit_would_choose(overrides, trainer, objec
     assert (summary["trainer"], summary["objective"]) == (trainer, objective)
     assert f"{trainer} fitted the model by {objective}." in capsys.readouterr().out
     is_named = any(word.startswith(("trainer", "loss")) for word in overrides)
-    assert f"torchhawkes.trainers.{trainer if is_named else 'Auto'}" in Path("run/config.yaml").read_text()
+    assert (
+        f"torchhawkes.trainers.{trainer if is_named else 'Auto'}"
+        in Path("run/config.yaml").read_text()
+    )
 
 
 @pytest.mark.slow

@@ -241,7 +241,12 @@ def test_wide_bins_are_refused():
 def test_a_fit_resumes_from_its_checkpoint(noisy, tmp_path):
     truth, counts = noisy
     first, second = (
-        th.fit(like(truth, th.counting.NegativeBinomial()), counts, BINNED, checkpoint=tmp_path / "state")
+        th.fit(
+            like(truth, th.counting.NegativeBinomial()),
+            counts,
+            BINNED,
+            checkpoint=tmp_path / "state",
+        )
         for _ in range(2)
     )
     assert (second.history, second.passes) == (first.history, 0)

@@ -55,7 +55,7 @@ def test_a_named_trainer_gives_its_plain_estimate():
 
 
 def test_the_rates_on_noise_and_on_a_weak_response():
-    """Of 60 seeds, a gate at 2.5% passes under six, and a power of 95% keeps over 50."""
+    """Of 60 seeds, a gate at 2% passes under six, and a power of 95% keeps over 50."""
     radii = [th.fit(th.Hawkes(1), poisson(seed, 300)).model.spectral_radius() for seed in range(60)]
     assert np.count_nonzero(radii) < 6
     assert max(radii) < 1

@@ -67,7 +67,7 @@ def test_mixtures_and_pairs_from_default_starts(truth, kernel):
 def test_a_width_that_collapses_onto_a_grid_is_reported():
     with pytest.warns(ConvergenceWarning, match="kernel.std ran off"):
         assert not th.fit(
-            th.Hawkes(1, Gaussian()), th.Events([0, 1], end=3), th.trainers.Newton()
+            th.Hawkes(1, Gaussian()), th.Events([0, 1], end=3), th.trainers.LBFGS()
         ).converged
 
 

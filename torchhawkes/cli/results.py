@@ -71,13 +71,14 @@ def report(
     With ``page``, also judge the fit, and give intervals if ``trainer`` minimised a plain loss.
 
     Args:
-        observed: The counts, if ``events`` has times that were imputed for them.
+        observed: The data as they were recorded, if the trainer allows for counts and rounding.
     """
     if not is_first_rank():
         return
     model = result.model
-    observed = observed if result.imputed else events
-    is_drawn = is_rounded(model, events)
+    is_drawn = observed is not None and is_rounded(model, events)
+    if observed is None and is_rounded(model, events):  # which the trainer took as exact
+        trainer = None
     events = model.observed(completed(model, events) if is_drawn else events)
     summary = summarise(result, events) | (extra or {})
     summary["imputed"] |= is_drawn
@@ -97,7 +98,7 @@ def report(
         write_table(_declustered(model, events), folder / DECLUSTERED)
     loss = trainer.minimised if trainer and is_whole and result.converged else None
     errors = None if loss is None else budget.errors(model, events, loss)
-    if is_whole and summary["imputed"] and result.converged and trainer is not None:
+    if is_whole and summary["imputed"] and result.converged and trainer and observed is not None:
         errors = budget.errors(model, observed)
     print(f"\n{describe(events)} {result.message}")
     if "trainer" in summary:

@@ -208,6 +208,7 @@ class Hawkes(Composition):
         if self.space is not None and self.space.region is not None and isinstance(events, Events):
             self.space.require_some(events)
         self.baseline.observed(events).require_some()
+        events.require_known_windows(self.baseline.has_roots)
         starts.initialize(self, events)
         self.adopt(events)
         return self

@@ -12,7 +12,11 @@ from torchhawkes.models import Conversions, Hawkes, renewal
 from torchhawkes.trainers.auto import Auto
 from torchhawkes.trainers.base import Trainer, checked_penalty
 from torchhawkes.trainers.checkpoint import Checkpoint
+from torchhawkes.trainers.mcem.rounding import is_rounded
+from torchhawkes.trainers.mcem.trainer import MCEM
 from torchhawkes.trainers.results import FitResult
+
+AS_EXACT = "It took the rounded times as exact. To allow for the rounding, name no trainer."
 
 
 @within_device_memory()
@@ -75,5 +79,7 @@ def fit(
         model.impact.conclude(events)
     if isinstance(model, Hawkes) and isinstance(events, Counts | Bins) and model.counting:
         renewal.require_narrow_bins(model, model.observed(events))
+    if is_rounded(model, events) and not isinstance(trainer, Auto | MCEM):
+        result = result.noted(AS_EXACT)
     result.warn()
     return result

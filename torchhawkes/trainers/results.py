@@ -131,6 +131,10 @@ class FitResult:
         if self.status is None:
             object.__setattr__(self, "status", Status.CONVERGED if self.converged else Status.LIMIT)
 
+    def noted(self, *sentences: str) -> "FitResult":
+        """The same result, with those of ``sentences`` that are not empty added to its message."""
+        return dataclasses.replace(self, message=" ".join(filter(None, (self.message, *sentences))))
+
     def warn(self) -> None:
         """Warn if the fit did not converge, or if the fitted process explodes."""
         if not self.converged:

@@ -53,4 +53,14 @@ def _compare(config: DictConfig, folder: Path) -> None:
     config.kernel = config.families[chosen]
     selection.result.model.cpu()
     settings, trainer = configured.as_yaml(config), th.trainers.LBFGS()
-    results.report(selection.result, events, truth, folder, settings, None, config.report, trainer)
+    results.report(
+        selection.result,
+        events,
+        truth,
+        folder,
+        settings,
+        None,
+        config.report,
+        trainer,
+        observed=events,
+    )

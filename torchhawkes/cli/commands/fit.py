@@ -96,7 +96,7 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
         config.report,
         plain,
         extra,
-        observed,
+        observed if isinstance(trainer, th.trainers.Auto | th.trainers.MCEM) else None,
     )
     running.finish(checkpoint)
     if config.cells.size is not None and result.model.adjacency.labels is not None:

@@ -23,9 +23,9 @@ from torchhawkes.trainers.auto import pooling
 from torchhawkes.trainers.auto.evidence import Evidence
 from torchhawkes.trainers.results import Excitation, FitResult
 
-LEVEL = 0.025  # of the test against no excitation, which asks 3.7 nats of one weight and one decay
+LEVEL = 0.04  # of the test against no excitation, which asks 3.2 nats of one weight and one decay
 # A fit that nearly explodes must gain so many more nats, since a chance trend can look like that.
-CRITICAL, EXTRA_GAIN = 0.8, 5.0
+CRITICAL, EXTRA_GAIN = 0.8, 6.0
 BEYOND_DOUBT = 20  # times the gain that is needed, by `Evidence`. That spares a fit.
 NOISE_GAIN = 4.0  # nats, which a component with a shape of its own seldom gains by chance
 
@@ -129,7 +129,8 @@ class Earning:
         from scipy.special import chdtri
 
         kernel = self.model.kernel
-        shapes = len(fitted(kernel)) * (weights if kernel.per_pair else 1)
+        # A second parameter lets a kernel seek out a chance peak, so it counts three times.
+        shapes = max(0, 3 * len(fitted(kernel)) - 2) * (weights if kernel.per_pair else 1)
         may_be = self.model.adjacency.outgoing().sum(1).max() > CRITICAL or self.model.impact
         is_critical = may_be and self.model.spectral_radius() > CRITICAL
         return chdtri(max(1, weights + shapes), LEVEL) / 2 + EXTRA_GAIN * bool(is_critical)

@@ -88,7 +88,7 @@ class Auto(Trainer):
         if not is_rounded(model, events):
             return self._on_times(model, events, self.checkpoint)[0]
         result = self._on_times(model, dithered(events, self.seed), self.checkpoint)[0]
-        return _noted(result, f"Each time was spread within its tick of {events.resolution:.6g}.")
+        return result.noted(f"Each time was spread within its tick of {events.resolution:.6g}.")
 
     def _plain(
         self, model: Any, data: Any, checkpoint: Checkpoint | None = None, rough: bool = False
@@ -128,7 +128,7 @@ class Auto(Trainer):
             passes=earning.passes + sum(step.passes for step in steps),
             excitation=excitation,
         )
-        return _noted(result, str(excitation or "")), earning.structure
+        return result.noted(str(excitation or "")), earning.structure
 
     def _at_least(self, result: FitResult, smaller: Hawkes, lift: Any, data: Any) -> FitResult:
         """``result``, or a fit from the smaller model's if that is likelier."""
@@ -161,8 +161,4 @@ class Auto(Trainer):
         result = dataclasses.replace(
             result, passes=first.passes + result.passes, excitation=first.excitation
         )
-        return _noted(result, tick or "", str(first.excitation or ""))
-
-
-def _noted(result: FitResult, *sentences: str) -> FitResult:
-    return dataclasses.replace(result, message=" ".join(filter(None, (result.message, *sentences))))
+        return result.noted(tick or "", str(first.excitation or ""))
