@@ -21,6 +21,7 @@ def poisson(seed, size=1000, types=1):
     ("model", "data"),
     [
         (lambda: th.Hawkes(1), poisson(28)),
+        (lambda: th.Hawkes(6, K.Exponential(per_pair=True)), poisson(3, 3000, 6)),
         (lambda: th.Hawkes(3, K.PowerLaw()), poisson(1, 600, 3)),
         (lambda: th.Hawkes(1, baseline=th.baselines.Periodic(7, 3)), poisson(28)),
         (lambda: th.Hawkes(1), th.Counts(np.arange(61), rng(17).poisson(5, 60))),

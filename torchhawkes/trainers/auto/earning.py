@@ -60,8 +60,13 @@ class Earning:
             adjacency.is_direct or (is_network and _is_poisson(model))
         )
 
-    def run(self, is_rough: bool = False) -> Excitation | None:
-        """Take the three steps. A first fit that ``is_rough`` is finished after the first step."""
+    def run(self, is_rough: bool = False, width: float = 0.0) -> Excitation | None:
+        """Take the three steps.
+
+        Args:
+            is_rough: The first fit is to be finished after the first step.
+            width: That of the intervals within which the times were drawn.
+        """
         model = self.model
         if not model.adjacency.is_direct:  # a network, whose edges are too many to list
             parts = learned(model.adjacency).values()
@@ -86,7 +91,8 @@ class Earning:
             self._gate(needed)
         is_kept = as_numpy(model.adjacency.values).any(-1)
         is_known = not fitted(model.kernel) or (is_kept.any() and not model.kernel.per_pair)
-        limits = np.where(is_kept, np.nan, evidence.upper_limits(bool(is_known)))
+        width = self.data.edges.diff().median().item() if isinstance(self.data, Bins) else width
+        limits = np.where(is_kept, np.nan, evidence.upper_limits(bool(is_known), width))
         limits *= 1 if mask is None else as_numpy(mask).any(-1)
         return Excitation(*map(torch.from_numpy, (is_kept, is_pooled & is_kept, limits)))
 
@@ -113,8 +119,8 @@ class Earning:
             branching = np.abs(evidence.weights * evidence.seen).sum((0, 1)) / model.num_types
             is_noise = is_learned & (gains.sum((0, 1)) < NOISE_GAIN) & (branching > pooling.BIAS)
             count, is_dropped = is_noise.sum(), np.broadcast_to(is_noise, gains.shape)
-        if not (count and (is_used & ~is_dropped).any()):
-            return False
+        if not count or (model.kernel.components == 1 and not model.kernel.per_pair):
+            return False  # a lone component meets the test against no excitation
         state, before, kept = snapshot(model), self.score, allowed & ~is_dropped
         self._refit(masked := Dense(evidence.weights * kept, kept))
         if before - self.score > NOISE_GAIN * count:  # `Evidence` has missed what they explain
@@ -135,28 +141,24 @@ class Earning:
         is_critical = may_be and self.model.spectral_radius() > CRITICAL
         return chdtri(max(1, weights + shapes), LEVEL) / 2 + EXTRA_GAIN * bool(is_critical)
 
-    def _gate(self, needed: float) -> bool:
-        """Whether the excitation stays. If not, the model becomes the best one that has none."""
+    def _gate(self, needed: float) -> None:
+        """The model becomes the best one with no excitation, unless it beats that by so much."""
         model, data = self.model, self.data
         if _is_poisson(model):
             counts = as_numpy(data.counts)
             score = (counts * np.log(counts.clip(min=1) / data.duration) - counts).sum()
-            if self.score - score > needed:
-                return True
-            _silence(model, data.counts.double() / data.duration)
-            loss = -score / data.num_scored
-            self.results.append(FitResult(model, True, "The rates are the mean rates.", [loss]))
-            return False
-        other, nothing = copy.deepcopy(model), np.zeros(model.adjacency.values.shape)
-        if not learned(model.baseline):  # which may leave some event impossible
-            return True
-        result = with_adjacency(other, Dense(nothing, nothing), self.plain)
-        if self.score + result.history[-1] * data.num_scored > needed:
-            self.passes += result.passes
-            return True
-        model.load_state_dict(other.state_dict())
-        self.results.append(result)
-        return False
+            if self.score - score <= needed:
+                _silence(model, data.counts.double() / data.duration)
+                loss = -score / data.num_scored
+                self.results.append(FitResult(model, True, "The rates are the mean rates.", [loss]))
+        elif learned(model.baseline):  # since a held one may leave some event impossible
+            other, nothing = copy.deepcopy(model), np.zeros(model.adjacency.values.shape)
+            result = with_adjacency(other, Dense(nothing, nothing), self.plain)
+            if self.score + result.history[-1] * data.num_scored > needed:
+                self.passes += result.passes
+            else:
+                model.load_state_dict(other.state_dict())
+                self.results.append(result)
 
 
 def with_adjacency(

@@ -72,11 +72,16 @@ class Evidence:
         squares = np.einsum("b...,b->...", (self.masses * shares).sum(-1) ** 2, 1 / self.widths)
         return np.sqrt(self.rates[:, None] / self.exposures / squares.clip(min=1e-300))
 
-    def upper_limits(self, is_shape_known: bool) -> Vector:
+    def upper_limits(self, is_shape_known: bool, width: float) -> Vector:
         """``[D, D]``, one-sided 95% limits on the branching of edges that are near zero.
 
         With no known shape, they hold for a mean lag up to the source's mean gap.
+
+        Args:
+            width: That of the ticks or bins, which blur any quicker response.
         """
         unknown = np.sqrt(2 * self.rates[:, None] / self.rates / self.exposures)
         scores = np.sqrt(2 * self.against(self.weights)) + 1.645
-        return scores * (self.errors() if is_shape_known else unknown) + 3 / self.exposures
+        blurred = np.sqrt(width * self.rates[:, None] / self.exposures)
+        errors = np.maximum(self.errors() if is_shape_known else unknown, blurred)
+        return scores * errors + 3 / self.exposures

@@ -13,7 +13,7 @@ from torchhawkes.trainers.auto.earning import Earning, with_adjacency
 from torchhawkes.trainers.auto.nesting import nested
 from torchhawkes.trainers.base import Trainer, checked_penalty, default_trainer
 from torchhawkes.trainers.checkpoint import Checkpoint
-from torchhawkes.trainers.mcem.rounding import can_be_imputed, dithered, is_rounded
+from torchhawkes.trainers.mcem.rounding import can_be_imputed, dithered, intervals, is_rounded
 from torchhawkes.trainers.mcem.trainer import MCEM
 from torchhawkes.trainers.results import FitResult
 from torchhawkes.trainers.serving import Feature
@@ -87,7 +87,7 @@ class Auto(Trainer):
             return self._on_intervals(trainer, model, events)
         if not is_rounded(model, events):
             return self._on_times(model, events, self.checkpoint)[0]
-        result = self._on_times(model, dithered(events, self.seed), self.checkpoint)[0]
+        result = self._on_uniform_times(model, events, self.checkpoint)[0]
         return result.noted(f"Each time was spread within its tick of {events.resolution:.6g}.")
 
     def _plain(
@@ -103,7 +103,7 @@ class Auto(Trainer):
         return trainer.run(model, data)
 
     def _on_times(
-        self, model: Any, data: Any, checkpoint: Checkpoint | None = None
+        self, model: Any, data: Any, checkpoint: Checkpoint | None = None, width: float = 0.0
     ) -> tuple[FitResult, Any]:
         """The result, and the `Earning.structure` of its weights."""
         is_likelihood = isinstance(self.chosen(model, data, checkpoint).minimised, NLL)
@@ -120,7 +120,7 @@ class Auto(Trainer):
         if not Earning.serves(model):
             return result, None
         earning = Earning(result, data, lambda own: self._plain(own, data))
-        excitation, steps = earning.run(is_rough), earning.results
+        excitation, steps = earning.run(is_rough, width), earning.results
         result = dataclasses.replace(
             steps[-1],
             model=model,
@@ -129,6 +129,13 @@ class Auto(Trainer):
             excitation=excitation,
         )
         return result.noted(str(excitation or "")), earning.structure
+
+    def _on_uniform_times(
+        self, model: Hawkes, data: Events | Counts, checkpoint: Checkpoint | None = None
+    ) -> tuple[FitResult, Any]:
+        own = intervals(data)
+        events = dithered(own, self.seed).to(model.device)
+        return self._on_times(model, events, checkpoint, float((own.highs - own.lows).mean()))
 
     def _at_least(self, result: FitResult, smaller: Hawkes, lift: Any, data: Any) -> FitResult:
         """``result``, or a fit from the smaller model's if that is likelier."""
@@ -150,8 +157,8 @@ class Auto(Trainer):
         """
         trainer.require_served(model, data)
         trainer.checkpoint = self.checkpoint
-        first, structure = self._on_times(model, dithered(data, self.seed).to(model.device))
-        if first.excitation is not None and not first.excitation.kept.any():
+        first, structure = self._on_uniform_times(model, data)
+        if Earning.serves(model) and not model.adjacency.outgoing().any():
             return first
         if structure is None:
             result = trainer.run(model, data)
