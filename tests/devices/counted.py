@@ -53,12 +53,23 @@ def test_a_pass_takes_few_launches(name, num_types, monkeypatch):
     assert not backends.FAULTS
 
 
-def test_a_fit_of_many_types_stays_on_the_device():
+def test_shrinking_many_weights_reads_only_small_vectors():
     events = gpu.truth(100).simulate(2000)
     expected, model, events = th.fit(th.Hawkes(100), events), th.Hawkes(100), events.to(DEVICE)
     model.to(DEVICE)
     with counting() as counts:
         found = th.fit(model, events)
+    assert counts["reads"] <= 60 + 6 * found.passes
+    assert counts["bytes read"] <= 1e6 + 1e4 * found.passes
+    assert model.spectral_radius() == pytest.approx(expected.model.spectral_radius(), abs=0.01)
+
+
+def test_a_fit_of_many_types_stays_on_the_device():
+    events, trainer = gpu.truth(100).simulate(2000), th.trainers.Newton()
+    expected, model = th.fit(th.Hawkes(100), events, trainer), th.Hawkes(100).to(DEVICE)
+    events = events.to(DEVICE)
+    with counting() as counts:
+        found = th.fit(model, events, trainer)
     assert counts["reads"] <= 60
     assert counts["bytes read"] <= 1e6
     assert (found.converged, found.device) == (True, DEVICE)

@@ -122,7 +122,7 @@ def from_file(
         from torchhawkes.analysis.cells import as_types
 
         found = as_types(found, **cells)
-    if rounding == "down" or not found.is_coarse:
+    if not (found.is_coarse and (found.given_resolution or rounding != "down")):
         return found
     return th.Counts.from_rounded(found, found.resolution, rounding)
 

@@ -68,7 +68,7 @@ def test_pvalues_are_uniform_under_the_truth(types, end, sequences):
             0,
             "baseline=piecewise",
         ),
-        ({}, 1, "data.resolution"),
+        ({}, 1, "trainer=auto"),
     ],
 )
 def test_a_wrong_model_is_rejected_with_the_right_advice(parts, tick, advice):

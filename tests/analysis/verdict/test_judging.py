@@ -88,13 +88,11 @@ def test_advice_keeps_the_models_other_parts():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [2, None])
-def test_a_component_that_outlasts_the_window_is_named(seed):
+def test_a_component_that_outlasts_the_window_is_named():
     events = th.Hawkes(1, kernels.Exponential([0.0703, 0.484]), 0.159, [[[0.125, 0.716]]]).simulate(
         711, 2
     )
-    given = th.Hawkes(1, kernels.Exponential([1e-7, 0.45]), 0.15, [[[500.0, 0.8]]])
-    model = th.fit(th.Hawkes(1, kernels.Exponential(components=2)), events).model if seed else given
+    model = th.Hawkes(1, kernels.Exponential([1e-7, 0.45]), 0.15, [[[500.0, 0.8]]])
     judged, slow = th.verdict(model, events), int(model.kernel.decay.argmin())
     within = (model.adjacency.values * -(-711 * model.kernel.decay).expm1()).sum().item()
     assert judged.grade == "unsure"

@@ -10,6 +10,10 @@ from torchhawkes.models import Hawkes
 from torchhawkes.nn import SequenceModel
 
 UNFINISHED = "The fit did not converge. Give it more iterations, or fewer parts."
+ROUNDED = (
+    "The times are rounded, and these values do not allow for that. Fit again with no trainer "
+    "named: add `trainer=auto` to `torchhawkes fit`, or call `th.fit(model, events)`."
+)
 NEARLY = 0.7  # of a tail's gain. A drift that gains as much is tried first, as the humbler story.
 
 

@@ -11,13 +11,14 @@ from torchhawkes.analysis.goodness import GoodnessOfFit, goodness_of_fit
 from torchhawkes.analysis.kinds import Model, as_scored
 from torchhawkes.analysis.uncertainty import RADIUS
 from torchhawkes.analysis.verdict import advice, counts, doubts
-from torchhawkes.analysis.verdict.grading import FEW_EVENTS, Evidence
+from torchhawkes.analysis.verdict.grading import FEW_EVENTS, LEVEL, Evidence
 from torchhawkes.analysis.verdict.rivals import MAX_WORK, Contest, Rival, latest
 from torchhawkes.data import Bins, Counts, Events
 from torchhawkes.models import Hawkes
 from torchhawkes.nn import SequenceModel
 from torchhawkes.trainers.mcem.rounding import (
     completed,
+    is_rounded,
 )
 
 
@@ -98,7 +99,7 @@ def verdict(
         raise ValueError(
             f"A verdict needs a th.Hawkes, such as result.model, not a {type(model).__name__}."
         )
-    events = completed(model, events)
+    is_drawn, events = is_rounded(model, events), completed(model, events)
     if isinstance(scored := model.scored(events), Bins):
         return _on_counts(model, scored, converged)
     test, events = goodness_of_fit(model, cast(Events, events), fitted), cast(Events, scored)
@@ -125,6 +126,7 @@ def verdict(
     (grade, summary), changes = evidence.grade(), advice.ranked(evidence)
     summary = " ".join([summary, *late * evidence.outlasts])
     lines, advised = advice.lines(model, evidence, changes), changes[0].model if changes else None
+    lines = [advice.ROUNDED] * (is_drawn and test.tests["parameters"] < LEVEL) + lines
     return Verdict(grade, summary, lines, test, findings, rivals, branching, advised)
 
 

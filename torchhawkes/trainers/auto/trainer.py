@@ -20,6 +20,7 @@ from torchhawkes.trainers.serving import Feature
 
 MOST_NESTED = 50_000  # events, up to which the smaller models are fitted too
 SLACK = 1e-3  # nats
+POOLED = 0.3  # nats. The pooled model is fitted by LBFGS, whose tolerance has a wide margin.
 ROUGH = 0.01  # nats for each edge that a first fit of shapes per pair may leave
 
 
@@ -91,13 +92,12 @@ class Auto(Trainer):
         return result.noted(f"Each time was spread within its tick of {events.resolution:.6g}.")
 
     def _plain(
-        self, model: Any, data: Any, checkpoint: Checkpoint | None = None, rough: bool = False
+        self, model: Any, data: Any, checkpoint: Checkpoint | None = None, nats: float = 0.0
     ) -> FitResult:
+        """A fit by the chosen trainer, which may stop so many ``nats`` short of the maximum."""
         trainer = self.chosen(model, data, checkpoint)
-        if rough:
-            vars(trainer)["tolerance"] = (
-                ROUGH * model.num_types**2 / model.observed(data).num_scored
-            )
+        if nats:
+            vars(trainer)["tolerance"] = nats / model.observed(data).num_scored
         trainer.checkpoint = checkpoint
         trainer.require_served(model, data)
         return trainer.run(model, data)
@@ -113,13 +113,13 @@ class Auto(Trainer):
         smaller = list(nested(model)) if is_small or model.link else []
         # The shape of an absent edge is slow to settle, and is about to be dropped.
         is_rough = model.kernel.per_pair and bool(fitted(model.kernel)) and Earning.serves(model)
-        result = self._plain(model, data, checkpoint, is_rough)
+        result = self._plain(model, data, checkpoint, is_rough * ROUGH * model.num_types**2)
         data = model.observed(data)
         for own in smaller:
             result = self._at_least(result, own.model, own.lift, data)
         if not Earning.serves(model):
             return result, None
-        earning = Earning(result, data, lambda own: self._plain(own, data))
+        earning = Earning(result, data, lambda own: self._refit(own, data))
         excitation, steps = earning.run(is_rough, width), earning.results
         result = dataclasses.replace(
             steps[-1],
@@ -129,6 +129,9 @@ class Auto(Trainer):
             excitation=excitation,
         )
         return result.noted(str(excitation or "")), earning.structure
+
+    def _refit(self, model: Hawkes, data: Any) -> FitResult:
+        return self._plain(model, data, nats=0.0 if model.adjacency.is_direct else POOLED)
 
     def _on_uniform_times(
         self, model: Hawkes, data: Events | Counts, checkpoint: Checkpoint | None = None
