@@ -111,6 +111,7 @@ def shortfall(family: str, seed: int) -> tuple[float, float, bool]:
 def random_truths(family: str, count: int = 70, first: int = 0) -> Row:
     """How often a default fit ends within 0.01 nats of LBFGS's best from several starts."""
     torch.set_num_threads(1)
+    first += 1000 * (family == "two power laws")  # its restarts were designed on the earlier seeds
     seeds = range(first, first + count)
     gaps, passes, converged = np.transpose([shortfall(family, seed) for seed in seeds])
     return {
