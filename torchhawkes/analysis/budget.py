@@ -14,9 +14,7 @@ from torchhawkes.losses import Loss
 from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.models.responses.exponentials import PAIRS_OF_A_TREE
 from torchhawkes.parameters import learned
-from torchhawkes.trainers.mcem.rounding import (
-    is_rounded,
-)
+from torchhawkes.trainers.mcem.rounding import is_rounded
 
 MAX_PASSES, MAX_WORK = 200, 5e7  # for a curvature; the second in events times passes
 MAX_DRAWN, MAX_DRAWN_WORK = 500, 5e6  # parameters of a posterior, and those times the events

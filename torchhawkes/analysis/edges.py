@@ -19,10 +19,7 @@ from torchhawkes.optim.flat import joined
 from torchhawkes.parameters import Role, fitted, learned
 from torchhawkes.trainers import LBFGS, Newton
 from torchhawkes.trainers.many import quietly
-from torchhawkes.trainers.mcem.rounding import (
-    dithered,
-    is_rounded,
-)
+from torchhawkes.trainers.mcem.rounding import dithered, is_rounded
 from torchhawkes.trainers.objective import Objective, targets
 from torchhawkes.trainers.serving import features
 

@@ -33,12 +33,7 @@ from torchhawkes.nn import SequenceModel
 from torchhawkes.progress import progress
 from torchhawkes.trainers import ExplosionWarning
 from torchhawkes.trainers.mcem.imputation import BURN_IN, Imputer
-from torchhawkes.trainers.mcem.rounding import (
-    can_be_imputed,
-    dithered,
-    intervals,
-    is_rounded,
-)
+from torchhawkes.trainers.mcem.rounding import can_be_imputed, dithered, intervals, is_rounded
 
 EVENTS_AT_ONCE = 2_000_000  # of history, over the copies that are simulated together
 IMPUTATIONS, MAX_FUTURES = 10, 10_000_000

@@ -21,9 +21,7 @@ from torchhawkes.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 from torchhawkes.parameters import learned
-from torchhawkes.trainers.mcem.rounding import (
-    completed,
-)
+from torchhawkes.trainers.mcem.rounding import completed
 
 PER_PARAMETER = 10  # the events that a type needs for each parameter that is allowed for
 LEAST_VARIANCE = 0.01  # a statistic is dropped if the fit leaves a smaller share of its variance

@@ -6,9 +6,7 @@ from torch import Tensor
 from torchhawkes.analysis.kinds import Model
 from torchhawkes.data import Events
 from torchhawkes.nn import SequenceModel
-from torchhawkes.trainers.mcem.rounding import (
-    completed,
-)
+from torchhawkes.trainers.mcem.rounding import completed
 
 
 @torch.no_grad()

@@ -25,10 +25,7 @@ from torchhawkes.parameters import Role, fitted
 from torchhawkes.progress import progress
 from torchhawkes.trainers import ConvergenceWarning, ExplosionWarning, FitResult, Trainer, fit
 from torchhawkes.trainers.base import default_trainer
-from torchhawkes.trainers.mcem.rounding import (
-    dithered,
-    is_rounded,
-)
+from torchhawkes.trainers.mcem.rounding import dithered, is_rounded
 
 CRITERIA = ("held_out", "aic", "bic")
 TIE = 2.0  # in the AIC or the BIC, or in held-out nats

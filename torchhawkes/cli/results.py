@@ -19,10 +19,7 @@ from torchhawkes.data.events import SCORED
 from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
 from torchhawkes.trainers import FitResult, Trainer
-from torchhawkes.trainers.mcem.rounding import (
-    completed,
-    is_rounded,
-)
+from torchhawkes.trainers.mcem.rounding import completed, is_rounded
 
 REPORT, DECLUSTERED = "report.html", "declustering.csv"
 FILES = (

@@ -55,25 +55,19 @@ class Truncated(Kernel):
         super().__init__()
         self.whole, self.per_pair = whole, whole.per_pair
         known = flat(whole.knots(span), whole._like().new_tensor([span], dtype=torch.float64))
-        vars(self)["_panels"] = panels_up_to(whole._exact, known.unique())
+        self._panels = panels_up_to(whole._exact, known.unique())
         knots = forms.subdivided(self._panels.knots)
         values = whole._exact(forms.nodes(knots)).nan_to_num(0, 0, 0)
-        self._masses = (values * forms.node_weights(knots)[..., None, None, None]).sum((0, 1))
-
-    _panels: Panels
-
-    @property
-    def masses(self) -> Tensor:
-        return self._masses
+        self.masses = (values * forms.node_weights(knots)[..., None, None, None]).sum((0, 1))
 
     def panels(self) -> Panels:
         return self._panels
 
     def density(self, lags: ArrayLike) -> Tensor:
-        lags = torch.as_tensor(lags, dtype=torch.float64, device=self._masses.device)
+        lags = torch.as_tensor(lags, dtype=torch.float64, device=self.masses.device)
         is_in = (lags > 0) & (lags <= self._panels.knots[-1])
         values = self.whole._exact(lags.where(is_in, self._panels.knots[-1]))
         values = (
-            values * is_in[..., None, None, None] / self._masses.where(self._masses > 1e-150, 1.0)
+            values * is_in[..., None, None, None] / self.masses.where(self.masses > 1e-150, 1.0)
         )
         return values if self.per_pair else values[..., 0, 0, :]

@@ -20,9 +20,7 @@ from torchhawkes.optim import Vector
 from torchhawkes.optim.hamiltonian import Chains, Gaussian, curvature_at
 from torchhawkes.parameters import Role, learned, searched
 from torchhawkes.progress import progress
-from torchhawkes.trainers.mcem.rounding import (
-    is_rounded,
-)
+from torchhawkes.trainers.mcem.rounding import is_rounded
 
 MAX_PARAMETERS = 2000
 ROUNDED = "A posterior needs exact times, and these are rounded."

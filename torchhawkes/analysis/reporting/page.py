@@ -22,10 +22,7 @@ from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
 from torchhawkes.nn import SequenceModel
 from torchhawkes.trainers import ExplosionWarning, FitResult
-from torchhawkes.trainers.mcem.rounding import (
-    completed,
-    is_rounded,
-)
+from torchhawkes.trainers.mcem.rounding import completed, is_rounded
 
 ROUNDED = "The times are rounded. The tests and the plots use one draw of them within their ticks."
 

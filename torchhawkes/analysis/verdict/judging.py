@@ -16,10 +16,7 @@ from torchhawkes.analysis.verdict.rivals import MAX_WORK, Contest, Rival, latest
 from torchhawkes.data import Bins, Counts, Events
 from torchhawkes.models import Hawkes
 from torchhawkes.nn import SequenceModel
-from torchhawkes.trainers.mcem.rounding import (
-    completed,
-    is_rounded,
-)
+from torchhawkes.trainers.mcem.rounding import completed, is_rounded
 
 
 class Verdict(NamedTuple):

@@ -107,7 +107,10 @@ class Earning:
 
     def _prune(self, evidence: Evidence, allowed: Any) -> bool:
         """Drop each component, or with shapes per pair each edge, whose shape fits only noise."""
-        model, gains = self.model, evidence.by_component()
+        model = self.model
+        if model.kernel.components == 1 and not model.kernel.per_pair:
+            return False  # a lone component meets the test against no excitation
+        gains = evidence.by_component()
         is_learned = np.concatenate(
             [[bool(fitted(x))] * x.components for x, _ in model.kernel.runs()]
         )
@@ -119,8 +122,8 @@ class Earning:
             branching = np.abs(evidence.weights * evidence.seen).sum((0, 1)) / model.num_types
             is_noise = is_learned & (gains.sum((0, 1)) < NOISE_GAIN) & (branching > pooling.BIAS)
             count, is_dropped = is_noise.sum(), np.broadcast_to(is_noise, gains.shape)
-        if not count or (model.kernel.components == 1 and not model.kernel.per_pair):
-            return False  # a lone component meets the test against no excitation
+        if not count:
+            return False
         state, before, kept = snapshot(model), self.score, allowed & ~is_dropped
         self._refit(masked := Dense(evidence.weights * kept, kept))
         if before - self.score > NOISE_GAIN * count:  # `Evidence` has missed what they explain

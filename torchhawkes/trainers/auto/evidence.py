@@ -24,7 +24,7 @@ class Evidence:
     Attributes:
         weights: The model's.
         rates: ``[D]``, each type's mean rate.
-        exposures: ``[D]``, each type's events, by their mean impact.
+        exposures: ``[D]``, each type's events.
         seen: ``[T, S, K]``, each component's mass within the record.
     """
 
