@@ -25,7 +25,7 @@ from torchhawkes.models.counting.base import weekdays
 MAX_PAIRS = 200_000_000  # of a count and an earlier bin within the kernel's reach
 LEAST_MEAN = 1e-150
 # The children that an event may have in its own bin: of all types, and of any one other type.
-MOST_WITHIN, MOST_ACROSS = 0.2, 0.03
+MOST_WITHIN, MOST_ACROSS = 0.2, 0.02
 
 
 def log_likelihood(model: Composition, bins: Bins) -> Tensor:
