@@ -1,23 +1,21 @@
 """What whole jobs ask of the stand-in device. test_counted.py runs this file."""
 
-import copy
-
-import numpy as np
+import lightning
 import pytest
 import torch
-from scipy import stats
 from torch.testing import assert_close
 
 import torchhawkes as th
 from benchmarks import gpu
 from tests.devices import standin
-from tests.devices.on_standin import LOSSES, placed
 from tests.devices.standin import DEVICE, counting
+from tests.devices.whole_jobs import EVENTS, FITS, LOSSES, MODELS, SIMULATED, placed
 from tests.examples import TWO_TYPES, awkward_events, estimates, random_model, value_and_gradient
-from torchhawkes import kernels, trainers
+from torchhawkes import kernels
+from torchhawkes.cli import main
 from torchhawkes.ops import backends
-from torchhawkes.trainers.lightning import graphs
-from torchhawkes.trainers.online import on_device
+from torchhawkes.trainers.lightning.data import HawkesDataModule
+from torchhawkes.trainers.lightning.module import HawkesModule
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge")
 
@@ -76,114 +74,118 @@ def test_a_fit_of_many_types_stays_on_the_device():
     assert found.history[-1] == pytest.approx(expected.history[-1], abs=1e-10)
 
 
-@pytest.mark.parametrize("first", ["cpu", DEVICE])
-def test_a_fit_resumes_on_another_device(first, tmp_path):
-    events, kept = TWO_TYPES.simulate(400), th.Checkpoint(tmp_path / "state", every=0)
-    expected = estimates(th.fit(th.Hawkes(2), events).model)
-    for device, limit in ((first, 2), ("cpu" if first == DEVICE else DEVICE, 50)):
-        model, trainer = th.Hawkes(2).to(device), trainers.Newton(max_iterations=limit)
-        result = th.fit(model, events.to(device), trainer, checkpoint=kept)
-    assert result.converged
-    assert_close(estimates(model).cpu(), expected, rtol=1e-4, atol=0)
-
-
 def test_the_chains_stay_on_the_device():
     events = TWO_TYPES.simulate(60)
-    model = th.fit(th.Hawkes(2), events).model
-    expected, events = th.posterior(model, events, 200), events.to(DEVICE)
-    model.to(DEVICE)
+    model = th.fit(th.Hawkes(2), events).model.to(DEVICE)
+    events = events.to(DEVICE)
     with counting() as counts:
-        found = th.posterior(model, events, 200)
-    assert found.diagnostics.method == "hmc"
+        assert th.posterior(model, events, 200).diagnostics.method == "hmc"
     assert counts["reads"] <= 300
-    for name, draws in expected.samples.items():
-        error = draws.std(0) * (2 / expected.diagnostics.effective_size) ** 0.5
-        assert ((found.samples[name].mean(0) - draws.mean(0)).abs() <= 4 * error).all(), name
+
+
+@pytest.mark.parametrize("kernel", SIMULATED)
+def test_a_simulation_stays_on_the_device(kernel):
+    model = random_model(kernel, 2, baseline="periodic")
+    history, model = model.simulate(30, sequences=2), model.to(DEVICE)
+    with counting() as counts:
+        events = model.simulate(4000, history=history, sequences=3, return_parents=True)[0]
+    assert counts["bytes read"] + counts["bytes uploaded"] < len(events)
+
+
+def test_the_stand_in_refuses_and_counts_as_a_gpu_would():
+    here, there = torch.ones(3), torch.ones(3, device=DEVICE)
+    for mixed in (lambda: here + there, lambda: here[there.long()], lambda: here.add_(there[0])):
+        with pytest.raises(RuntimeError, match="device"):
+            mixed()
+    with pytest.raises(TypeError):
+        there.numpy()
+    with counting() as counts:
+        assert (
+            there.view(1, 3) * torch.tensor(2.0) + there.new_tensor([1, 2, 3])
+        ).sum().item() == 12
+    assert (counts["reads"], counts["uploads"]) == (1, 1)
+    with counting() as counts:
+        there[there > 0].exp()[:2]
+    assert counts == {"launches": 3, "reads": 1}
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_within_an_epoch_lightning_never_waits_for_the_device(loss):
+    class Watch(lightning.Callback):
+        def on_train_batch_end(self, trainer, *others):
+            waits.append(standin.COUNTS["reads"] + standin.COUNTS["uploads"])
+
+    waits, quiet = (
+        [],
+        {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False},
+    )
+    trainer = lightning.Trainer(max_steps=6, callbacks=Watch(), **quiet, **placed(DEVICE))
+    module, data = HawkesModule(th.Hawkes(2), LOSSES[loss]()), HawkesDataModule(EVENTS, test=0.1)
+    trainer.fit(module, data)
+    assert waits == waits[:1] * 6
+    assert trainer.test(module, data, verbose=False)[0]["test_nll"] < 2
+    assert len(trainer.predict(module, data)[0]["intensity"]) == data.test.num_scored
+
+
+STATIC = [
+    *(f"{name}{pairs}" for name in ("exponential", "gaussian") for pairs in ("", "-pairs")),
+    *("delayed", "rayleigh", "triangular", "histogram", "exponential+gaussian"),
+]
 
 
 @pytest.mark.parametrize(
-    ("loss", "kernel", "is_replayed"),
+    ("loss", "kernel", "parts"),
     [
-        ("stratified-lse", kernels.Exponential, True),
-        ("stratified-nll", kernels.Gaussian, True),
-        ("stratified-nll", kernels.Gamma, False),  # whose table needs the host
+        *((loss, kernel, {}) for loss in ("stratified-lse", "stratified-nll") for kernel in STATIC),
+        *((loss, kernel, {}) for loss in ("lse", "nll") for kernel in STATIC[:4]),
+        ("stratified-lse", "exponential", {"impact": "exponential"}),
+        ("stratified-nll", "power", {"impact": "power", "baseline": "periodic"}),
+        ("nll", "exponential", {"num_types": 64}),
     ],
 )
-def test_a_replayed_step_draws_fresh_samples_and_trains_alike(
-    loss, kernel, is_replayed, monkeypatch
+def test_a_step_of_the_triton_code_mixes_no_devices_and_never_waits(
+    loss, kernel, parts, monkeypatch
 ):
-    def fit(device):
-        options = {"max_epochs": 2, "steps_per_epoch": 5, "enable_progress_bar": False}
-        trainer = trainers.Lightning(LOSSES[loss](), **options, **placed(device))
-        return th.fit(th.Hawkes(2, kernel()), TWO_TYPES.simulate(400), trainer)
-
-    expected = fit("cpu")
-    standin.record_graphs(monkeypatch)
+    pytest.importorskip("triton")
+    model = random_model(kernel, **{"num_types": 2, "components": 1, **parts})
+    events, loss, twin = awkward_events(model.num_types), LOSSES[loss](), LOSSES[loss]()
+    expected = [value_and_gradient(lambda: twin(model, events), model) for _ in range(2)][1]
+    model, events = model.to(DEVICE), events.to(DEVICE)
+    loss(model, events)
+    standin.run_triton(monkeypatch)
     with counting() as counts:
-        found = fit(DEVICE)
-    assert (counts["graphs"], counts["replays"]) == ((1, 11) if is_replayed else (0, 0))
-    assert (found.device, found.model.device.type) == (DEVICE, "cpu")
-    assert_close(estimates(found.model), estimates(expected.model))
-    assert found.history == pytest.approx(expected.history)
+        value = loss(model, events)
+        slopes = torch.autograd.grad(value, list(model.parameters()))
+    assert counts["programs"] > 0
+    assert not backends.FAULTS
+    assert (counts["reads"], counts["uploads"]) == (0, 0)
+    assert_close(torch.cat([own.flatten() for own in (value, *slopes)]).cpu(), expected)
 
 
-@pytest.mark.parametrize("wrong", [2, torch.nan, torch.inf])
-def test_a_graph_that_replays_wrongly_is_dropped(wrong, monkeypatch):
-    standin.record_graphs(monkeypatch)
-    monkeypatch.setattr(graphs, "record", lambda step, device: lambda: [wrong * x for x in step()])
-    model, events = copy.deepcopy(TWO_TYPES).to(DEVICE), TWO_TYPES.simulate(400).to(DEVICE)
-    samplers = [LOSSES["stratified-lse"]().sampler(events) for _ in range(2)]
-    with pytest.warns(UserWarning, match="replay differs"):
-        found = graphs.Replayed(samplers[0]).total(model)
-    assert found.item() == samplers[1].total(model).item()
+@pytest.mark.parametrize("name", ["default plain", "default gaussian", "lightning stratified-lse"])
+def test_where_triton_cannot_compile_a_fit_goes_on_after_one_warning(name, monkeypatch):
+    def fail(*arguments, **constants):
+        raise RuntimeError("PassManager::run failed")
+
+    pytest.importorskip("triton")
+    (parts, trainer), cpu = FITS[name], torch.device("cpu")
+    expected = estimates(th.fit(MODELS[parts](), EVENTS, trainer(cpu)).model)
+    standin.run_triton(monkeypatch)
+    monkeypatch.setattr("triton.runtime.interpreter.InterpretedFunction.run", fail)
+    with pytest.warns(UserWarning, match="PassManager.*uses the CPU.*doctor") as caught:
+        model = th.fit(MODELS[parts]().to(DEVICE), EVENTS.to(DEVICE), trainer(DEVICE)).model
+    assert sum("Triton" in str(own.message) for own in caught) == 1
+    assert len(backends.FAULTS) > 1
+    assert_close(estimates(model).cpu(), expected, rtol=1e-3, atol=0)
+    monkeypatch.setenv(backends.VARIABLE, "triton")
+    with pytest.raises(backends.LaunchFailed, match="PassManager"):
+        model(EVENTS.to(DEVICE))
 
 
-@pytest.mark.parametrize(
-    "kernel",
-    ["exponential-pairs", "gaussian", "gamma", "cutoff", "histogram", "exponential+gaussian"],
-)
-def test_events_that_are_simulated_on_the_device_have_the_models_law(kernel):
-    """By time rescaling, which shares nothing with the simulation."""
-    model = random_model(kernel, 2, baseline="periodic")
-    history, there = model.simulate(30, sequences=2), copy.deepcopy(model).to(DEVICE)
+def test_the_doctor_checks_the_triton_code_on_the_device(monkeypatch, capsys):
+    pytest.importorskip("triton")
+    standin.run_triton(monkeypatch)
     with counting() as counts:
-        events, parents = there.simulate(4000, history=history, sequences=3, return_parents=True)
-    assert counts["bytes read"] + counts["bytes uploaded"] < len(events)
-    events, parents = events.to("cpu"), parents.cpu()
-    assert (events.num_sequences, len(events) - events.num_scored) == (6, 3 * len(history))
-    assert stats.kstest(torch.cat(th.residuals(model, events)).numpy(), "expon").pvalue > 1e-3
-    (children,) = (parents >= 0).nonzero(as_tuple=True)
-    assert (events.times[parents[children]] < events.times[children]).all()
-    assert events.sequence_ids[parents[children]].equal(events.sequence_ids[children])
-    expected = th.background_probabilities(model, events)[events.scored].sum().item()
-    assert events.num_scored - len(children) == pytest.approx(expected, abs=4 * expected**0.5)
-
-
-def test_a_forecast_on_the_device_has_the_cpus_law():
-    events, found = TWO_TYPES.simulate(50), []
-    for device in ("cpu", DEVICE):
-        model = copy.deepcopy(TWO_TYPES).to(device)
-        found.append(th.forecast(model, events.to(device), 2.0, 20_000).counts.sum(1).numpy())
-    assert not np.array_equal(*found)
-    assert stats.ks_2samp(*found).pvalue > 1e-3
-
-
-def test_an_explosion_on_the_device_is_refused():
-    with pytest.raises(ValueError, match="explodes"):
-        th.Hawkes(1, None, 10.0, 1.5).to(DEVICE).simulate(1000, max_events=200_000)
-
-
-@pytest.mark.parametrize("is_marked", [False, True])
-def test_the_rkhs_trainer_gathers_on_the_device(is_marked, monkeypatch):
-    events = TWO_TYPES.simulate(400, sequences=2).window(5, 400)
-    events, found = events.replace(times=events.times.round(decimals=2)), []
-    events = events.replace(marks={"size": events.times.cos()})
-    monkeypatch.setattr(on_device, "LEAST_BATCH", 17)  # so that the two ways take turns
-    for device in ("cpu", DEVICE):
-        impact = th.marks.RKHS("size", points=3) if is_marked else None
-        model = th.Hawkes(2, kernels.RKHS(2.005, points=9), impact=impact).to(device)
-        with counting() as counts:
-            result = th.fit(model, events.to(device), trainers.RKHS(epochs=2))
-        found.append((model.adjacency.values.cpu(), torch.tensor(result.history)))
-    assert counts["launches"] > 1000
-    assert_close(*found, rtol=1e-6, atol=1e-8)
+        assert main(["doctor", f"device={DEVICE}"]) == 0, capsys.readouterr().out
+    assert counts["programs"] > 100
+    assert "device standin:0" in capsys.readouterr().out

@@ -1,7 +1,7 @@
 """A stand-in for a GPU: a torch device that holds values, refuses mixed devices, and counts.
 
 Its tensors wrap tensors on the CPU. Installing it changes torch for the whole process, so the tests
-that use it run in a process of their own: see test_standin.py.
+that use it run in a process of their own: see test_whole_jobs.py.
 """
 
 import collections

@@ -3,14 +3,10 @@ import sys
 from pathlib import Path
 
 import pytest
-import torch
 
 FOLDER = Path(__file__).parent
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.skipif(torch.cuda.is_available(), reason="the other tests use the real GPU"),
-]
+pytestmark = pytest.mark.slow
 
 
 def run_apart(name, folder):
@@ -23,6 +19,6 @@ def run_apart(name, folder):
     return run.returncode, run.stdout[-6000:] + run.stderr[-2000:]
 
 
-def test_everything_on_the_stand_in_device(tmp_path):
-    status, output = run_apart("on_standin.py", tmp_path)
+def test_whole_jobs_on_a_device(tmp_path):
+    status, output = run_apart("whole_jobs.py", tmp_path)
     assert status == 0, output

@@ -1,18 +1,18 @@
-"""Whole fits and their answers on the stand-in device. test_standin.py runs this file."""
+"""Whole fits and their answers on a GPU, or else on the stand-in. test_whole_jobs.py runs this."""
 
 import copy
 import functools
+from unittest import mock
 
-import lightning
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from scipy import stats
 from torch.testing import assert_close
 
 import torchhawkes as th
-from tests.devices import standin
-from tests.devices.standin import DEVICE, counting
 from tests.examples import (
     EVERY_KERNEL,
     TWO_TYPES,
@@ -22,11 +22,14 @@ from tests.examples import (
     value_and_gradient,
 )
 from torchhawkes import kernels, trainers
-from torchhawkes.cli import main
 from torchhawkes.losses import LSE, NLL, StratifiedLSE, StratifiedNLL
-from torchhawkes.ops import backends
-from torchhawkes.trainers.lightning.data import HawkesDataModule
-from torchhawkes.trainers.lightning.module import HawkesModule
+from torchhawkes.trainers.lightning import graphs
+from torchhawkes.trainers.online import on_device
+
+if HAS_GPU := torch.cuda.is_available():
+    DEVICE = torch.device("cuda", 0)
+else:  # importing it changes torch
+    from tests.devices.standin import DEVICE, record_graphs
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge", "ignore:.*may never end")
 EVENTS = TWO_TYPES.simulate(400)
@@ -55,29 +58,14 @@ def placed(device):
     """Lightning's options for training there."""
     if device != DEVICE:
         return {"accelerator": "cpu"}
+    if HAS_GPU:
+        return {"accelerator": "gpu", "devices": 1}
     return {"accelerator": Accelerator(), "strategy": SingleDeviceStrategy(DEVICE)}
 
 
 def by_lightning(loss):
     options = {"max_epochs": 2, "steps_per_epoch": 4, "enable_progress_bar": False}
     return lambda device: trainers.Lightning(loss(), validation=0.2, **options, **placed(device))
-
-
-def test_the_stand_in_refuses_and_counts_as_a_gpu_would():
-    here, there = torch.ones(3), torch.ones(3, device=DEVICE)
-    for mixed in (lambda: here + there, lambda: here[there.long()], lambda: here.add_(there[0])):
-        with pytest.raises(RuntimeError, match="device"):
-            mixed()
-    with pytest.raises(TypeError):
-        there.numpy()
-    with counting() as counts:
-        assert (
-            there.view(1, 3) * torch.tensor(2.0) + there.new_tensor([1, 2, 3])
-        ).sum().item() == 12
-    assert (counts["reads"], counts["uploads"]) == (1, 1)
-    with counting() as counts:
-        there[there > 0].exp()[:2]
-    assert counts == {"launches": 3, "reads": 1}
 
 
 def fixed(**parts):
@@ -195,24 +183,6 @@ def test_lightning_moves_a_model_there_and_back_and_resumes(tmp_path):
     assert_close(fit(DEVICE, max_epochs=2, resume=tmp_path / "checkpoints/last.ckpt"), expected)
 
 
-@pytest.mark.parametrize("loss", LOSSES)
-def test_within_an_epoch_lightning_never_waits_for_the_device(loss):
-    class Watch(lightning.Callback):
-        def on_train_batch_end(self, trainer, *others):
-            waits.append(standin.COUNTS["reads"] + standin.COUNTS["uploads"])
-
-    waits, quiet = (
-        [],
-        {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False},
-    )
-    trainer = lightning.Trainer(max_steps=6, callbacks=Watch(), **quiet, **placed(DEVICE))
-    module, data = HawkesModule(th.Hawkes(2), LOSSES[loss]()), HawkesDataModule(EVENTS, test=0.1)
-    trainer.fit(module, data)
-    assert waits == waits[:1] * 6
-    assert trainer.test(module, data, verbose=False)[0]["test_nll"] < 2
-    assert len(trainer.predict(module, data)[0]["intensity"]) == data.test.num_scored
-
-
 def numbers(answer):
     """Every number in an answer, wherever it lies."""
     if isinstance(answer, torch.nn.Module):
@@ -320,65 +290,124 @@ def test_every_kernel_and_loss(kernel, loss):
     assert_close(value_and_gradient(lambda: LOSSES[loss]()(model, events), model), expected)
 
 
-STATIC = [
-    *(f"{name}{pairs}" for name in ("exponential", "gaussian") for pairs in ("", "-pairs")),
-    *("delayed", "rayleigh", "triangular", "histogram", "exponential+gaussian"),
-]
+def test_the_chains_agree_with_the_cpus():
+    events = TWO_TYPES.simulate(60)
+    model = th.fit(th.Hawkes(2), events).model
+    expected, events = th.posterior(model, events, 200), events.to(DEVICE)
+    model.to(DEVICE)
+    found = th.posterior(model, events, 200)
+    for name, draws in expected.samples.items():
+        error = draws.std(0) * (2 / expected.diagnostics.effective_size) ** 0.5
+        assert ((found.samples[name].mean(0) - draws.mean(0)).abs() <= 4 * error).all(), name
+
+
+@pytest.mark.parametrize("first", ["cpu", DEVICE])
+def test_a_fit_resumes_on_another_device(first, tmp_path):
+    events, kept = TWO_TYPES.simulate(400), th.Checkpoint(tmp_path / "state", every=0)
+    expected = estimates(th.fit(th.Hawkes(2), events).model)
+    for device, limit in ((first, 2), ("cpu" if first == DEVICE else DEVICE, 50)):
+        model, trainer = th.Hawkes(2).to(device), trainers.Newton(max_iterations=limit)
+        result = th.fit(model, events.to(device), trainer, checkpoint=kept)
+    assert result.converged
+    assert_close(estimates(model).cpu(), expected, rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize(
-    ("loss", "kernel", "parts"),
+    ("loss", "kernel", "is_replayed"),
     [
-        *((loss, kernel, {}) for loss in ("stratified-lse", "stratified-nll") for kernel in STATIC),
-        *((loss, kernel, {}) for loss in ("lse", "nll") for kernel in STATIC[:4]),
-        ("stratified-lse", "exponential", {"impact": "exponential"}),
-        ("stratified-nll", "power", {"impact": "power", "baseline": "periodic"}),
-        ("nll", "exponential", {"num_types": 64}),
+        ("stratified-lse", kernels.Exponential, True),
+        ("stratified-nll", kernels.Gaussian, True),
+        ("stratified-nll", kernels.Gamma, False),  # whose table needs the host
     ],
 )
-def test_a_step_of_the_triton_code_mixes_no_devices_and_never_waits(
-    loss, kernel, parts, monkeypatch
+def test_a_replayed_step_draws_fresh_samples_and_trains_alike(
+    loss, kernel, is_replayed, monkeypatch
 ):
-    pytest.importorskip("triton")
-    model = random_model(kernel, **{"num_types": 2, "components": 1, **parts})
-    events, loss, twin = awkward_events(model.num_types), LOSSES[loss](), LOSSES[loss]()
-    expected = [value_and_gradient(lambda: twin(model, events), model) for _ in range(2)][1]
-    model, events = model.to(DEVICE), events.to(DEVICE)
-    loss(model, events)
-    standin.run_triton(monkeypatch)
-    with counting() as counts:
-        value = loss(model, events)
-        slopes = torch.autograd.grad(value, list(model.parameters()))
-    assert counts["programs"] > 0
-    assert not backends.FAULTS
-    assert (counts["reads"], counts["uploads"]) == (0, 0)
-    assert_close(torch.cat([own.flatten() for own in (value, *slopes)]).cpu(), expected)
+    def fit(device):
+        options = {"max_epochs": 2, "steps_per_epoch": 5, "enable_progress_bar": False}
+        trainer = trainers.Lightning(LOSSES[loss](), **options, **placed(device))
+        return th.fit(th.Hawkes(2, kernel()), TWO_TYPES.simulate(400), trainer)
+
+    expected = fit("cpu")
+    if not HAS_GPU:
+        record_graphs(monkeypatch)
+    replays, record = [], graphs.record
+
+    def watched(step, device):
+        replays.append(mock.Mock(wraps=record(step, device)))
+        return replays[-1]
+
+    monkeypatch.setattr(graphs, "record", watched)
+    found = fit(DEVICE)
+    assert [own.call_count for own in replays] == [11] * is_replayed
+    assert (found.device, found.model.device.type) == (DEVICE, "cpu")
+    assert_close(estimates(found.model), estimates(expected.model))
+    assert found.history == pytest.approx(expected.history)
 
 
-@pytest.mark.parametrize("name", ["default plain", "default gaussian", "lightning stratified-lse"])
-def test_where_triton_cannot_compile_a_fit_goes_on_after_one_warning(name, monkeypatch):
-    def fail(*arguments, **constants):
-        raise RuntimeError("PassManager::run failed")
-
-    pytest.importorskip("triton")
-    (parts, trainer), cpu = FITS[name], torch.device("cpu")
-    expected = estimates(th.fit(MODELS[parts](), EVENTS, trainer(cpu)).model)
-    standin.run_triton(monkeypatch)
-    monkeypatch.setattr("triton.runtime.interpreter.InterpretedFunction.run", fail)
-    with pytest.warns(UserWarning, match="PassManager.*uses the CPU.*doctor") as caught:
-        model = th.fit(MODELS[parts]().to(DEVICE), EVENTS.to(DEVICE), trainer(DEVICE)).model
-    assert sum("Triton" in str(own.message) for own in caught) == 1
-    assert len(backends.FAULTS) > 1
-    assert_close(estimates(model).cpu(), expected, rtol=1e-3, atol=0)
-    monkeypatch.setenv(backends.VARIABLE, "triton")
-    with pytest.raises(backends.LaunchFailed, match="PassManager"):
-        model(EVENTS.to(DEVICE))
+@pytest.mark.parametrize("wrong", [2, torch.nan, torch.inf])
+def test_a_graph_that_replays_wrongly_is_dropped(wrong, monkeypatch):
+    if not HAS_GPU:
+        record_graphs(monkeypatch)
+    monkeypatch.setattr(graphs, "record", lambda step, device: lambda: [wrong * x for x in step()])
+    model, events = copy.deepcopy(TWO_TYPES).to(DEVICE), TWO_TYPES.simulate(400).to(DEVICE)
+    samplers = [LOSSES["stratified-lse"]().sampler(events) for _ in range(2)]
+    with pytest.warns(UserWarning, match="replay differs"):
+        found = graphs.Replayed(samplers[0]).total(model)
+    assert found.item() == samplers[1].total(model).item()
 
 
-def test_the_doctor_checks_the_triton_code_on_the_device(monkeypatch, capsys):
-    pytest.importorskip("triton")
-    standin.run_triton(monkeypatch)
-    with counting() as counts:
-        assert main(["doctor", f"device={DEVICE}"]) == 0, capsys.readouterr().out
-    assert counts["programs"] > 100
-    assert "device standin:0" in capsys.readouterr().out
+SIMULATED = [
+    "exponential-pairs",
+    "gaussian",
+    "gamma",
+    "cutoff",
+    "histogram",
+    "exponential+gaussian",
+]
+
+
+@pytest.mark.parametrize("kernel", SIMULATED)
+def test_events_that_are_simulated_on_the_device_have_the_models_law(kernel):
+    """By time rescaling, which shares nothing with the simulation."""
+    model = random_model(kernel, 2, baseline="periodic")
+    history, there = model.simulate(30, sequences=2), copy.deepcopy(model).to(DEVICE)
+    events, parents = there.simulate(4000, history=history, sequences=3, return_parents=True)
+    events, parents = events.to("cpu"), parents.cpu()
+    assert (events.num_sequences, len(events) - events.num_scored) == (6, 3 * len(history))
+    assert stats.kstest(torch.cat(th.residuals(model, events)).numpy(), "expon").pvalue > 1e-3
+    (children,) = (parents >= 0).nonzero(as_tuple=True)
+    assert (events.times[parents[children]] < events.times[children]).all()
+    assert events.sequence_ids[parents[children]].equal(events.sequence_ids[children])
+    expected = th.background_probabilities(model, events)[events.scored].sum().item()
+    assert events.num_scored - len(children) == pytest.approx(expected, abs=4 * expected**0.5)
+
+
+def test_a_forecast_on_the_device_has_the_cpus_law():
+    events, found = TWO_TYPES.simulate(50), []
+    for device in ("cpu", DEVICE):
+        model = copy.deepcopy(TWO_TYPES).to(device)
+        found.append(th.forecast(model, events.to(device), 2.0, 20_000).counts.sum(1).numpy())
+    assert not np.array_equal(*found)
+    assert stats.ks_2samp(*found).pvalue > 1e-3
+
+
+def test_an_explosion_on_the_device_is_refused():
+    with pytest.raises(ValueError, match="explodes"):
+        th.Hawkes(1, None, 10.0, 1.5).to(DEVICE).simulate(1000, max_events=200_000)
+
+
+@pytest.mark.parametrize("is_marked", [False, True])
+def test_the_rkhs_trainer_gathers_on_the_device(is_marked, monkeypatch):
+    events = TWO_TYPES.simulate(400, sequences=2).window(5, 400)
+    events, found = events.replace(times=events.times.round(decimals=2)), []
+    events = events.replace(marks={"size": events.times.cos()})
+    monkeypatch.setattr(on_device, "LEAST_BATCH", 17)  # so that the two ways take turns
+    monkeypatch.setattr(on_device, "gather", gather := mock.Mock(wraps=on_device.gather))
+    for device in ("cpu", DEVICE):
+        impact = th.marks.RKHS("size", points=3) if is_marked else None
+        model = th.Hawkes(2, kernels.RKHS(2.005, points=9), impact=impact).to(device)
+        result = th.fit(model, events.to(device), trainers.RKHS(epochs=2))
+        found.append((model.adjacency.values.cpu(), torch.tensor(result.history)))
+    assert gather.call_count > 10
+    assert_close(*found, rtol=1e-6, atol=1e-8)
