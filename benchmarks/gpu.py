@@ -17,9 +17,9 @@ import torch
 
 import torchhawkes as th
 from benchmarks.timing import seconds
-from torchhawkes.doctor import examining
-from torchhawkes.doctor.cases import CASES
-from torchhawkes.progress import progress
+from torchhawkes.cli.doctor import examining
+from torchhawkes.cli.doctor.cases import CASES
+from torchhawkes.runtime.progress import progress
 
 Work = Callable[[], object]
 REPEATS, PATIENCE = 20, 2.0  # a job is timed so often, or for so many seconds

@@ -11,7 +11,7 @@ from torch import distributions
 import torchhawkes as th
 from benchmarks.seeds import SEEDS, TRUTHS, over_seeds, share, simulated
 from benchmarks.timing import Row, duration
-from torchhawkes.analysis.uncertainty import current_values
+from torchhawkes.analysis.inference.uncertainty import current_values
 from torchhawkes.studies import scenarios
 
 DRAWS = 400

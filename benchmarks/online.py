@@ -89,7 +89,7 @@ def memory() -> Row:
 
 def ridgecrest(folder: Path, name: str) -> Row:
     """Fitted to the first four fifths of the events, and scored on the rest."""
-    from torchhawkes.analysis.selection import split
+    from torchhawkes.analysis.search.selection import split
 
     train, test = split(th.read_events(folder / "ridgecrest.csv", marks=["mag"]))
     if name == "ETAS":

@@ -9,8 +9,8 @@ import torchhawkes as th
 from benchmarks import processes
 from benchmarks.processes import DECAY
 from benchmarks.timing import Row, duration, peak_megabytes, race, seconds
+from torchhawkes.core.parameters import learned
 from torchhawkes.kernels import Exponential
-from torchhawkes.parameters import learned
 
 
 def likelihood(num_types: int, size: float, device: str) -> Row:

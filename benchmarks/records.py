@@ -12,8 +12,8 @@ from scipy import stats
 
 import torchhawkes as th
 from benchmarks.timing import Row, duration, race
+from torchhawkes.core.parameters import quantities
 from torchhawkes.kernels import Exponential, Gaussian, PowerLaw
-from torchhawkes.parameters import quantities
 
 # The paper gives no decays for its sum of exponentials. These span a day's tenth to a month.
 MALARIA = {

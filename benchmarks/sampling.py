@@ -10,10 +10,10 @@ import torch
 import torchhawkes as th
 from benchmarks import processes
 from benchmarks.timing import Row, duration, race, seconds
+from torchhawkes.core.parameters import quantities
 from torchhawkes.losses import StratifiedLSE, StratifiedNLL
 from torchhawkes.losses.stratified.least_squares import PairSampler
 from torchhawkes.ops import Allotment, Drawn
-from torchhawkes.parameters import quantities
 
 DRAWS = 300
 

@@ -21,9 +21,9 @@ import torch
 import torchhawkes as th
 from benchmarks import processes
 from benchmarks.timing import Row, duration, peak_megabytes, race, seconds
+from torchhawkes.core.parameters import learned
 from torchhawkes.kernels import RKHS
 from torchhawkes.optim.admm import consensus
-from torchhawkes.parameters import learned
 
 TYPES, CHUNK = 10, 5e6
 WORK = ("convert", "LBFGS", "MM", "RKHS", "Lightning")

@@ -6,7 +6,7 @@ from torch import nn
 
 import torchhawkes as th
 from torchhawkes import kernels
-from torchhawkes.parameters import quantities
+from torchhawkes.core.parameters import quantities
 
 KERNELS = ["exponential", "exponential-pairs", "gaussian", "gaussian-pairs"]
 EVERY_KERNEL = [

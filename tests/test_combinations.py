@@ -13,7 +13,7 @@ from tests.examples import network
 from torchhawkes import kernels
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.studies.censoring import censor
-from torchhawkes.trainers.serving import features
+from torchhawkes.trainers.capabilities import features
 
 TEXT = (Path(__file__).parents[1] / "docs/combinations.md").read_text()
 HEAD, _, *ROWS = (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import torchhawkes as th
-from torchhawkes.packing import pack, unpack
+from torchhawkes.runtime.packing import pack, unpack
 from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
 
 MODEL = th.Hawkes(2, th.kernels.Gamma(2.0, 3.0), [0.3, 0.4], 0.2)

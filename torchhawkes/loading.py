@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchhawkes.models import Hawkes, storage
 from torchhawkes.models.conversions import model as conversions
-from torchhawkes.nn import model as sequence_model
+from torchhawkes.nn.sequence import model as sequence_model
 
 
 def load(path: str | os.PathLike[str], modules: nn.Module | list[nn.Module] | None = None) -> Any:

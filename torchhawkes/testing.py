@@ -10,7 +10,9 @@ from typing import Any
 import torch
 from torch.testing import assert_close
 
-from torchhawkes.analysis import goodness_of_fit
+from torchhawkes.analysis.diagnostics.goodness import goodness_of_fit
+from torchhawkes.core.parameters import learned
+from torchhawkes.core.parts import Part
 from torchhawkes.data import Events
 from torchhawkes.kernels import RKHS
 from torchhawkes.loading import load
@@ -18,8 +20,6 @@ from torchhawkes.losses import LSE
 from torchhawkes.models import Hawkes
 from torchhawkes.models.storage import KINDS
 from torchhawkes.optim.flat import Flat
-from torchhawkes.parameters import learned
-from torchhawkes.parts import Part
 from torchhawkes.trainers import LBFGS, fit
 
 NUM_TYPES, NUM_EVENTS = 2, 400

@@ -9,9 +9,9 @@ import torch
 from omegaconf import DictConfig
 
 import torchhawkes as th
-from torchhawkes.analysis import budget
-from torchhawkes.checks import within_device_memory
+from torchhawkes.analysis.inference import budget
 from torchhawkes.cli import devices, main
+from torchhawkes.core.checks import within_device_memory
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import pytest
 
 from tests.ops.test_contract import Recorder
 from torchhawkes.cli import main
-from torchhawkes.doctor import cases, examining
+from torchhawkes.cli.doctor import cases, examining
 from torchhawkes.ops import backends, cpu
 from torchhawkes.ops.registration import OPS
 

@@ -18,8 +18,8 @@ import torchhawkes as th
 from tests.examples import TWO_TYPES
 from tests.processes import wait_for
 from tests.trainers.test_resuming import signal_at, usual_handlers  # noqa: F401
-from torchhawkes import progress
 from torchhawkes.cli import folders, main, results
+from torchhawkes.runtime import progress
 from torchhawkes.trainers.lightning.module import HawkesModule
 from torchhawkes.trainers.lightning.neural import SequenceModule
 

@@ -274,7 +274,7 @@ def test_a_sequence_models_answers(options, tmp_path):
 
 
 def test_conversions():
-    from torchhawkes.analysis import scenarios
+    from torchhawkes.studies import scenarios
 
     clicks = scenarios.campaign(rate=30).simulate(14, features=scenarios.CAMPAIGN_FEATURES)
     here, there = (th.fit(th.Conversions().to(own), clicks).model for own in ("cpu", DEVICE))

@@ -22,7 +22,7 @@ from torchhawkes.kernels import (
     Triangular,
 )
 from torchhawkes.kernels.forms import Form
-from torchhawkes.kernels.overlaps import Rule, correlations
+from torchhawkes.kernels.numerics.overlaps import Rule, correlations
 from torchhawkes.ops import Pairs
 
 KERNELS = {

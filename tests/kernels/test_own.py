@@ -6,10 +6,10 @@ from torch import exp, nn
 
 import torchhawkes as th
 from tests.examples import awkward_events, network
+from torchhawkes.core.parameters import Positive
 from torchhawkes.kernels import Custom, Gamma, Parametric, Tabulated
 from torchhawkes.kernels.forms import Form
 from torchhawkes.ops import formula
-from torchhawkes.parameters import Positive
 
 LOSSES = (th.losses.NLL(), th.losses.LSE())
 

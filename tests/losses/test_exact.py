@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torchhawkes as th
 from tests import oracles
 from tests.examples import EVERY_KERNEL, KERNELS, awkward_events, random_model, value_and_gradient
-from torchhawkes.parameters import learned
+from torchhawkes.core.parameters import learned
 
 PARTS = [
     ("exponential", "periodic", "exponential"),

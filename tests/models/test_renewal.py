@@ -10,8 +10,8 @@ from scipy.integrate import quad
 import torchhawkes as th
 from benchmarks import fields
 from torchhawkes import kernels
+from torchhawkes.core.parameters import quantities
 from torchhawkes.models.renewal import lag_weights
-from torchhawkes.parameters import quantities
 
 BINNED = th.trainers.Newton(th.losses.BinnedNLL())
 LAWS = {

@@ -11,7 +11,7 @@ import torch
 
 import torchhawkes as th
 from tests.examples import EVERY_KERNEL, KERNELS, awkward_events, random_model
-from torchhawkes.parameters import learned
+from torchhawkes.core.parameters import learned
 
 STORED = Path(__file__).parents[1] / "stored"
 

@@ -365,8 +365,8 @@ def test_bad_options(options, message):
 def test_tiles_of_logits_change_nothing(monkeypatch):
     head, batch, _ = case("factored")
     whole = head(*batch, reduction="none")
-    monkeypatch.setattr("torchhawkes.nn.chunks.LOGITS_AT_ONCE", 15)
-    monkeypatch.setattr("torchhawkes.nn.chunks.LEAST_ROWS", 1)
+    monkeypatch.setattr("torchhawkes.nn.head.chunks.LOGITS_AT_ONCE", 15)
+    monkeypatch.setattr("torchhawkes.nn.head.chunks.LEAST_ROWS", 1)
     assert_close(head(*batch, reduction="none"), whole)
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import torchhawkes as th
 from benchmarks.gap_laws import LAWS, simulate
-from torchhawkes.nn import binning
+from torchhawkes.nn.head import binning
 
 
 def started(events):

@@ -21,7 +21,7 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 import torchhawkes as th
 from tests.examples import KERNELS, awkward_events, random_model
 from tests.nn.batches import padded
-from torchhawkes.doctor.cases import CASES, Cases
+from torchhawkes.cli.doctor.cases import CASES, Cases
 from torchhawkes.nn import functional as F
 from torchhawkes.ops import backends, cpu, gpu, pairs
 from torchhawkes.ops.gpu.runtime import NVIDIA_OPTIONS

@@ -10,9 +10,9 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from tests import left_open
+from torchhawkes.core.parameters import quantities
 from torchhawkes.kernels import Exponential, Gaussian
 from torchhawkes.losses import LSE, NLL, StratifiedLSE, StratifiedNLL
-from torchhawkes.parameters import quantities
 from torchhawkes.trainers import LBFGS, ConvergenceWarning, Lightning
 from torchhawkes.trainers.lightning.checkpoints import KEY, load_checkpoint
 from torchhawkes.trainers.lightning.data import HawkesDataModule

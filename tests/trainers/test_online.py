@@ -10,10 +10,10 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from torchhawkes import kernels
-from torchhawkes.ops.cpu.stream import project
 from torchhawkes.optim import reproducing
 from torchhawkes.studies import scenarios
 from torchhawkes.trainers import DMD, OGD, RKHS
+from torchhawkes.trainers.online.compiled import project
 
 BELL = th.Hawkes(2, kernels.Gaussian(1.5, 0.4), [0.5, 0.2], [[0.3, 0], [0.6, 0]])
 REGION = (0, 10, 0, 8)

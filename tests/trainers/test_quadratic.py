@@ -4,9 +4,9 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from tests.examples import awkward_events, random_model
+from torchhawkes.core.parameters import learned
 from torchhawkes.kernels import Exponential
 from torchhawkes.losses import LSE
-from torchhawkes.parameters import learned
 from torchhawkes.trainers import LBFGS, QP
 
 

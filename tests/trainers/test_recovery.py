@@ -9,9 +9,9 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 import torchhawkes as th
 from torchhawkes import kernels
 from torchhawkes.cli.models import Network
+from torchhawkes.core.parameters import learned
 from torchhawkes.kernels import Exponential, Gaussian
 from torchhawkes.losses import LSE, NLL
-from torchhawkes.parameters import learned
 from torchhawkes.trainers import LBFGS, QP
 
 CASES = {

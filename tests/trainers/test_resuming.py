@@ -14,8 +14,9 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from tests.examples import TWO_TYPES, estimates
-from torchhawkes import files, interrupts, kernels, trainers
+from torchhawkes import kernels, trainers
 from torchhawkes.losses import StratifiedLSE
+from torchhawkes.runtime import files, signals
 from torchhawkes.studies.censoring import censor
 from torchhawkes.trainers import checkpoint, fingerprints
 from torchhawkes.trainers.lightning import callbacks
@@ -139,7 +140,7 @@ ONE_SHOT = {
         1,
     ),
 }
-ENDINGS = {signal.SIGTERM: interrupts.Terminated, signal.SIGINT: KeyboardInterrupt}
+ENDINGS = {signal.SIGTERM: signals.Terminated, signal.SIGINT: KeyboardInterrupt}
 
 
 def signal_at(monkeypatch, owner, method, call, number):

@@ -8,8 +8,9 @@ import sys
 import warnings
 from typing import Any
 
-from torchhawkes import __version__, interrupts
+from torchhawkes import __version__
 from torchhawkes.cli.memory import within_memory
+from torchhawkes.runtime import signals
 
 COMMANDS = {
     "fit": "fit a model, with Hydra overrides: torchhawkes fit data.path=events.csv out=run",
@@ -42,7 +43,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise ValueError(f"{command!r} is not a command. Use one of {', '.join(COMMANDS)}.")
-        with warnings.catch_warnings(), interrupts.raising(), within_memory():
+        with warnings.catch_warnings(), signals.raising(), within_memory():
             warnings.showwarning = functools.partial(_show_warning, set())
             warnings.filterwarnings("ignore", ".*register_new_resolver")  # by an older Hydra
             importlib.import_module(f"{__name__}.commands.{command}").main(rest)
@@ -54,7 +55,7 @@ def main(arguments: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
-    except interrupts.Terminated:
+    except signals.Terminated:
         print("terminated", file=sys.stderr)
         return 143
     except MemoryError:

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchhawkes import analysis
-from torchhawkes.analysis import budget, cascades
-from torchhawkes.analysis.posterior.sampling import posterior
-from torchhawkes.analysis.tables import aligned, write_table
+import torchhawkes as th
+from torchhawkes.analysis.forecast import cascades
+from torchhawkes.analysis.inference import budget
+from torchhawkes.analysis.inference.posterior.sampling import posterior
+from torchhawkes.analysis.inference.tables import aligned, write_table
 from torchhawkes.data import Events, units
 from torchhawkes.models import Hawkes
 
@@ -32,7 +33,7 @@ def of_the_field(model: Hawkes, events: Any, folder: Path) -> cascades.FinalSize
 def _final_sizes(model: Hawkes, events: Events, path: Path) -> cascades.FinalSize:
     is_drawn = len(events) < FEW_EVENTS and not budget.against_posterior(model, events)
     source = posterior(model, events, cascades.MAX_DRAWS) if is_drawn else model
-    found = analysis.final_size(source, events, budget.futures(events))
+    found = th.final_size(source, events, budget.futures(events))
     low, median, high = found.quantile([0.1, 0.5, 0.9])
     columns = {"seen": found.seen, "mean": found.mean, "q0.1": low, "q0.5": median, "q0.9": high}
     columns["extinction"] = found.extinction
@@ -43,7 +44,7 @@ def _final_sizes(model: Hawkes, events: Events, path: Path) -> cascades.FinalSiz
 
 
 def _reproduction(model: Hawkes, events: Any, path: Path) -> None:
-    write_table(table := analysis.reproduction_number(model, events), path)
+    write_table(table := th.reproduction_number(model, events), path)
     if model.num_types > 1:
         busiest = events.counts.argsort(descending=True)[:LATEST_SHOWN]
         shown = table.tail(model.num_types)[busiest.tolist()]

@@ -7,7 +7,7 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from torchhawkes.checks import require_float64
+from torchhawkes.core.checks import require_float64
 from torchhawkes.data import Events, Store
 from torchhawkes.models import Hawkes
 from torchhawkes.ops import backend_name

@@ -8,8 +8,8 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from torchhawkes import files
 from torchhawkes.cli import configured
+from torchhawkes.runtime import files
 
 UNFINISHED = ".unfinished"
 FORECAST = ("forecast.csv", "forecast.png", "backtest.csv")

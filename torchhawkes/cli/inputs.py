@@ -7,7 +7,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
 from torchhawkes.cli.configured import build
-from torchhawkes.files import is_leader
+from torchhawkes.runtime.files import is_leader
 
 READER_DEFAULTS: tuple[Any, ...] = (None, [], "time", "day", "count", "error")
 
@@ -82,7 +82,7 @@ def from_file(
 
     A ``fitted`` model supplies the unit, the types and the origin.
     """
-    from torchhawkes.cli import understood
+    from torchhawkes.cli import file_summary
     from torchhawkes.cli.models import require_no_options
     from torchhawkes.data.store.store_files import is_store
 
@@ -117,9 +117,9 @@ def from_file(
     read = _with_marks(path, options, given, lacking)
     found = read.events
     if is_leader():
-        print(understood.line(read), flush=True)
+        print(file_summary.line(read), flush=True)
     if has_cells:
-        from torchhawkes.analysis.cells import as_types
+        from torchhawkes.analysis.report.cells import as_types
 
         found = as_types(found, **cells)
     if not (found.is_coarse and (found.given_resolution or rounding != "down")):

@@ -18,10 +18,10 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchhawkes import interrupts
 from torchhawkes.cli import folders, sweeps
 from torchhawkes.cli.arguments import lenient_argparse, prepared
 from torchhawkes.cli.memory import within_memory
+from torchhawkes.runtime import signals
 
 Run = Callable[[DictConfig, Path], float | None]
 
@@ -89,7 +89,7 @@ class _Job:
                 importlib.import_module(name)
             except ImportError as error:
                 raise ValueError(f"imports: {error}. Put its folder on PYTHONPATH.") from None
-        with interrupts.unmasked(), within_memory():
+        with signals.unmasked(), within_memory():
             return self.run(config, folder)
 
     def _in_sweep(self, config: DictConfig, folder: Path) -> float:

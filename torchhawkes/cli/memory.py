@@ -10,7 +10,7 @@ def within_memory() -> Iterator[None]:
     try:
         yield
     except RuntimeError:
-        from torchhawkes.checks import within_device_memory
+        from torchhawkes.core.checks import within_device_memory
 
         with within_device_memory():
             raise

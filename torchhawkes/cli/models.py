@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.core.checks import positive_number, whole_number
 from torchhawkes.data.readers.dialect import Wanted
 from torchhawkes.data.readers.reading import reading_options
 from torchhawkes.kernels import Kernel, Sum

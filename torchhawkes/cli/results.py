@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchhawkes import analysis
-from torchhawkes.analysis import budget, edge_list, group_table, metrics, write_table
-from torchhawkes.analysis.criteria import degrees_of_freedom
-from torchhawkes.analysis.reporting import estimates
-from torchhawkes.analysis.reporting.page import describe
+import torchhawkes as th
+from torchhawkes.analysis.diagnostics import metrics
+from torchhawkes.analysis.inference import budget
+from torchhawkes.analysis.inference.criteria import degrees_of_freedom
+from torchhawkes.analysis.inference.tables import edge_list, group_table, write_table
+from torchhawkes.analysis.report import estimates
+from torchhawkes.analysis.report.page import describe
 from torchhawkes.cli import answers, folders
 from torchhawkes.cli.models import MODEL
 from torchhawkes.data import Bins, Events, Store
 from torchhawkes.data.events import SCORED
-from torchhawkes.files import write_whole
 from torchhawkes.models import Hawkes
+from torchhawkes.runtime.files import write_whole
 from torchhawkes.trainers import FitResult, Trainer
 from torchhawkes.trainers.mcem.rounding import completed, is_rounded
 
@@ -125,7 +127,7 @@ def report(
             if errors is not None and isinstance(events, Events) and is_exact
             else None
         )
-        judged = analysis.report(
+        judged = th.report(
             result,
             events,
             folder / REPORT,
@@ -143,8 +145,8 @@ def report(
 def _declustered(model: Hawkes, events: Events) -> Any:
     """The scored events, each with its probability of being background."""
     marks = {name: own for name, own in events.marks.items() if name != SCORED}
-    marks["background_probability"] = analysis.background_probabilities(model, events)
-    return analysis.event_table(events.replace(marks=marks).keep(events.scored))
+    marks["background_probability"] = th.background_probabilities(model, events)
+    return th.event_table(events.replace(marks=marks).keep(events.scored))
 
 
 def is_first_rank() -> bool:

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchhawkes.files import write_whole
+from torchhawkes.runtime.files import write_whole
 
 RECORD, TABLE, BEST = "run.json", "runs.csv", "best.yaml"
 REFUSED = ".refused"
@@ -41,7 +41,7 @@ def conclude(folder: Path) -> list[str]:
     """Write and print the table, and name the best run. Returns what went wrong in each."""
     import polars as pl
 
-    from torchhawkes.analysis import write_table
+    from torchhawkes.analysis.inference.tables import write_table
 
     runs = sorted(folder.glob(f"*/{RECORD}"), key=lambda path: (len(path.parent.name), path))
     records = {path.parent.name: _read(path) for path in runs}
@@ -96,7 +96,7 @@ def _choose(folder: Path, rows: list[dict[str, Any]], summaries: dict[str, Any])
 
 
 def _as_text(rows: list[dict[str, Any]]) -> str:
-    from torchhawkes.analysis.tables import aligned
+    from torchhawkes.analysis.inference.tables import aligned
 
     def cell(name: str, value: Any) -> str:
         if name == "error":

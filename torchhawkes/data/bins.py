@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import units
 from torchhawkes.data.events import Events
 

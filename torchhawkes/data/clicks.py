@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from torchhawkes.accepted import ArrayLike, Values
-from torchhawkes.checks import as_numpy, finite_number, require, whole_number
+from torchhawkes.core.checks import as_numpy, finite_number, require, whole_number
+from torchhawkes.core.typing import ArrayLike, Values
 from torchhawkes.data.columns import column, number_column
 from torchhawkes.data.counts import Array
 from torchhawkes.data.events import Events

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes.checks import as_numpy, finite_array, require, whole_number
+from torchhawkes.core.checks import as_numpy, finite_array, require, whole_number
 
 MAX_TYPES = 1_000_000
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import as_numpy, finite_array, positive_number, require
+from torchhawkes.core.checks import as_numpy, finite_array, positive_number, require
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data.bins import SLACK, Bins
 from torchhawkes.data.events import Events
 

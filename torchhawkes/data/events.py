@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.caching import cached_property, lasting
-from torchhawkes.checks import as_numpy, require_float64, within_device_memory
+from torchhawkes.core.caching import cached_property, lasting
+from torchhawkes.core.checks import as_numpy, require_float64, within_device_memory
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data.columns import default_names, encode_types, number_column
 from torchhawkes.data.grids import FEWEST_TIES, ROUNDING, checked_resolution, find_tick
 from torchhawkes.data.windows import ZERO, checked_windows, in_order, require_known

@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from torchhawkes.forks import State
+from torchhawkes.runtime.forks import State
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchhawkes.checks import finite_number
+from torchhawkes.core.checks import finite_number
 
 # A time's rounding error, as a share of it. What is this near to an edge lies on the edge.
 # Otherwise rounding would choose the side, and differently in each unit of time.

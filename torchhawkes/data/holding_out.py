@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchhawkes.checks import finite_number, whole_number
+from torchhawkes.core.checks import finite_number, whole_number
 from torchhawkes.data.bins import Bins
 from torchhawkes.data.store.store import Store
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes.checks import finite_array, require, whole_number
+from torchhawkes.core.checks import finite_array, require, whole_number
 from torchhawkes.data.columns import label_column
 
 LEAST_SEQUENCES, LEAST_BIAS = 5, 0.02  # to refuse windows that the events chose

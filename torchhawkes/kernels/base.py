@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.caching import lasting
-from torchhawkes.checks import OutOfRange
+from torchhawkes.core.caching import lasting
+from torchhawkes.core.checks import OutOfRange
+from torchhawkes.core.parameters import Quantity, Role
+from torchhawkes.core.parts import Part
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.forms import Form, Table
 from torchhawkes.kernels.tabulation import Panels, find_panels
-from torchhawkes.parameters import Quantity, Role
-from torchhawkes.parts import Part
 
 Indices = NDArray[np.int64]
 

@@ -7,14 +7,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import (
+from torchhawkes.core.checks import (
     OutOfRange,
     finite_array,
     positive_number,
     require,
     whole_number,
 )
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.base import Indices, Kernel, flat
 from torchhawkes.kernels.forms import NODE_WEIGHTS, ORDER, Table

@@ -7,13 +7,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, exp, where
 
-from torchhawkes.accepted import ArrayLike
+from torchhawkes.core.parameters import Onset
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels.exponential import KNOTS
 from torchhawkes.kernels.forms import Form, folded
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import Formula, formula
-from torchhawkes.parameters import Onset
 
 
 class DelayedExponential(Parametric):

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, distributions
 from torch.distributions import constraints
 
+from torchhawkes.core.parameters import Onset, Quantity
 from torchhawkes.kernels.parametric import Learn, Parameter, Parametric
-from torchhawkes.parameters import Onset, Quantity
 
 Law = type[distributions.Distribution]
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor, exp
 
-from torchhawkes.accepted import ArrayLike
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels.forms import Form
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import formula
 from torchhawkes.ops.formulas import fading

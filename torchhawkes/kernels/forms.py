@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.checks import as_numpy, require_memory
+from torchhawkes.core.checks import as_numpy, require_memory
 from torchhawkes.ops import Formula, Terms, formula
 from torchhawkes.ops.formulas import constant
 from torchhawkes.ops.reference import find_panels

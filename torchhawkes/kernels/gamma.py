@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from scipy.special import gammaln
 from torch import Tensor, exp, log, where
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import OutOfRange, as_numpy
+from torchhawkes.core.checks import OutOfRange, as_numpy
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.base import Kernel, flat
 from torchhawkes.kernels.exponential import Exponential
 from torchhawkes.kernels.forms import Form, Table
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import formula
 

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from torch import Tensor, erf, exp, where
 from torch.special import erfcx
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import require
+from torchhawkes.core.checks import require
+from torchhawkes.core.parameters import Delay
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels.base import flat
 from torchhawkes.kernels.forms import Form
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape, paired
 from torchhawkes.ops import formula
-from torchhawkes.parameters import Delay
 
 # Further below zero, the mass that is left is too small a difference of error functions.
 LEAST_MEAN_IN_STDS = -3.0

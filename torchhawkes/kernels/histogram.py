@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, where
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import finite_array, positive_number, require, whole_number
+from torchhawkes.core.checks import finite_array, positive_number, require, whole_number
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels.base import Block, Indices, Kernel, flat
 from torchhawkes.kernels.forms import ORDER, Form, Table
 from torchhawkes.ops import formula

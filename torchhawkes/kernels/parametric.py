@@ -11,16 +11,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import as_numpy, whole_between
-from torchhawkes.kernels import forms, scaling
+from torchhawkes.core.checks import as_numpy, whole_between
+from torchhawkes.core.parameters import Logarithm, Positive, Quantity, Role
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike
+from torchhawkes.kernels import forms
 from torchhawkes.kernels.base import Block, Indices, Kernel, flat
 from torchhawkes.kernels.forms import Form, Table
-from torchhawkes.kernels.lags import Hints
-from torchhawkes.kernels.on_host import OnHost
+from torchhawkes.kernels.numerics import scaling
+from torchhawkes.kernels.numerics.lags import Hints
+from torchhawkes.kernels.numerics.on_host import OnHost
 from torchhawkes.ops import Formula
-from torchhawkes.parameters import Logarithm, Positive, Quantity, Role
-from torchhawkes.parts import Natural
 
 Shape = tuple[Tensor, ...]  # a kernel's parameters in natural units, in the constructor's order
 Learn = bool | Sequence[str]

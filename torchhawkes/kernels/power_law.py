@@ -10,14 +10,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, exp, log, where
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import as_numpy, finite_array, positive_number, require
+from torchhawkes.core.checks import as_numpy, finite_array, positive_number, require
+from torchhawkes.core.parameters import Positive
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels.base import Indices, flat
 from torchhawkes.kernels.forms import Form
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import formula
-from torchhawkes.parameters import Positive
 
 EXPONENTS = (1e-3, 50.0)
 LONGEST = 1e30  # a window, in offsets, that stands for all time

@@ -7,13 +7,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, erf, exp, where
 
-from torchhawkes.accepted import ArrayLike
+from torchhawkes.core.parameters import NonNegative
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels.base import flat
 from torchhawkes.kernels.forms import Form
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import formula
-from torchhawkes.parameters import NonNegative
 
 KNOTS = (0, 1, 2.2, 3.5, 5, 6.6, 8.4)  # in scales after the delay
 

@@ -6,7 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import Check, one_of, optional, positive_number, whole_between, whole_number
+from torchhawkes.core.checks import (
+    Check,
+    one_of,
+    optional,
+    positive_number,
+    whole_between,
+    whole_number,
+)
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.base import flat
 from torchhawkes.kernels.custom import Tabulated

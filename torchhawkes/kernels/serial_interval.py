@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import as_numpy, finite_array, positive_number, require
+from torchhawkes.core.checks import as_numpy, finite_array, positive_number, require
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels.base import Indices, Kernel, flat
 from torchhawkes.kernels.forms import Table
 from torchhawkes.kernels.histogram import MAX_BINS, Histogram

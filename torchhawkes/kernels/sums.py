@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels.base import Block, Indices, Kernel, flat
 from torchhawkes.kernels.forms import Form, Table
 

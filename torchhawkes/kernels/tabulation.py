@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import OutOfRange
+from torchhawkes.core.checks import OutOfRange
 from torchhawkes.kernels import forms
 
 OCTAVES = 200  # the mass is looked for between 2^-200 and 2^200

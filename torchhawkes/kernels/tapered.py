@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, exp, log
 
-from torchhawkes.checks import require_memory
+from torchhawkes.core.checks import require_memory
 from torchhawkes.kernels.forms import Form
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.kernels.parametric import Parameter, Parametric, Shape
 from torchhawkes.kernels.power_law import EXPONENTS, power_expansion
 from torchhawkes.ops import formula

@@ -8,12 +8,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, where
 
-from torchhawkes.accepted import ArrayLike
+from torchhawkes.core.parameters import NonNegative
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels.forms import Form
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.kernels.parametric import Learn, Parameter, Parametric, Shape
 from torchhawkes.ops import formula
-from torchhawkes.parameters import NonNegative
 
 
 class Triangular(Parametric):

@@ -1,5 +1,6 @@
 """Losses: ``loss(model, events)`` is a scalar tensor."""
 
+from torchhawkes.losses import penalties  # noqa: F401
 from torchhawkes.losses.exact import LSE, NLL, BinnedNLL, Loss
 from torchhawkes.losses.stratified import StratifiedLSE, StratifiedNLL
 

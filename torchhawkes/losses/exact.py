@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.checks import one_of, positive_number
+from torchhawkes.core.checks import one_of, positive_number
 from torchhawkes.data import Bins, Counts, Data, Events, Totals
 from torchhawkes.data.counts import as_bins
 from torchhawkes.losses.lag_statistics import LagStatistics, LagSum

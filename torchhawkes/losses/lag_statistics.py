@@ -15,12 +15,12 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchhawkes import ops
-from torchhawkes.caching import lasting
-from torchhawkes.checks import OutOfRange, require_memory
+from torchhawkes.core.caching import lasting
+from torchhawkes.core.checks import OutOfRange, require_memory
 from torchhawkes.data import Events
 from torchhawkes.kernels import forms
 from torchhawkes.kernels.forms import ORDER, Table, table_terms
-from torchhawkes.kernels.overlaps import correlations
+from torchhawkes.kernels.numerics.overlaps import correlations
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models.responses.window import Response, pairs_of
 from torchhawkes.ops import Queries

@@ -9,7 +9,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import finite_number
+from torchhawkes.core.checks import finite_number
 from torchhawkes.models.adjacency import Adjacency
 
 _NORMS = ("l1", "l2", "group", "nuclear")

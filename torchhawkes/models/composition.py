@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.accepted import ArrayLike, ArrayOrModule
-from torchhawkes.checks import (
+from torchhawkes.core.checks import (
     Check,
     as_numpy,
     finite_array,
@@ -21,13 +20,15 @@ from torchhawkes.checks import (
     require,
     whole_number,
 )
+from torchhawkes.core.state import Stateful
+from torchhawkes.core.typing import ArrayLike, ArrayOrModule
 from torchhawkes.data import Events
 from torchhawkes.data.columns import default_names
 from torchhawkes.data.counts import as_bins
 from torchhawkes.kernels import Custom, Exponential, Kernel
+from torchhawkes.kernels.numerics.truncated import conditioned
+from torchhawkes.kernels.numerics.validation import verify
 from torchhawkes.kernels.sums import summands
-from torchhawkes.kernels.truncated import conditioned
-from torchhawkes.kernels.verifying import verify
 from torchhawkes.models.adjacency import Adjacency, Dense
 from torchhawkes.models.adjacency.base import radius_of, require_dense_memory
 from torchhawkes.models.baselines import Baseline, Constant
@@ -35,7 +36,6 @@ from torchhawkes.models.counting import Counting
 from torchhawkes.models.marks import Impact
 from torchhawkes.models.space import Space
 from torchhawkes.models.surfaces import Surface
-from torchhawkes.state import Stateful
 
 MAX_DENSE_TYPES = 500  # for which the branching matrix of a network is formed unasked
 

@@ -6,8 +6,8 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import finite_array, within_device_memory
+from torchhawkes.core.checks import finite_array, within_device_memory
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Bins, Counts, Data, Events, Store
 from torchhawkes.data.columns import default_names
 from torchhawkes.data.counts import as_bins
@@ -17,7 +17,7 @@ from torchhawkes.models.counting import Poisson
 from torchhawkes.models.responses.window import Response
 from torchhawkes.models.simulation import bins as by_bins
 from torchhawkes.models.simulation import generations
-from torchhawkes.models.suiting import one_sequence, require_suited
+from torchhawkes.models.validation import one_sequence, require_suited
 from torchhawkes.ops.precision import without_autocast
 
 

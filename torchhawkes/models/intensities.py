@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
-from torchhawkes.kernels.truncated import conditioned
+from torchhawkes.kernels.numerics.truncated import conditioned
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.responses import picking, rectified, window
 from torchhawkes.models.responses.network import NetworkResponse

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhawkes.checks import OutOfRange
+from torchhawkes.core.checks import OutOfRange
 from torchhawkes.data import Bins, Events
 from torchhawkes.data.bins import SLACK
 from torchhawkes.kernels import Kernel
-from torchhawkes.kernels.truncated import conditioned
+from torchhawkes.kernels.numerics.truncated import conditioned
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.counting import Counting, Poisson
 from torchhawkes.models.counting.base import weekdays

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor, nn
 
 from torchhawkes import kernels
-from torchhawkes.checks import finite_array
-from torchhawkes.files import require_version, write_whole
+from torchhawkes.core.checks import finite_array
+from torchhawkes.core.parameters import Supplied, quantities
+from torchhawkes.core.parts import DEFINED, Part
 from torchhawkes.models import baselines, counting, marks, space
 from torchhawkes.models.adjacency import Adjacency
 from torchhawkes.models.composition import Composition
-from torchhawkes.packing import is_plain, pack, require_intact, unpack, with_checksum
-from torchhawkes.parameters import Supplied, quantities
-from torchhawkes.parts import DEFINED, Part
+from torchhawkes.runtime.files import require_version, write_whole
+from torchhawkes.runtime.packing import is_plain, pack, require_intact, unpack, with_checksum
 
 FORMAT_VERSION = 6
 _KEY = "torchhawkes"

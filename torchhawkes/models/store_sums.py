@@ -9,7 +9,7 @@ from torch import Tensor
 from torchhawkes.data import Data, Events, Store
 from torchhawkes.models.composition import Composition
 from torchhawkes.ops.transforms import with_known_gradients
-from torchhawkes.progress import progress
+from torchhawkes.runtime.progress import progress
 
 
 def total(model: Composition, data: Data, term: Callable[[Any, Events], Tensor]) -> Tensor:

@@ -12,11 +12,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import finite_array, require, whole_between
+from torchhawkes.core.checks import finite_array, require, whole_between
+from torchhawkes.core.parameters import Role, quantities
+from torchhawkes.core.state import Stateful
 from torchhawkes.data import Events
 from torchhawkes.models.adjacency.base import Draw, children_by_row
-from torchhawkes.parameters import Role, quantities
-from torchhawkes.state import Stateful
 
 MAX_NODES = 64
 

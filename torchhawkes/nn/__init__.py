@@ -1,13 +1,13 @@
 """Exact point-process losses for neural sequence models."""
 
 from torchhawkes.nn import functional
-from torchhawkes.nn.batches import Batch, MarkedBatch, Sequences, collate
-from torchhawkes.nn.encoders import GRU, Transformer
-from torchhawkes.nn.head import HawkesHead
-from torchhawkes.nn.model import SequenceModel
-from torchhawkes.nn.next_event import NextEvent
-from torchhawkes.nn.rounding import RoundingWarning
-from torchhawkes.nn.state import HeadState
+from torchhawkes.nn.batches.collation import Batch, MarkedBatch, Sequences, collate
+from torchhawkes.nn.batches.rounding import RoundingWarning
+from torchhawkes.nn.head.module import HawkesHead
+from torchhawkes.nn.head.next_event import NextEvent
+from torchhawkes.nn.head.state import HeadState
+from torchhawkes.nn.sequence.encoders import GRU, Transformer
+from torchhawkes.nn.sequence.model import SequenceModel
 
 __all__ = [
     "GRU",

@@ -8,7 +8,7 @@ from torch.library import custom_op
 from torch.nn.functional import pad
 
 from torchhawkes import ops
-from torchhawkes.nn.padded import Padded, refuse, shaped
+from torchhawkes.nn.batches.padded import Padded, refuse, shaped
 
 __all__ = ["least_squares", "log_likelihood"]
 

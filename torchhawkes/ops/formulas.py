@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import exp
 
-from torchhawkes.ops import slopes
+from torchhawkes.ops import derivatives
 
 MAX_PARAMETERS = 8
 
@@ -49,7 +49,7 @@ class Formula:
         one, own = torch.ones((), dtype=torch.float64, device="cpu"), self.function
         if isinstance(own(one, one, one, [one] * MAX_PARAMETERS), tuple):
             return own
-        source = slopes.source_with_slopes(own, MAX_PARAMETERS)
+        source = derivatives.source_with_slopes(own, MAX_PARAMETERS)
         path = f"<{self.name}>"  # both compilers read the source from here
         linecache.cache[path] = (len(source), None, source.splitlines(keepends=True), path)
         names = {"__name__": own.__module__}

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, library
 
-from torchhawkes.caching import is_transformed
+from torchhawkes.core.caching import is_transformed
 from torchhawkes.ops.backends import run_op
 from torchhawkes.ops.transforms import first_order, refuse_second, transformable
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhawkes.caching import is_transformed
+from torchhawkes.core.caching import is_transformed
 from torchhawkes.data import Events
 from torchhawkes.ops import reference
 from torchhawkes.ops.backends import wants_reference

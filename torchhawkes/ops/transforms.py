@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.utils._pytree import tree_map
 
-from torchhawkes.caching import is_transformed
+from torchhawkes.core.caching import is_transformed
 
 
 def refuse_second(ctx: Any = None, *grads: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
 
 Array: TypeAlias = Any  # of either library
 

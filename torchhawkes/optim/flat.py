@@ -10,10 +10,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
+from torchhawkes.core.parameters import Described, Role
 from torchhawkes.optim import Vector
 from torchhawkes.optim.arrays import Array, placed
-from torchhawkes.parameters import Described, Role
 
 
 class Flat:

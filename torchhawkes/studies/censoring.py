@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchhawkes.checks import as_numpy, finite_number, positive_number, require_memory
+from torchhawkes.core.checks import as_numpy, finite_number, positive_number, require_memory
 from torchhawkes.data import Counts, Events
 from torchhawkes.data.counts import Array
 from torchhawkes.models import Hawkes

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchhawkes.analysis import metrics, plots
-from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.analysis.diagnostics import metrics
+from torchhawkes.analysis.report import plots
+from torchhawkes.core.checks import positive_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.kernels import Exponential, Histogram
 from torchhawkes.models import Hawkes
-from torchhawkes.progress import progress
+from torchhawkes.runtime.progress import progress
 from torchhawkes.trainers import (
     QP,
     ConvergenceWarning,

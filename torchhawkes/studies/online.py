@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from torchhawkes.analysis import plots
-from torchhawkes.analysis.metrics import l1_error
-from torchhawkes.checks import whole_number
+from torchhawkes.analysis.diagnostics.metrics import l1_error
+from torchhawkes.analysis.report import plots
+from torchhawkes.core.checks import whole_number
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
-from torchhawkes.progress import progress
+from torchhawkes.runtime.progress import progress
 from torchhawkes.trainers import RKHS, Stream
 
 

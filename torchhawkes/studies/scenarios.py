@@ -6,8 +6,8 @@ The two networks have planted groups, after the scenarios of Tran (2015, section
 import numpy as np
 import torch
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.core.checks import positive_number, whole_number
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.kernels import RKHS, Exponential
 from torchhawkes.models import Conversions, Hawkes
 from torchhawkes.models.adjacency import Community

@@ -1,9 +1,10 @@
 """Estimators. Each goes through `fit`, changes the model in place, and reports the same way."""
 
-from torchhawkes.checks import WorkerLost
+from torchhawkes.core.checks import WorkerLost
 from torchhawkes.trainers.admm import ADMM
 from torchhawkes.trainers.auto import Auto
 from torchhawkes.trainers.base import Trainer
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.conversions.trainers import ConversionMM, DelayedFeedback, Logistic
 from torchhawkes.trainers.cumulants import Cumulants
@@ -26,7 +27,6 @@ from torchhawkes.trainers.results import (
     Status,
 )
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import Feature
 from torchhawkes.trainers.variational import Variational
 from torchhawkes.trainers.wiener_hopf import WienerHopf
 

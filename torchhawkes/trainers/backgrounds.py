@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Data, Events
 from torchhawkes.models import Hawkes, intensities
 

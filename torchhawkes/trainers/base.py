@@ -4,16 +4,16 @@ import contextlib
 import re
 from typing import Any, ClassVar
 
-from torchhawkes import interrupts
 from torchhawkes.data import Bins, Clicks, Counts, Events, Store
 from torchhawkes.losses import NLL, BinnedNLL, Loss
 from torchhawkes.losses.exact import LeastSquares
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Conversions, Hawkes
+from torchhawkes.runtime import signals
+from torchhawkes.trainers.capabilities import HOLDABLE, NEEDS, Feature, features
 from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.results import FitResult
 from torchhawkes.trainers.running import Ended, Run, Stop
-from torchhawkes.trainers.serving import HOLDABLE, NEEDS, Feature, features
 
 _WRONG_DATA = {
     Bins: "cannot fit counts by their bins",
@@ -154,7 +154,7 @@ class Trainer:
             run = stack.enter_context(contextlib.closing(Run(self, model, events)))
             if self.checkpoint is not None:
                 stack.enter_context(self.checkpoint.owned())
-                stack.enter_context(interrupts.put_off())
+                stack.enter_context(signals.put_off())
             try:
                 run.end(stop := self.iterate(model, events, run))
             except Ended as ended:

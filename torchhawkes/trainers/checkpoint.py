@@ -15,9 +15,9 @@ import safetensors
 import torch
 from numpy.typing import NDArray
 
-from torchhawkes import files, interrupts
-from torchhawkes.checks import as_numpy, finite_number
-from torchhawkes.packing import pack, unpack
+from torchhawkes.core.checks import as_numpy, finite_number
+from torchhawkes.runtime import files, signals
+from torchhawkes.runtime.packing import pack, unpack
 from torchhawkes.trainers.fingerprints import described, require_same, settings, subject
 
 FORMAT_VERSION = 2
@@ -101,14 +101,14 @@ class Saver:
     def is_due(self) -> bool:
         if self.checkpoint is None:
             return False
-        return interrupts.is_pending() or time.monotonic() - self.written >= self.checkpoint.every
+        return signals.is_pending() or time.monotonic() - self.written >= self.checkpoint.every
 
     def save(self, state: State) -> None:
         assert self.checkpoint is not None
         entry = {"version": FORMAT_VERSION, "identity": self.identity, "state": state}
         files.write_whole(self.checkpoint.path, pack(entry, checked=True))
         self.written = time.monotonic()
-        interrupts.honour()
+        signals.honour()
 
     def end(self, ending: State) -> None:
         """Add the result. The last state stays, for a fit that goes on under other limits."""

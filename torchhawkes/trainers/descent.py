@@ -5,14 +5,14 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.core.checks import positive_number, whole_number
+from torchhawkes.core.parameters import Role
 from torchhawkes.data import Bins, Data, Events, Store
 from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.optim.arrays import Array
 from torchhawkes.optim.newton import Position
-from torchhawkes.parameters import Role
 from torchhawkes.trainers.backgrounds import relearn_background
 from torchhawkes.trainers.base import Trainer, checked_loss, checked_penalty
 from torchhawkes.trainers.checkpoint import Journal

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
+from torchhawkes.core.parameters import quantities
+from torchhawkes.core.state import Stateful
 from torchhawkes.data import Bins, Clicks, Counts, Store
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.parameters import quantities
-from torchhawkes.state import Stateful
 
 # These may differ between a fit and its continuation.
 LIMITS = ("max_iterations", "tolerance", "progress", "timeout", "checkpoint")

@@ -5,7 +5,7 @@ import os
 
 import torch
 
-from torchhawkes.checks import within_device_memory
+from torchhawkes.core.checks import within_device_memory
 from torchhawkes.data import Bins, Clicks, Counts, Events, Store
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Conversions, Hawkes, renewal

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from torchhawkes.optim import Vector
+from torchhawkes.trainers.capabilities import UNPENALISED, Feature
 from torchhawkes.trainers.descent import TRUST, Descent, Position, Record
 from torchhawkes.trainers.objective import Objective
-from torchhawkes.trainers.serving import UNPENALISED, Feature
 
 
 class LBFGS(Descent):

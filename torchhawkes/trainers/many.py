@@ -13,11 +13,11 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchhawkes.checks import whole_number
+from torchhawkes.core.checks import whole_number
 from torchhawkes.data import Counts, Events
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.progress import progress
+from torchhawkes.runtime.progress import progress
 from torchhawkes.trainers.base import Trainer
 from torchhawkes.trainers.fitting import fit
 from torchhawkes.trainers.results import ConvergenceWarning, FitResult

@@ -11,7 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import OutOfRange, as_numpy
+from torchhawkes.core.checks import OutOfRange, as_numpy
+from torchhawkes.core.parameters import Described, Role, learned, searched
 from torchhawkes.data import Data, Store, Totals
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
@@ -20,7 +21,6 @@ from torchhawkes.optim import Vector
 from torchhawkes.optim.arrays import Array, library, numbers
 from torchhawkes.optim.compass import compass
 from torchhawkes.optim.flat import Flat, joined
-from torchhawkes.parameters import Described, Role, learned, searched
 from torchhawkes.trainers.checkpoint import Journal, Saver
 
 PROBE = 1e-4

@@ -8,9 +8,9 @@ import torch
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.optim import Vector
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.descent import TRUST, Descent, Position, Record
 from torchhawkes.trainers.objective import Objective
-from torchhawkes.trainers.serving import Feature
 
 GROWTH, LEAST_PACE = 1.1, 1e-14
 

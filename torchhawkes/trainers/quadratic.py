@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.losses import LSE, Loss
 from torchhawkes.losses.penalties import Penalty
@@ -14,8 +14,8 @@ from torchhawkes.models import Hawkes, intensities
 from torchhawkes.models.baselines import FLOOR
 from torchhawkes.models.responses.picking import response
 from torchhawkes.trainers.base import Trainer, checked_loss, checked_penalty
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import Feature
 
 Array = NDArray[np.float64]
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from torchhawkes.core.state import snapshot
 from torchhawkes.data import Events
-from torchhawkes.progress import progress
-from torchhawkes.state import snapshot
+from torchhawkes.runtime.progress import progress
 from torchhawkes.trainers.checkpoint import Saver, State
 from torchhawkes.trainers.results import Status
 

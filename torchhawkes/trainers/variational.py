@@ -9,17 +9,17 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy, whole_number
+from torchhawkes.core.checks import as_numpy, whole_number
 from torchhawkes.data import Events
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, intensities, starts
 from torchhawkes.models.starts import groups
 from torchhawkes.optim import Vector
-from torchhawkes.optim.ascent import Point
+from torchhawkes.optim.accelerated_mm import Point
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.mm.surrogate import Surrogate
 from torchhawkes.trainers.mm.trainer import MM
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import Feature
 
 TRIAL_ITERATIONS = 25
 

@@ -4,15 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import require_memory
+from torchhawkes.core.checks import require_memory
 from torchhawkes.data import Events
 from torchhawkes.kernels import forms
 from torchhawkes.losses.lag_statistics import LagStatistics
 from torchhawkes.models import Hawkes
 from torchhawkes.models.baselines import FLOOR
 from torchhawkes.trainers.base import Trainer
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import Feature
 
 TICKS_IN_A_BIN, MOST_TIED = 5, 0.05
 

@@ -10,7 +10,7 @@ from scipy import stats
 import torchhawkes as th
 from torchhawkes.kernels import Exponential
 from torchhawkes.models.simulation import generations, queue
-from torchhawkes.ops.cpu.queue import fill
+from torchhawkes.models.simulation.queue_loop import fill
 
 DECAYS = np.array([0.5, 6.0])
 

@@ -7,8 +7,8 @@ from torch.testing import assert_close
 import torchhawkes as th
 from tests import oracles
 from tests.examples import value_and_gradient
+from torchhawkes.core.parameters import quantities
 from torchhawkes.kernels import Exponential
-from torchhawkes.parameters import quantities
 
 REGION, GRID = (0, 4, -1, 2), [[1.0, 2.0], [3.0, 2.0]]
 

@@ -15,7 +15,7 @@ def main(arguments: list[str]) -> None:
 
 
 def run(config: DictConfig, folder: Path) -> None:
-    from torchhawkes.analysis.reporting.page import describe
+    from torchhawkes.analysis.report.page import describe
 
     if config.data.path is None:
         raise ValueError("There is nothing to convert. Pass data.path=events.csv.")

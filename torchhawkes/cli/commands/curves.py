@@ -16,7 +16,7 @@ def main(arguments: list[str]) -> None:
 
 
 def run(config: DictConfig, folder: Path) -> None:
-    from torchhawkes.files import write_whole
+    from torchhawkes.runtime.files import write_whole
     from torchhawkes.studies import curves
 
     configured.require_new(config, folder / "curves.csv")

@@ -21,10 +21,9 @@ def main(arguments: list[str]) -> None:
     keys = key_values(arguments, device="auto", events="0" if is_interpreted else "100000")
     import torch
 
-    from torchhawkes import doctor
-    from torchhawkes.analysis.tables import aligned
-    from torchhawkes.cli import devices
-    from torchhawkes.doctor.examining import CHECKED_EVENTS
+    from torchhawkes.analysis.inference.tables import aligned
+    from torchhawkes.cli import devices, doctor
+    from torchhawkes.cli.doctor.examining import CHECKED_EVENTS
 
     count = _count(keys["events"], CHECKED_EVENTS)
     found = "cuda" if torch.cuda.is_available() else "cpu"

@@ -100,7 +100,7 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
     )
     running.finish(checkpoint)
     if config.cells.size is not None and result.model.adjacency.labels is not None:
-        from torchhawkes.analysis.cells import draw_groups
+        from torchhawkes.analysis.report.cells import draw_groups
 
         draw_groups(result.model, events, folder / "groups.png", config.cells.x, config.cells.y)
     return extra.get("held_out")

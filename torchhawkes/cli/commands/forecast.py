@@ -96,7 +96,7 @@ def _for_catalogues(config: DictConfig, ahead: Any, folder: Path) -> None:
 
 def _with_error(config: DictConfig, model: Any, data: Any) -> tuple[Any, str]:
     """The model's posterior, given the events of its fit. Or else the model, and the reason."""
-    from torchhawkes.analysis import budget
+    from torchhawkes.analysis.inference import budget
 
     if config.posterior not in (True, False, "auto"):
         raise ValueError(f"posterior={config.posterior} must be auto, true or false.")

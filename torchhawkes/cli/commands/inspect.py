@@ -10,7 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 import torchhawkes as th
-from torchhawkes.cli import folders, inputs, understood
+from torchhawkes.cli import file_summary, folders, inputs
 from torchhawkes.cli.arguments import quoted
 from torchhawkes.cli.launching import launch
 
@@ -28,7 +28,7 @@ def main(arguments: list[str]) -> None:
 
 def run(config: DictConfig, folder: Path) -> None:
     """Say how a file is read, so that a misread is seen before any fit."""
-    from torchhawkes.analysis.tables import aligned
+    from torchhawkes.analysis.inference.tables import aligned
 
     if config.data.path is None:
         raise ValueError("Name the file: torchhawkes inspect events.csv.")
@@ -81,7 +81,7 @@ def _read(
         f"{n} {table.name(n)[:40]!r}" if table.names else f"{n} ({table.first(n)[:20]!r})"
         for n in range(table.frame.width)
     ]
-    times = understood.time_columns(read).capitalize()[0] + understood.time_columns(read)[1:]
+    times = file_summary.time_columns(read).capitalize()[0] + file_summary.time_columns(read)[1:]
     times += f", as {events.unit}s." if events.unit else ", as plain numbers."
     times += " That is a guess, since no column is named 'time'." * bool(keys)
     if events.unit is None and EXCEL_DATES[0] < events.start <= events.end < EXCEL_DATES[1]:
@@ -110,7 +110,7 @@ def _shown(counts: th.Counts) -> tuple[Any, list[Any], list[str]]:
 
 
 def _facts(events: th.Events) -> list[tuple[str, str]]:
-    from torchhawkes.analysis.coverage import long_silences
+    from torchhawkes.analysis.diagnostics.coverage import long_silences
     from torchhawkes.data.units import moment
 
     order = events.counts.argsort(descending=True, stable=True).tolist()
@@ -120,7 +120,7 @@ def _facts(events: th.Events) -> list[tuple[str, str]]:
     )
     silences = [f"{moment(events, a)} to {moment(events, b)}" for a, b in long_silences(events)]
     return [
-        ("Span", understood.span(events) + understood.missing_sequences(events)),
+        ("Span", file_summary.span(events) + file_summary.missing_sequences(events)),
         (
             "Types",
             types
@@ -130,7 +130,7 @@ def _facts(events: th.Events) -> list[tuple[str, str]]:
         ("Ties", f"{events.tied_share:.1%} of the events share their time with an earlier one."),
         (
             "Resolution",
-            f"Rounded to {understood.resolution(events)}."
+            f"Rounded to {file_summary.resolution(events)}."
             if events.resolution
             else "No rounding was found.",
         ),

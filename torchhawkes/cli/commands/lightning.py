@@ -18,10 +18,10 @@ from lightning.pytorch.cli import (
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from torchhawkes import interrupts
-from torchhawkes.analysis import write_table
-from torchhawkes.checks import as_numpy, require_float64
+from torchhawkes.analysis.inference.tables import write_table
 from torchhawkes.cli import models, results
+from torchhawkes.core.checks import as_numpy, require_float64
+from torchhawkes.core.parameters import quantities
 from torchhawkes.data import Store, read_events
 from torchhawkes.data.store.store_files import is_store
 from torchhawkes.kernels import Kernel, Sum
@@ -31,7 +31,7 @@ from torchhawkes.models import Hawkes, marks
 from torchhawkes.models.adjacency import Adjacency
 from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.space import Space
-from torchhawkes.parameters import quantities
+from torchhawkes.runtime import signals
 from torchhawkes.trainers.lightning.building import (
     asks_for_float32,
     quiet_lightning,
@@ -243,7 +243,7 @@ class CommandLine(LightningCLI):
         return given
 
     def fit(self, **arguments: Any) -> None:
-        with interrupts.put_off():
+        with signals.put_off():
             self.trainer.fit(**arguments)
 
     def _parse_ckpt_path(self) -> None:

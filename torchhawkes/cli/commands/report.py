@@ -14,7 +14,7 @@ def main(arguments: list[str]) -> None:
 
 
 def run(config: DictConfig, folder: Path) -> None:
-    from torchhawkes.analysis import budget
+    from torchhawkes.analysis.inference import budget
     from torchhawkes.cli import results
 
     configured.require_new(config, folder / results.REPORT)

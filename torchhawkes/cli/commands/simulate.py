@@ -14,7 +14,7 @@ def main(arguments: list[str]) -> None:
 
 
 def run(config: DictConfig, folder: Path) -> None:
-    from torchhawkes.analysis.reporting.page import describe
+    from torchhawkes.analysis.report.page import describe
     from torchhawkes.cli import devices
 
     configured.require_new(config, path := folder / "events.csv")

@@ -8,10 +8,10 @@ import polars as pl
 from omegaconf import DictConfig
 
 import torchhawkes as th
-from torchhawkes.analysis import plots
-from torchhawkes.checks import whole_number
+from torchhawkes.analysis.report import plots
 from torchhawkes.cli import configured, inputs
-from torchhawkes.progress import progress
+from torchhawkes.core.checks import whole_number
+from torchhawkes.runtime.progress import progress
 from torchhawkes.studies import censoring
 from torchhawkes.trainers.mcem.imputation import check_method
 

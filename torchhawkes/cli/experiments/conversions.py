@@ -7,8 +7,8 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
-from torchhawkes.analysis import budget
-from torchhawkes.analysis.forecasting import ERROR
+from torchhawkes.analysis.forecast.forecasting import ERROR
+from torchhawkes.analysis.inference import budget
 from torchhawkes.cli import configured, results, running
 from torchhawkes.data.units import SECONDS
 from torchhawkes.studies import scenarios

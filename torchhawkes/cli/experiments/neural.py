@@ -10,8 +10,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 import torchhawkes as th
-from torchhawkes import interrupts
 from torchhawkes.cli import configured, devices, inputs, results, splits
+from torchhawkes.runtime import signals
 from torchhawkes.trainers.fingerprints import of_data
 from torchhawkes.trainers.lightning.building import build_trainer, quiet_lightning
 from torchhawkes.trainers.lightning.checkpoints import KEY, read_checkpoint
@@ -38,7 +38,7 @@ def run(config: DictConfig, folder: Path) -> None:
     resumed = None if resume is None else read_checkpoint(resume)
     data, truth = _data(config, batch_size)
     names = ("learning_rate", "weight_decay", "averaging", "patience")
-    with torch.random.fork_rng(), quiet_lightning(), interrupts.put_off():
+    with torch.random.fork_rng(), quiet_lightning(), signals.put_off():
         torch.manual_seed(config.seed)
         model = _model(config, data, truth is None, resumed)
         module = SequenceModule(model, **{name: options.pop(name) for name in names})

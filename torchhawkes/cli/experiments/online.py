@@ -8,8 +8,8 @@ import polars as pl
 from omegaconf import DictConfig
 
 import torchhawkes as th
-from torchhawkes.checks import whole_number
 from torchhawkes.cli import configured, inputs
+from torchhawkes.core.checks import whole_number
 from torchhawkes.studies import online
 
 

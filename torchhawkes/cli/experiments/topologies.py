@@ -6,9 +6,9 @@ import polars as pl
 from omegaconf import DictConfig
 
 import torchhawkes as th
-from torchhawkes.checks import whole_number
 from torchhawkes.cli import configured
-from torchhawkes.progress import progress
+from torchhawkes.core.checks import whole_number
+from torchhawkes.runtime.progress import progress
 from torchhawkes.studies import topologies
 
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from torchhawkes.accepted import PathOrFrame
+from torchhawkes.core.typing import PathOrFrame
 from torchhawkes.data.clicks import BITS, Clicks, checked_bits
 from torchhawkes.data.counts import Array
 from torchhawkes.data.fork_safety import fork_safe
 from torchhawkes.data.readers import reading
 from torchhawkes.data.readers.dialect import Column, Wanted, listed
 from torchhawkes.data.readers.reading import Bound
-from torchhawkes.progress import progress
+from torchhawkes.runtime.progress import progress
 
 
 @fork_safe

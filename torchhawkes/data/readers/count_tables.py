@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchhawkes.accepted import PathOrFrame
-from torchhawkes.checks import one_of, positive_number
+from torchhawkes.core.checks import one_of, positive_number
+from torchhawkes.core.typing import PathOrFrame
 from torchhawkes.data.counts import MAX_CELLS, Array, Counts, Rows, require_counts
 from torchhawkes.data.events import Events
 from torchhawkes.data.fork_safety import fork_safe

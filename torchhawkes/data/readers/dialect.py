@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from torchhawkes.checks import whole_number
+from torchhawkes.core.checks import whole_number
 
 Column = str | int
 

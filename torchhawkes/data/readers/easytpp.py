@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchhawkes.checks import require
+from torchhawkes.core.checks import require
 from torchhawkes.data.columns import encode_types, label_column, number_column
 from torchhawkes.data.events import Events
 from torchhawkes.data.readers import pickles

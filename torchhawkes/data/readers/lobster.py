@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes.checks import one_of, positive_number
+from torchhawkes.core.checks import one_of, positive_number
 from torchhawkes.data.events import Events
 from torchhawkes.data.fork_safety import fork_safe
 from torchhawkes.data.readers.dialect import Dialect, Wanted

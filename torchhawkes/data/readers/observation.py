@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from torchhawkes.checks import whole_number
+from torchhawkes.core.checks import whole_number
 from torchhawkes.data.readers import labels, sources
 from torchhawkes.data.readers.dialect import Column, Dialect, Wanted, listed
 from torchhawkes.data.readers.tables import Table

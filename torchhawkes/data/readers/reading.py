@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from torchhawkes.accepted import PathOrFrame
+from torchhawkes.core.typing import PathOrFrame
 from torchhawkes.data.events import Events
 from torchhawkes.data.fork_safety import fork_safe
 from torchhawkes.data.readers.dialect import Column, Dialect, Wanted, listed

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes.accepted import PathOrFrame
+from torchhawkes.core.typing import PathOrFrame
 from torchhawkes.data.fork_safety import fork_safe
 from torchhawkes.data.readers import reading
 from torchhawkes.data.readers.dialect import Column, listed
@@ -21,7 +21,7 @@ from torchhawkes.data.store.sorting import Rows
 from torchhawkes.data.store.store import Store
 from torchhawkes.data.totals import Ranges, widest
 from torchhawkes.data.windows import checked_windows
-from torchhawkes.progress import progress as bar_of
+from torchhawkes.runtime.progress import progress as bar_of
 
 if TYPE_CHECKING:  # polars is imported on use
     from torchhawkes.data.readers.observation import Observation

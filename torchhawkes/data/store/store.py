@@ -12,8 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.caching import cached_property
-from torchhawkes.checks import OutOfRange, as_numpy, finite_number, whole_number
+from torchhawkes.core.caching import cached_property
+from torchhawkes.core.checks import OutOfRange, as_numpy, finite_number, whole_number
 from torchhawkes.data.events import Events
 from torchhawkes.data.store import store_files
 from torchhawkes.data.store.store_files import Columns

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from torchhawkes.data.events import Events
 from torchhawkes.data.totals import Ranges
-from torchhawkes.files import TooNew, require_version
+from torchhawkes.runtime.files import TooNew, require_version
 
 FORMAT_VERSION = 2
 OBSERVED = ("start_was_given", "end_was_given", "given_resolution")  # as in `Events`

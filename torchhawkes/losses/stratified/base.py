@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.caching import lasting, plain, untraced
-from torchhawkes.checks import whole_number
+from torchhawkes.core.caching import lasting, plain, untraced
+from torchhawkes.core.checks import whole_number
 from torchhawkes.data import Data, Events
 from torchhawkes.losses.exact import Loss
 from torchhawkes.losses.stratified import singles

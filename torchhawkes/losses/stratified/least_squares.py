@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.checks import finite_number, whole_number
+from torchhawkes.core.checks import finite_number, whole_number
 from torchhawkes.data import Events
-from torchhawkes.kernels.overlaps import Rule
+from torchhawkes.kernels.numerics.overlaps import Rule
 from torchhawkes.losses.exact import LSE, LeastSquares, Loss
 from torchhawkes.losses.stratified.base import Sampler, Stratified
 from torchhawkes.losses.stratified.pairs import Allocation, PairStrata

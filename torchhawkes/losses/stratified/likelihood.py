@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import optional, whole_number
+from torchhawkes.core.checks import optional, whole_number
 from torchhawkes.data import Data, Events, Totals
 from torchhawkes.losses.exact import NLL, Loss
 from torchhawkes.losses.stratified import singles

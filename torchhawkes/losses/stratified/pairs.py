@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchhawkes import ops
-from torchhawkes.caching import update
+from torchhawkes.core.caching import update
 from torchhawkes.data import Events
 from torchhawkes.ops import Allotment, PairIndex
 from torchhawkes.ops.reference.sampling import shares

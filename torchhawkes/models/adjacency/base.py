@@ -9,11 +9,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy, require, require_memory
+from torchhawkes.core.checks import as_numpy, require, require_memory
+from torchhawkes.core.parameters import Quantity
+from torchhawkes.core.parts import Part
 from torchhawkes.data import Events
 from torchhawkes.ops import Edges
-from torchhawkes.parameters import Quantity
-from torchhawkes.parts import Part
 
 COPIES_IN_A_FIT = 12  # the values, their scales, gradients and an optimiser's moments
 

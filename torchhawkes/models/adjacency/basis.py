@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import whole_between
+from torchhawkes.core.checks import whole_between
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.models.adjacency.base import Adjacency, require_dense_memory
 from torchhawkes.models.adjacency.factored import factor
-from torchhawkes.parts import Natural
 
 MAX_SHAPES = 100
 

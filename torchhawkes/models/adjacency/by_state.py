@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import Check, as_numpy, finite_array, optional, require
+from torchhawkes.core.checks import Check, as_numpy, finite_array, optional, require
+from torchhawkes.core.parameters import NonNegative, Role
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Events
 from torchhawkes.data.marks import mark_column
 from torchhawkes.models.adjacency.base import Adjacency, require_dense_memory
 from torchhawkes.models.baselines.base import rising_times
-from torchhawkes.parameters import NonNegative, Role
-from torchhawkes.parts import Natural
 
 MAX_STATES, MOST_FOUND = 64, 12  # the second is for states that are left to the data
 

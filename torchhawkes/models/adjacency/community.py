@@ -5,13 +5,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import Check, finite_array, positive_number, require
+from torchhawkes.core.checks import Check, finite_array, positive_number, require
+from torchhawkes.core.parameters import NonNegative
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.models.adjacency.factored import Factored, factor, step_sizes
 from torchhawkes.models.adjacency.structured import Factors, Links, spread
 from torchhawkes.ops import Edges
-from torchhawkes.parameters import NonNegative
-from torchhawkes.parts import Natural
 
 
 class Community(Factored):

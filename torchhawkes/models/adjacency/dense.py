@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.accepted import ArrayLike, ArrayOrModule
-from torchhawkes.checks import as_numpy, finite_array, require
+from torchhawkes.core.checks import as_numpy, finite_array, require
+from torchhawkes.core.parameters import NonNegative, Quantity, Role, Supplied
+from torchhawkes.core.typing import ArrayLike, ArrayOrModule
 from torchhawkes.models.adjacency.base import Adjacency, require_dense_memory
-from torchhawkes.parameters import NonNegative, Quantity, Role, Supplied
 
 
 class Dense(Adjacency):

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import require_memory, whole_number
+from torchhawkes.core.checks import require_memory, whole_number
+from torchhawkes.core.parameters import NonNegative, Role
+from torchhawkes.core.parts import Natural
 from torchhawkes.models.adjacency.structured import Structured, spread
-from torchhawkes.parameters import NonNegative, Role
-from torchhawkes.parts import Natural
 
 COPIES_IN_A_FIT = 80  # the factors, their gradients and an optimiser's memory
 

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.models.adjacency.factored import Factored, factor, step_sizes
 from torchhawkes.models.adjacency.structured import Factors
-from torchhawkes.parts import Natural
 
 
 class LowRank(Factored):

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import (
+from torchhawkes.core.checks import (
     Check,
     as_numpy,
     finite_array,
@@ -15,13 +14,14 @@ from torchhawkes.checks import (
     positive_number,
     require,
 )
+from torchhawkes.core.parameters import NonNegative, Role
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Events
 from torchhawkes.models.adjacency.base import Adjacency, Draw, Indices, children_by_row
 from torchhawkes.models.baselines.base import rising_times
 from torchhawkes.models.baselines.segments import Segments
 from torchhawkes.models.baselines.smooth import STEPS, blend, blended, checked_span
-from torchhawkes.parameters import NonNegative, Role
-from torchhawkes.parts import Natural
 
 MAX_PIECES, MOST_CHOSEN = 5000, 200
 GENERATIONS, EVENTS_PER_PIECE = 3, 25  # in a piece whose length is left to the data

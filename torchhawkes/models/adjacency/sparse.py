@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import as_numpy, finite_array, require
+from torchhawkes.core.checks import as_numpy, finite_array, require
+from torchhawkes.core.parameters import NonNegative, Role
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.models.adjacency.structured import Links, Structured, spread
 from torchhawkes.ops import Edges
-from torchhawkes.parameters import NonNegative, Role
-from torchhawkes.parts import Natural
 
 
 class Sparse(Structured):

@@ -7,7 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
+from torchhawkes.core.parameters import Quantity
 from torchhawkes.models.adjacency.base import (
     Adjacency,
     Choice,
@@ -17,7 +18,6 @@ from torchhawkes.models.adjacency.base import (
     Links,
     require_dense_memory,
 )
-from torchhawkes.parameters import Quantity
 
 MAX_DIRECT_TYPES = 300  # for eigenvalues
 

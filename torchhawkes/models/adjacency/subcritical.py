@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import as_numpy, finite_number, optional
+from torchhawkes.core.checks import as_numpy, finite_number, optional
+from torchhawkes.core.parameters import NonNegative, Role
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.models.adjacency.base import Adjacency, require_dense_memory
-from torchhawkes.parameters import NonNegative, Role
-from torchhawkes.parts import Natural
 
 LEAST_SHARE = 1e-9  # with every share positive, the largest eigenvalue is smooth
 

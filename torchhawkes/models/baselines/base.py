@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.accepted import ArrayLike, ArrayOrModule
-from torchhawkes.caching import untraced
-from torchhawkes.checks import finite_array, require, whole_between
+from torchhawkes.core.caching import untraced
+from torchhawkes.core.checks import finite_array, require, whole_between
+from torchhawkes.core.parameters import NonNegative, Quantity, Role, Supplied
+from torchhawkes.core.parts import Natural, Part
+from torchhawkes.core.typing import ArrayLike, ArrayOrModule
 from torchhawkes.data import Events
 from torchhawkes.models.baselines.segments import Segments
-from torchhawkes.parameters import NonNegative, Quantity, Role, Supplied
-from torchhawkes.parts import Natural, Part
 
 # A fit keeps each rate above this share of its type's overall rate, so no event is impossible.
 FLOOR = 1e-10

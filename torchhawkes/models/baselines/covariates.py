@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike, ArrayOrModule
-from torchhawkes.checks import Check, finite_array
+from torchhawkes.core.checks import Check, finite_array
+from torchhawkes.core.parameters import Quantity
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike, ArrayOrModule
 from torchhawkes.data import Events, read_events, units
 from torchhawkes.models.baselines.base import Baseline, bind_by_type, rising_times
-from torchhawkes.parameters import Quantity
-from torchhawkes.parts import Natural
 
 
 class Covariates(Baseline):

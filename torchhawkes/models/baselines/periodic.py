@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayOrModule
-from torchhawkes.checks import Check, finite_number, positive_number
+from torchhawkes.core.checks import Check, finite_number, positive_number
+from torchhawkes.core.typing import ArrayOrModule
 from torchhawkes.models.baselines.base import Baseline, checked_levels
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike, ArrayOrModule
-from torchhawkes.checks import Check, optional
+from torchhawkes.core.checks import Check, optional
+from torchhawkes.core.typing import ArrayLike, ArrayOrModule
 from torchhawkes.models.baselines.base import Baseline, checked_levels, rising_times
 
 

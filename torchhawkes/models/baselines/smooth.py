@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike, ArrayOrModule
-from torchhawkes.checks import Check, finite_array, optional, whole_between
+from torchhawkes.core.checks import Check, finite_array, optional, whole_between
+from torchhawkes.core.parameters import Supplied
+from torchhawkes.core.typing import ArrayLike, ArrayOrModule
 from torchhawkes.data import Events
 from torchhawkes.models.baselines.base import Baseline
-from torchhawkes.parameters import Supplied
 
 STEPS = 16  # between two knots
 MAX_KNOTS = 5000

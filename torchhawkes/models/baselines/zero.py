@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import positive_number
+from torchhawkes.core.checks import positive_number
+from torchhawkes.core.parameters import Positive, Role
+from torchhawkes.core.parts import Natural
 from torchhawkes.data import Bins, Events
 from torchhawkes.models.baselines.constant import Constant
-from torchhawkes.parameters import Positive, Role
-from torchhawkes.parts import Natural
 
 
 class Zero(Constant):

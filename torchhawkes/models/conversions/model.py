@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchhawkes import files
-from torchhawkes.accepted import ArrayLike, Values
-from torchhawkes.checks import as_numpy, finite_array, finite_number, positive_number, require
+from torchhawkes.core.checks import as_numpy, finite_array, finite_number, positive_number, require
+from torchhawkes.core.state import Stateful
+from torchhawkes.core.typing import ArrayLike, Values
 from torchhawkes.data import Clicks
 from torchhawkes.data.clicks import BITS, checked_bits
 from torchhawkes.models import storage
 from torchhawkes.models.conversions import delays
 from torchhawkes.models.hawkes import Hawkes
-from torchhawkes.state import Stateful
+from torchhawkes.runtime import files
 
 FORMAT_VERSION = 1
 CLICKS_AT_ONCE = 1 << 17

@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import finite_array
+from torchhawkes.core.checks import finite_array
+from torchhawkes.core.parameters import NonNegative
+from torchhawkes.core.parts import Part
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Bins, Events, units
-from torchhawkes.parameters import NonNegative
-from torchhawkes.parts import Part
 
 DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 QUIETEST = 1e-6  # a day on which nothing is ever reported, beside the busiest

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import as_numpy, finite_number, optional
+from torchhawkes.core.checks import as_numpy, finite_number, optional
+from torchhawkes.core.parameters import NonNegative
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.models.counting.base import Array, Counting
-from torchhawkes.parameters import NonNegative
-from torchhawkes.parts import Natural
 
 LEAST_DISPERSION = 1e-6  # of its start
 

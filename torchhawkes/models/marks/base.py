@@ -10,12 +10,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import Check, finite_array, finite_number, optional, positive_number
+from torchhawkes.core.checks import Check, finite_array, finite_number, optional, positive_number
+from torchhawkes.core.parts import Part
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Events
 from torchhawkes.data.marks import mark_column
 from torchhawkes.ops import Sources
-from torchhawkes.parts import Part
 
 LAW_SIZE = 4096
 

@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.caching import plain
-from torchhawkes.checks import Check, OutOfRange, as_numpy, finite_number, one_of, optional
+from torchhawkes.core.caching import plain
+from torchhawkes.core.checks import Check, OutOfRange, as_numpy, finite_number, one_of, optional
+from torchhawkes.core.parameters import Quantity
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Events
 from torchhawkes.models.marks.base import Impact
 from torchhawkes.models.marks.magnitudes import (
@@ -23,8 +25,6 @@ from torchhawkes.models.marks.magnitudes import (
 )
 from torchhawkes.ops import Sources
 from torchhawkes.ops.formulas import fading
-from torchhawkes.parameters import Quantity
-from torchhawkes.parts import Natural
 
 
 class Exponential(Impact):

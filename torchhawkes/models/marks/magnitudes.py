@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import finite_array, finite_number, optional, positive_number
+from torchhawkes.core.checks import finite_array, finite_number, optional, positive_number
+from torchhawkes.core.typing import ArrayLike
 
 Array = NDArray[np.float64]
 

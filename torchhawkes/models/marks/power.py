@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy, positive_number, require
+from torchhawkes.core.checks import as_numpy, positive_number, require
 from torchhawkes.data import Events
 from torchhawkes.models.marks.exponential import Exponential
 

@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import Check, finite_number, optional
+from torchhawkes.core.checks import Check, finite_number, optional
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Events
 from torchhawkes.models.marks.exponential import Exponential
 from torchhawkes.models.surfaces import Surface

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.caching import lazy, plain, with_tensor
+from torchhawkes.core.caching import lazy, plain, with_tensor
 from torchhawkes.data import Events
 from torchhawkes.models.responses.gram import Gram
 from torchhawkes.models.responses.scan import Scan, interleave

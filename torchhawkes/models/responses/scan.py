@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.checks import require_memory
+from torchhawkes.core.checks import require_memory
 from torchhawkes.data import Events
 from torchhawkes.kernels.exponential import KNOTS
 from torchhawkes.models.responses.gram import Gram

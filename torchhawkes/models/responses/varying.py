@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchhawkes.caching import lazy
+from torchhawkes.core.caching import lazy
 from torchhawkes.data import Events
 from torchhawkes.kernels import Kernel
 from torchhawkes.models.adjacency import ByState, Reproduction

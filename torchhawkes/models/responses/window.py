@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.caching import is_transformed, lazy, with_tensor
-from torchhawkes.checks import require_memory
+from torchhawkes.core.caching import is_transformed, lazy, with_tensor
+from torchhawkes.core.checks import require_memory
 from torchhawkes.data import Events
 from torchhawkes.kernels import Kernel, forms
-from torchhawkes.kernels.overlaps import Rule
+from torchhawkes.kernels.numerics.overlaps import Rule
 from torchhawkes.models.baselines.segments import Segments
 from torchhawkes.models.responses.gram import Gram
 from torchhawkes.models.responses.scan import Scan, edges, tied_sum

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhawkes.checks import (
+from torchhawkes.core.checks import (
     as_numpy,
     finite_number,
     positive_number,

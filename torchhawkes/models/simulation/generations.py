@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy, finite_number, require_memory, whole_number
+from torchhawkes.core.checks import as_numpy, finite_number, require_memory, whole_number
 from torchhawkes.data import Events
 from torchhawkes.data.marks import mark_column
 from torchhawkes.kernels import forms
@@ -172,7 +172,7 @@ class _Simulation:
 
     def thinned(self, past: _Born, proposals: _Born, ahead: Events, steps: Segments) -> list[_Born]:
         """The new events of each sequence."""
-        from torchhawkes.ops.cpu.thin import thin
+        from torchhawkes.models.simulation.thinning import thin
 
         table, impact = self._ceilings(max(ahead.span, 1e-300)), self.model.impact
         marks, shares = np.ones((2, 1)) if impact is None else impact.distribution().numpy()

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.models.composition import Composition
 
@@ -48,11 +48,11 @@ def simulate(
         return None
     from scipy.special import pdtr
 
-    from torchhawkes.ops.cpu import queue
+    from torchhawkes.models.simulation import queue_loop
 
     litters = pdtr(np.arange(int(means.max() + 10 * means.max() ** 0.5) + 20), means[:, None])
     litters[:, -1] = 1
-    tables = queue.aliases(np.vstack([weights.reshape(len(rates), -1).T, rates]))
+    tables = queue_loop.aliases(np.vstack([weights.reshape(len(rates), -1).T, rates]))
     given = (rates.sum(), tuple(as_numpy(decays[0, 0]).tolist()), litters, tables, end)
     expected = torch.linalg.solve(
         torch.eye(len(rates)) - torch.tensor(weights.sum(-1)), torch.tensor(rates)
@@ -62,7 +62,7 @@ def simulate(
     while True:  # with more room, the same draws again, so that long paths are not disfavoured
         size = int(min(room, limit))
         drawn = (np.empty(size), np.zeros(size, np.int64), np.empty(size * with_parents, np.int64))
-        if queue.run(states.copy(), *given, drawn, offsets):
+        if queue_loop.run(states.copy(), *given, drawn, offsets):
             break
         if room >= limit:
             raise ValueError(f"The simulation passes max_events={limit}. Lower end, or raise that.")

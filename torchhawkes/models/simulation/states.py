@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes.checks import as_numpy, require_memory
+from torchhawkes.core.checks import as_numpy, require_memory
 from torchhawkes.data import Events
 from torchhawkes.models.composition import Composition
 
@@ -41,7 +41,7 @@ def simulate(
         background: The times, types and sequences of the events that nothing triggers.
         marked: Draws so many rows of any other marks, with their strengths.
     """
-    from torchhawkes.ops.cpu.switching import run
+    from torchhawkes.models.simulation.state_loop import run
 
     adjacency: Any = model.adjacency
     kernel, firsts = model.kernel, first(adjacency, rng, ahead.num_sequences)[0]

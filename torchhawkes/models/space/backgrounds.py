@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import (
+from torchhawkes.core.checks import (
     Check,
     finite_array,
     optional,
@@ -17,8 +16,9 @@ from torchhawkes.checks import (
     require,
     whole_between,
 )
+from torchhawkes.core.parts import Part
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.models.space.regions import KM_PER_DEGREE, Array, Outline
-from torchhawkes.parts import Part
 
 EVERYWHERE = 1e-4  # the share of a learned background that is uniform
 LEAST_DEGREES, LEAST_OF_SIDE = 0.05, 1 / 200
@@ -173,7 +173,7 @@ class Smoothed(Part):
 
     def density(self, outline: Outline, places: Array) -> Array:
         """With a mass of one in the region. It goes on outside."""
-        from torchhawkes.ops.cpu.places import bell_sum
+        from torchhawkes.models.space.geometry import bell_sum
 
         bells, masses, found = self._fitted(), self._masses(outline), np.empty(len(places))
         spots, centres = (outline.project(own) for own in (places, bells[:, :2]))
@@ -210,7 +210,7 @@ class Smoothed(Part):
 
     def _masses(self, outline: Outline) -> Array:
         """Each bell's within the region."""
-        from torchhawkes.ops.cpu.places import boundary_rule
+        from torchhawkes.models.space.geometry import boundary_rule
 
         bells, kept = self._fitted(), self._shares
         if kept is None or kept[0] is not outline or not np.array_equal(kept[1], bells[:, :3]):

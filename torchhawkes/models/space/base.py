@@ -16,17 +16,17 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchhawkes.accepted import ArrayOrModule, Region
-from torchhawkes.caching import with_tensor
-from torchhawkes.checks import Check, as_numpy, finite_number, one_of, optional
+from torchhawkes.core.caching import with_tensor
+from torchhawkes.core.checks import Check, as_numpy, finite_number, one_of, optional
+from torchhawkes.core.parameters import Bounded, Positive
+from torchhawkes.core.parts import Natural, Part
+from torchhawkes.core.typing import ArrayOrModule, Region
 from torchhawkes.data import Data, Events, Store
 from torchhawkes.data.marks import mark_column
 from torchhawkes.models.space import mistakes, regions
 from torchhawkes.models.space.addresses import find_repeats, find_rounding, unrounded
 from torchhawkes.models.space.backgrounds import Grid, Smoothed, checked_background
 from torchhawkes.ops import Sources
-from torchhawkes.parameters import Bounded, Positive
-from torchhawkes.parts import Natural, Part
 
 LEAST_SCALE = 0.3  # of the resolution. Below it, the scale would no longer change the response.
 GROWTH_STEPS = 3.0
@@ -264,7 +264,7 @@ class Space(Part, ABC):
         """
 
         def build() -> list[Tensor]:
-            from torchhawkes.ops.cpu.places import boundary_rule
+            from torchhawkes.models.space.geometry import boundary_rule
 
             outline = self.outline()
             found = boundary_rule(

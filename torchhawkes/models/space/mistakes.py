@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchhawkes.checks import require
+from torchhawkes.core.checks import require
 from torchhawkes.models.space.regions import Array, Outline, bounding_box
 
 

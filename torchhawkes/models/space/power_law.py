@@ -8,13 +8,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, exp, log
 
-from torchhawkes.caching import plain
+from torchhawkes.core.caching import plain
+from torchhawkes.core.parameters import Positive
+from torchhawkes.core.parts import Natural
 from torchhawkes.data import Events
 from torchhawkes.models.space.base import Space, optional_number
 from torchhawkes.ops import Sources, formula
 from torchhawkes.ops.tree import separation_for
-from torchhawkes.parameters import Positive
-from torchhawkes.parts import Natural
 
 
 class PowerLaw(Space):

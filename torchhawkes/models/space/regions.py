@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes.checks import as_numpy, finite_array
+from torchhawkes.core.checks import as_numpy, finite_array
 from torchhawkes.models.space import geojson
 
 KM_PER_DEGREE = 111.195

@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, where
 
-from torchhawkes.accepted import ArrayLike, ArrayOrModule, Region
-from torchhawkes.checks import Check, one_of, optional, positive_number
+from torchhawkes.core.checks import Check, one_of, optional, positive_number
+from torchhawkes.core.typing import ArrayLike, ArrayOrModule, Region
 from torchhawkes.data import Events
 from torchhawkes.kernels.rkhs import hat_masses
 from torchhawkes.models.space.base import Space

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Bins
 from torchhawkes.kernels import Parametric
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models import renewal
 from torchhawkes.models.baselines import Baseline

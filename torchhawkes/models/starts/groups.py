@@ -13,13 +13,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.kernels import Kernel
 from torchhawkes.models.adjacency.base import Factors, Links
 from torchhawkes.models.responses.network import triggered
 from torchhawkes.ops import Edges
-from torchhawkes.progress import progress
+from torchhawkes.runtime.progress import progress
 
 Array = NDArray[np.float64]
 

@@ -7,12 +7,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
+from torchhawkes.core.parameters import Role
 from torchhawkes.data import Events
 from torchhawkes.kernels import Parametric, forms
 from torchhawkes.models.responses.picking import response
 from torchhawkes.models.responses.window import Response
-from torchhawkes.parameters import Role
 
 SAMPLE_SIZE = 20_000
 

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchhawkes.core.parameters import Role, searched
 from torchhawkes.data import Events
 from torchhawkes.kernels import Exponential, Gaussian, Kernel, Parametric, forms
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.models.starts.profiles import SAMPLE_SIZE, Array, profiles, rough_response, sample
 from torchhawkes.optim.compass import compass
-from torchhawkes.parameters import Role, searched
 
 SHARES = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
 MAX_POLISHED = 8  # components

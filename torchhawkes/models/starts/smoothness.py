@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Events
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.models.baselines import Baseline
 from torchhawkes.optim import Vector, newton
-from torchhawkes.progress import progress
+from torchhawkes.runtime.progress import progress
 
 LADDER = (1, 2, 3, 5, 7, 11, 17, 26, 39, 59, 89, 133, 200)
 EVENTS_PER_KNOT = 25

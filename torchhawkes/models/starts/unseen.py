@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchhawkes.core.parameters import Described, NonNegative, Quantity, Role, learned
 from torchhawkes.data import Bins, Data, Store
 from torchhawkes.models.adjacency import Adjacency
-from torchhawkes.parameters import Described, NonNegative, Quantity, Role, learned
 
 
 def unseen_types(data: Data | Bins) -> Tensor:

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
+from torchhawkes.core.parameters import Quantity, fitted
 from torchhawkes.data import Data, Events, Store, Totals
 from torchhawkes.kernels import Exponential, Kernel
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.starts import groups, roots, shapes, smoothness, unseen
-from torchhawkes.parameters import Quantity, fitted
 
 MAX_COMPONENTS, MAX_GROUPS = 200, 1000
 MOST_SPANS = 10  # the slowest time scale that many sequences can show, in the longest of them

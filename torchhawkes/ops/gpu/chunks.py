@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhawkes.caching import stamps, with_tensor
+from torchhawkes.core.caching import stamps, with_tensor
 
 # What a step does. Events send. Scored events also receive, and edges bound the compensator.
 HISTORY, SCORED, START, END = (tl.constexpr(role) for role in range(4))

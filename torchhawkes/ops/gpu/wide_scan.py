@@ -16,7 +16,7 @@ import torch
 import triton
 from torch import Tensor
 
-from torchhawkes.caching import stamps, with_tensor
+from torchhawkes.core.caching import stamps, with_tensor
 from torchhawkes.ops import reference
 from torchhawkes.ops.formulas import constant, fading
 from torchhawkes.ops.gpu.pairs import window_sum, window_sum_backward

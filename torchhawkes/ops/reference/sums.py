@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchhawkes.checks import require_memory
+from torchhawkes.core.checks import require_memory
 from torchhawkes.ops.formulas import lookup
 
 # An event this many decay times back weighs under 1e-26 of a fresh one. The scans may skip it.

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchhawkes.checks import finite_number, positive_number, whole_number
+from torchhawkes.core.checks import finite_number, positive_number, whole_number
 from torchhawkes.optim import Vector
 from torchhawkes.optim.admm.local import Local
 from torchhawkes.optim.admm.network import Network
 from torchhawkes.optim.admm.topologies import Edges
-from torchhawkes.progress import progress
+from torchhawkes.runtime.progress import progress
 
 RULES = ("thesis", "he", "none")
 THRESHOLDS = {"thesis": 2.0, "he": 10.0, "none": math.inf}

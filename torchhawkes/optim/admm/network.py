@@ -13,10 +13,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchhawkes.checks import WorkerLost
+from torchhawkes.core.checks import WorkerLost
 from torchhawkes.optim import Vector
 from torchhawkes.optim.admm.topologies import Edges, Topology
-from torchhawkes.packing import pack, unpack
+from torchhawkes.runtime.packing import pack, unpack
 
 Merge = Callable[[Any, Any], Any]
 

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.accepted import ArrayLike
-from torchhawkes.checks import as_numpy, finite_array
+from torchhawkes.core.checks import as_numpy, finite_array
+from torchhawkes.core.state import snapshot
+from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Data, Events, Store, Totals
 from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
@@ -19,13 +20,12 @@ from torchhawkes.optim import Vector
 from torchhawkes.optim.admm.consensus import Consensus, Settings, Solution
 from torchhawkes.optim.admm.local import Local
 from torchhawkes.optim.admm.network import Network, connect
-from torchhawkes.state import snapshot
 from torchhawkes.trainers.admm.resuming import Generations
 from torchhawkes.trainers.base import Trainer, checked_loss, checked_penalty
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.descent import TRUST
 from torchhawkes.trainers.objective import Objective
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import Feature
 
 LocalLoss = Callable[[Tensor], Tensor]
 

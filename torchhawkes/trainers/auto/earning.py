@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
+from torchhawkes.core.parameters import Role, fitted, learned
+from torchhawkes.core.state import snapshot
 from torchhawkes.data import Bins
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Adjacency, Dense
 from torchhawkes.optim import Vector
-from torchhawkes.parameters import Role, fitted, learned
-from torchhawkes.state import snapshot
 from torchhawkes.trainers.auto import pooling
 from torchhawkes.trainers.auto.evidence import Evidence
 from torchhawkes.trainers.results import Excitation, FitResult

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Bins
 from torchhawkes.kernels import forms
 from torchhawkes.models import Hawkes

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import torch
 
+from torchhawkes.core.parameters import Quantity, fitted, learned
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Dense
 from torchhawkes.models.baselines import Constant
-from torchhawkes.parameters import Quantity, fitted, learned
 
 MOST_COMPONENTS = 4  # with more, the fits of smaller kernels cost too much
 

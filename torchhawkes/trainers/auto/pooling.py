@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
+from torchhawkes.core.parameters import NonNegative, Quantity, Role
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Adjacency
 from torchhawkes.optim import Vector
-from torchhawkes.parameters import NonNegative, Quantity, Role
 from torchhawkes.trainers.auto.evidence import Evidence
 
 MANY, FEWEST = 30, 8  # edges from which it shrinks, and those that may share a weight

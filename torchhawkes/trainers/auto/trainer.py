@@ -3,20 +3,20 @@
 import dataclasses
 from typing import Any, ClassVar
 
-from torchhawkes.checks import OutOfRange, whole_number
+from torchhawkes.core.checks import OutOfRange, whole_number
+from torchhawkes.core.parameters import fitted
 from torchhawkes.data import Bins, Clicks, Counts, Events, Store
 from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
-from torchhawkes.parameters import fitted
 from torchhawkes.trainers.auto.earning import Earning, with_adjacency
 from torchhawkes.trainers.auto.nesting import nested
 from torchhawkes.trainers.base import Trainer, checked_penalty, default_trainer
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.mcem.rounding import can_be_imputed, dithered, intervals, is_rounded
 from torchhawkes.trainers.mcem.trainer import MCEM
 from torchhawkes.trainers.results import FitResult
-from torchhawkes.trainers.serving import Feature
 
 MOST_NESTED = 50_000  # events, up to which the smaller models are fitted too
 SLACK = 1e-3  # nats

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.core.checks import positive_number, whole_number
 from torchhawkes.data import Clicks
 from torchhawkes.losses import NLL
 from torchhawkes.models.conversions import delays

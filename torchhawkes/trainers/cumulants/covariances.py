@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes.checks import as_numpy, require_memory
+from torchhawkes.core.checks import as_numpy, require_memory
 from torchhawkes.data import Events
-from torchhawkes.kernels.lags import Hints
+from torchhawkes.kernels.numerics.lags import Hints
 
 Array = NDArray[np.float64]
 
@@ -49,8 +49,8 @@ class Covariances:
     """
 
     def __init__(self, events: Events, window: float | None = None) -> None:
-        from torchhawkes.ops.cpu.cumulants import counts_before
         from torchhawkes.ops.cpu.runtime import array, in_parallel
+        from torchhawkes.trainers.cumulants.window_counts import counts_before
 
         count, self.duration, self.is_given = events.num_types, events.duration, bool(window)
         columns = (events.times, events.types, events.offsets, events.starts, events.ends)

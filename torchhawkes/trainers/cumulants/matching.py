@@ -24,7 +24,7 @@ class Measured(NamedTuple):
 
 def measured(covariances: Covariances) -> Measured:
     """Over the window at which the skewness's noise has grown as large as what is left out."""
-    from torchhawkes.ops.cpu.cumulants import moments_around
+    from torchhawkes.trainers.cumulants.window_counts import moments_around
 
     rates, lags, duration = covariances.rates, covariances.lags, covariances.duration
     pooled, last = (

@@ -6,16 +6,16 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchhawkes.checks import as_numpy, one_of, optional, positive_number, whole_number
+from torchhawkes.core.checks import as_numpy, one_of, optional, positive_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 from torchhawkes.models.baselines import FLOOR
 from torchhawkes.trainers.base import Trainer
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.cumulants.covariances import Covariances
 from torchhawkes.trainers.cumulants.matching import matched, measured
 from torchhawkes.trainers.results import Status
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import Feature
 
 MOST_TIED = 0.05
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from torchhawkes.checks import WorkerLost, require_float64, whole_number
+from torchhawkes.core.checks import WorkerLost, require_float64, whole_number
 
 MAX_EPOCHS = 200
 TIMEOUT = 300.0

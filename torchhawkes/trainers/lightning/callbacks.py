@@ -14,8 +14,8 @@ from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from torchhawkes import files, interrupts
-from torchhawkes.progress import is_logged, progress
+from torchhawkes.runtime import files, signals
+from torchhawkes.runtime.progress import is_logged, progress
 
 GRACE = 2.0  # seconds for which a signal waits for the epoch's end
 
@@ -32,24 +32,24 @@ class Stopper(Checkpoint):
     def on_train_start(self, trainer: Any, module: Any) -> None:
         # Lightning's own handler would end the process with a status of zero.
         theirs = getattr(signal.getsignal(signal.SIGTERM), "signal_handlers", ())
-        if interrupts.note in theirs:
-            signal.signal(signal.SIGTERM, interrupts.note)
+        if signals.note in theirs:
+            signal.signal(signal.SIGTERM, signals.note)
 
     def on_train_batch_end(self, trainer: Any, *others: Any) -> None:
-        if interrupts.is_pending() and trainer.world_size == 1:
+        if signals.is_pending() and trainer.world_size == 1:
             self.since = min(self.since, time.monotonic())
             is_late = time.monotonic() - self.since >= GRACE and not trainer.is_last_batch
             if is_late or trainer.received_sigterm or self.path is None:
                 self._stop(trainer)
 
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
-        if trainer.strategy.reduce_boolean_decision(interrupts.is_pending(), all=False):
+        if trainer.strategy.reduce_boolean_decision(signals.is_pending(), all=False):
             self._stop(trainer)
 
     def _stop(self, trainer: Any) -> None:
         if self.path is not None:
             trainer.save_checkpoint(self.path)
-        raise interrupts.Stopped if interrupts.is_pending() else interrupts.Terminated
+        raise signals.Stopped if signals.is_pending() else signals.Terminated
 
 
 class Metrics(CSVLogger):

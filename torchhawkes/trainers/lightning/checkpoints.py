@@ -13,11 +13,11 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchhawkes import files
+from torchhawkes.core.state import SETTINGS, Stateful
 from torchhawkes.losses import LSE, NLL, Loss, StratifiedLSE, StratifiedNLL
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, storage
-from torchhawkes.state import SETTINGS, Stateful
+from torchhawkes.runtime import files
 from torchhawkes.trainers.fingerprints import require_same
 
 FORMAT_VERSION = 2

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningDataModule
 
-from torchhawkes.checks import finite_number, whole_number
+from torchhawkes.core.checks import finite_number, whole_number
 from torchhawkes.data import Data, Events, Store, holding_out
 from torchhawkes.losses import Loss
 from torchhawkes.losses.stratified import Stratified

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.caching import all_kept
+from torchhawkes.core.caching import all_kept
 from torchhawkes.losses.stratified import Sampler
 from torchhawkes.models import Hawkes
 from torchhawkes.ops import backends

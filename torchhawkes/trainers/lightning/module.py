@@ -10,12 +10,12 @@ from lightning.pytorch.callbacks.early_stopping import EarlyStoppingReason
 from torch import Tensor
 from torch.optim import Adam
 
-from torchhawkes.checks import positive_number, whole_number
+from torchhawkes.core.checks import positive_number, whole_number
+from torchhawkes.core.parameters import learned
 from torchhawkes.losses import Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.optim.flat import Flat
-from torchhawkes.parameters import learned
 from torchhawkes.trainers.base import checked_loss, checked_penalty
 from torchhawkes.trainers.fingerprints import Identity, described, subject
 from torchhawkes.trainers.lightning import checkpoints

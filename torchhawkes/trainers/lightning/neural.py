@@ -10,7 +10,7 @@ from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torchhawkes.checks import finite_number, positive_number, whole_number
+from torchhawkes.core.checks import finite_number, positive_number, whole_number
 from torchhawkes.data import Events, read_easytpp
 from torchhawkes.data.readers.easytpp import SPLITS
 from torchhawkes.nn import Batch, SequenceModel, Sequences, collate

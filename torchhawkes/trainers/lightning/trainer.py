@@ -4,13 +4,14 @@ import os
 from pathlib import Path
 from typing import Any
 
-from torchhawkes import interrupts
-from torchhawkes.checks import positive_number
+from torchhawkes.core.checks import positive_number
 from torchhawkes.data import Data, Events, Store
 from torchhawkes.losses import Loss, StratifiedLSE
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.runtime import signals
 from torchhawkes.trainers.base import Trainer, checked_loss, checked_penalty
+from torchhawkes.trainers.capabilities import UNPENALISED, Feature
 from torchhawkes.trainers.fingerprints import settings
 from torchhawkes.trainers.lightning.building import (
     TIMEOUT,
@@ -21,7 +22,6 @@ from torchhawkes.trainers.lightning.building import (
 )
 from torchhawkes.trainers.lightning.schedule import BuildOptimizer, BuildScheduler
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import UNPENALISED, Feature
 
 
 class Lightning(Trainer):
@@ -115,7 +115,7 @@ class Lightning(Trainer):
         if kept:  # with ``resume`` alone, a user may mean to go on with other settings
             own = settings(self).items()
             module.identity["trainer"] = {n: x for n, x in own if n not in ("resume", "options")}
-        with quiet_lightning(), watching_ranks(), interrupts.put_off():
+        with quiet_lightning(), watching_ranks(), signals.put_off():
             try:
                 trainer = build_trainer(self.options, device, kept, self.timeout)
                 if asks_for_float32(self.options.get("precision")):

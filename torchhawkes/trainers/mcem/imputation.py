@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import as_numpy, require_memory, whole_number
+from torchhawkes.core.checks import as_numpy, require_memory, whole_number
 from torchhawkes.data import Counts, Events
 from torchhawkes.data.counts import Array
 from torchhawkes.kernels import forms
 from torchhawkes.models import Hawkes, intensities
 
 if TYPE_CHECKING:  # numba is imported on use
-    from torchhawkes.ops.cpu.impute import Lookup, Model
+    from torchhawkes.trainers.mcem.compiled import Lookup, Model
 
 METHODS = ("gibbs", "intsim", "rand", "equal", "mid")
 BURN_IN = 100  # sweeps
@@ -76,7 +76,7 @@ class Imputer:
     def __init__(
         self, counts: Counts, method: str = "gibbs", seed: int = 0, radius: float | None = None
     ) -> None:
-        from torchhawkes.ops.cpu import impute as loops
+        from torchhawkes.trainers.mcem import compiled as loops
 
         if not isinstance(counts, Counts):
             raise ValueError(f"counts is a {type(counts).__name__}. Use th.Counts(edges, counts).")
@@ -137,8 +137,8 @@ class Imputer:
 
     @torch.no_grad()
     def _sample(self, model: Hawkes, sweeps: int) -> Events:
-        from torchhawkes.ops.cpu import impute as loops
         from torchhawkes.ops.cpu.runtime import in_parallel
+        from torchhawkes.trainers.mcem import compiled as loops
 
         counts, own, chain = self.counts, self.counts.middles, self.chain
         impacts = intensities.strengths(model, own.to(model.device))
@@ -158,7 +158,7 @@ class Imputer:
         return self.current()
 
     def _tabulate(self, model: Hawkes, strengths: Array) -> "Model":
-        from torchhawkes.ops.cpu import impute as loops
+        from torchhawkes.trainers.mcem import compiled as loops
 
         own, kernel = self.counts.middles, model.kernel
         coarse = kernel.knots(max(own.span, 1e-300)).cpu()
@@ -201,7 +201,7 @@ class Imputer:
 
 def _lookup(table: forms.Table, weights: Tensor, reach: float) -> "Lookup":
     """``table`` as the compiled loops take it. Lags up to ``reach`` are the quickest to find."""
-    from torchhawkes.ops.cpu.impute import Lookup
+    from torchhawkes.trainers.mcem.compiled import Lookup
 
     knots = table.knots.numpy()
     firsts = (np.searchsorted(knots, np.arange(CELLS) * reach / CELLS) - 1).clip(min=0)

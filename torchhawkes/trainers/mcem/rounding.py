@@ -7,9 +7,9 @@ import numpy as np
 from torchhawkes.data import Counts, Events
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.trainers.capabilities import Feature, features
 from torchhawkes.trainers.mcem.imputation import impute
 from torchhawkes.trainers.mcem.trainer import MCEM
-from torchhawkes.trainers.serving import Feature, features
 
 
 def is_rounded(model: Any, data: Any) -> bool:

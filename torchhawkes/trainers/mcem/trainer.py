@@ -5,22 +5,22 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchhawkes.checks import positive_number, whole_between, whole_number
+from torchhawkes.core.checks import positive_number, whole_between, whole_number
+from torchhawkes.core.parameters import fitted
 from torchhawkes.data import Counts, Events
 from torchhawkes.losses import NLL
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
 from torchhawkes.optim.flat import Flat, joined
-from torchhawkes.parameters import fitted
 from torchhawkes.trainers.base import Trainer, checked_penalty
+from torchhawkes.trainers.capabilities import Feature, features
 from torchhawkes.trainers.descent import Descent
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.mcem import imputation as imputations
 from torchhawkes.trainers.newton import Newton
 from torchhawkes.trainers.proximal import Proximal
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import Feature, features
 
 M_STEP_ITERATIONS, M_STEP_NATS = 20, 10.0  # the tolerance of `LBFGS` has a wide margin
 LEAST_BLOCKS = 16

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
+from torchhawkes.core.parameters import Role
 from torchhawkes.kernels import forms
 from torchhawkes.optim import Vector
-from torchhawkes.optim.ascent import Point
-from torchhawkes.parameters import Role
+from torchhawkes.optim.accelerated_mm import Point
 from torchhawkes.trainers.mm.surrogate import Surrogate
 from torchhawkes.trainers.objective import targets
 

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.checks import OutOfRange
+from torchhawkes.core.checks import OutOfRange
+from torchhawkes.core.parameters import Role, learned
 from torchhawkes.data import Data, Events
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, intensities, store_sums
 from torchhawkes.optim import Vector
-from torchhawkes.optim.ascent import Point
+from torchhawkes.optim.accelerated_mm import Point
 from torchhawkes.optim.flat import Flat, joined
-from torchhawkes.parameters import Role, learned
 
 MAX_DECAY_RATIO = 10.0  # in one step
 

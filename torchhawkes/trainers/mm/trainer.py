@@ -6,19 +6,19 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from torchhawkes.checks import as_numpy, positive_number, whole_number
+from torchhawkes.core.checks import as_numpy, positive_number, whole_number
+from torchhawkes.core.parameters import Role
 from torchhawkes.data import Data, Events, Store
 from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
-from torchhawkes.optim.ascent import Accelerator, Momentum, Point, QuasiNewton, ascend
-from torchhawkes.parameters import Role
+from torchhawkes.optim.accelerated_mm import Accelerator, Momentum, Point, QuasiNewton, ascend
 from torchhawkes.trainers.base import Trainer, checked_penalty
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.mm.curvature import Curvature
 from torchhawkes.trainers.mm.surrogate import Surrogate
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import Feature
 
 TOLERANCE, FACTORED_TOLERANCE, PER_PAIR_TOLERANCE = 1e-9, 1e-5, 1e-11
 MAX_SPLITS = 100

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchhawkes import ops
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
@@ -97,8 +97,8 @@ class CompiledObjective(Objective):
         return self.journal.keep(point, (value, gradient))
 
     def _pass(self, point: Vector) -> tuple[float, Vector]:
-        from torchhawkes.ops.cpu import small_fit
         from torchhawkes.ops.cpu.runtime import add_up, in_parallel
+        from torchhawkes.trainers.newton import small_fit
 
         rates = self.rates * point[self.pieces[self.rate]]
         weights = self.weights * point[self.pieces[self.weight]].reshape(self.weights.shape)

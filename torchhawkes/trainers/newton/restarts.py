@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
+from torchhawkes.core.parameters import Positive, Quantity, Role
 from torchhawkes.optim import Vector
 from torchhawkes.optim.newton import Position
-from torchhawkes.parameters import Positive, Quantity, Role
 from torchhawkes.trainers.objective import Objective
 
 SPLIT = 3.0  # the halves begin at this many times the time scale, and at that share of it

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes import ops
+from torchhawkes.core.parameters import Described, Role, learned
 from torchhawkes.data import Bins, Store
 from torchhawkes.losses import LSE
 from torchhawkes.models import intensities, renewal
@@ -21,7 +22,6 @@ from torchhawkes.models.responses.picking import response
 from torchhawkes.models.responses.window import every_type
 from torchhawkes.ops import Queries
 from torchhawkes.optim import Vector
-from torchhawkes.parameters import Described, Role, learned
 from torchhawkes.trainers.objective import Objective, targets
 
 PER_UNKNOWN, LEAST_MOMENTS = 30, 4000  # for each unknown of a block, and in all

@@ -6,19 +6,19 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
+from torchhawkes.core.parameters import Role
 from torchhawkes.data import Data
 from torchhawkes.losses import LSE, NLL
 from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector, newton
 from torchhawkes.optim.newton import Position
-from torchhawkes.parameters import Role
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.descent import Record
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.newton.compiled import CompiledObjective
 from torchhawkes.trainers.newton.restarts import other_starts
 from torchhawkes.trainers.newton.sampled import curvature_of
 from torchhawkes.trainers.objective import Objective
-from torchhawkes.trainers.serving import Feature
 
 STEPS_IN_A_ROUND, STEPS_IN_A_TRIAL = 40, 20
 ROUNDINGS = 4  # the error of a loss, in units of the last place

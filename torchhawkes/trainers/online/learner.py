@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchhawkes.checks import as_numpy, finite_array
+from torchhawkes.core.checks import as_numpy, finite_array
 from torchhawkes.data import Events
-from torchhawkes.ops.cpu import stream as loops
 from torchhawkes.optim.reproducing import Array
+from torchhawkes.trainers.online import compiled as loops
 from torchhawkes.trainers.online import on_device
 from torchhawkes.trainers.online.updates import (
     CROWD,

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchhawkes import ops
-from torchhawkes.checks import as_numpy
+from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.ops import formula
-from torchhawkes.ops.cpu.stream import CLOCK, ELAPSED, FIRST
+from torchhawkes.trainers.online.compiled import CLOCK, ELAPSED, FIRST
 
 LEAST_BATCH = 2000  # events. Fewer would not pay for their launches.
 

@@ -5,13 +5,13 @@ import functools
 import numpy as np
 import torch
 
-from torchhawkes.checks import as_numpy, finite_number, positive_number
+from torchhawkes.core.checks import as_numpy, finite_number, positive_number
 from torchhawkes.data import Events
 from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
 from torchhawkes.trainers.base import Trainer
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import Feature
 
 MAX_WORK = 1e11  # steps times weights
 REPORTS = 10
@@ -55,7 +55,7 @@ class DMD(Trainer):
             raise ValueError(f"tracking={tracking} must lie between 0 and 1.")
 
     def iterate(self, model: Hawkes, events: Events, run: Run) -> Stop:
-        from torchhawkes.ops.cpu.track import track
+        from torchhawkes.trainers.online.tracking import track
 
         model.initialize(events)
         found, decay = run.resume(), as_numpy(model.kernel.decays())[0, 0]

@@ -3,7 +3,13 @@
 import dataclasses
 from typing import Any
 
-from torchhawkes.checks import finite_array, finite_number, one_of, positive_number, whole_number
+from torchhawkes.core.checks import (
+    finite_array,
+    finite_number,
+    one_of,
+    positive_number,
+    whole_number,
+)
 from torchhawkes.models import Hawkes
 
 POSITIVITY = ("project", "sdp", "square", "exp")

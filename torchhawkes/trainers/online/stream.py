@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchhawkes import files
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes, storage
+from torchhawkes.runtime import files
 from torchhawkes.trainers.online.learner import Learner
 from torchhawkes.trainers.online.trainer import EVENTS_AT_ONCE, RKHS
 

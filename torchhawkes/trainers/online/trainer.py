@@ -9,11 +9,11 @@ from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
 from torchhawkes.models.starts.unseen import silenced, unseen_types
 from torchhawkes.trainers.base import Trainer
+from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.online.learner import Learner
 from torchhawkes.trainers.online.settings import Settings
 from torchhawkes.trainers.online.updates import DISTINCT, LOSS, SEEN
 from torchhawkes.trainers.running import Run, Stop
-from torchhawkes.trainers.serving import Feature
 
 REPORTS = 10  # in an epoch
 EVENTS_AT_ONCE = 1 << 18

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from torchhawkes.checks import as_numpy, require_memory
+from torchhawkes.core.checks import as_numpy, require_memory
 from torchhawkes.models import Hawkes
-from torchhawkes.ops.cpu import stream as loops
 from torchhawkes.optim import reproducing
 from torchhawkes.optim.reproducing import Array
+from torchhawkes.trainers.online import compiled as loops
 from torchhawkes.trainers.online.settings import Settings
 
 FLOOR, SIGNED_FLOOR = 1e-3, 0.05  # of an intensity, as a share of its type's rate

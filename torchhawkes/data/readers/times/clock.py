@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from torchhawkes.checks import finite_number, whole_number
+from torchhawkes.core.checks import finite_number, whole_number
 from torchhawkes.data import units
 from torchhawkes.data.readers.dialect import Column, listed
 from torchhawkes.data.readers.tables import Table, evaluate

@@ -1,0 +1,200 @@
+"""Gathering the evidence on a model, and putting it in words."""
+
+import copy
+import textwrap
+from typing import Any, NamedTuple, cast
+
+import torch
+
+from torchhawkes.analysis.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
+from torchhawkes.analysis.diagnostics.verdict import advice, counts, identifiability
+from torchhawkes.analysis.diagnostics.verdict.grading import FEW_EVENTS, LEVEL, Evidence
+from torchhawkes.analysis.diagnostics.verdict.rivals import MAX_WORK, Contest, Rival, latest
+from torchhawkes.analysis.inference import budget
+from torchhawkes.analysis.inference.kinds import Model, as_scored
+from torchhawkes.analysis.inference.uncertainty import RADIUS
+from torchhawkes.data import Bins, Counts, Events
+from torchhawkes.models import Hawkes
+from torchhawkes.nn import SequenceModel
+from torchhawkes.trainers.mcem.rounding import completed, is_rounded
+
+
+class Verdict(NamedTuple):
+    """The outcome of `verdict`. Print it to read all of it.
+
+    Attributes:
+        grade: ``"fits"``; ``"close"``, if it is measurably wrong but by little; ``"fails"``; or
+            ``"unsure"``, if the events cannot tell it from a story that means something else.
+        summary: The grade, with its main reason.
+        advice: What to try next. Text between backticks runs as it is.
+        test: From `goodness_of_fit`.
+        findings: The answers on the ``"residuals"``, the ``"rivals"`` and the ``"estimates"``.
+        rivals: The other stories that were tried, with how well each one did.
+        branching: The spectral radius as ``"fitted"``, ``"within the window"`` of these events,
+            ``"with the tail"`` beyond it, and, if that was tried, ``"with drift"``
+            or a cycle in the baseline.
+        advised: A new model to fit in this one's place, or None.
+    """
+
+    grade: str
+    summary: str
+    advice: list[str]
+    test: GoodnessOfFit
+    findings: dict[str, str]
+    rivals: list[Rival]
+    branching: dict[str, float]
+    advised: Hawkes | None
+
+    def __str__(self) -> str:
+        lines = [f"{name.capitalize()}: {text}" for name, text in self.findings.items()]
+        # A call or a command that is broken over two lines could not be pasted.
+        wrapped = [textwrap.fill(line, 100, subsequent_indent="  ") for line in lines]
+        return "\n".join(
+            [textwrap.fill(self.summary, 100), *wrapped, *(f"- {x}" for x in self.advice)]
+        )
+
+
+@torch.no_grad()
+def verdict(
+    model: Model, events: Events | Counts, converged: bool = True, fitted: bool = False
+) -> Verdict:
+    """Judge whether a fit can be trusted, and say what to try next.
+
+    It asks whether the residuals fit, whether a rival story does as well, and which estimates the
+    events leave undetermined.
+
+    The rivals have no excitation, a baseline that drifts or repeats, or another tail. Each is
+    fitted to one half of the time and scored on the other, as the model is. That takes at most 15
+    brief fits, to the last 50,000 events. A model that is too large for those meets only the rivals
+    that need none, and the verdict says so. The model stays as it is.
+
+    A `SequenceModel` makes no claim about excitation, so it is judged by its residuals alone. For
+    `Counts` that were fitted by bins, the rivals have another law, an effect of the weekday, or a
+    freer R(t) or baseline, and are compared by the AIC.
+
+    Args:
+        model: A fitted model.
+        events: `Events`, or `Counts` for a model with a ``counting`` part.
+        converged: Whether the model's fit converged.
+        fitted: As in `goodness_of_fit`.
+
+    Returns:
+        A `Verdict`. Print it to read its grade, the reasons and the advice.
+
+    Example:
+        >>> waves = th.baselines.Piecewise([500, 1000, 1500], rate=[1.0, 2.0, 0.5, 1.5])
+        >>> events = th.Hawkes(1, baseline=waves, adjacency=0.0).simulate(2000)  # no excitation
+        >>> judged = th.verdict(th.fit(th.Hawkes(1), events).model, events)
+        >>> judged.grade, judged.branching["fitted"] > 0.8, judged.branching["with drift"] < 0.1
+        ('fails', True, True)
+    """
+    if isinstance(model, SequenceModel):
+        if not isinstance(events, Events):
+            raise ValueError("A SequenceModel needs exact times. Pass th.Events.")
+        return _on_a_sequence_model(model, events, converged, fitted)
+    if not isinstance(model, Hawkes):
+        raise ValueError(
+            f"A verdict needs a th.Hawkes, such as result.model, not a {type(model).__name__}."
+        )
+    is_drawn, events = is_rounded(model, events), completed(model, events)
+    if isinstance(scored := model.scored(events), Bins):
+        return _on_counts(model, scored, converged)
+    test, events = goodness_of_fit(model, cast(Events, events), fitted), cast(Events, scored)
+    model, sample = copy.deepcopy(model).double(), latest(events)
+    model.adopt(events)  # the rivals' baselines count time from the events' origin
+    contest = Contest(model, sample) if events.num_scored >= FEW_EVENTS else None
+    rivals, branching = (
+        contest.rivals() if contest else [],
+        identifiability.branching(model, events),
+    )
+    late = identifiability.outlasting(model, events, branching)
+    is_light = budget.work(model, events) <= MAX_WORK
+    errors = budget.errors(model, events) if contest and (contest.refits or is_light) else None
+    unknown = identifiability.undetermined(errors) if errors else []
+    story = _on_rivals(rivals, contest, events)
+    if moving := max((x for x in rivals if x.fitted), key=lambda x: x.gain, default=None):
+        assert moving.fitted is not None
+        branching["with drift"] = identifiability.radius_within(moving.fitted, sample)
+        story += _on_drift(moving.fitted, sample, branching["within the window"])
+    evidence = Evidence(events, test, rivals, branching, sample.num_scored, converged)
+    precision = "The events determine them." if errors else "Their precision was not checked."
+    findings = {
+        "residuals": _on_residuals(evidence),
+        "rivals": story,
+        "estimates": " ".join([*late, *unknown]) or precision,
+    }
+    (grade, summary), changes = evidence.grade(), advice.ranked(evidence)
+    summary = " ".join([summary, *late * evidence.outlasts])
+    lines, advised = advice.lines(model, evidence, changes), changes[0].model if changes else None
+    lines = [advice.ROUNDED] * (is_drawn and test.tests["parameters"] < LEVEL) + lines
+    return Verdict(grade, summary, lines, test, findings, rivals, branching, advised)
+
+
+def _on_counts(model: Hawkes, bins: Any, converged: bool) -> Verdict:
+    model = copy.deepcopy(model).double()
+    test, rivals = counts.test(model, bins), counts.rivals(model, bins)
+    branching = identifiability.branching(model, bins)
+    late = identifiability.outlasting(model, bins, branching)
+    if moving := next((x.fitted for x in rivals if x.fitted), None):
+        branching["with drift"] = identifiability.radius_within(moving, bins)
+    evidence = Evidence(bins, test, rivals, branching, bins.num_scored, converged)
+    story = _ranking(rivals, "Better by the AIC") or "None was tried."
+    (grade, summary), changes = evidence.grade(), advice.ranked(evidence)
+    summary = " ".join([summary, *late * evidence.outlasts])
+    findings = {"residuals": _on_residuals(evidence), "rivals": story}
+    if late:
+        findings["estimates"] = " ".join(late)
+    lines, advised = advice.for_counts(evidence, changes), changes[0].model if changes else None
+    return Verdict(grade, summary, lines, test, findings, rivals, branching, advised)
+
+
+def _on_a_sequence_model(
+    model: SequenceModel, events: Events, converged: bool, fitted: bool
+) -> Verdict:
+    test, events = goodness_of_fit(model, events), as_scored(model, events)
+    nothing = {"fitted": 0.0, "within the window": 0.0, "with the tail": 0.0}
+    evidence = Evidence(events, test, [], nothing, events.num_scored, converged)
+    findings = {"residuals": _on_residuals(evidence)}
+    if model.head.marks:
+        findings["marks"] = "Their law was not tested."
+    grade, summary = evidence.grade_residuals(fitted)
+    lines = advice.for_sequence_model(model, evidence, fitted)
+    return Verdict(grade, summary, lines, test, findings, [], {}, None)
+
+
+def _on_residuals(evidence: Evidence) -> str:
+    fault = evidence.misfit or "they are as the model expects"
+    return f"{fault[0].upper()}{fault[1:]}. Over all the tests, p = {evidence.test.pvalue:.2g}."
+
+
+def _ranking(rivals: list[Rival], better: str) -> str:
+    groups = {
+        better: [f"{x.name} (by {x.gain:,.0f} nats)" for x in rivals if x.is_better],
+        "About as good": [x.name for x in rivals if x.is_as_good and not x.is_better],
+        "Worse": [x.name for x in rivals if not x.is_as_good],
+    }
+    return " ".join(f"{label}: {'; '.join(names)}." for label, names in groups.items() if names)
+
+
+def _on_rivals(rivals: list[Rival], contest: Contest | None, events: Events) -> str:
+    if not (rivals and contest):
+        return "None was tried."
+    text = _ranking(rivals, "Better out of sample")
+    if contest.events is not events:
+        text += f" These met the last {contest.events.num_scored:,} events."
+    if not contest.refits:
+        text += " Cycles and other tails were not tried, since refitting this model costs too much."
+    return text
+
+
+def _on_drift(moving: Hawkes, events: Events, radius: float) -> str:
+    if moving.baseline.num_rates == 1:
+        return " Where the baseline may drift, the fit keeps it steady."
+    errors = budget.errors(moving, events)
+    low, high = errors.intervals()[RADIUS] if errors else torch.full((2,), torch.nan)
+    ends = "" if low.isnan() else f" ({low:.2f} to {high:.2f})"
+    verb = "repeat" if moving.baseline.is_cyclic else "drift"
+    return (
+        f" Where the baseline may {verb}, the branching "
+        f"ratio goes from {radius:.2f} to {moving.spectral_radius():.2f}{ends}."
+    )

@@ -1,0 +1,178 @@
+"""Other stories of the same events, each compared with the model out of sample."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torchhawkes.analysis.diagnostics.verdict import candidates, drift, folds
+from torchhawkes.analysis.diagnostics.verdict.candidates import Change
+from torchhawkes.analysis.diagnostics.verdict.heterogeneity import with_differing_rates
+from torchhawkes.analysis.inference import budget
+from torchhawkes.analysis.inference.criteria import degrees_of_freedom
+from torchhawkes.core.checks import OutOfRange, as_numpy
+from torchhawkes.core.parameters import learned
+from torchhawkes.data import Events
+from torchhawkes.losses.penalties import Penalty
+from torchhawkes.models import Hawkes
+from torchhawkes.trainers import Newton
+from torchhawkes.trainers.capabilities import features
+
+MARGIN = 6.0  # nats. Two stories that are closer than this explain the events about as well.
+MAX_EVENTS = 50_000  # that are scored, and as many again for their history
+MAX_PARAMETERS, MAX_WORK = 500, 1e6  # for refits; the second is `budget.work` times the types
+OPTIMISM = 1.5  # nats for each parameter, by which fits to halves usually score below the whole
+FEWEST_SEQUENCES = 5  # whose rates may differ
+DIFFERING = "a rate that differs between sequences with no excitation"
+STEADY = "a steady background with no excitation"
+
+
+class Rival(NamedTuple):
+    """Another story of the events.
+
+    Attributes:
+        gain: Its log-likelihood less the model's, in nats, on events that neither was fitted to.
+        excites: Whether events trigger others in it.
+        change: The model to fit if it is right.
+        fitted: With another baseline and excitation, that model's fit to all the events.
+    """
+
+    name: str
+    gain: float
+    excites: bool
+    change: Change | None = None
+    fitted: Hawkes | None = None
+
+    @property
+    def is_better(self) -> bool:
+        return self.gain > MARGIN
+
+    @property
+    def is_as_good(self) -> bool:
+        return self.gain > -MARGIN
+
+
+def latest(events: Events) -> Events:
+    """The events within the budget: the last sequences if there are many, else the latest."""
+    if events.num_scored <= MAX_EVENTS and len(events) <= 2 * MAX_EVENTS:
+        return events
+    fitting = (len(events) - events.offsets[:-1] <= MAX_EVENTS).nonzero()[:, 0]
+    if len(fitting) and len(events) - events.offsets[fitting[0]] > MAX_EVENTS / 2:
+        return events.select(fitting)
+    times = events.times.sort().values
+    own = events.window(times[-MAX_EVENTS].item(), events.end)
+    return own.keep(own.times >= times[-min(len(times), 2 * MAX_EVENTS)])
+
+
+def can_refit(model: Hawkes, events: Events) -> bool:
+    """Whether a dozen fits of this model and of its like are within the budget."""
+    kernel, count = model.kernel, sum(part.raw.numel() for part in learned(model).values())
+    return (
+        not Newton.objection(features(model, Penalty()))
+        and model.adjacency.is_direct
+        and kernel.basis != "hats"
+        and count <= MAX_PARAMETERS
+        and budget.work(model, events) * model.num_types <= MAX_WORK
+    )
+
+
+class Contest:
+    """A model against its rivals. Each is fitted to one half of the time, and scored on the other.
+
+    Attributes:
+        refits: False if that would cost too much. The model then keeps its values, which favours
+            it, and meets only the rivals that need no fit.
+        score: The model's. Where a half is too short to fit it well, no rival is to win by that,
+            so it is at least the log-likelihood of all the events less 1.5 for each parameter.
+    """
+
+    def __init__(self, model: Hawkes, events: Events) -> None:
+        self.model, self.events, self.halves = model, events, folds.halves(events)
+        self.refits = bool(self.halves) and can_refit(model, events)
+        self.own = [half.fitted(model) if self.refits else model for half in self.halves]
+        self.score = sum(half.score(own) for half, own in zip(self.halves, self.own, strict=True))
+        if self.refits:
+            self.score = max(self.score, self._discounted(model))
+
+    def rivals(self) -> list[Rival]:
+        if not (self.halves and math.isfinite(self.score)):
+            return []
+        found = [*self._with_no_excitation(), *self._with_differing_rates(), *self._with_drift()]
+        if self.refits:
+            found += self._with_a_cycle()
+            # A kernel that mimics a trend is slow to fit, and its tail means nothing.
+            if not any(rival.is_as_good for rival in found if not rival.excites):
+                found += self._with_other_tails()
+        return found
+
+    def _with_no_excitation(self) -> Iterator[Rival]:
+        pairs = zip(self.halves, self.own, strict=True)
+        steady, moving = zip(
+            *(half.scores_with_no_excitation(own) for half, own in pairs), strict=True
+        )
+        name = STEADY if self.model.baseline.num_levels == 1 else "its baseline with no excitation"
+        yield Rival(name, sum(steady) - self.score, False)
+        gain = sum(moving) - self.score
+        # The filter pays for following a smooth drift, which a slow kernel can mimic for less.
+        if self.refits and -10 * MARGIN < gain < MARGIN:
+            spline = folds.refitted(candidates.smooth_alone(self.model), self.events)
+            gain = max(gain, self._discounted(spline) - self.score)
+        yield Rival("a changing baseline with no excitation", gain, False)
+
+    def _with_differing_rates(self) -> Iterator[Rival]:
+        model, events = self.model, self.events
+        if events.num_sequences < FEWEST_SEQUENCES or model.space or model.baseline.has_roots:
+            return
+        score, gain, spread = with_differing_rates(model, events)
+        if gain > MARGIN:
+            score -= OPTIMISM * (1 + model.baseline.rate.numel())
+            yield Rival(DIFFERING, score - self.score, False, candidates.unexcited(model, spread))
+
+    def _discounted(self, model: Hawkes) -> float:
+        """The log-likelihood to expect out of sample, for a fit to all the events."""
+        return model.log_likelihood(self.events).item() - OPTIMISM * degrees_of_freedom(model)
+
+    def _with_drift(self) -> Iterator[Rival]:
+        if self.model.link:
+            return
+        change, fitted, bases = None, None, self.own
+        if self.model.baseline.num_levels == 1:
+            change = candidates.drifting(self.model)
+        if change and self.refits:
+            fitted = folds.refitted(change.model, self.events)
+            if fitted.baseline.num_rates > 1:
+                bases = [
+                    candidates.levelled(half.fitted(fitted), half.other) for half in self.halves
+                ]
+        score = sum(
+            half.score_with_drift(own) for half, own in zip(self.halves, bases, strict=True)
+        )
+        yield Rival("a changing baseline with excitation", score - self.score, True, change, fitted)
+
+    def _with_a_cycle(self) -> Iterator[Rival]:
+        events = self.events
+        times = as_numpy(events.times[events.scored])
+        if self.model.baseline.is_cyclic or not (
+            period := drift.strongest_period(times, events.start, events.end)
+        ):
+            return
+        change, name = (
+            candidates.cyclic(self.model, period),
+            f"a baseline with a period of {period:.15g}",
+        )
+        fitted = folds.refitted(change.model, events)
+        pairs = [(half, half.fitted(fitted)) for half in self.halves]
+        alone = sum(half.scores_with_no_excitation(own)[0] for half, own in pairs)
+        yield Rival(f"{name} and no excitation", alone - self.score, False)
+        score = sum(half.score(own) for half, own in pairs)
+        yield Rival(f"{name} and excitation", score - self.score, True, change, fitted)
+
+    def _with_other_tails(self) -> Iterator[Rival]:
+        for name, change in candidates.other_tails(self.model, self.events).items():
+            with contextlib.suppress(OutOfRange):  # the family has no start that suits the events
+                first = self.halves[0].fitted(change.model)
+                scores = (
+                    self.halves[0].score(first),
+                    self.halves[1].score(self.halves[1].fitted(first)),
+                )
+                yield Rival(name, sum(scores) - self.score, True, change)

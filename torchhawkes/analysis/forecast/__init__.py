@@ -1,0 +1,1 @@
+"""What comes next: forecasts, back-tests and final sizes."""

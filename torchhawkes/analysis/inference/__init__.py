@@ -1,0 +1,1 @@
+"""What the data say of the parameters: errors, posteriors, edges and parents."""

@@ -1,0 +1,110 @@
+"""The further answers that a report or a command gives unasked, where they cost little."""
+
+import contextlib
+import warnings
+from typing import Any
+
+from torchhawkes.analysis.inference import edges
+from torchhawkes.analysis.inference.posterior import sampling
+from torchhawkes.analysis.inference.posterior.draws import Posterior
+from torchhawkes.analysis.inference.uncertainty import (
+    StandardErrors,
+    UncertaintyWarning,
+    standard_errors,
+)
+from torchhawkes.core.checks import unless_refused
+from torchhawkes.core.parameters import learned
+from torchhawkes.data import Bins, Clicks, Events
+from torchhawkes.losses import Loss
+from torchhawkes.models import Conversions, Hawkes
+from torchhawkes.models.responses.exponentials import PAIRS_OF_A_TREE
+from torchhawkes.trainers.mcem.rounding import is_rounded
+
+MAX_PASSES, MAX_WORK = 200, 5e7  # for a curvature; the second in events times passes
+MAX_DRAWN, MAX_DRAWN_WORK = 500, 5e6  # parameters of a posterior, and those times the events
+CLICK = 10  # the cost of a click, in events: a forecast scores its features at every draw
+IN_SPACE = 10  # likewise. Its shapes need long chains, and each future draws its own places.
+BAND_DRAWS = 200
+MOST_FUTURES = 20_000_000  # for final sizes, over all cascades
+BINNED_PASS = 30_000  # what any pass over counts costs, in events
+TOO_LONG = "A posterior would take long for this model and these events."
+PAIRS_PER_EVENT = 10  # of a kernel that visits each pair, which cost as much as one event's scan
+
+
+def work(model: Hawkes, events: Events | Bins) -> float:
+    """The cost of a pass, in that of one event under one exponential."""
+    kernel = model.kernel
+    if isinstance(events, Bins):
+        return BINNED_PASS + events.num_scored
+    if model.space is None and (kernel.decays() is not None or kernel.offers("expansion")):
+        return len(events) * kernel.components * (1 if kernel.decays() is not None else 10)
+    near = min(1, kernel.window().item() / events.span) * len(events) / events.num_sequences
+    if (
+        model.space
+        and model.space.separation()
+        and (kernel.offers("expansion") or kernel.offers("decays"))
+    ):
+        near = min(near, 4 * PAIRS_OF_A_TREE)
+    return len(events) * kernel.components * (1 + near / PAIRS_PER_EVENT)
+
+
+def _size(model: Hawkes) -> int:
+    return sum(part.raw.numel() for part in learned(model).values())
+
+
+def _length(events: Events | Bins) -> int:
+    return events.table.numel() if isinstance(events, Bins) else len(events)
+
+
+def _affords_curvature(model: Hawkes, events: Events) -> bool:
+    passes = _size(model) / model.num_types
+    return passes <= MAX_PASSES and passes * _length(events) * model.kernel.components <= MAX_WORK
+
+
+def errors(model: Hawkes, events: Events, loss: Loss | None = None) -> StandardErrors | None:
+    """None where they would mislead, or cost far more than the fit."""
+    if not _affords_curvature(model, events):
+        return None
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "These lie on their boundary")  # which `causes` says
+        warnings.filterwarnings("error", "The model lies")
+        with unless_refused(), contextlib.suppress(UncertaintyWarning):  # no usable curvature
+            return standard_errors(model, events, loss)
+    return None
+
+
+def edge_tests(model: Hawkes, events: Events) -> edges.EdgeTests | None:
+    """None for one type, or where they cannot be had for about the cost of a fit."""
+    is_cheap = _affords_curvature(model, events) and work(model, events) <= MAX_WORK / 10
+    if is_cheap and 1 < model.num_types <= MAX_PASSES and model.kernel.basis != "hats":
+        with unless_refused():  # it does not serve the model, or finds no maximum
+            return edges.edge_tests(model, events)
+    return None
+
+
+def bands(model: Hawkes, events: Events) -> Posterior | None:
+    """Draws for a report's plots. They are Gaussian, like the intervals in its table."""
+    if against_posterior(model, events):
+        return None
+    return sampling.posterior(model, events, BAND_DRAWS, approximate=True)
+
+
+def futures(cascades: Events) -> int:
+    """How many futures to draw for each cascade's final size."""
+    return min(max(MOST_FUTURES // cascades.num_sequences, 20), 1000)
+
+
+def against_posterior(model: Hawkes | Conversions, data: Any) -> str | None:
+    """Why no posterior is drawn unasked, if none is."""
+    if is_rounded(model, data):
+        return sampling.ROUNDED
+    data = model.observed(data) if isinstance(model, Hawkes) else data
+    if not isinstance(data, Events | Bins | Clicks):
+        return "A posterior needs exact times, or a fit by bins."
+    own = model.clicks if isinstance(model, Conversions) else model
+    events, cost = (data.events, CLICK) if isinstance(data, Clicks) else (data, 1)
+    cost *= IN_SPACE if own.space else 1
+    is_cheap = _size(own) <= MAX_DRAWN and _size(own) * cost * work(own, events) <= MAX_DRAWN_WORK
+    if reason := sampling.objection(own):
+        return reason
+    return None if is_cheap and own.kernel.basis != "hats" else TOO_LONG

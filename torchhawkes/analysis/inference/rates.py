@@ -1,0 +1,67 @@
+"""The long-run rates of a stable process."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes.analysis.inference.kinds import refuse_neural
+from torchhawkes.core.checks import as_numpy
+from torchhawkes.data import Events
+from torchhawkes.models import Hawkes
+
+
+def stationary_rates(model: Hawkes, events: Events | None = None) -> Tensor:
+    r"""Compute the long-run rate of each type, with all the triggered events included.
+
+    It is :math:`(I - B)^{-1} \mu`, for the branching matrix B. With `space`, the children that fall
+    outside the region count too.
+
+    Args:
+        model: A model whose branching ratio is below one.
+        events: Needed only for a baseline that changes without a period. Its mean over their
+            windows is then taken as μ.
+
+    Returns:
+        ``[D]``, in events per unit of time.
+
+    Example:
+        >>> round(th.stationary_rates(th.Hawkes(1, baseline=1.0, adjacency=0.75)).item(), 9)
+        4.0
+    """
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    refuse_neural(model, "stationary_rates")
+    if model.link:
+        raise ValueError("With a link the rates have no closed form. Count a long simulation.")
+    if model.adjacency.varies_by:
+        raise ValueError("Weights that vary give no closed form. Count a long simulation.")
+    if (radius := model.spectral_radius(whole=True)) >= 1:
+        raise ValueError(f"The spectral radius is {radius:.4g}, so the rates grow without end.")
+    levels = model.baseline.levels().detach().double()
+    if len(levels) == 1 or model.baseline.is_cyclic:
+        background = levels.mean(0)
+    elif events is None:
+        raise ValueError("This baseline changes. Pass events, over whose windows to average it.")
+    else:
+        model.check(events)
+        background = model.baseline.steps(events).exposure @ levels / events.duration
+    with torch.enable_grad():  # B r is the gradient of r · (Bᵀ t) in t, which needs no D × D array
+        targets = torch.zeros_like(model.baseline.levels()[0]).requires_grad_()
+        outgoing = model.adjacency.outgoing(targets).sum(1)
+    strength = model.mean_impact().item()
+
+    def less_children(rates: np.ndarray) -> np.ndarray:
+        given = torch.tensor(rates).to(outgoing)
+        return rates - strength * as_numpy(
+            torch.autograd.grad(outgoing, targets, given, retain_graph=True)[0]
+        )
+
+    operator = LinearOperator((model.num_types,) * 2, less_children, dtype=np.float64)
+    precision = 1e3 * torch.finfo(outgoing.dtype).eps
+    rates, failed = gmres(operator, as_numpy(background), rtol=precision, restart=100, maxiter=100)
+    if (
+        failed
+        and np.abs(less_children(rates) - as_numpy(background)).max() > precision * rates.max()
+    ):
+        raise ValueError(f"The spectral radius, {radius:.9g}, is too near one for reliable rates.")
+    return torch.from_numpy(rates.clip(min=0)).to(levels.device)

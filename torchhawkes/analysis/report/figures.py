@@ -1,0 +1,95 @@
+"""The figures of a report."""
+
+import base64
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torchhawkes.analysis.forecast.forecasting import ERROR, forecast
+from torchhawkes.analysis.inference.posterior.draws import Posterior
+from torchhawkes.analysis.report import plots
+from torchhawkes.core.checks import unless_refused
+from torchhawkes.data import Events
+from torchhawkes.models import Hawkes
+from torchhawkes.trainers import ExplosionWarning, FitResult
+
+EVENTS_SHOWN, EVENTS_AHEAD, FUTURES = 300, 500, 200
+MAX_DENSE = 2000  # types, for plots that form every weight
+
+Drawing = tuple[str, Callable[[Any], Any]]  # a caption, and what draws on the axes
+
+
+def drawn(result: FitResult, events: Events, draws: Posterior | None) -> list[tuple[str, str]]:
+    """Each figure's caption, and its PNG file in base 64."""
+    model, longest = result.model, int(events.offsets.diff().argmax())
+    own = events.select([longest])
+    times = own.times[own.scored]
+    is_long = len(times) > (50 if model.num_types == 1 else 1) * EVENTS_SHOWN
+    start = times[-EVENTS_SHOWN].item() if is_long else None
+    part = f" Only the last {EVENTS_SHOWN:,} events are shown." * is_long
+    part += " This is the longest sequence." * (events.num_sequences > 1)
+    drawings: list[Drawing] = [
+        (
+            f"The rate that the model expects, above the events.{part}",
+            partial(plots.intensity, model, own, start=start),
+        ),
+        (
+            "The rescaled gaps. If the model fits, they follow the line.",
+            partial(plots.qq, model, events),
+        ),
+    ]
+    if isinstance(model, Hawkes):
+        drawings += of_parts(model, events, draws)
+    with (
+        unless_refused(),
+        warnings.catch_warnings(),
+    ):  # the verdict tells of explosions
+        warnings.simplefilter("ignore", ExplosionWarning)
+        warnings.filterwarnings("ignore", "The model has no law for")  # the page says so itself
+        horizon = own.duration * min(0.1, EVENTS_AHEAD / max(1, len(times)))
+        given = model if draws is None else draws.head(FUTURES // 4)
+        ahead = forecast(given, own, horizon, FUTURES, max_events=2_000_000)
+        caption = (
+            f"What may come next, if the model is right. The bands {ERROR[ahead.allows_for_error]}."
+        )
+        drawings.append((caption, partial(plots.forecast, ahead)))
+        if ahead.model and ahead.model.space:
+            drawings.append(("Where those events may fall.", partial(plots.forecast_map, ahead)))
+    if len(result.history) > 1:
+        drawings.append(("The loss during the fit.", partial(plots.history, result)))
+    return rendered(drawings)
+
+
+def rendered(drawings: list[Drawing]) -> list[tuple[str, str]]:
+    """Each caption, with its PNG file in base 64. The first is as wide as the page."""
+    figures: list[tuple[str, str]] = []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have every name
+        for caption, draw in drawings:
+            ax = draw(plots.new_axes(*((5, 3.6) if figures else (10, 3.4))))
+            figures.append((caption, base64.b64encode(plots.png(ax)).decode()))
+    return figures
+
+
+def of_parts(model: Hawkes, events: Any, draws: Posterior | None) -> list[Drawing]:
+    drawings: list[Drawing] = []
+    shown, bands = (model, "") if draws is None else (draws, " The bands hold about 95%.")
+    if model.adjacency.varies_by == "time":
+        caption = "The reproduction number, with 95% bands. Above one, the events multiply."
+        drawings.append((caption, partial(plots.reproduction, model, events)))
+    if model.num_types <= MAX_DENSE:
+        caption = f"What one event adds to the rate, by the time since.{bands}"
+        drawings.append((caption, partial(plots.kernels, shown)))
+    if model.baseline.num_levels > 1:
+        caption = f"The rate of the events that nothing triggered.{bands}"
+        drawings.append((caption, partial(plots.baseline, shown, events)))
+    if model.space is not None:
+        caption = "Where the events that nothing triggered fall. The dots are all the events."
+        drawings.append((caption, partial(plots.background_map, model, events)))
+        caption = "Where there were more events than the model expects (red), or fewer (blue)."
+        drawings.append((caption, partial(plots.residual_map, model, events)))
+    if model.num_types > 1:
+        caption = "How many events of each type one event triggers directly."
+        drawings.append((caption, partial(plots.branching_matrix, model)))
+    return drawings

@@ -1,1 +1,0 @@
-"""The report: one page about a fit, and the rows of its estimates."""

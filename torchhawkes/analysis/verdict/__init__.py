@@ -1,6 +1,0 @@
-"""In plain words: whether a model fits, what else would explain the events, and what to try."""
-
-from torchhawkes.analysis.verdict.judging import Verdict, verdict
-from torchhawkes.analysis.verdict.rivals import Rival
-
-__all__ = ["Rival", "Verdict", "verdict"]

@@ -1,0 +1,1 @@
+"""What every part shares: parameters, state, checks and types."""

@@ -1,5 +1,0 @@
-"""Checking every op on the user's own device, for ``torchhawkes doctor``."""
-
-from torchhawkes.doctor.examining import Finding, examine, setting
-
-__all__ = ["Finding", "examine", "setting"]

@@ -1,0 +1,1 @@
+"""The point-process head, and the law of the next event."""

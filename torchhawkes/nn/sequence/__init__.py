@@ -1,0 +1,1 @@
+"""An encoder and a head as one model."""

@@ -1,0 +1,1 @@
+"""Files, progress bars, signals and forks."""
