@@ -12,8 +12,8 @@ import torch
 
 import torchhawkes as th
 from benchmarks.timing import Row, duration, race
+from torchhawkes.models.imputation.sampler import Imputer
 from torchhawkes.studies import censoring, scenarios
-from torchhawkes.trainers.mcem.imputation import Imputer
 
 TRAINERS = ("ConversionMM", "DelayedFeedback", "Logistic")
 RECORDS = (("Random", 0, 400), ("Karate club", 0.001, 100))

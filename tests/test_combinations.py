@@ -148,6 +148,7 @@ def test_it_lists_every_kernel_and_trainer():
         "ConversionMM",
         "DelayedFeedback",
         "Logistic",
+        "MaximumLikelihood",
     }
 
 

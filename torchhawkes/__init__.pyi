@@ -56,3 +56,6 @@ from .trainers import fit_many as fit_many
 from .trainers import impute as impute
 
 __version__: str
+
+from .data import Observations as Observations
+from .models import Model as Model

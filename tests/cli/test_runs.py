@@ -145,6 +145,16 @@ def test_names_stay_as_typed(name):
     assert Path(name, "model.safetensors").exists()
 
 
+def test_a_config_that_names_a_moved_module_still_runs():
+    keys = ["data=five_types", "data.simulate.end=100", "trainer=mm", "report=false"]
+    assert main(["fit", *keys, "out=run"]) == 0
+    saved = Path("run/config.yaml")
+    assert ".studies.scenarios." in saved.read_text()
+    saved.write_text(saved.read_text().replace(".studies.scenarios.", ".analysis.scenarios."))
+    assert main(["fit", "--config-dir=run", "--config-name=config", "out=again"]) == 0
+    assert_same("run", "again")
+
+
 def test_out_holds_with_a_config_of_one_s_own():
     assert main([*FIT, "trainer=mm", "out=run"]) == 0
     assert main(["fit", "--config-dir", "run", "out=again", "--config-name=config", "seed=0"]) == 0

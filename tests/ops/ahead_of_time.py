@@ -25,6 +25,7 @@ from torchhawkes.cli.doctor.cases import CASES, Cases
 from torchhawkes.nn import functional as F
 from torchhawkes.ops import backends, cpu, gpu, pairs
 from torchhawkes.ops.gpu.runtime import NVIDIA_OPTIONS
+from torchhawkes.ops.registration import OPS
 from torchhawkes.trainers.online import learner as learner_module
 from torchhawkes.trainers.online import on_device
 
@@ -81,7 +82,7 @@ def launches(target):
         mock.patch.object(gpu.tree, "WARP", target.warp_size),
         mock.patch.object(backends, "backend_name", return_value="triton") as chosen,
         mock.patch.object(pairs, "backend_name", chosen),
-        mock.patch.multiple(gpu, **{name: also_on_the_cpu(name) for name in gpu.__all__}),
+        mock.patch.multiple(gpu, **{name: also_on_the_cpu(name) for name in OPS}),
     ):
         models = [random_model(kernel, size).to(dtype) for kernel, size, dtype in MODELS]
         models += [random_model(kernel, 2, impact="power") for kernel in ("exponential", "custom")]

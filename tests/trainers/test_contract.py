@@ -65,6 +65,7 @@ CASES = {
     "Auto": Case(free),
     "Newton": Case(free),
     "LBFGS": Case(free),
+    "MaximumLikelihood": Case(free),
     "Proximal": Case(free),
     "QP": Case(fixed),
     "WienerHopf": Case(lambda unit: th.Hawkes(3, kernels.Histogram(window=2 * unit, bins=8))),

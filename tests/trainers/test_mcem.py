@@ -8,9 +8,10 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from torchhawkes import kernels
+from torchhawkes.data.counts import _singly
+from torchhawkes.models.imputation.sampler import METHODS, Imputer
 from torchhawkes.studies import censoring, scenarios
 from torchhawkes.trainers import MCEM
-from torchhawkes.trainers.mcem.imputation import METHODS, Imputer
 
 WEIGHTS = np.array([[0.5, 0.1], [1.5, 0.3]])
 SHAPES = {
@@ -52,7 +53,7 @@ def test_gibbs_matches_the_integrated_posterior(shape, radius):
     )
     frame = frame.replace(marks={"m": torch.tensor(marks).repeat(copies)})
     columns = (np.tile(own, copies) for own in (lows, highs, types))
-    counts = th.Counts.of_intervals(frame, *columns, frame.sequence_ids.numpy())
+    counts = th.Counts.of_rows(frame, _singly(*columns, frame.sequence_ids.numpy()))
     baseline = th.baselines.Piecewise([0.4], rate=[0.9, 0.3])
     model = th.Hawkes(2, kernel, baseline, WEIGHTS, th.marks.Exponential("m", 0, 1.0))
     drawn = Imputer(counts, radius=radius).draw(model, 150)

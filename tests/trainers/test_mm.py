@@ -1,10 +1,12 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torchhawkes as th
-from tests.examples import awkward_events
+from tests.examples import awkward_events, random_model
 from torchhawkes.kernels import Exponential, Gaussian, Histogram
 from torchhawkes.models.adjacency import Community, Dense, LowRank, Sparse
 from torchhawkes.trainers import LBFGS, MM, Proximal
@@ -57,6 +59,19 @@ def test_it_reaches_the_optimum_of_lbfgs(name):
     has_other_optima = tolerance or name in ("decay per pair", "two decays")
     start = result.model if has_other_optima else MODELS[name](3)
     assert found == pytest.approx(LBFGS().run(start, CASCADES).history[-1], abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("name", ["gamma", "power", "gaussian", "exponential+gaussian"])
+def test_shapes_and_marks_reach_the_maximum_that_lbfgs_finds(name, seed):
+    truth = random_model(name, 2, 1, impact="exponential")
+    events = truth.simulate(500, seed)
+    ours, theirs = (
+        th.fit(copy.deepcopy(truth), events, trainer)
+        for trainer in (th.trainers.MM(), th.trainers.LBFGS())
+    )
+    assert max(np.diff(ours.history)) <= 0
+    assert ours.model(events).item() == pytest.approx(theirs.model(events).item(), abs=0.01)
 
 
 def test_one_step_is_the_textbook_update():

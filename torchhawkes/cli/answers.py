@@ -1,7 +1,7 @@
 """What a fit goes on to answer for cascades, for epidemics and for a state."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -13,19 +13,20 @@ from torchhawkes.analysis.inference.posterior.sampling import posterior
 from torchhawkes.analysis.inference.tables import aligned, write_table
 from torchhawkes.data import Events, units
 from torchhawkes.models import Hawkes
+from torchhawkes.models.adjacency import ByState
 
 SIZES, NUMBERS, TRANSITIONS = FILES = ("final_sizes.csv", "reproduction.csv", "transitions.csv")
 LATEST_SHOWN = 14  # rows of R(t)
 FEW_EVENTS = 5000  # with fewer, final sizes allow for the estimates' error
 
 
-def of_the_field(model: Hawkes, events: Any, folder: Path) -> cascades.FinalSize | None:
+def write_domain_outputs(model: Hawkes, events: Any, folder: Path) -> cascades.FinalSize | None:
     """Write and print whichever of them the model has. Final sizes come back, for the report."""
     if model.adjacency.varies_by == "time":
         _reproduction(model, events, folder / NUMBERS)
     elif model.adjacency.varies_by == "state":
         _transitions(model, folder / TRANSITIONS)
-    elif isinstance(events, Events) and not cascades.objection(model):
+    elif not events.is_binned and not cascades.objection(model):
         return _final_sizes(model, events, folder / SIZES)
     return None
 
@@ -61,7 +62,7 @@ def _reproduction(model: Hawkes, events: Any, path: Path) -> None:
 
 
 def _transitions(model: Hawkes, path: Path) -> None:
-    own: Any = model.adjacency
+    own = cast(ByState, model.adjacency)
     types, before, after = np.indices(own.transitions.shape).reshape(3, -1)
     columns = {"type": pl.Series(model.type_names)[types]}
     columns |= {name: own.states.numpy()[x] for name, x in (("from", before), ("to", after))}

@@ -3,7 +3,7 @@
 import inspect
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import hydra
 import yaml
@@ -17,6 +17,11 @@ NLL = {"_target_": "torchhawkes.losses.NLL"}
 
 def build(node: Any, **arguments: Any) -> Any:
     return hydra.utils.instantiate(node, _convert_="all", **arguments)
+
+
+def plain(node: DictConfig) -> dict[str, Any]:
+    """With its interpolations resolved."""
+    return cast(dict[str, Any], OmegaConf.to_container(node, resolve=True))
 
 
 def trainer(config: DictConfig) -> Any:
@@ -100,7 +105,7 @@ def penalty(config: DictConfig) -> "th.penalties.Penalty":
 
 def as_yaml(config: DictConfig) -> str:
     """With the data's path made absolute, so that later commands find it from anywhere."""
-    settings: Any = OmegaConf.to_container(config, resolve=True)
+    settings = plain(config)
     for key in ("path", "windows", "book"):
         if (path := settings["data"].get(key)) is not None:
             settings["data"][key] = str(Path(str(path)).expanduser().absolute())

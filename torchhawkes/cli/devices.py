@@ -8,7 +8,6 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from torchhawkes.core.checks import require_float64
-from torchhawkes.data import Events, Store
 from torchhawkes.models import Hawkes
 from torchhawkes.ops import backend_name
 
@@ -20,26 +19,23 @@ BYTES_PER_EVENT = 256  # that a fit may need on a GPU
 
 def chosen(config: DictConfig) -> torch.device:
     """The device that was named. With ``auto`` that is the CPU, and Lightning may move a model."""
-    return named("cpu" if _is_auto(config) else config.device)
+    return named("cpu" if config.device == "auto" else config.device)
 
 
 def for_a_fit(config: DictConfig, model: Hawkes, data: Any, trainer: Any) -> torch.device:
     """As `chosen`, but ``auto`` takes a GPU for a fit that is large, and that it can hold."""
-    if not _is_auto(config) or not (trainer.gains_from_gpu and isinstance(data, Events | Store)):
+    is_counted = data.is_binned or (data.is_coarse and data.resolution is None)
+    if config.device != "auto" or not trainer.gains_from_gpu or is_counted:
         return chosen(config)
     work = len(data) * model.kernel.components * (1 + model.num_types / 10)
     work *= (1 if model.kernel.offers("decays") else 10) * (1 if model.space is None else 10)
     if work < LEAST_WORK or torch.cuda.device_count() <= int(os.environ.get("LOCAL_RANK", 0)):
         return named("cpu")
     device = named("cuda")
-    has_room = isinstance(data, Store) or (
+    has_room = not data.is_in_memory or (
         len(data) * BYTES_PER_EVENT <= torch.cuda.mem_get_info(device)[0]
     )
     return device if has_room and backend_name(device) == "triton" else named("cpu")
-
-
-def _is_auto(config: DictConfig) -> bool:
-    return config.get("device", "auto") == "auto"  # a comparison that 0.2 saved has no such key
 
 
 def named(given: str) -> torch.device:

@@ -1,7 +1,5 @@
 """How a file was understood, in words."""
 
-from typing import Any
-
 import numpy as np
 
 from torchhawkes.analysis.report.page import describe
@@ -37,7 +35,7 @@ def time_columns(found: Reading) -> str:
 
 def resolution(events: Events) -> str:
     """In the largest unit of which it is a whole number, if the times are dates."""
-    tick: Any = events.resolution
+    tick = events.resolution or 0.0
     for name, length in reversed(units.SECONDS.items()) if events.unit else ():
         count = tick * units.SECONDS[events.unit or name] / length
         if round(count) and np.isclose(count, round(count), rtol=1e-5):

@@ -3,10 +3,10 @@
 import os
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 import torchhawkes as th
-from torchhawkes.cli.configured import build
+from torchhawkes.cli.configured import build, plain
 from torchhawkes.runtime.files import is_leader
 
 READER_DEFAULTS: tuple[Any, ...] = (None, [], "time", "day", "count", "error")
@@ -14,7 +14,7 @@ READER_DEFAULTS: tuple[Any, ...] = (None, [], "time", "day", "count", "error")
 
 def data(config: DictConfig) -> tuple[str | None, dict[str, Any], dict[str, Any]]:
     """The path, the other arguments of its reader, and what to simulate if there is no path."""
-    options: Any = OmegaConf.to_container(config.data, resolve=True)
+    options = plain(config.data)
     path, simulation = options.pop("path"), options.pop("simulate", None)
     if "conversion" in options:
         raise ValueError("This data is a log of clicks. Pass model=conversion.")
@@ -58,7 +58,7 @@ def events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
 
 
 def exact(found: Any) -> "th.Events":
-    if isinstance(found, th.Store):
+    if not found.is_in_memory:
         raise ValueError("This needs events in memory. Pass the file in place of the store.")
     if isinstance(found, th.Counts):
         raise ValueError("This needs exact times. Leave out data=counts, resolution and censor.")

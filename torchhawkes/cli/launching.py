@@ -18,7 +18,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchhawkes.cli import folders, sweeps
+from torchhawkes.cli import folders, migrations, sweeps
 from torchhawkes.cli.arguments import lenient_argparse, prepared
 from torchhawkes.cli.memory import within_memory
 from torchhawkes.runtime import signals
@@ -83,6 +83,7 @@ class _Job:
         return None
 
     def _run(self, config: DictConfig, folder: Path) -> float | None:
+        migrations.upgrade(config)
         modules = config.get("imports") or []
         for name in [modules] if isinstance(modules, str) else modules:
             try:

@@ -10,18 +10,17 @@ import torch
 import torchhawkes as th
 from torchhawkes.analysis.diagnostics import metrics
 from torchhawkes.analysis.inference import budget
-from torchhawkes.analysis.inference.criteria import degrees_of_freedom
 from torchhawkes.analysis.inference.tables import edge_list, group_table, write_table
 from torchhawkes.analysis.report import estimates
 from torchhawkes.analysis.report.page import describe
 from torchhawkes.cli import answers, folders
 from torchhawkes.cli.models import MODEL
-from torchhawkes.data import Bins, Events, Store
-from torchhawkes.data.events import SCORED
+from torchhawkes.data import Events
+from torchhawkes.data.events import ROOT, SCORED
 from torchhawkes.models import Hawkes
+from torchhawkes.models.adjacency import Community
 from torchhawkes.runtime.files import write_whole
 from torchhawkes.trainers import FitResult, Trainer
-from torchhawkes.trainers.mcem.rounding import completed, is_rounded
 
 REPORT, DECLUSTERED = "report.html", "declustering.csv"
 FILES = (
@@ -45,7 +44,6 @@ DERIVED = (
 SUMMARY_VERSION = 1
 MAX_LISTED = 12  # entries of one parameter on the screen
 MAX_EDGES = 1_000_000  # in edges.csv, unless that leaves a source fewer than ten
-LATEST = 1_000_000  # events of a store that are judged, and as many again for their history
 HELD_OUT = "These are the test sequences, which the model was not trained on."
 IMPUTED = (
     "The times are one draw from the model, within their intervals, which favours it in the tests."
@@ -75,10 +73,10 @@ def report(
     if not is_first_rank():
         return
     model = result.model
-    is_drawn = observed is not None and is_rounded(model, events)
-    if observed is None and is_rounded(model, events):  # which the trainer took as exact
+    is_drawn = observed is not None and model.is_rounded(events)
+    if observed is None and model.is_rounded(events):  # which the trainer took as exact
         trainer = None
-    events = model.observed(completed(model, events) if is_drawn else events)
+    events = model.observed(model.completed(events) if is_drawn else events)
     summary = summarise(result, events) | (extra or {})
     summary["imputed"] |= is_drawn
     if truth is not None and truth.adjacency.labels is not None:
@@ -86,14 +84,14 @@ def report(
     if truth is not None and l1_window is not None:
         summary["against_truth"] = {"l1_error": metrics.l1_error(model, truth, l1_window)}
     save(model, summary, folder, config)
-    is_whole = page and isinstance(events, Events | Bins) and "shard" not in summary
+    is_whole = page and events.is_in_memory and "shard" not in summary
     is_exact = is_whole and not summary["imputed"]
     tests = budget.edge_tests(model, events) if is_exact else None
     edges = edge_list(model, top=max(10, MAX_EDGES // model.num_types), tests=tests)
     write_table(edges, folder / "edges.csv")
     if model.adjacency.labels is not None:
         write_table(group_table(model), folder / "groups.csv")
-    if isinstance(events, Events) and model.space is not None:
+    if events.is_in_memory and model.space is not None:
         write_table(_declustered(model, events), folder / DECLUSTERED)
     loss = trainer.minimised if trainer and is_whole and result.converged else None
     errors = None if loss is None else budget.errors(model, events, loss)
@@ -112,21 +110,17 @@ def report(
     print(table(model, truth, errors))
     for finding in model.findings():
         print(f"\n{finding}")
-    sizes = None if isinstance(events, Store) else answers.of_the_field(model, events, folder)
+    sizes = answers.write_domain_outputs(model, events, folder) if events.is_in_memory else None
     for name, value in summary.get("against_truth", {}).items():
         print(f"{name.replace('_', ' '):<34}{value:>10.4f}")
     if page:
         notes = [IMPUTED] * summary["imputed"]
         if "shard" in summary:
             notes.append("All the shards were fitted. These figures describe worker 0's alone.")
-        if isinstance(events, Store):
-            events = latest(events)
+        if not events.is_in_memory:
+            events = events.latest()
             notes.append(f"The tests of fit use the store's last {events.num_scored:,} events.")
-        draws = (
-            budget.bands(model, events)
-            if errors is not None and isinstance(events, Events) and is_exact
-            else None
-        )
+        draws = budget.bands(model, events) if errors is not None and is_exact else None
         judged = th.report(
             result,
             events,
@@ -144,7 +138,7 @@ def report(
 
 def _declustered(model: Hawkes, events: Events) -> Any:
     """The scored events, each with its probability of being background."""
-    marks = {name: own for name, own in events.marks.items() if name != SCORED}
+    marks = {name: own for name, own in events.marks.items() if name not in (ROOT, SCORED)}
     marks["background_probability"] = th.background_probabilities(model, events)
     return th.event_table(events.replace(marks=marks).keep(events.scored))
 
@@ -152,10 +146,6 @@ def _declustered(model: Hawkes, events: Events) -> Any:
 def is_first_rank() -> bool:
     group = torch.distributed
     return not (group.is_available() and group.is_initialized() and group.get_rank() > 0)
-
-
-def latest(store: Store) -> Events:
-    return store.part(max(0, 1 - LATEST / max(1, len(store))), 1).with_history(LATEST)
 
 
 def save(model: Any, summary: dict[str, Any], folder: Path, config: str | None) -> None:
@@ -181,7 +171,7 @@ def summarise(result: FitResult, events: Events) -> dict[str, Any]:
         "origin": events.origin and events.origin.isoformat(),
         "kernel": model.kernel.family,
         "log_likelihood": log_likelihood if np.isfinite(log_likelihood) else None,
-        "degrees_of_freedom": degrees_of_freedom(model),
+        "degrees_of_freedom": model.degrees_of_freedom(),
         "spectral_radius": model.spectral_radius(),
         **({"magnitudes": law._asdict()} if law else {}),
         "imputed": bool(result.imputed),
@@ -223,9 +213,8 @@ def _network_measures(model: Hawkes, truth: Hawkes, events: Events) -> dict[str,
         "relative_error": metrics.relative_error(model, truth),
         "rank_correlation": metrics.rank_correlation(*matrices),
     }
-    own: Any = model.adjacency
-    true: Any = truth.adjacency
-    if own.labels is not None:
+    own, true = model.adjacency, truth.adjacency
+    if isinstance(own, Community) and isinstance(true, Community):
         measures["nmi"] = metrics.nmi(own.labels, true.labels)
         measures["celebrity_rank_correlation"] = metrics.rank_correlation(
             own.celebrity, true.celebrity

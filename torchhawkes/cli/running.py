@@ -27,8 +27,7 @@ def share(config: DictConfig, observed: Any, trainer: Any) -> tuple[Any, dict[st
         return observed, {}
     if is_own:
         return observed, {"shard": inputs.rank()}
-    store = observed if isinstance(observed, th.Store) else th.Store.of(observed)
-    return store.shard(inputs.rank(), workers), {}
+    return th.Store.of(observed).shard(inputs.rank(), workers), {}
 
 
 def checkpoint(config: DictConfig, folder: Path, trainer: Any) -> "th.Checkpoint | None":

@@ -5,10 +5,11 @@ from typing import Any
 
 import yaml
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 import torchhawkes as th
 from torchhawkes.cli import inputs, splits
+from torchhawkes.cli.configured import plain
 
 
 def model(config: DictConfig) -> Any:
@@ -46,7 +47,7 @@ def data(config: DictConfig, fitted: Any, as_fitted: bool = False) -> Any:
 
     With ``as_fitted``, the command line has no say.
     """
-    given: Any = OmegaConf.to_container(config.data, resolve=True)
+    given = plain(config.data)
     if given["path"] is None and "truth" in given.get("simulate", ()) and not as_fitted:
         return inputs.simulated(given["simulate"], config.seed)[0]
     words = [] if as_fitted else _given_keys()
@@ -63,12 +64,7 @@ def data(config: DictConfig, fitted: Any, as_fitted: bool = False) -> Any:
     if isinstance(fitted, th.nn.SequenceModel) and splits.is_easytpp(path, options):
         return th.read_easytpp(str(path), "test").with_types(fitted.type_names)
     cells = before.get("cells")
-    found = inputs.from_file(str(path), options, fitted.mark_names, cells, fitted)
-    if isinstance(found, th.Store):
-        from torchhawkes.cli.results import latest
-
-        return latest(found)
-    return found
+    return inputs.from_file(str(path), options, fitted.mark_names, cells, fitted).latest()
 
 
 def held_out(config: DictConfig, events: "th.Events") -> "th.Events":

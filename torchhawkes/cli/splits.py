@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 from torchhawkes.data import Events
-from torchhawkes.data.holding_out import split
 
 LEAST_SEQUENCES = 10
 
@@ -23,5 +22,5 @@ def three_ways(events: Events, seed: int) -> tuple[Events, Events, Events]:
             f"A neural model needs at least {LEAST_SEQUENCES} sequences to split, not "
             f"{events.num_sequences}. Name their column with data.sequence."
         )
-    rest, test = split(events, 0.2, seed)
-    return *split(rest, 0.125, seed), test
+    rest, test = events.split(0.2, seed)
+    return *rest.split(0.125, seed), test

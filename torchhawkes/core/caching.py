@@ -13,7 +13,7 @@ Kept = TypeVar("Kept")
 _BY_TENSOR = WeakTensorKeyDictionary()
 
 
-def lasting(build: Callable[[], Kept]) -> Kept:
+def cacheable(build: Callable[[], Kept]) -> Kept:
     """``build()``, outside of ``inference_mode`` and of ``torch.func``'s transforms.
 
     A tensor that was made within one of those could not be used in later training.
@@ -35,7 +35,7 @@ def with_tensor(tensor: Tensor, name: str, key: object, build: Callable[[], Kept
     kept = _BY_TENSOR.setdefault(tensor, {})
     key = (key, tensor.is_inference() or tensor._version)
     if name not in kept or kept[name][0] != key:
-        kept[name] = (key, lasting(build))
+        kept[name] = (key, cacheable(build))
     return kept[name][1]
 
 
@@ -67,13 +67,13 @@ def plain(tensor: Tensor) -> Tensor:
     """The values, as a constant that no transform knows. Under ``vmap``, those of the batch."""
     if torch.compiler.is_compiling() or not is_transformed():
         return tensor.detach()
-    return lasting(torch.func.debug_unwrap(tensor).detach)
+    return cacheable(torch.func.debug_unwrap(tensor).detach)
 
 
 def update(average: Tensor, newest: Tensor, weight: float) -> None:
     """Move a kept ``average`` towards ``newest``, in place. A batch under ``vmap`` leaves it."""
     if (own := plain(newest)).shape == average.shape:
-        lasting(lambda: average.lerp_(own, weight))
+        cacheable(lambda: average.lerp_(own, weight))
 
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ else:
             return value
 
     def cached_property(method):
-        """As in functools, with a `lasting` value."""
+        """As in functools, with a `cacheable` value."""
         return functools.cached_property(
-            functools.wraps(method)(lambda self: lasting(lambda: method(self)))
+            functools.wraps(method)(lambda self: cacheable(lambda: method(self)))
         )

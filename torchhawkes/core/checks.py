@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchhawkes.core.caching import lasting, plain
+from torchhawkes.core.caching import cacheable, plain
 
 
 class OutOfRange(ValueError):
@@ -51,7 +51,7 @@ def as_numpy(values: Any) -> NDArray[Any]:
     """An array from a tensor on any device, a data frame's column, a list or an array."""
     if isinstance(values, torch.Tensor):
         own = plain(values)
-        return lasting(
+        return cacheable(
             lambda: (own.cpu().double() if own.is_floating_point() else own.cpu()).numpy()
         )
     if isinstance(values, list | tuple) and values and isinstance(values[0], torch.Tensor):

@@ -4,6 +4,7 @@ from torchhawkes.data.bins import Bins
 from torchhawkes.data.clicks import Clicks
 from torchhawkes.data.counts import Counts
 from torchhawkes.data.events import Events
+from torchhawkes.data.observations import Observations
 from torchhawkes.data.readers.click_tables import read_clicks
 from torchhawkes.data.readers.count_tables import read_counts
 from torchhawkes.data.readers.easytpp import read_easytpp
@@ -19,6 +20,7 @@ __all__ = [
     "Counts",
     "Data",
     "Events",
+    "Observations",
     "Store",
     "Totals",
     "convert",

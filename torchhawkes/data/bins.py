@@ -1,7 +1,6 @@
 """Counts as one table, whose size does not depend on the number of events."""
 
 import dataclasses
-from datetime import datetime
 from functools import cached_property
 
 import torch
@@ -10,12 +9,13 @@ from torch import Tensor
 from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import units
 from torchhawkes.data.events import Events
+from torchhawkes.data.observations import Observations
 
 SLACK = 1e-6  # of the narrowest bin, by which an edge may be rounded
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Bins:
+class Bins(Observations):
     """`Counts` as a likelihood by bins reads them. `Hawkes.observed` makes one.
 
     Each count that is scored is one observation, as each event is among `Events`.
@@ -32,7 +32,8 @@ class Bins:
     table: Tensor
     imported: Tensor
     scored: Tensor
-    outline: Events
+    outline: Events = None  # type: ignore[assignment]
+    is_binned = True
 
     def window(self, start: float, end: float) -> "Bins":
         """Score only the bins within ``[start, end]``. Earlier ones stay as history."""
@@ -50,6 +51,14 @@ class Bins:
         tables = (own[chosen] for own in (self.table, self.imported, self.scored))
         return Bins(self.edges, next(tables), next(tables), next(tables), outline)
 
+    def cut(self, share: float) -> tuple["Bins", "Bins"]:
+        edges = self.edges[:-1][self.scored.any(2).any(0)]
+        edge = edges[min(len(edges) - 1, max(1, round(share * len(edges))))].item()
+        return self.until(edge), self.window(edge, self.end)
+
+    def named_columns(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in ("edges", "table", "imported", "scored")}
+
     def to(self, device: torch.device | str) -> "Bins":
         """The same counts on ``device``."""
         if (outline := self.outline.to(device)) is self.outline:
@@ -57,8 +66,11 @@ class Bins:
         moved = [own.to(device) for own in (self.edges, self.table, self.imported, self.scored)]
         return Bins(moved[0], moved[1], moved[2], moved[3], outline)
 
+    def after_roots(self) -> "Bins":
+        return self._after_first
+
     @cached_property
-    def after_first(self) -> "Bins":
+    def _after_first(self) -> "Bins":
         """With each type's counts as history, up to and including its first that is not zero."""
         seen = (self.sources.cumsum(1) - self.sources) > 0
         is_absent = ~self.sources.any(1, keepdim=True) & seen.any(2, keepdim=True)
@@ -97,46 +109,15 @@ class Bins:
         """How many counts are scored."""
         return int(self.scored.sum())
 
+    @property
+    def resolution(self) -> float:
+        """The usual width of a bin."""
+        return self.edges.diff().median().item()
+
     @cached_property
     def slack(self) -> float:
         return SLACK * self.edges.diff().min().item()
 
     @property
-    def device(self) -> torch.device:
-        return self.table.device
-
-    @property
     def span(self) -> float:
         return (self.edges[-1] - self.edges[0]).item()
-
-    @property
-    def duration(self) -> float:
-        return self.outline.duration
-
-    @property
-    def start(self) -> float:
-        return self.outline.start
-
-    @property
-    def end(self) -> float:
-        return self.outline.end
-
-    @property
-    def num_types(self) -> int:
-        return self.table.shape[2]
-
-    @property
-    def num_sequences(self) -> int:
-        return len(self.table)
-
-    @property
-    def type_names(self) -> list[str]:
-        return self.outline.type_names
-
-    @property
-    def unit(self) -> str | None:
-        return self.outline.unit
-
-    @property
-    def origin(self) -> datetime | None:
-        return self.outline.origin

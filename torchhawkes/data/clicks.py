@@ -5,19 +5,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchhawkes.core.checks import as_numpy, finite_number, require, whole_number
 from torchhawkes.core.typing import ArrayLike, Values
 from torchhawkes.data.columns import column, number_column
 from torchhawkes.data.counts import Array
 from torchhawkes.data.events import Events
+from torchhawkes.data.observations import Observations
 from torchhawkes.data.windows import in_order
 
 BITS, MAX_BITS = 22, 26
 _BY_CLICK = ("conversions", "slots", "values", "rows")
 
 
-class Clicks:
+class Clicks(Observations):
     """A log of clicks and of the conversions that followed them, for a `Conversions` model.
 
     The clicks are kept in the order of time. To read a file, use `read_clicks`.
@@ -84,6 +86,18 @@ class Clicks:
         cut.unmatched = self.unmatched[self.unmatched <= end]
         return cut
 
+    def window(self, start: float, end: float) -> "Clicks":
+        """As `until`, but only what happens from ``start`` on is scored."""
+        known = self.until(end)
+        return known.replace(events=known.events.window(start, end))
+
+    def cut(self, share: float) -> tuple["Clicks", "Clicks"]:
+        return self.cut_at(self.events.cut(share)[0].end)
+
+    def named_columns(self) -> dict[str, Any]:
+        names = ("conversions", "unmatched", "slots", "values")
+        return self.events.named_columns() | {name: getattr(self, name) for name in names}
+
     def unlinked(self) -> "Clicks":
         """Return the same log with every link from a conversion to its click forgotten."""
         pooled = np.sort(np.concatenate([self.unmatched, self.conversions[self.converted]]))
@@ -103,6 +117,19 @@ class Clicks:
         return f"Clicks({len(self)} clicks, {self.num_conversions} conversions, on {window})"
 
     @property
+    def outline(self) -> Events:
+        return self.events.outline.replace(type_names=["clicks", "conversions"])
+
+    @property
+    def counts(self) -> torch.Tensor:
+        conversions = (np.append(self.conversions, self.unmatched) >= self.start).sum()
+        return torch.tensor([self.num_scored, conversions])
+
+    @property
+    def num_scored(self) -> int:
+        return self.events.num_scored
+
+    @property
     def times(self) -> Array:
         """``[N]``, the time of each click."""
         return as_numpy(self.events.times)
@@ -116,21 +143,6 @@ class Clicks:
     def num_conversions(self) -> int:
         """The number of conversions, with those whose click is not known."""
         return int(self.converted.sum()) + len(self.unmatched)
-
-    @property
-    def start(self) -> float:
-        """Where the window opens."""
-        return self.events.start
-
-    @property
-    def end(self) -> float:
-        """Where the window closes."""
-        return self.events.end
-
-    @property
-    def span(self) -> float:
-        """The longest lag that can occur between two clicks."""
-        return self.events.span
 
     def hold(
         self,

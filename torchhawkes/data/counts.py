@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from torchhawkes.core.checks import as_numpy, finite_array, positive_number, require
 from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data.bins import SLACK, Bins
+from torchhawkes.data.columns import number_column
 from torchhawkes.data.events import Events
+from torchhawkes.data.observations import Observations
 
 Array = NDArray[Any]
 
@@ -31,7 +33,7 @@ class Rows(NamedTuple):
     imported: Array
 
 
-class Counts:
+class Counts(Observations):
     """Numbers of events in bins of time, for data whose exact times are not known.
 
     Fit them by their bins with `losses.BinnedNLL`, or by imputing times with `trainers.MCEM`. To
@@ -50,15 +52,13 @@ class Counts:
         imported: Shaped like ``counts``: further events that came from elsewhere, such as imported
             cases. They trigger others, and are not scored.
 
-    Attributes:
-        outline: An `Events` with no events, which holds the windows, the type names, and the unit
-            and origin of time.
-
     Example:
         >>> counts = th.Counts([0, 1, 3], [[2, 0], [0, 1]])
         >>> len(counts), counts.middles.times.tolist()
         (3, [0.5, 0.5, 2.0])
     """
+
+    outline: Events = None  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -159,15 +159,30 @@ class Counts:
         return cls._within(grown, lows, highs)
 
     @classmethod
-    def of_intervals(
-        cls, frame: Events, lows: Array, highs: Array, types: Array, sequences: Array
+    def from_intervals(
+        cls, lows: ArrayLike, highs: ArrayLike, types: ArrayLike | None = None, **options: Any
     ) -> "Counts":
-        """One row for each event, unchecked. ``frame`` gives the windows, names and marks."""
-        return cls.of_rows(frame, _singly(lows, highs, types, sequences))
+        """Build from one interval for each event. Where its ends are equal, the time is known.
+
+        Args:
+            lows, highs: Where each event's interval begins and ends.
+            types, options: As in `Events`. Give the window's ``start`` and ``end``.
+
+        Example:
+            >>> th.Counts.from_intervals([0, 1.5], [2, 1.5], start=0, end=3)
+            Counts(1 exact of 2 events, 1 types, 1 sequences, on [0, 3])
+        """
+        lows = number_column("lows", lows)
+        highs = number_column("highs", highs, len(lows))
+        require("highs", highs, highs >= lows, "An interval cannot end before it begins.")
+        marks = {**options.pop("marks", {}), "$low": lows, "$high": highs}
+        events = Events((lows + highs) / 2, types, marks=marks, resolution=0, **options)
+        events.require_known_windows()
+        return cls._within(events, *(events.marks.pop(name).numpy() for name in ("$low", "$high")))
 
     @classmethod
     def of_rows(cls, frame: Events, rows: Rows, edges: Array | None = None) -> "Counts":
-        """As `of_intervals`, with many events in a row. Uneven bins need their ``edges`` too."""
+        """Unchecked. ``frame`` gives the windows, names and marks. Uneven bins need ``edges``."""
         made = object.__new__(cls)
         made._hold(frame, rows, edges)
         return made
@@ -187,6 +202,40 @@ class Counts:
         marks = {name: values[torch.from_numpy(is_kept)] for name, values in self._marks.items()}
         rows, edges = Rows(*(own[is_kept] for own in self._rows)), self.bins.edges.numpy()
         return self.of_rows(outline.replace(marks=marks), rows, edges[edges <= outline.end])
+
+    def select(self, sequences: ArrayLike) -> "Counts":
+        """Return the sequences with these indices, in this order."""
+        outline, owners = self.outline.select(sequences), self._rows.sequences
+        order = owners.argsort(stable=True)
+        groups = np.split(order, np.searchsorted(owners[order], range(1, self.num_sequences)))
+        places = [groups[own] for own in as_numpy(sequences).reshape(-1)]
+        index, ids = np.concatenate(places), np.repeat(range(len(places)), list(map(len, places)))
+        rows = Rows(*(own[index] for own in self._rows))._replace(sequences=ids)
+        marks = {name: values[index] for name, values in self._marks.items()}
+        return self.of_rows(outline.replace(marks=marks), rows, self._edges)
+
+    def cut(self, share: float) -> tuple["Counts", "Counts"]:
+        edge = self.bins.cut(share)[0].end
+        return self.until(edge), self.window(edge, self.end)
+
+    def intervals(self) -> "Counts":
+        return self
+
+    def binned(self, device: torch.device) -> Bins:
+        return self.bins.to(device)
+
+    def named_columns(self) -> dict[str, Any]:
+        return self.middles.named_columns() | {"lows": self.lows, "highs": self.highs}
+
+    @property
+    def is_coarse(self) -> bool:
+        return True
+
+    @property
+    def counts(self) -> torch.Tensor:
+        rows = self._rows
+        numbers = rows.numbers * (rows.lows >= self.outline.starts.numpy()[rows.sequences])
+        return torch.from_numpy(np.bincount(rows.types, numbers, self.num_types)).long()
 
     @cached_property
     def bins(self) -> Bins:
@@ -258,26 +307,6 @@ class Counts:
         known = int(self._rows.numbers[self._rows.lows == self._rows.highs].sum())
         return f"Counts({known} exact of {len(self)} {repr(self.outline).partition(' ')[2]}"
 
-    @property
-    def num_types(self) -> int:
-        """The number of types, D."""
-        return self.outline.num_types
-
-    @property
-    def span(self) -> float:
-        """The length of the longest window."""
-        return self.outline.span
-
-    @property
-    def num_sequences(self) -> int:
-        """The number of independent sequences, S."""
-        return self.outline.num_sequences
-
-    @property
-    def type_names(self) -> list[str]:
-        """The name of each type, in the order of their indices."""
-        return self.outline.type_names
-
     @classmethod
     def _within(
         cls, events: Events, lows: Array, highs: Array, edges: Array | None = None
@@ -289,7 +318,7 @@ class Counts:
 
     def _hold(self, frame: Events, rows: Rows, edges: Array | None) -> None:
         self._rows, self._edges, self._marks = rows, edges, frame.marks
-        blank = frame.take(slice(0)).replace(offsets=0 * frame.offsets, marks={})
+        blank = frame.outline.replace(marks={})
         self.outline = blank.replace(start_was_given=True, end_was_given=True, given_resolution=0.0)
 
     @cached_property
@@ -368,8 +397,3 @@ def _exact_columns(exact: Events, frame: Events) -> tuple[Array, Array, Array, A
     times = exact.times.numpy()
     require("exact", times, times <= frame.end, "That is after the last edge. Add a bin.")
     return times, times, exact.types.numpy(), exact.sequence_ids.numpy()
-
-
-def as_bins(data: Any, device: torch.device) -> Any:
-    """The table of `Counts`, on ``device``. Any other data come back as they are."""
-    return data.bins.to(device) if isinstance(data, Counts) else data

@@ -3,25 +3,32 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.core.caching import cached_property, lasting
+from torchhawkes.core.caching import cacheable, cached_property
 from torchhawkes.core.checks import as_numpy, require_float64, within_device_memory
 from torchhawkes.core.typing import ArrayLike
+from torchhawkes.data.blocks import blocks
 from torchhawkes.data.columns import default_names, encode_types, number_column
 from torchhawkes.data.grids import FEWEST_TIES, ROUNDING, checked_resolution, find_tick
+from torchhawkes.data.observations import Observations
+from torchhawkes.data.totals import Totals
 from torchhawkes.data.windows import ZERO, checked_windows, in_order, require_known
 
+if TYPE_CHECKING:
+    from torchhawkes.data.counts import Counts
+
 Kept = TypeVar("Kept")
+ROOT = "$root"  # the mark that is one for a root, so that it stays known when history is dropped
 SCORED = "$scored"  # the mark that holds the flags of `Events.scoring`
 
 
 @dataclasses.dataclass(init=False, repr=False, eq=False)
-class Events:
+class Events(Observations):
     """One or more independent sequences of events, stored flat and sorted by time.
 
     Each sequence has a window ``[start, end]`` in which it was observed. Events in the window are
@@ -67,13 +74,13 @@ class Events:
     offsets: Tensor
     starts: Tensor
     ends: Tensor
-    type_names: list[str]
-    unit: str | None
-    origin: datetime | None
     start_was_given: bool
     end_was_given: bool
     given_resolution: float | None
     was_cut: bool
+    type_names: list[str] = None  # type: ignore[assignment]
+    unit: str | None = None
+    origin: datetime | None = None
 
     def __init__(
         self,
@@ -276,6 +283,58 @@ class Events:
                 times, offsets, starts, self.start_was_given, self.end_was_given, has_roots
             )
 
+    def intervals(self) -> "Counts":
+        from torchhawkes.data.counts import Counts  # which is built on events
+
+        if self.is_coarse:
+            return Counts.from_rounded(self, self.resolution or 0)
+        return Counts.censor(self, [0, 1], False)
+
+    def completed(self, seed: int = 0) -> "Events":
+        return super().completed(seed) if self.is_coarse else self
+
+    def after_roots(self) -> "Events":
+        def build() -> Events:
+            is_root = torch.arange(len(self), device=self.device) == self.per_event(
+                self.offsets[:-1]
+            )
+            return self.with_roots(is_root)
+
+        return self if ROOT in self.marks else self.remember("after roots", None, build)
+
+    def with_roots(self, is_root: Tensor) -> "Events":
+        """Mark these events as roots, and open each one's window just after it."""
+        roots, owners = self.times[is_root], self.sequence_ids[is_root]
+        later = roots + (roots.abs() * 2.0**-52).clamp(min=1e-300)
+        starts = self.starts.scatter_reduce(
+            0, owners, later.where(roots >= self.starts[owners], -torch.inf), "amax"
+        )
+        marks = self.marks | {ROOT: is_root.double()}
+        return self.replace(starts=starts, ends=self.ends.maximum(starts), marks=marks)
+
+    def cut(self, share: float) -> tuple["Events", "Events"]:
+        times = self.times[self.scored].sort().values
+        return self.cut_at(
+            times[int(share * (len(times) - 1))].item() if len(times) else self.start
+        )
+
+    def blocks(self, total: int, reach: float) -> Iterable["Events"]:
+        return blocks(self, total, reach)
+
+    def named_columns(self) -> dict[str, Any]:
+        return named_columns(self)
+
+    @property
+    def outline(self) -> "Events":
+        return self.take(slice(0)).replace(offsets=0 * self.offsets)
+
+    @property
+    def totals(self) -> Totals:
+        """The sizes that a loss needs."""
+        marks = self.marks if len(self) else {}
+        ranges = {name: (own.min().item(), own.max().item()) for name, own in marks.items()}
+        return Totals(self.counts, self.duration, self.start, self.end, self.span, ranges)
+
     def __len__(self) -> int:
         return len(self.times)
 
@@ -289,11 +348,6 @@ class Events:
     def device(self) -> torch.device:
         """The device that holds the tensors."""
         return self.times.device
-
-    @property
-    def num_types(self) -> int:
-        """The number of types, D."""
-        return len(self.type_names)
 
     @property
     def num_sequences(self) -> int:
@@ -429,7 +483,7 @@ class Events:
         """``build()``, kept under ``name`` for as long as ``key`` stays the same."""
         kept = vars(self).setdefault("_kept", {})
         if name not in kept or kept[name][0] != key:
-            kept[name] = (key, lasting(build))
+            kept[name] = (key, cacheable(build))
         return kept[name][1]
 
     def remembered(self, name: str) -> tuple[Any, Any]:
@@ -476,6 +530,16 @@ class Events:
             types=self.types[index],
             marks={name: values[index] for name, values in self.marks.items()},
         )
+
+
+def named_columns(events: Any) -> dict[str, Any]:
+    """Those of `Events`, or of a store's files."""
+    found = {
+        name: getattr(events, name) for name in ("times", "types", "offsets", "starts", "ends")
+    }
+    names = sorted(events.marks.keys() - {ROOT})
+    found["marks' names"] = np.frombuffer(str(names).encode(), np.uint8)
+    return found | {f"mark {name!r}": events.marks[name] for name in names}
 
 
 def _offsets(lengths: Tensor) -> Tensor:

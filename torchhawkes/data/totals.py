@@ -5,8 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchhawkes.data.events import Events
-
 Ranges = dict[str, tuple[float, float]]
 
 
@@ -19,12 +17,6 @@ class Totals(NamedTuple):
     end: float
     span: float
     ranges: Ranges
-
-    @classmethod
-    def of(cls, events: Events) -> "Totals":
-        marks = events.marks if len(events) else {}
-        ranges = {name: (own.min().item(), own.max().item()) for name, own in marks.items()}
-        return cls(events.counts, events.duration, events.start, events.end, events.span, ranges)
 
     @classmethod
     def joined(cls, parts: list["Totals"]) -> "Totals":

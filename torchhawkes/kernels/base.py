@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.core.caching import lasting
+from torchhawkes.core.caching import cacheable
 from torchhawkes.core.checks import OutOfRange
 from torchhawkes.core.parameters import Quantity, Role
 from torchhawkes.core.parts import Part
@@ -311,7 +311,7 @@ class Kernel(Part):
     def panels(self) -> Panels:
         """The panels that its density needs now. They are kept until any value in it changes."""
         if (stamp := self.stamp(values=True)) != (self._found or [None])[0]:
-            found = lasting(
+            found = cacheable(
                 lambda: find_panels(self._exact, self._like().device, type(self).__name__)
             )
             vars(self)["_found"] = (stamp, found)

@@ -173,9 +173,8 @@ class Parametric(Kernel):
         raise ValueError(f"{type(self).__name__} has no density. Define pdf(self, t, ...) in it.")
 
     def density(self, lags: ArrayLike) -> Tensor:
-        if self._inherited().offers("densities"):
+        if (own := cast(Parametric, self._inherited())).offers("densities"):
             return super().density(lags)
-        own: Any = self._inherited()
         lags = torch.as_tensor(lags, dtype=torch.float64, device=self._like().device)
         values = own._pdf_at(lags).to(self._like().dtype)
         return values if self.per_pair else values[..., 0, 0, :]

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from torchhawkes.core.checks import one_of, positive_number
 from torchhawkes.data import Bins, Counts, Data, Events, Totals
-from torchhawkes.data.counts import as_bins
 from torchhawkes.losses.lag_statistics import LagStatistics, LagSum
 from torchhawkes.models import Hawkes, intensities, store_sums
 from torchhawkes.models.baselines import Baseline
@@ -142,7 +141,7 @@ class BinnedNLL(NLL):
             raise ValueError(
                 "The BinnedNLL scores counts. Use th.Counts.censor(events, edges), or the NLL."
             )
-        return super().observed(model, as_bins(data, model.device))
+        return super().observed(model, data.binned(model.device))
 
 
 class LeastSquares(Loss):
@@ -164,11 +163,6 @@ class LeastSquares(Loss):
                     f"The least-squares error does not serve a model with this {name}=. Use the "
                     "NLL: th.losses.NLL(), or loss=nll."
                 )
-        if model.adjacency.varies_by:
-            raise ValueError(
-                f"The least-squares error does not serve a {model.adjacency.family} adjacency. Use "
-                "the NLL: th.losses.NLL(), or loss=nll."
-            )
         model.kernel.check_squares()
 
     @staticmethod
@@ -219,11 +213,16 @@ class LSE(LeastSquares):
         self._statistics: LagStatistics | None = None
 
     def total(self, model: Hawkes, events: Events) -> Tensor:
+        events = model.observed(events)
         return self.total_at(model.baseline, model.baseline.levels(), model.response(events))
 
     def total_at(self, baseline: Baseline, levels: Tensor, response: Response) -> Tensor:
         """`total`, for any rates ``levels`` and any response."""
+        own = self.baseline_total(baseline, levels, response.events)
+        squares = [self._quadratic(part, factor) for factor, part in response.steady_parts()]
+        return sum(squares, own + self.mixed_total(baseline, levels, response))
 
+    def _quadratic(self, response: Response, factor: float) -> Tensor:
         def squares_at(weights: Tensor, products: Tensor) -> Tensor:
             probe = picking.response(kernel, weights, events, strengths)
             probe.products, probe.keeps_products = products, True
@@ -236,8 +235,7 @@ class LSE(LeastSquares):
             squares = self._squares(response, gram)
         else:
             squares = gram.at(squares_at, response.weights, response.products)
-        own = self.baseline_total(baseline, levels, response.events)
-        return own + self.mixed_total(baseline, levels, response) + squares
+        return squares if factor == 1 else factor * squares
 
     @torch.no_grad()
     def error_bound(self, model: Hawkes, events: Events) -> float:
@@ -248,8 +246,8 @@ class LSE(LeastSquares):
         """
         model.check(events)
         self.check(model)
-        from_lags = self._from_lags(model.response(events))
-        return 0.0 if from_lags is None else from_lags.error_bound() / self.size(events)
+        parts = [(n, self._from_lags(own)) for n, own in model.response(events).steady_parts()]
+        return sum(n * own.error_bound() for n, own in parts if own) / self.size(events)
 
     def for_training(self, full_batch: bool) -> "LSE":
         own = copy.copy(self)  # with statistics of its own, which go when the fit is over

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchhawkes import ops
-from torchhawkes.core.caching import lasting
+from torchhawkes.core.caching import cacheable
 from torchhawkes.core.checks import OutOfRange, require_memory
 from torchhawkes.data import Events
 from torchhawkes.kernels import forms
@@ -41,17 +41,17 @@ class LagStatistics:
     """
 
     def __init__(self, events: Events, knots: Tensor, has_jumps: bool = True) -> None:
-        self.events, self.knots = events, lasting(knots.clone)
+        self.events, self.knots = events, cacheable(knots.clone)
         slack = bool(has_jumps and events.resolution) * events.slack.minimum(
             knots.diff().max() / 100
         )
-        self.borders = lasting(lambda: knots + slack * (knots > 0))
+        self.borders = cacheable(lambda: knots + slack * (knots > 0))
         self._moments: Tensor | None = None
 
     def moments(self) -> Tensor:
         """``[later type, earlier type, B, ORDER]``, sums of powers of the place in the panel."""
         if self._moments is None:
-            self._moments = lasting(lambda: self.weighted(self.events.scored.double(), ORDER))
+            self._moments = cacheable(lambda: self.weighted(self.events.scored.double(), ORDER))
         return self._moments
 
     def weighted(self, counts: Tensor, order: int) -> Tensor:

@@ -20,17 +20,18 @@ from torchhawkes.core.checks import (
     require,
     whole_number,
 )
+from torchhawkes.core.parameters import Role, fitted
 from torchhawkes.core.state import Stateful
 from torchhawkes.core.typing import ArrayLike, ArrayOrModule
 from torchhawkes.data import Events
 from torchhawkes.data.columns import default_names
-from torchhawkes.data.counts import as_bins
 from torchhawkes.kernels import Custom, Exponential, Kernel
 from torchhawkes.kernels.numerics.truncated import conditioned
 from torchhawkes.kernels.numerics.validation import verify
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models.adjacency import Adjacency, Dense
 from torchhawkes.models.adjacency.base import radius_of, require_dense_memory
+from torchhawkes.models.base import Model
 from torchhawkes.models.baselines import Baseline, Constant
 from torchhawkes.models.counting import Counting
 from torchhawkes.models.marks import Impact
@@ -69,7 +70,7 @@ def _optional_part(kind: type, example: str) -> Check:
     return check
 
 
-class Composition(Stateful):
+class Composition(Stateful, Model):
     """The parts of a `Hawkes` model, whose arguments it takes. Any part may be assigned later."""
 
     family = "hawkes"
@@ -251,6 +252,66 @@ class Composition(Stateful):
             radius = self.adjacency.radius() * float(share)
         return radius * self.mean_impact().item()
 
+    @torch.no_grad()
+    def degrees_of_freedom(self) -> int:
+        """The number of fitted parameters.
+
+        Weights that are exactly zero do not count, nor the shapes of pairs or components that have
+        no other. Weights of low rank count as the entries that fix such a matrix.
+        """
+        adjacency, parts = self.adjacency, fitted(self).values()
+        is_network = adjacency.offers("terms")
+        weights = (
+            adjacency.outgoing()[None]
+            if is_network and not self.kernel.per_pair
+            else adjacency.values
+        )
+        used, matrix = weights != 0, weights.flatten(1).double()
+        counts = {part: part.raw.numel() for part in parts}
+        for part in (part for part in parts if part.role in (Role.WEIGHT, Role.FACTOR)):
+            is_own = is_network or not adjacency.is_direct
+            counts[part] = int((part.raw if is_own else used).count_nonzero())
+            if not is_own:
+                rank = int(torch.linalg.matrix_rank(matrix, rtol=1e-8))
+                counts[part] = min(counts[part], rank * (sum(matrix.shape) - rank))
+        for member, run in self.kernel.runs():
+            shapes = used[..., run] if member.per_pair else used[..., run].flatten(0, 1).any(0)
+            counts |= {part: int(shapes.sum()) for part in member.parts() if part in counts}
+        return sum(counts.values())
+
+    def describe(self) -> str:
+        kernel = f"{self.kernel.components} {self.kernel.family}"
+        return f"{kernel}, {self.adjacency.family} {self.adjacency.extra_repr()}".strip()
+
+    def is_countable(self) -> bool:
+        roles = {part.role for part in fitted(self).values()}
+        is_smooth = self.kernel.basis == "hats" or (self.space and self.space.landscape.learn)
+        return not (roles & {Role.FACTOR, Role.MODULE} or is_smooth or self.surface)
+
+    def is_stable(self) -> bool:
+        return self.spectral_radius(whole=True) < 1
+
+    def explosion(self) -> str | None:
+        if self.adjacency.varies_by == "time":  # where a value above one is an ordinary finding
+            return None
+        # Column sums bound the radius, which spares most fits an eigenvalue problem.
+        is_bounded = not (self.link or self.impact) and self.adjacency.outgoing().sum(1).max() < 1
+        if is_bounded or not (radius := self.spectral_radius()) >= 1:
+            return None
+        opening = f"The fitted spectral radius is {radius:.4g}, so the process"
+        if self.baseline.has_roots:
+            return (
+                f"{opening} may never end. If all cascades end, use th.adjacency.Subcritical(), or "
+                "adjacency=subcritical."
+            )
+        return (
+            f"{opening} {'may explode' if self.link else 'explodes and has no stationary rate'}. A "
+            "trend in the data often causes this; try a changing baseline or a shorter window."
+        )
+
+    def reach(self) -> float:
+        return self.kernel.window().item()
+
     def mean_impact(self) -> Tensor:
         """Compute the mean of the factor κ over the marks. Without an impact, it is one."""
         return torch.ones((), device=self.device) if self.impact is None else self.impact.mean()
@@ -262,7 +323,15 @@ class Composition(Stateful):
         return next((part for part in parts if part is not None and part.is_surface), None)
 
     @property
-    def mark_names(self) -> list[str]:
+    def has_roots(self) -> bool:  # type: ignore[override]
+        return self.baseline.has_roots
+
+    @property
+    def outcome(self) -> str:  # type: ignore[override]
+        return "times" if self.space is None else "times and places"
+
+    @property
+    def mark_names(self) -> list[str]:  # type: ignore[override]
         """The marks that events need: the impact's, then any state, or the two coordinates."""
         names = ([] if self.impact is None else [self.impact.name]) + self.adjacency.mark_names
         return names + ([] if self.space is None else [self.space.x, self.space.y])
@@ -273,7 +342,7 @@ class Composition(Stateful):
         With a ``counting`` part, `Counts` become their table of bins.
         """
         if self.counting is not None:
-            events = as_bins(events, self.device)
+            events = events.binned(self.device)
         events = self.baseline.observed(events)
         is_placed = self.space is not None and isinstance(events, Events)
         return self.space.observed(events) if is_placed else events  # type: ignore[union-attr]
@@ -286,11 +355,6 @@ class Composition(Stateful):
     def excess(self, marks: Tensor) -> Tensor:
         """How far each mark lies above the impact's reference. Without an impact, zero."""
         return torch.zeros_like(marks) if self.impact is None else self.impact.excess(marks)
-
-    @property
-    def device(self) -> torch.device:
-        """The device that holds the parameters."""
-        return next(itertools.chain(self.buffers(), self.parameters())).device
 
     @property
     def dtype(self) -> torch.dtype:

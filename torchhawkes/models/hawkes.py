@@ -1,24 +1,32 @@
 """The Hawkes model."""
 
+import math
 import os
+import warnings
 from typing import Any, Literal, overload
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.core.checks import finite_array, within_device_memory
+from torchhawkes.core.checks import finite_array, unless_refused, within_device_memory
 from torchhawkes.core.typing import ArrayLike
-from torchhawkes.data import Bins, Counts, Data, Events, Store
+from torchhawkes.data import Bins, Counts, Data, Events, Observations, Store
 from torchhawkes.data.columns import default_names
-from torchhawkes.data.counts import as_bins
+from torchhawkes.kernels.sums import summands
 from torchhawkes.models import intensities, renewal, starts, storage, store_sums
+from torchhawkes.models.base import Futures, too_many_events
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.counting import Poisson
+from torchhawkes.models.imputation import sampler
 from torchhawkes.models.responses.window import Response
 from torchhawkes.models.simulation import bins as by_bins
 from torchhawkes.models.simulation import generations
-from torchhawkes.models.validation import one_sequence, require_suited
+from torchhawkes.models.validation import require_suited
 from torchhawkes.ops.precision import without_autocast
+
+IMPUTATIONS = 10  # of the past, in a forecast
+BINNED_DRAWS = 250  # of a posterior, in a forecast by bins. Each costs a step for every bin ahead.
 
 
 class Hawkes(Composition):
@@ -63,10 +71,6 @@ class Hawkes(Composition):
         >>> round(model.log_likelihood(th.Events([0, 1, 1, 2.5], end=4)).item(), 6)
         -6.073172
     """
-
-    def forward(self, events: Data | Counts | Bins) -> Tensor:
-        """Compute the `log_likelihood` of ``events``."""
-        return self.log_likelihood(events)
 
     @without_autocast
     def log_likelihood(self, events: Data | Counts | Bins) -> Tensor:
@@ -119,7 +123,7 @@ class Hawkes(Composition):
             [[0.5], [0.684]]
         """
         self.check(events)
-        events = one_sequence(events, sequence)
+        events = events.one_sequence(sequence)
         times = torch.from_numpy(finite_array("at", at).reshape(-1)).to(events.device)
         if places is not None:
             places = torch.from_numpy(finite_array("places", places)).to(events.device)
@@ -179,11 +183,11 @@ class Hawkes(Composition):
             >>> model.bin_means(th.Counts([0, 1, 2], [10, 7])).flatten().round().tolist()
             [1.0, 6.0]
         """
-        return renewal.means(self, self.scored(as_bins(counts, self.device)))
+        return renewal.means(self, self.scored(counts.binned(self.device)))
 
     def response(self, events: Events) -> Response:
         """The triggered part of the intensity over the whole region, with dense weights."""
-        return intensities.dense_response(self, events)
+        return intensities.response(self, events, is_dense=True)
 
     def initialize(self, events: Data | Counts | Bins) -> "Hawkes":
         """Choose starting values from the data, for every value that was left out.
@@ -221,14 +225,12 @@ class Hawkes(Composition):
 
     def check_data(self, data: Data | Counts | Bins) -> None:
         """As `check`, where a `Store` will do too, and with a ``counting`` part, `Counts`."""
-        if isinstance(data, Store) and (self.baseline.has_roots or self.adjacency.varies_by):
-            raise ValueError("Roots, R(t) and states need events in memory. Use store.load().")
         if isinstance(data, Counts) and self.counting is not None:
             self.check(data.outline.to(self.device))
         else:
             self.check(data.outline if isinstance(data, Store | Bins) else data)  # type: ignore[arg-type]
 
-    def scored(self, data: Events | Counts | Bins) -> Any:
+    def scored(self, data: Any) -> Any:
         """`observed`, after a check that the data suit the model, and are in memory."""
         (self.check if isinstance(data, Store) else self.check_data)(data)
         return self.observed(data)
@@ -341,6 +343,81 @@ class Hawkes(Composition):
         past = None if history is None else self.scored(history.bins.to(self.device))
         return by_bins.simulate(self, past, end, width, seed, sequences)
 
+    def is_rounded(self, data: Observations) -> bool:
+        """A cascade begins with its root, and each state follows from the one before it."""
+        needs_order = self.baseline.has_roots or self.adjacency.varies_by == "state"
+        return not needs_order and super().is_rounded(data)
+
+    def can_impute(self) -> bool:
+        """Whether the Gibbs sampler suits the model's parts. Otherwise times are drawn evenly."""
+        is_plain = not (self.link or self.space or self.surface or self.baseline.has_roots)
+        is_dense = not (self.adjacency.offers("terms") or self.adjacency.varies_by)
+        return is_plain and is_dense and self.kernel.basis != "hats"
+
+    def imputes(self, data: Observations) -> bool:
+        """Whether the times come from the Gibbs sampler, as for counts with no ``counting``."""
+        if self.is_rounded(data):
+            return self.can_impute()
+        return isinstance(data, Counts) and self.counting is None
+
+    def completed(self, data: Observations, seed: int = 0) -> Any:
+        if self.imputes(data):
+            return sampler.impute(self, data.intervals(), seed=seed)
+        return super().completed(data, seed)
+
+    def comparable(self, data: Observations, seed: int = 0) -> Any:
+        """Counts are scored by their bins, if they share any. A region must hold all the events."""
+        with unless_refused():
+            data = data.binned(self.device)
+        if isinstance(data, Counts):
+            data = data.completed(seed).to(self.device)
+        self.check_data(data := super().comparable(data, seed))
+        if self.space is not None:
+            self.space.enclose(data)
+        return self.baseline.observed(data)
+
+    def conclude(self, data: Observations) -> None:
+        if self.impact is not None and isinstance(data, Events):
+            self.impact.conclude(data)
+        if (data := self.observed(data)).is_binned:
+            renewal.require_narrow_bins(self, data)
+
+    def histories(self, data: Any, sequence: int | None, seed: int) -> list[Any]:
+        if self.observed(data).is_binned:
+            past = self.scored(data).one_sequence(sequence)
+            return [past.until(past.end)]  # another sequence may have gone on for longer
+        if self.imputes(data):
+            imputer = sampler.Imputer(data.intervals(), seed=seed)
+            sweeps = [sampler.BURN_IN] + [sampler.BURN_IN // 5] * (IMPUTATIONS - 1)
+            return [imputer.draw(self, count).one_sequence(sequence) for count in sweeps]
+        (past,) = super().histories(data, sequence, seed)
+        # A model that was saved with cutoff="span" before that was endless has a plain cutoff.
+        if any(math.isclose(own.last_lag() or 0, past.span or 1) for own in summands(self.kernel)):
+            warnings.warn(
+                f"The kernel's cutoff of {past.span:.6g} is the span of the events, so the "
+                "forecast forgets the first of them at once. To keep them, set "
+                "model.kernel.endless = True.",
+                stacklevel=4,
+            )
+        return [self.baseline.observed(past)]
+
+    def draw_futures(
+        self, pasts: list[Any], horizon: float, samples: int, rng: np.random.Generator, room: int
+    ) -> Futures:
+        if pasts[0].is_binned:
+            edges, rows = by_bins.following(pasts[0], horizon), np.zeros(samples, np.int64)
+            table, exploded = by_bins.continued(self, pasts[0], edges, rows, rng)
+            by_bin = torch.from_numpy(table).long()
+            return Futures(by_bin.sum(1), None, by_bin, int(exploded.sum()))
+        least = samples * horizon * self.baseline.levels().sum(1).min()
+        if not self.link and least > 2 * room + 100:
+            raise too_many_events(room)
+        return super().draw_futures(pasts, horizon, samples, rng, room)
+
+    @property
+    def most_draws(self) -> float:  # type: ignore[override]
+        return math.inf if self.counting is None else BINNED_DRAWS
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one safetensors file, which `load` reads.
 
@@ -348,3 +425,12 @@ class Hawkes(Composition):
             path: Where to write the file. An interrupted write leaves any old file as it was.
         """
         storage.write(path, *storage.describe(self))
+
+
+def require_hawkes(model: object, name: str) -> None:
+    """Raise if the function ``name``, which reads a `Hawkes` model's parts, got another model."""
+    if not isinstance(model, Hawkes):
+        raise ValueError(
+            f"{name} reads the parameters of a th.Hawkes, which a {type(model).__name__} lacks. "
+            "Use th.verdict or th.forecast, or fit a th.Hawkes to the same events."
+        )

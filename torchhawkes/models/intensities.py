@@ -35,11 +35,14 @@ def log_likelihood(model: Composition, events: Events, floor: float = 0.0) -> Te
     return logs - integral(model, own) - rectified.shortfall(own, baseline).to(logs)
 
 
-def response(model: Composition, events: Events, for_a_pass: bool = False) -> Response:
+def response(
+    model: Composition, events: Events, for_a_pass: bool = False, is_dense: bool = False
+) -> Response:
     """The triggered part of the intensity, with no D × D array if the model's parts allow that.
 
     Args:
         for_a_pass: Only its `log_likelihood` is wanted.
+        is_dense: Form the weights of a network, as the least-squares error needs.
     """
     kernel, adjacency = model.kernel, model.adjacency
     if (surface := model.surface) is not None:
@@ -48,16 +51,10 @@ def response(model: Composition, events: Events, for_a_pass: bool = False) -> Re
         return BY_WHAT_VARIES[adjacency.varies_by](
             kernel, adjacency, events, strengths(model, events)
         )
-    if adjacency.offers("terms") and model.space is None and not kernel.per_pair:
+    if adjacency.offers("terms") and not (is_dense or model.space or kernel.per_pair):
         return NetworkResponse(kernel, adjacency, events, strengths(model, events))  # type: ignore[arg-type]
     kernel, weights = conditioned(kernel, adjacency.values, lambda: events.span)
     kernel = kernel.for_a_pass() if for_a_pass else kernel
-    return picking.response(kernel, weights, events, strengths(model, events))
-
-
-def dense_response(model: Composition, events: Events) -> Response:
-    """See `Hawkes.response`."""
-    kernel, weights = conditioned(model.kernel, model.adjacency.values, lambda: events.span)
     return picking.response(kernel, weights, events, strengths(model, events))
 
 
@@ -86,6 +83,18 @@ def at_events(model: Composition, own: Response) -> tuple[Tensor, Tensor]:
     places = model.space.coordinates(events)
     nearby = _per_area(model, own, Queries.of(events), places)
     return background * model.space.background_around(places).to(levels), nearby
+
+
+def at_sample(model: Composition, own: Response, index: Tensor) -> Tensor:
+    """``[Q]``, λ at these events, per area with space."""
+    events, levels = own.events, model.baseline.levels()
+    background = levels.flatten()[model.baseline.steps(events).cells[index]]
+    queries = Queries(*(field[index] for field in Queries.of(events)))
+    if model.space is None:
+        return background + own.at(queries)
+    places = model.space.coordinates(events)
+    spread = model.space.background_around(places)[index].to(levels)
+    return background * spread + _per_area(model, own, queries, places[index])
 
 
 def at_pairs(model: Composition, own: Response, later: Tensor, earlier: Tensor) -> Tensor:

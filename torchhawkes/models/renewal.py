@@ -7,7 +7,7 @@ the next bin, so that each type's mean depends on its own parameters alone.
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from torchhawkes.data import Bins, Events
 from torchhawkes.data.bins import SLACK
 from torchhawkes.kernels import Kernel
 from torchhawkes.kernels.numerics.truncated import conditioned
+from torchhawkes.models.adjacency import Reproduction
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.counting import Counting, Poisson
 from torchhawkes.models.counting.base import weekdays
@@ -112,7 +113,7 @@ class Renewal:
                 "Counts by bins take no link, marks, states or space. Use a model without them, or "
                 "MCEM, which takes marks."
             )
-        adjacency: Any = model.adjacency
+        adjacency = cast(Reproduction, model.adjacency)  # if it varies
         size, widths = (len(edges) - 1, model.num_types), edges.diff()[:, None]
         self.background = model.baseline.steps(windows).by_sequence(model.baseline.levels())
         self.numbers = edges.new_ones(()).expand(size)

@@ -35,7 +35,7 @@ KINDS: dict[str, Any] = {
     "counting": counting.Counting,
 }
 
-Model = TypeVar("Model")
+Model = TypeVar("Model", bound=Composition)
 
 
 def describe(model: Composition) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -113,7 +113,7 @@ def rebuild(
     if next(supply, None) is not None:
         raise ValueError("it has fewer modules of your own than were given. Pass one for each.")
     names, origin = list(description["type_names"]), description["origin"]
-    model: Any = build(len(names), link=description["link"], **parts)
+    model = build(len(names), link=description["link"], **parts)
     model.type_names, model.unit = names, description["unit"]
     model.longest_lag = description.get("longest_lag")
     model.origin = origin and datetime.fromisoformat(origin)
@@ -199,8 +199,8 @@ def _copied(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def read(
-    path: str | os.PathLike[str], build: Callable[[dict[str, Any], dict[str, Tensor]], Model]
-) -> Model:
+    path: str | os.PathLike[str], build: Callable[[dict[str, Any], dict[str, Tensor]], Any]
+) -> Any:
     if not Path(path).is_file():
         raise ValueError(f"Cannot load {path}: there is no such file. Check the path.")
     try:

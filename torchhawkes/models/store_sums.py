@@ -26,7 +26,7 @@ def totals(
 
     if isinstance(data, Events):
         return terms(data)
-    reach = model.kernel.window().item()
+    data, reach = model.observed(data), model.reach()
     if data.num_pieces == 1:
         return terms(data.piece(0, reach))
     learned = [p for p in model.parameters() if p.requires_grad and torch.is_grad_enabled()]

@@ -1,4 +1,4 @@
-"""Whether some events suit a model, be it a Hawkes model or a neural one."""
+"""Whether some events suit a model, of whatever kind."""
 
 from typing import Any
 
@@ -39,12 +39,3 @@ def require_suited(model: Any, events: Events) -> None:
         )
     for name in model.mark_names:
         marks.mark_column(events, name)
-
-
-def one_sequence(events: Events, sequence: int | None) -> Events:
-    """The one that ``sequence`` names, which may be None if there is no other."""
-    if sequence is None and events.num_sequences > 1:
-        raise ValueError(
-            f"events holds {events.num_sequences} sequences. Say which with sequence=0, say."
-        )
-    return events if sequence is None else events.select([sequence])

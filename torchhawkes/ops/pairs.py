@@ -131,8 +131,7 @@ def window_sum(
         [0.0, 0.368, 0.0]
     """
     op = reference.window_sum if wants_reference() else _window_sum
-    inputs: Any = (*_window_inputs(terms, events, queries, window, sources), by_source)
-    return op(*inputs)
+    return op(*_window_inputs(terms, events, queries, window, sources) + (by_source,))  # noqa: RUF005
 
 
 def window_log_sum(terms: Terms, events: Events, window: Tensor, baseline: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from torchhawkes.core.checks import as_numpy, finite_number, positive_number, re
 from torchhawkes.data import Counts, Events
 from torchhawkes.data.counts import Array
 from torchhawkes.models import Hawkes
+from torchhawkes.models.imputation.sampler import METHODS
 from torchhawkes.trainers import MCEM
-from torchhawkes.trainers.mcem.imputation import METHODS
 
 
 def censor(events: Events, width: float, share: float = 1.0, seed: int = 0) -> Counts:

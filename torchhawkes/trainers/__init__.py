@@ -1,6 +1,7 @@
 """Estimators. Each goes through `fit`, changes the model in place, and reports the same way."""
 
 from torchhawkes.core.checks import WorkerLost
+from torchhawkes.models.imputation.sampler import impute
 from torchhawkes.trainers.admm import ADMM
 from torchhawkes.trainers.auto import Auto
 from torchhawkes.trainers.base import Trainer
@@ -12,8 +13,8 @@ from torchhawkes.trainers.fitting import fit
 from torchhawkes.trainers.lbfgs import LBFGS
 from torchhawkes.trainers.lightning import Lightning
 from torchhawkes.trainers.many import fit_many
-from torchhawkes.trainers.mcem.imputation import impute
-from torchhawkes.trainers.mcem.trainer import MCEM
+from torchhawkes.trainers.maximum_likelihood import MaximumLikelihood
+from torchhawkes.trainers.mcem import MCEM
 from torchhawkes.trainers.mm.trainer import MM
 from torchhawkes.trainers.newton import Newton
 from torchhawkes.trainers.online import DMD, OGD, RKHS, Stream
@@ -51,6 +52,7 @@ __all__ = [
     "FitResult",
     "Lightning",
     "Logistic",
+    "MaximumLikelihood",
     "Newton",
     "Proximal",
     "Run",

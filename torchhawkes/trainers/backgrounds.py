@@ -1,10 +1,11 @@
 """The step that a fit alternates with the parameters, to learn a `Smoothed` background."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
 from torchhawkes.core.checks import as_numpy
-from torchhawkes.data import Data, Events
 from torchhawkes.models import Hawkes, intensities
 
 SETTLED = 3e-4  # the largest change in a probability that counts as none
@@ -12,11 +13,10 @@ STEPS = 10  # for each fit of the parameters, which costs far more
 
 
 @torch.no_grad()
-def relearn_background(model: Hawkes, events: Data) -> bool:
+def relearn_background(model: Hawkes, events: Any) -> bool:
     """Weigh each event's bell by its probability of being background. False if that had settled."""
     if model.space is None or not model.space.landscape.learn:
         return False
-    assert isinstance(events, Events)  # since `initialize` refuses a store
     smoothed, outline = model.space.background, model.space.outline()
     places = as_numpy(model.space.coordinates(events))
     background, triggered = map(
@@ -24,10 +24,8 @@ def relearn_background(model: Hawkes, events: Data) -> bool:
     )
     rates = as_numpy(model.baseline.steps(events).at_events(model.baseline.levels()))
     for step in range(STEPS):
-        weights, bells = (
-            background / (background + triggered).clip(min=1e-300),
-            smoothed.bells.numpy(),
-        )
+        weights = background / (background + triggered).clip(min=1e-300)
+        bells = smoothed.bells.numpy()
         is_same = smoothed.is_for(places)
         if not weights.any() or (is_same and np.abs(weights - bells[:, 3]).max() < SETTLED):
             return step > 0

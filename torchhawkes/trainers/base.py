@@ -8,7 +8,7 @@ from torchhawkes.data import Bins, Clicks, Counts, Events, Store
 from torchhawkes.losses import NLL, BinnedNLL, Loss
 from torchhawkes.losses.exact import LeastSquares
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Conversions, Hawkes
+from torchhawkes.models import Hawkes, Model
 from torchhawkes.runtime import signals
 from torchhawkes.trainers.capabilities import HOLDABLE, NEEDS, Feature, features
 from torchhawkes.trainers.checkpoint import Checkpoint
@@ -31,7 +31,8 @@ class Trainer:
     and whether `fit` chooses it by default, follow from the declaration.
 
     Attributes:
-        takes: The kinds of data that it fits.
+        fits, takes: The kind of model, and the kinds of data, that it fits.
+        completes: Whether it allows for rounded times.
         serves: The features of a model and a penalty that it can fit.
         conflicts: Sets of features that it cannot fit together.
         needs: The feature that a model must have, if any.
@@ -39,6 +40,7 @@ class Trainer:
         takes_noise: Whether that loss may be a random estimate.
         rank: Its place among the trainers that `fit` chooses from, or that a refusal suggests.
         default_for: `fit` chooses it only for models with this feature. None means never.
+        default_unless: Nor does it choose it for a model with any of these.
         gains_from_gpu: Whether its work lies in passes over the events, so that the command line
             takes a GPU for a large fit.
         checkpoint: What `fit` was given, for a trainer that can resume.
@@ -53,6 +55,8 @@ class Trainer:
         'Kept the starting values.'
     """
 
+    fits: ClassVar[type[Model]] = Hawkes
+    completes: ClassVar[bool] = False
     takes: ClassVar[tuple[type, ...]] = (Events,)
     serves: ClassVar[Feature] = Feature.GRADIENTS | Feature.PENALTIES
     conflicts: ClassVar[tuple[Feature, ...]] = ()
@@ -61,6 +65,7 @@ class Trainer:
     takes_noise: ClassVar[bool] = True
     rank: ClassVar[int]
     default_for: ClassVar[Feature | None] = Feature.NONE
+    default_unless: ClassVar[Feature] = Feature.NONE
     gains_from_gpu: ClassVar[bool] = False
     records_start: ClassVar[bool] = False  # whether its history begins before the first iteration
     checkpoint: Checkpoint | None = None
@@ -92,19 +97,19 @@ class Trainer:
         kind, found = _demands(model, data, getattr(self, "penalty", None))
         if kind is Counts and getattr(getattr(self, "loss", None), "needs_bins", False):
             kind = Bins
-        if not (
-            objection := self.objection(found)
-            if kind in (Events, *self.takes)
-            else _WRONG_DATA[kind]
-        ):
+        if not isinstance(model, self.fits):
+            objection = f"cannot fit a {type(model).__name__}"
+        elif not issubclass(kind, (Events, *self.takes)):
+            objection = _WRONG_DATA.get(kind, f"cannot fit {kind.__name__}")
+        elif not (objection := self.objection(found)):
             return
         fix = "Use a model, or a penalty, without that"
-        if others := _serving(kind, found):
+        if others := _serving(model, kind, found):
             name = others[0].__name__
             config = re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower()
             fix = f"Use th.trainers.{name}, or trainer={config}"
             fix += ", with the NLL" * (others[0].default_for is None)
-        elif kind is Counts and _serving(Bins, found):
+        elif kind is Counts and _serving(model, Bins, found):
             fix = "Use th.trainers.Newton(th.losses.BinnedNLL()), or trainer=newton loss=binned_nll"
         raise ValueError(f"{type(self).__name__} {objection}. {fix}.")
 
@@ -143,13 +148,10 @@ class Trainer:
             return "the least-squares error"
         return "the likelihood" if isinstance(loss, NLL) else "its own criterion"
 
-    def run(self, model: Hawkes, events: Any) -> FitResult:
+    def run(self, model: Any, events: Any) -> FitResult:
         """Fit ``model`` in place, starting with ``model.initialize(events)``."""
         self.check(model)
-        if isinstance(model, Hawkes):
-            loss = getattr(self, "loss", None)
-            is_scored = isinstance(loss, Loss) and (Bins in self.takes or loss.needs_bins)
-            events = loss.observed(model, events) if is_scored else model.observed(events)  # type: ignore[union-attr]
+        events = self.observed(model, events)
         with contextlib.ExitStack() as stack:
             run = stack.enter_context(contextlib.closing(Run(self, model, events)))
             if self.checkpoint is not None:
@@ -163,6 +165,13 @@ class Trainer:
         result = self.result(model, converged, run.history)
         own = (message or result.message, run.history, run.imputed, status or result.status)
         return FitResult(model, converged, *own, run.passes, run.device)
+
+    def observed(self, model: Any, data: Any) -> Any:
+        """``data`` as `iterate` gets them."""
+        loss = getattr(self, "loss", None)
+        if isinstance(loss, Loss) and (Bins in self.takes or loss.needs_bins):
+            return loss.observed(model, data)
+        return model.observed(data)
 
     def iterate(self, model: Any, events: Any, run: Run) -> Stop:
         """Initialize the model and improve it, reporting to ``run``."""
@@ -188,33 +197,41 @@ def default_trainer(
     One that has begun the fit in ``checkpoint`` goes first, so that a new default loses no run.
     """
     kind, found = _demands(model, data, penalty)
-    is_beyond_times = kind is Counts and not (data.can_be_placed and _serving(kind, found))  # type: ignore[attr-defined]
-    if is_beyond_times and (by_bins := _serving(Bins, found)) and not (model.link or model.space):
+    is_beyond_times = kind is Counts and not (data.can_be_placed and _serving(model, kind, found))  # type: ignore[attr-defined]
+    if (
+        is_beyond_times
+        and (by_bins := _serving(model, Bins, found))
+        and not (model.link or model.space)
+    ):
         return by_bins[0](BinnedNLL())  # type: ignore[call-arg]
     author = checkpoint and checkpoint.author()
-    able = sorted(_serving(kind, found), key=lambda own: own.__name__ != author)
-    for own in (*able, *(x for x in _ranked() if kind in x.takes)):
+    able = sorted(_serving(model, kind, found), key=lambda own: own.__name__ != author)
+    for own in (*able, *_ranked(model, kind)):
         if own.default_for in (Feature.NONE, *found):
             return own.by_default()
-    raise AssertionError("Every kind of data has a general trainer.")
+    model.check(data)
+    raise ValueError(f"No trainer fits a {type(model).__name__} to {kind.__name__}.")
 
 
 def _demands(model: Any, data: object, penalty: Any) -> tuple[type, dict[Feature, str]]:
-    if isinstance(model, Conversions):
-        return Clicks, {}
+    if not isinstance(model, Hawkes):
+        return (Events if data is None else type(data)), {}
     model.assemble()
-    kind = next((kind for kind in (Counts, Store, Bins) if isinstance(data, kind)), Events)
+    kind = next((kind for kind in _WRONG_DATA if isinstance(data, kind)), Events)
     kind = Bins if kind is Counts and model.counting is not None else kind
     return kind, features(model, penalty if isinstance(penalty, Penalty) else Penalty())
 
 
-def _ranked() -> list[type[Trainer]]:
-    return [own for _, own in sorted(_RANKED.items())]
+def _ranked(model: Model, kind: type) -> list[type[Trainer]]:
+    """Those for the narrowest kind of model that ``model`` is of, that take this kind of data."""
+    able = [own for _, own in sorted(_RANKED.items()) if isinstance(model, own.fits)]
+    return [own for own in able if own.fits is able[0].fits and issubclass(kind, own.takes)]
 
 
-def _serving(kind: type, found: dict[Feature, str]) -> list[type[Trainer]]:
+def _serving(model: Model, kind: type, found: dict[Feature, str]) -> list[type[Trainer]]:
     """The ranked trainers that can do a fit, less those that are meant for other models."""
-    able = (own for own in _ranked() if kind in own.takes and not own.objection(found))
+    able = (own for own in _ranked(model, kind) if not own.objection(found))
+    able = (own for own in able if not any(feature in found for feature in own.default_unless))
     return [own for own in able if not own.default_for or own.default_for in found]
 
 

@@ -72,12 +72,10 @@ HOLDABLE = Feature.DECAY | Feature.SHAPE | Feature.ONSET | Feature.BACKGROUND
 
 def features(model: Hawkes, penalty: Penalty) -> dict[Feature, str]:
     """Those that this fit has, each with the words that follow "cannot" in a refusal."""
-    kernel, baseline, adjacency, surface = (
-        model.kernel,
-        model.baseline,
-        model.adjacency,
-        model.surface,
-    )
+    kernel = model.kernel
+    baseline = model.baseline
+    adjacency = model.adjacency
+    surface = model.surface
     rates, weights = (x.is_direct and x.quantity.raw.requires_grad for x in (baseline, adjacency))
     table = {
         Feature.SURFACE: (surface, "learn an RKHS of marks or of space"),

@@ -1,7 +1,6 @@
 """What tells one fit from another, so that no checkpoint is resumed by the wrong one."""
 
 import hashlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import torch
 from torchhawkes.core.checks import as_numpy
 from torchhawkes.core.parameters import quantities
 from torchhawkes.core.state import Stateful
-from torchhawkes.data import Bins, Clicks, Counts, Store
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
 
@@ -81,27 +79,12 @@ def subject(model: Any, data: Any) -> Identity:
 
 
 def of_data(data: Any) -> dict[str, str]:
-    if isinstance(data, Bins):
-        names = ("edges", "table", "imported", "scored")
-        return {f"the checksum of its {name}": _checksum(getattr(data, name)) for name in names}
-    events = data.middles if isinstance(data, Counts) else data
-    events = data.events if isinstance(data, Clicks) else events
+    columns, events = data.named_columns(), getattr(data, "events", data)
     sizes = {"events": str(events.num_scored), "duration": f"{events.duration:.10g}"}
-    sizes |= {"counts": _digest(events.counts)}
-    if not isinstance(events, Store):
-        sizes["times"] = _digest(events.times)
-    return sizes | {f"the checksum of its {n}": _checksum(x) for n, x in _columns(data, events)}
-
-
-def _columns(data: Any, events: Any) -> Iterator[tuple[str, Any]]:
-    own = events.columns if isinstance(events, Store) else events
-    yield from (
-        (name, getattr(own, name)) for name in ("times", "types", "offsets", "starts", "ends")
-    )
-    yield "marks' names", np.frombuffer(str(sorted(own.marks)).encode(), np.uint8)
-    yield from ((f"mark {name!r}", values) for name, values in own.marks.items())
-    more = {Counts: ("lows", "highs"), Clicks: ("conversions", "unmatched", "slots", "values")}
-    yield from ((name, getattr(data, name)) for name in more.get(type(data), ()))
+    sizes["counts"] = _digest(events.counts)
+    if data.is_in_memory and "times" in columns:
+        sizes["times"] = _digest(columns["times"])
+    return sizes | {f"the checksum of its {name}": _checksum(x) for name, x in columns.items()}
 
 
 def _checksum(values: Any) -> str:

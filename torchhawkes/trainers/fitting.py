@@ -6,14 +6,12 @@ import os
 import torch
 
 from torchhawkes.core.checks import within_device_memory
-from torchhawkes.data import Bins, Clicks, Counts, Events, Store
+from torchhawkes.data.observations import Observations, recorded
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Conversions, Hawkes, renewal
+from torchhawkes.models.base import Model
 from torchhawkes.trainers.auto import Auto
 from torchhawkes.trainers.base import Trainer, checked_penalty
 from torchhawkes.trainers.checkpoint import Checkpoint
-from torchhawkes.trainers.mcem.rounding import is_rounded
-from torchhawkes.trainers.mcem.trainer import MCEM
 from torchhawkes.trainers.results import FitResult
 
 AS_EXACT = "It took the rounded times as exact. To allow for the rounding, name no trainer."
@@ -21,8 +19,8 @@ AS_EXACT = "It took the rounded times as exact. To allow for the rounding, name 
 
 @within_device_memory()
 def fit(
-    model: Hawkes | Conversions,
-    events: Events | Store | Counts | Bins | Clicks,
+    model: Model,
+    events: Observations,
     trainer: Trainer | None = None,
     penalty: Penalty | None = None,
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
@@ -55,7 +53,7 @@ def fit(
         >>> result.converged, round(result.model.branching_matrix().item(), 1)
         (True, 0.5)
     """
-    if not isinstance(model, Hawkes | Conversions):
+    if not (isinstance(model, Model) and model.can_refit):
         raise ValueError(f"model is a {type(model).__name__}. Call fit(th.Hawkes(...), events).")
     if not isinstance(trainer, Trainer | None):
         raise ValueError(f"trainer={trainer!r} is no trainer. Pass th.trainers.Newton(), say.")
@@ -70,16 +68,12 @@ def fit(
     if checkpoint is not None:
         trainer = copy.copy(trainer)
         trainer.checkpoint = checkpoint
-    trainer.require_served(model, events)
-    if isinstance(model, Hawkes) and isinstance(events, Events | Store):
-        events.require_known_windows(model.baseline.has_roots)
+    trainer.require_served(model, data := recorded(events))
+    data.require_known_windows(model.has_roots)
     with torch.enable_grad():
-        result = trainer.run(model, events)  # type: ignore[arg-type]
-    if isinstance(model, Hawkes) and isinstance(events, Events) and model.impact is not None:
-        model.impact.conclude(events)
-    if isinstance(model, Hawkes) and isinstance(events, Counts | Bins) and model.counting:
-        renewal.require_narrow_bins(model, model.observed(events))
-    if is_rounded(model, events) and not isinstance(trainer, Auto | MCEM):
+        result = trainer.run(model, data)
+    model.conclude(data)
+    if model.is_rounded(data) and not trainer.completes:
         result = result.noted(AS_EXACT)
     result.warn()
     return result

@@ -25,7 +25,7 @@ from torchhawkes.trainers.results import ConvergenceWarning, FitResult
 Result = TypeVar("Result")
 
 WORTH_FORKING = 0.3  # seconds of work
-_task: Any = None  # in a worker
+_task: Callable[[int], Any]  # in a worker
 
 
 def fit_many(

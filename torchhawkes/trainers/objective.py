@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchhawkes.core.checks import OutOfRange, as_numpy
 from torchhawkes.core.parameters import Described, Role, learned, searched
-from torchhawkes.data import Data, Store, Totals
+from torchhawkes.data import Data, Totals
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, store_sums
@@ -50,13 +50,9 @@ class Objective(Flat):
         is_away = stays and model.device.type != "cpu"
         super().__init__(learned(model), model.device if is_away else None)
         self.model, self.events, self.penalty = model, events, penalty
-        self.loss = loss.for_training(not isinstance(events, Store) or events.num_pieces == 1)
+        self.loss = loss.for_training(getattr(events, "num_pieces", 1) == 1)
         self.whole, self.journal = totals or events, Journal(Saver())
-        self.total: Any = (
-            functools.partial(store_sums.total, term=self.loss.total)
-            if isinstance(events, Store)
-            else self.loss.total
-        )
+        self.total = functools.partial(store_sums.total, term=self.loss.total)
         self.passes = 0.0
         self.scale, self.size = loss.scale(self.whole), loss.size(self.whole)
 
@@ -188,7 +184,10 @@ class Objective(Flat):
             rows = len(part.raw) if part.raw.ndim and part.role is not Role.MODULE else 1
             curvature = np.abs((direction * change)[piece].reshape(rows, -1).mean(1))
             least = LEAST_CURVATURE if part.role is not Role.MODULE else 1e-3
-            curvature = np.nan_to_num(curvature, nan=1.0, posinf=1.0).clip(min=least)
+            curvature = np.nan_to_num(curvature, nan=1.0, posinf=1.0)
+            if "level" in part.named_axes():  # a shard may not see some of the levels
+                curvature = np.where(curvature > least, curvature, curvature.max())
+            curvature = curvature.clip(min=least)
             steps[piece] = shape * np.repeat(curvature**-0.5, len(shape) // rows)
         return steps
 

@@ -1,6 +1,7 @@
 """Accelerated proximal gradient descent, for every penalty."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ import torch
 from torchhawkes.losses import Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.optim import Vector
-from torchhawkes.trainers.capabilities import Feature
+from torchhawkes.trainers.capabilities import UNPENALISED, Feature
 from torchhawkes.trainers.descent import TRUST, Descent, Position, Record
 from torchhawkes.trainers.objective import Objective
 
@@ -32,8 +33,15 @@ class Proximal(Descent):
         [[False, False], [True, False]]
     """
 
-    serves = Feature.GRADIENTS & ~Feature.OWN_WEIGHTS | Feature.PENALTIES | Feature.BACKGROUND
-    serves |= Feature.ROOTS
+    serves = Feature.DEMANDS & ~Feature.SURFACE
+    # Only weights that are parameters themselves can be shrunk. The others follow a gradient.
+    conflicts = (
+        *(
+            Feature.OWN_WEIGHTS | x
+            for x in (Feature.GROUP, Feature.NUCLEAR, Feature.LINK | Feature.L1)
+        ),
+        *UNPENALISED,
+    )
     rank = 6
 
     def __init__(
@@ -49,20 +57,24 @@ class Proximal(Descent):
     def descend(
         self, objective: Objective, start: Position, iterations: int, record: Record
     ) -> tuple[Position, float]:
-        here = best = Position(start.point, *objective.unpenalised(start.point))
-        step, least, ahead = _Step(objective, here), start.value, here
+        adjacency = objective.model.adjacency
+        shrinks = adjacency.is_direct and adjacency.quantity in objective.pieces
+        smooth = objective.unpenalised if shrinks else objective
+        here = best = Position(start.point, *smooth(start.point))
+        step = (_Shrinking if shrinks else _Step)(objective, here, smooth)
+        least, ahead = start.value, here
         pace, age, slope = 0.5, 0, math.inf
         for _ in range(iterations):
             while pace > LEAST_PACE:
                 point = step.take(ahead, pace)
-                newest, move = Position(point, *objective.unpenalised(point)), point - ahead.point
+                newest, move = Position(point, *smooth(point)), point - ahead.point
                 allowed = ahead.gradient @ move + (move**2 / step.sizes).sum() / (2 * pace)
                 if newest.value <= ahead.value + allowed + 1e-15 * abs(ahead.value):
                     break
                 pace /= 2
             else:
                 break
-            total = newest.value + objective.penalty_at(point)
+            total = newest.value + (objective.penalty_at(point) if shrinks else 0)
             slope = np.abs(move / step.sizes**0.5).max() / pace
             age = 0 if total > least else age + 1
             if total <= least:
@@ -72,7 +84,7 @@ class Proximal(Descent):
                 break
             onward = (point + age / (age + 3) * (point - here.point)).clip(step.lower, step.upper)
             here = ahead = newest
-            if age > 1 and math.isfinite((found := objective.unpenalised(onward))[0]):
+            if age > 1 and math.isfinite((found := smooth(onward))[0]):
                 ahead = Position(onward, *found)
             pace *= GROWTH
         if (
@@ -84,16 +96,24 @@ class Proximal(Descent):
 
 
 class _Step:
-    """A gradient step, then the penalty's shrinkage, within one round's limits."""
+    """A gradient step on the ``smooth`` part of the objective, within one round's limits."""
 
-    def __init__(self, objective: Objective, start: Position) -> None:
-        self.objective, self.part = objective, objective.model.adjacency.quantity
+    def __init__(self, objective: Objective, start: Position, smooth: Any) -> None:
         reach = np.where(objective.is_log, TRUST, np.inf)
         self.lower = np.maximum(objective.lower, start.point - reach)
         self.upper = np.minimum(objective.upper, start.point + reach)
-        self.sizes = (
-            objective.natural_steps(start.point, start.gradient, objective.unpenalised) ** 2
-        )
+        self.sizes = objective.natural_steps(start.point, start.gradient, smooth) ** 2
+
+    def take(self, origin: Position, pace: float) -> Vector:
+        return (origin.point - pace * self.sizes * origin.gradient).clip(self.lower, self.upper)
+
+
+class _Shrinking(_Step):
+    """That step, and then the penalty's shrinkage."""
+
+    def __init__(self, objective: Objective, start: Position, smooth: Any) -> None:
+        super().__init__(objective, start, smooth)
+        self.objective, self.part = objective, objective.model.adjacency.quantity
         self.piece = objective.pieces[self.part]
         squares = self.part.scale.double().cpu().square()
         self.steps = objective.penalty.even(

@@ -1,6 +1,6 @@
 """The least-squares error for fixed shapes: a non-negative quadratic program for each target."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -52,7 +52,7 @@ class QP(Trainer):
     def __init__(
         self, loss: Loss | None = None, penalty: Penalty | None = None, progress: bool = True
     ) -> None:
-        self.loss: Any = self.require_loss(checked_loss(loss, LSE()))
+        self.loss = cast(LSE, self.require_loss(checked_loss(loss, LSE())))
         self.penalty, self.progress = checked_penalty(penalty), progress
 
     def check(self, model: Hawkes) -> None:

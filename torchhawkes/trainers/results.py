@@ -127,7 +127,7 @@ class FitResult:
 
     def __post_init__(self) -> None:
         if self.device is None:
-            object.__setattr__(self, "device", getattr(self.model, "clicks", self.model).device)
+            object.__setattr__(self, "device", self.model.device)
         if self.status is None:
             object.__setattr__(self, "status", Status.CONVERGED if self.converged else Status.LIMIT)
 
@@ -139,25 +139,5 @@ class FitResult:
         """Warn if the fit did not converge, or if the fitted process explodes."""
         if not self.converged:
             warnings.warn(f"The fit did not converge. {self.message}", ConvergenceWarning, 3)
-        model = getattr(self.model, "clicks", self.model)
-        if model.adjacency.varies_by == "time":  # where a value above one is an ordinary finding
-            return
-        # Column sums bound the radius, which spares most fits an eigenvalue problem.
-        if not (model.link or model.impact) and model.adjacency.outgoing().sum(1).max() < 1:
-            return
-        if (radius := model.spectral_radius()) >= 1:
-            warnings.warn(_explosion(model, radius), ExplosionWarning, stacklevel=3)
-
-
-def _explosion(model: Any, radius: float) -> str:
-    opening = f"The fitted spectral radius is {radius:.4g}"
-    if model.baseline.has_roots:
-        return (
-            f"{opening}, so the process may never end. If all cascades end, use "
-            "th.adjacency.Subcritical(), or adjacency=subcritical."
-        )
-    fate = "may explode" if model.link else "explodes and has no stationary rate"
-    return (
-        f"{opening}, so the process {fate}. A trend in the data often causes this; try a changing "
-        "baseline or a shorter window."
-    )
+        if words := self.model.explosion():
+            warnings.warn(words, ExplosionWarning, stacklevel=3)

@@ -49,7 +49,7 @@ class Run:
         history: The losses that have been recorded, also before an interruption.
         imputed: Sets of event times for the result.
         passes: The passes over the events so far, which the trainer adds to.
-        device: Where the fit runs, if that is not the model's device.
+        device: Where the fit runs. By default that is the model's device.
 
     Example:
         >>> run = th.trainers.Run(th.trainers.LBFGS(), th.Hawkes(1), th.Events([1.0, 2.0]))
@@ -63,7 +63,7 @@ class Run:
         self.history: list[float] = []
         self.imputed: list[Events] = []
         self.passes = 0.0
-        self.device: Any = None
+        self.device = model.device
 
     @cached_property
     def bar(self) -> Any:

@@ -114,10 +114,9 @@ class _Evidence(Surrogate):
     Σ log λ takes each membership at exp E[log z], and ∫ λ at its mean m.
     """
 
-    def __init__(self, model: Hawkes, events: Events) -> None:
+    def __init__(self, model: Any, events: Events) -> None:
         super().__init__(model, events, Penalty())
-        adjacency: Any = model.adjacency
-        self.adjacency = adjacency
+        self.adjacency = model.adjacency
         self.means = self.pieces[self.adjacency.latent]
         self.size, count = len(self.floors), self.adjacency.memberships.numel()
         self.floors[self.means] = 1e-12
@@ -149,7 +148,7 @@ class _Evidence(Surrogate):
             self.adjacency.discounts = None
 
     def __call__(self, values: Vector) -> Point:
-        _, loss, pulls, costs = point = super().__call__(values)
+        values, loss, pulls, costs = point = super().__call__(values)
         if math.isinf(loss):
             return point
         count = self.events.num_scored

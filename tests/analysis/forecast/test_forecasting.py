@@ -6,7 +6,6 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from torchhawkes import kernels
-from torchhawkes.analysis.forecast import forecasting
 from torchhawkes.studies import censoring
 
 WEIGHTS, RATES = np.array([[0.3, 0.1], [0.6, 0.2]]), np.array([0.5, 0.3])
@@ -16,7 +15,7 @@ BURST = th.Events([1, 9, 9.5, 9.8, 10], [1, 0, 0, 1, 0])
 
 @pytest.mark.parametrize("at_once", [10**6, 5000])
 def test_means_and_the_next_time_match_the_closed_forms(at_once, monkeypatch):
-    monkeypatch.setattr(forecasting, "EVENTS_AT_ONCE", at_once)
+    monkeypatch.setattr("torchhawkes.models.base.EVENTS_AT_ONCE", at_once)
     ahead = th.forecast(TRUTH, BURST, 4, 20_000)
     excess = (WEIGHTS[:, BURST.types] * 0.5 * np.exp(-0.5 * (10 - BURST.times.numpy()))).sum(1)
     drift, level = 0.5 * (WEIGHTS - np.eye(2)), np.linalg.solve(np.eye(2) - WEIGHTS, RATES)

@@ -41,7 +41,7 @@ def test_against_the_hessian_of_a_dense_likelihood(per_pair):
     assert_close(errors["spectral_radius"], (slope @ covariance @ slope).sqrt(), rtol=2e-3, atol=0)
 
 
-@pytest.mark.filterwarnings("ignore::torchhawkes.analysis.UncertaintyWarning")
+@pytest.mark.filterwarnings("ignore::torchhawkes.analysis.inference.uncertainty.UncertaintyWarning")
 @pytest.mark.parametrize(
     "parts", [{"baseline": "piecewise", "impact": "power"}, {"baseline": "covariates"}]
 )

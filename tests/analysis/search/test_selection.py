@@ -6,8 +6,6 @@ import torch
 
 import torchhawkes as th
 from benchmarks import seeds, trust
-from torchhawkes.analysis.inference.criteria import degrees_of_freedom
-from torchhawkes.analysis.search.selection import split
 from torchhawkes.kernels import DelayedExponential, Exponential, Gaussian
 
 TWO = th.Hawkes(1, Exponential([0.5, 20.0]), 1.0, 0.6)
@@ -39,7 +37,7 @@ def test_a_sparse_truth_wants_some_penalty_but_not_too_much(criterion):
 def test_each_event_is_scored_on_one_side(sequences):
     events = TWO.simulate(100, sequences=sequences)
     events = events.replace(times=events.times.floor())
-    train, test = split(events)
+    train, test = th.Events.split(events)
     assert train.num_scored + test.num_scored == len(events)
     assert train.duration + test.duration == pytest.approx(events.duration)
     assert test.num_scored == pytest.approx(0.2 * len(events), rel=0.4)
@@ -47,10 +45,18 @@ def test_each_event_is_scored_on_one_side(sequences):
 
 def test_degrees_of_freedom():
     ones = torch.ones(4, 4)
-    assert degrees_of_freedom(th.Hawkes(4, adjacency=0.1 * ones + torch.eye(4))) == 4 + 16 + 1
-    assert degrees_of_freedom(th.Hawkes(4, Exponential(learn=False), adjacency=ones)) == 4 + 7
     assert (
-        degrees_of_freedom(th.Hawkes(4, DelayedExponential(per_pair=True), adjacency=torch.eye(4)))
+        th.Hawkes.degrees_of_freedom(th.Hawkes(4, adjacency=0.1 * ones + torch.eye(4)))
+        == 4 + 16 + 1
+    )
+    assert (
+        th.Hawkes.degrees_of_freedom(th.Hawkes(4, Exponential(learn=False), adjacency=ones))
+        == 4 + 7
+    )
+    assert (
+        th.Hawkes.degrees_of_freedom(
+            th.Hawkes(4, DelayedExponential(per_pair=True), adjacency=torch.eye(4))
+        )
         == 4 + 4 + 8
     )
     model = th.Hawkes(
@@ -60,7 +66,7 @@ def test_degrees_of_freedom():
         [[[0.5, 0]]],
         th.marks.Power("v"),
     )
-    assert degrees_of_freedom(model) == 3 + 1 + 1 + 1
+    assert model.degrees_of_freedom() == 3 + 1 + 1 + 1
 
 
 def test_mistakes_are_named():

@@ -88,8 +88,16 @@ def test_a_large_file_whose_oddities_come_late(write, ending):
             th.read_events(write(head + last), type="x")
 
 
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_short_files_whose_names_look_like_another_encoding(write, encoding):
+    for name in ("€", "Å", "é", "Ñuble"):
+        path = write(f"time,x\n10.9,{name}\n64.95,{name}\n".encode(encoding))
+        assert th.read_events(path, type="x").type_names == [name]
+
+
 def test_code_pages(write):
-    with pytest.warns(UserWarning, match=r"line 4.*Windows-1252"):
+    with pytest.warns(UserWarning, match="Windows-1252"):
         assert_is_clean(th.read_events(write(CLEAN.encode("cp1252")), type="side", marks=["size"]))
     path = write("time,x\n1,щит\n".encode("cp1251"))
     assert th.read_events(path, type="x", encoding="cp1251").type_names == ["щит"]
@@ -267,7 +275,7 @@ def test_each_sequence_has_its_own_window_and_number_labels_sort_as_numbers(writ
         ("time\n13/02/2024\n02/13/2024\n", {}, "line 3"),
         ("time\n2024-10-27 02:30\n", {"timezone": "Europe/Paris"}, "line 2.*clocks changed"),
         ("time\n2024-03-01 12:00 EST\n", {}, "line 2"),
-        ("time,x\n1,éé\n".encode() + b"2,\xff\n", {}, "line 3.*not UTF-8"),
+        ("time,x\n1,éé\n".encode() + b"2,\x81\n", {}, "needs its encoding"),
         ("1,a\ntime,x\n2,b\n", {}, "line 1.*looks like an event"),
         ('{"time": 1}\n\n{"t": 2}\n', {}, "line 3: column 'time' is empty"),
         ('{"time": 1}\n{"time": \n', {}, "line 2.*no JSON"),

@@ -6,6 +6,7 @@ of its variance. What is left has the same law whether the parameters were fitte
 """
 
 import copy
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +14,15 @@ import torch
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.analysis.diagnostics.rescaling import pooled, rescaled
+from torchhawkes.analysis.diagnostics.rescaling import pooled
 from torchhawkes.analysis.diagnostics.residual_tests import PER_PROBE, Array, Probes
 from torchhawkes.analysis.diagnostics.scores import Scores, scores
-from torchhawkes.analysis.inference.kinds import Model, as_scored
 from torchhawkes.core.checks import as_numpy
 from torchhawkes.core.parameters import learned
 from torchhawkes.data import Events
-from torchhawkes.models import Hawkes
-from torchhawkes.trainers.mcem.rounding import completed
+from torchhawkes.data.observations import recorded
+from torchhawkes.models import Hawkes, Model
+from torchhawkes.models.base import Predictor, checked_model
 
 PER_PARAMETER = 10  # the events that a type needs for each parameter that is allowed for
 LEAST_VARIANCE = 0.01  # a statistic is dropped if the fit leaves a smaller share of its variance
@@ -56,7 +57,7 @@ class GoodnessOfFit(NamedTuple):
 
 
 @torch.no_grad()
-def goodness_of_fit(model: Model, events: Events, fitted: bool = False) -> GoodnessOfFit:
+def goodness_of_fit(model: Predictor, events: Any, fitted: bool = False) -> GoodnessOfFit:
     """Test whether ``model`` could have made ``events``. A small p-value says that it could not.
 
     The p-values allow for the parameters having been fitted to these very events, with no refit.
@@ -85,18 +86,18 @@ def goodness_of_fit(model: Model, events: Events, fitted: bool = False) -> Goodn
     """
     from scipy import stats
 
-    events = completed(model, events)
-    by_type, integrals = rescaled(model, events)
-    if not (events := as_scored(model, events)).num_scored:
+    own = checked_model(model).estimate
+    events, by_type, integrals = own.rescaled(recorded(events))
+    if not events.num_scored:
         raise ValueError("events has no scored event to test. Widen its window.")
     gaps, sizes = as_numpy(pooled(by_type, integrals)), as_numpy(events.counts)
-    probes, found = _probes_and_scores(model, events)
+    probes, found = _probes_and_scores(own, events)
     # Types too small for a test or a correction of their own share the last row, to save memory.
     is_apart = sizes >= min(2 * PER_PROBE, PER_PARAMETER * max(1, found.slopes.shape[1]))
     plain, corrected, parameters = _statistics(found, events, gaps, probes, is_apart)
     law = corrected if fitted or parameters > CONTRADICTED else plain
     # Where a link cuts λ off at zero, the slopes of log λ have no variance to test them against.
-    tests_parameters = isinstance(model, Hawkes) and not (fitted or model.link)
+    tests_parameters = bool(found.slopes.numel()) and not (fitted or own.link)
     parameters = parameters if tests_parameters else 1.0
 
     def pvalue(name: str, *given: str) -> float:
@@ -128,12 +129,17 @@ def goodness_of_fit(model: Model, events: Events, fitted: bool = False) -> Goodn
     )
 
 
+@functools.singledispatch
 def _probes_and_scores(model: Model, events: Events) -> tuple[Probes, Scores]:
     """What to look for in the residuals, and the directions in which a fit has moved the model."""
     size, count = events.num_scored, events.num_types
-    if not isinstance(model, Hawkes):
-        slopes, by_type = (events.times.new_zeros(rows, 0) for rows in (len(events), count))
-        return Probes(size, count, 0, 1.0), Scores(slopes, by_type, by_type[0], by_type.bool())
+    slopes, by_type = (events.times.new_zeros(rows, 0) for rows in (len(events), count))
+    return Probes(size, count, 0, 1.0), Scores(slopes, by_type, by_type[0], by_type.bool())
+
+
+@_probes_and_scores.register
+def _(model: Hawkes, events: Events) -> tuple[Probes, Scores]:
+    size, count = events.num_scored, events.num_types
     spare = sum(part.raw.numel() for part in learned(model.baseline).values()) - count
     background = model.baseline.steps(events).integral(model.baseline.levels()).item()
     probes = Probes(size, count, max(0, spare), background / size)

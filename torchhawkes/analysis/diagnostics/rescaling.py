@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchhawkes.analysis.inference.kinds import Model
 from torchhawkes.data import Events
-from torchhawkes.nn import SequenceModel
-from torchhawkes.trainers.mcem.rounding import completed
+from torchhawkes.data.observations import Observations, recorded
+from torchhawkes.models import Model
+from torchhawkes.models.base import Predictor, checked_model
 
 
 @torch.no_grad()
-def residuals(model: Model, events: Events) -> list[Tensor]:
+def residuals(model: Predictor, events: Observations) -> list[Tensor]:
     """Rescale the gaps between events by the intensity, which makes them Exp(1) if the model fits.
 
     A residual is the integral of a type's intensity from one of its scored events to the next.
@@ -34,34 +34,17 @@ def residuals(model: Model, events: Events) -> list[Tensor]:
         >>> th.residuals(poisson, th.Events([1.0, 1.5]))[0].tolist()
         [2.0, 1.0]
     """
-    return rescaled(model, events)[0]
+    return checked_model(model).rescaled(recorded(events)).gaps
 
 
 @torch.no_grad()
 def pooled_residuals(model: Model, events: Events) -> Tensor:
     """All of `residuals`, with the types laid end to end too, so that rare ones bias nothing."""
-    return pooled(*rescaled(model, events))
-
-
-def rescaled(model: Model, events: Events) -> tuple[list[Tensor], Tensor]:
-    """The residuals, and each type's whole integral."""
-    events = completed(model, events)
-    if isinstance(model, SequenceModel):
-        (totals, whole), scored = model.integrals(events), model.scored(events)
-    else:
-        totals, whole = model.compensator(events).double(), model.expected_counts(events).double()
-        scored = model.observed(events).scored
-    totals, types = (
-        totals + (whole.cumsum(0) - whole)[events.sequence_ids, events.types],
-        events.types[scored],
-    )
-    counts = types.bincount(minlength=events.num_types).tolist()
-    by_type = totals[scored][types.argsort(stable=True)].split(counts)
-    return [own.diff(prepend=own.new_zeros(1)).clamp(min=0) for own in by_type], whole.sum(0)
+    return pooled(*model.rescaled(events)[1:])
 
 
 def pooled(gaps: list[Tensor], integrals: Tensor) -> Tensor:
-    """The results of `rescaled` as one run, each type's leftover carried into the next one."""
+    """The gaps of all types as one run, each type's leftover carried into the next one."""
     lengths = torch.tensor([len(own) for own in gaps], device=integrals.device)
     left = (integrals - torch.stack([own.sum() for own in gaps])).clamp(min=0)
     joined = torch.cat([*gaps, left.new_zeros(1)])

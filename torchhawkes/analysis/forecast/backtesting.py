@@ -19,9 +19,8 @@ from torchhawkes.core.checks import (
     whole_number,
 )
 from torchhawkes.core.typing import ArrayLike
-from torchhawkes.data import Bins, Clicks, Counts, Events
-from torchhawkes.models import Conversions, Hawkes
-from torchhawkes.nn import SequenceModel
+from torchhawkes.data.observations import Observations, recorded
+from torchhawkes.models.base import Predictor, checked_model
 from torchhawkes.runtime.progress import progress
 from torchhawkes.trainers import Trainer, fit
 
@@ -68,8 +67,8 @@ class Backtest:
 
 
 def backtest(
-    model: Hawkes | SequenceModel | Conversions | Posterior,
-    events: Events | Counts | Bins | Clicks,
+    model: Predictor,
+    events: Observations,
     horizon: float,
     origins: ArrayLike = 20,
     level: float = 0.9,
@@ -106,20 +105,15 @@ def backtest(
         (torch.Size([20, 1]), True)
     """
 
-    if isinstance(events, Counts) and getattr(getattr(model, "model", model), "counting", None):
-        events = events.bins
-    if not isinstance(events, Events | Bins | Clicks) or getattr(events, "num_sequences", 1) > 1:
-        raise ValueError(
-            "A back-test needs one sequence of exact times, or of counts for a model that was "
-            "fitted by bins. Use events.select([0])."
-        )
-    if isinstance(model, SequenceModel) and refit:
-        raise ValueError("A back-test cannot train a SequenceModel again. Leave out refit.")
-    refit = not isinstance(model, SequenceModel) if refit is None else refit
+    own = copy.deepcopy(checked_model(model).estimate)
+    if (events := own.observed(recorded(events))).num_sequences > 1 or not events.is_in_memory:
+        raise ValueError("A back-test needs one sequence, in memory. Use events.select([0]).")
+    if refit and not own.can_refit:
+        raise ValueError(f"A back-test cannot train a {type(own).__name__} again. Leave out refit.")
+    refit = own.can_refit if refit is None else refit
     horizon = positive_number("horizon", horizon)
     level = checked_level(level)
     draws = model if isinstance(model, Posterior) else None
-    own: Any = copy.deepcopy(model if draws is None else draws.model)
     if np.ndim(origins) == 0:
         origins = events.end - horizon * np.arange(whole_number("origins", origins), 0, -1)
     times = finite_array("origins", origins)
@@ -127,9 +121,9 @@ def backtest(
     require(
         "origins", times, (times > events.start) & (times + horizon * (1 - 1e-9) <= events.end), fix
     )
-    rows, events = [], own.observed(events) if isinstance(own, Hawkes) else events
+    rows = []
     for number, origin in enumerate(progress(times.tolist(), "Back-test")):
-        past, later = (_until(events, min(end, events.end)) for end in (origin, origin + horizon))
+        past, later = (events.until(min(end, events.end)) for end in (origin, origin + horizon))
         if refit:
             fit(own, past, trainer)
         if refit and draws is not None:
@@ -137,16 +131,6 @@ def backtest(
         ahead = forecast(own if draws is None else draws, past, horizon, samples, seed + number)
         low, high = ahead.interval(level)
         promised = ((low <= ahead.counts) & (ahead.counts <= high)).double().mean(0)
-        rows.append((_totals(later) - _totals(past), ahead.mean, low, high, promised))
+        rows.append(((later.counts - past.counts).cpu(), ahead.mean, low, high, promised))
     columns: list[Any] = [*map(torch.stack, zip(*rows, strict=True)), draws is not None]
     return Backtest(ahead.type_names, times.tolist(), level, *columns)
-
-
-def _until(events: Events | Bins | Clicks, end: float) -> Events | Bins | Clicks:
-    return events.until(end) if isinstance(events, Clicks) else events.window(events.start, end)
-
-
-def _totals(events: Events | Bins | Clicks) -> Tensor:
-    if isinstance(events, Clicks):
-        return torch.tensor([len(events), events.num_conversions])
-    return events.counts.cpu()

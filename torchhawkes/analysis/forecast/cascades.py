@@ -15,6 +15,7 @@ from torchhawkes.core.checks import as_numpy, require_memory, whole_number
 from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes, intensities
+from torchhawkes.models.base import checked_model
 from torchhawkes.runtime.progress import progress
 from torchhawkes.trainers import ExplosionWarning
 
@@ -107,14 +108,13 @@ def final_size(
     """
     samples = whole_number("samples", samples)
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
-    draws, own = (model, model.model) if isinstance(model, Posterior) else (None, model)
+    own, is_drawn = checked_model(model).estimate, model.allows_for_error
     if reason := objection(own):
         raise ValueError(reason)
     own.check(events)
     require_memory(f"{samples} futures", 32 * samples * events.num_sequences, "Lower samples.")
-    shared = [(own, samples)] if draws is None else draws.shares(samples, MAX_DRAWS, "Final sizes")
     found = []
-    for each, count in shared:
+    for each, count in model.shares(samples, MAX_DRAWS, "Final sizes"):
         tree = _Branching(each)
         pending = tree.pending(events)
         found.append(
@@ -129,9 +129,9 @@ def final_size(
     seen = events.offsets.diff().double().cpu()
     mean, extinction = (torch.from_numpy(np.mean(own, 0)) for own in (means, chances))
     drawn = seen + torch.from_numpy(np.concatenate(sizes))
-    result = FinalSize(seen, seen + mean, extinction, drawn, float(np.median(radii)), bool(draws))
+    result = FinalSize(seen, seen + mean, extinction, drawn, float(np.median(radii)), is_drawn)
     if not result.is_subcritical:
-        share = f" in {np.mean(np.array(radii) >= 1):.0%} of the draws" * bool(draws)
+        share = f" in {np.mean(np.array(radii) >= 1):.0%} of the draws" * is_drawn
         warnings.warn(
             f"The branching ratio is one or more{share}, so the mean final size is infinite. Use "
             "the quantiles, and extinction for the probability of dying out. If every cascade is "
@@ -144,7 +144,7 @@ def final_size(
 
 def objection(model: Any) -> str | None:
     """Why `final_size` does not serve this model, if it does not."""
-    if not (isinstance(model, Hawkes) and model.baseline.has_roots):
+    if not model.has_roots:
         return (
             "Only a cascade has a final size. Use a th.Hawkes with baseline=th.baselines.Zero(), "
             "or th.forecast for the events up to a horizon."
@@ -183,10 +183,8 @@ class _Branching:
     def pending(self, events: Events) -> Array:
         """``[S, D]``, the children that the seen events have still to come."""
         kernel, strengths = self.model.kernel, intensities.strengths(self.model, events)
-        found, lags = (
-            self.weights.new_zeros(events.num_sequences, events.num_types),
-            events.per_event(events.ends) - events.times,
-        )
+        found = self.weights.new_zeros(events.num_sequences, events.num_types)
+        lags = events.per_event(events.ends) - events.times
         size = max(1, CELLS_AT_ONCE // (self.masses.numel() + self.weights[0].numel()))
         for index in torch.arange(len(events), device=events.device).split(size):
             left, types = (self.masses - kernel.cdf(lags[index])).clamp(min=0), events.types[index]

@@ -15,8 +15,6 @@ from torch import Tensor
 from torchhawkes.analysis.forecast import catalogues, grids
 from torchhawkes.analysis.forecast.grids import Cells, Rates
 from torchhawkes.analysis.forecast.quantiles import ERROR, interval, quantile
-from torchhawkes.analysis.forecast.volumes import volumes
-from torchhawkes.analysis.inference.posterior.draws import Posterior
 from torchhawkes.core.checks import (
     positive_number,
     require_memory,
@@ -24,24 +22,19 @@ from torchhawkes.core.checks import (
     whole_number,
 )
 from torchhawkes.core.typing import ArrayLike
-from torchhawkes.data import Bins, Clicks, Counts, Events
-from torchhawkes.kernels.sums import summands
-from torchhawkes.models import Conversions, Hawkes
-from torchhawkes.models.simulation import bins
-from torchhawkes.models.validation import one_sequence
-from torchhawkes.nn import SequenceModel
-from torchhawkes.runtime.progress import progress
+from torchhawkes.data import Events
+from torchhawkes.data.observations import Observations, recorded
+from torchhawkes.models import Hawkes
+from torchhawkes.models.base import Predictor, checked_model
+from torchhawkes.models.simulation.bins import MOST_IN_A_BIN
 from torchhawkes.trainers import ExplosionWarning
-from torchhawkes.trainers.mcem.imputation import BURN_IN, Imputer
-from torchhawkes.trainers.mcem.rounding import can_be_imputed, dithered, intervals, is_rounded
 
-EVENTS_AT_ONCE = 2_000_000  # of history, over the copies that are simulated together
-IMPUTATIONS, MAX_FUTURES = 10, 10_000_000
-MAX_LENGTH = 100_000  # of a neural model's future, whose events are drawn one after another
-VOLUME_DRAWS = 100  # of the parameters, for conversions. Each costs a pass over the clicks.
-SHRINKING, CUTS = 0.7, 60  # of the horizon of a future that explodes, until it fits
-BINNED_DRAWS = 250  # likewise, for counts by bins. Each costs a step for every bin ahead.
-NAME = "Forecasting"
+MAX_FUTURES = 10_000_000
+_CUT_SHORT = (  # for paths, and for counts by bins
+    "explode, since the events do not rule out a spectral radius above one. They are cut short, so "
+    "the mean and that top share of the quantiles are too low.",
+    f"pass {MOST_IN_A_BIN:.0e} events in a bin, and are held there.",
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -53,7 +46,8 @@ class Forecast:
         allows_for_error: Whether the futures have their own draws of the parameters. Otherwise they
             take the estimates as known, and intervals from a short record are too narrow.
         cut_short: How many futures exploded, and so end before the horizon.
-        model, past: A copy of a `Hawkes` model with marks, and the events before the futures.
+        model, past: For a `Hawkes` model with marks, a copy of it and the events before the
+            futures. Otherwise ``past`` has only their window.
         by_bin: ``[samples, bins, D]``, for a model that was fitted by bins. It has no paths.
         counts: ``[samples, D]``, the number of events of each type in each future.
     """
@@ -147,8 +141,7 @@ class Forecast:
         lines = [
             f"  {name!r}: {mean:.6g} ({low:.0f} to {high:.0f})" for name, mean, low, high in rows
         ]
-        source = self.paths if self.past is None else self.past
-        unit, plural = getattr(source, "unit", None), "s" * (self.horizon != 1)
+        unit, plural = getattr(self.past, "unit", None), "s" * (self.horizon != 1)
         span = f"{unit}{plural}" if unit else f"unit{plural} of time"
         heading = f"Events in the next {self.horizon:g} {span}, with 90% intervals:"
         return "\n".join([heading, *lines, f"The intervals {ERROR[self.allows_for_error]}."])
@@ -165,8 +158,8 @@ class Forecast:
 
 @torch.no_grad()
 def forecast(
-    model: Hawkes | SequenceModel | Conversions | Posterior,
-    events: Events | Counts | Bins | Clicks,
+    model: Predictor,
+    events: Observations,
     horizon: float,
     samples: int = 1000,
     seed: int = 0,
@@ -199,158 +192,26 @@ def forecast(
         (100.0, 1000)
     """
 
-    horizon, samples = (
-        positive_number("horizon", horizon),
-        whole_between(1, MAX_FUTURES)("samples", samples),
-    )
+    horizon = positive_number("horizon", horizon)
+    samples, own = whole_between(1, MAX_FUTURES)("samples", samples), checked_model(model).estimate
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
-    draws, room = (
-        model if isinstance(model, Posterior) else None,
-        whole_number("max_events", max_events),
-    )
-    own: Any = model if draws is None else draws.model
-    if isinstance(own, Conversions):
-        own.check(events)  # type: ignore[arg-type]
-        assert isinstance(events, Clicks)
-        shared = [(own, samples)] if draws is None else draws.shares(samples, VOLUME_DRAWS, NAME)
-        counts = np.concatenate([volumes(each, events, horizon, n, rng) for each, n in shared])
-        names, totals = ["clicks", "conversions"], torch.from_numpy(counts)
-        return Forecast(names, events.end, horizon, totals, None, draws is not None)
     require_memory(f"{samples} futures", 32 * samples * (own.num_types + 8), "Lower samples.")
-    if isinstance(own, SequenceModel):
-        past = _chosen(own, events, sequence)
-        if own.skip_first and not len(past):
-            raise ValueError("The model was not trained on first events. Give it a history of one.")
-        given = (past, past.end + horizon, samples, seed, MAX_LENGTH, room)
-        return _counted(own.futures(*given).to("cpu"), past.end, horizon)
-    if isinstance(events, Counts | Bins) and own.counting is not None:
-        counted: Any = one_sequence(own.scored(events), sequence)
-        return _by_bins(own, draws, counted, horizon, samples, rng)
-    if not own.link and samples * horizon * own.baseline.levels().sum(1).min() > 2 * room + 100:
-        raise _too_many(room)
-    if is_rounded(own, events):
-        own.check(events)
-        rounded: Any = events
-        events = intervals(rounded) if can_be_imputed(own) else dithered(rounded, seed)
-    pasts: list[Any] = [events]
-    if isinstance(events, Counts):
-        imputer = Imputer(events, seed=seed)
-        pasts = [imputer.draw(own, BURN_IN // (5 if n else 1)) for n in range(IMPUTATIONS)]
-    pasts = [_chosen(own, past, sequence) for past in pasts]
-    _warn_if_forgetful(own, pasts[0])
-    if draws is None:
-        parts, cut = _futures(own, pasts, horizon, samples, rng, room), 0
-    else:
-        parts, cut = _uncertain_futures(draws, pasts, horizon, samples, rng, room)
-    kept = (copy.deepcopy(own).cpu(), pasts[0].to("cpu")) if own.mark_names else ()
-    return _counted(Events.concat(parts), pasts[0].end, horizon, draws is not None, cut, *kept)
-
-
-def _warn_if_forgetful(model: Hawkes, past: Events) -> None:
-    """A model that was saved with ``cutoff="span"`` before that was endless has a plain cutoff."""
-    if any(math.isclose(own.last_lag() or 0, past.span or 1) for own in summands(model.kernel)):
+    pasts = own.histories(recorded(events), sequence, seed)
+    found = model.draw_futures(pasts, horizon, samples, rng, whole_number("max_events", max_events))
+    if found.cut_short:
         warnings.warn(
-            f"The kernel's cutoff of {past.span:.6g} is the span of the events, so the forecast "
-            "forgets the first of them at once. To keep them, set model.kernel.endless = True.",
-            stacklevel=4,
-        )
-
-
-def _counted(paths: Events, start: float, horizon: float, *rest: Any) -> Forecast:
-    samples, count = paths.num_sequences, paths.num_types
-    totals = torch.bincount(paths.sequence_ids * count + paths.types, minlength=samples * count)
-    return Forecast(paths.type_names, start, horizon, totals.view(samples, -1), paths, *rest)
-
-
-def _futures(
-    model: Hawkes,
-    pasts: list[Any],
-    horizon: float,
-    samples: int,
-    rng: np.random.Generator,
-    room: int,
-) -> list[Events]:
-    """Of one model, a few at a time, with the pasts taking turns. They have ``room`` events."""
-    reach, start = model.kernel.window().item(), pasts[0].end
-    recent = [past.keep(start - past.times <= reach) for past in pasts]
-    size = min(max(1, EVENTS_AT_ONCE // (len(recent[0]) + 1)), -(-samples // len(recent)))
-    parts: list[Events] = []
-    for first in progress(range(0, samples, size), NAME, samples > size):
-        past, copies = recent[len(parts) % len(recent)], min(size, samples - first)
-        own, limit = int(rng.integers(2**62)), max(1, room + copies * len(past))
-        whole = model.simulate(
-            start + horizon, own, history=past, sequences=copies, max_events=limit
-        )
-        parts.append(whole.keep(whole.times > start).to("cpu"))
-        room -= len(parts[-1])
-    return parts
-
-
-def _uncertain_futures(
-    draws: Posterior,
-    pasts: list[Any],
-    horizon: float,
-    samples: int,
-    rng: np.random.Generator,
-    room: int,
-) -> tuple[list[Events], int]:
-    """As `_futures`, and how many were cut short."""
-    parts, cut, left = list[Events](), 0, room
-    reaches = horizon * SHRINKING ** np.arange(CUTS)
-    for number, (model, count) in enumerate(draws.shares(samples, len(draws), NAME)):
-        past, is_stable = [pasts[number % len(pasts)]], model.spectral_radius(whole=True) < 1
-        share = max(1, left if is_stable else min(left, room * count // samples))
-        for reach in reaches:
-            try:
-                found = _futures(model, past, reach, count, rng, share)
-                break
-            except torch.OutOfMemoryError:  # a ValueError too, but no sign of an explosion
-                raise
-            except ValueError as error:
-                if is_stable or cut + count > samples / 2 or reach == reaches[-1]:
-                    raise _too_many(room) from error
-        cut, left = cut + count * bool(reach < horizon), left - sum(map(len, found))
-        parts += [
-            own.replace(ends=torch.full_like(own.ends, pasts[0].end + horizon)) for own in found
-        ]
-    if cut:
-        warnings.warn(
-            f"{cut} of the {samples} futures explode, since the events do not rule out a spectral "
-            "radius above one. They are cut short, so the mean and that top share of the quantiles "
-            "are too low. Use the median and the intervals, or a shorter horizon.",
+            f"{found.cut_short} of the {samples} futures {_CUT_SHORT[found.paths is None]} Use the "
+            "median and the intervals, or a shorter horizon.",
             ExplosionWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
-    return parts, cut
-
-
-def _too_many(room: int) -> ValueError:
-    return ValueError(
-        f"The futures pass max_events={room}. Shorten the horizon, lower samples, or raise "
-        "max_events."
+    is_marked = isinstance(own, Hawkes) and bool(own.mark_names)
+    return Forecast(
+        pasts[0].type_names,
+        pasts[0].end,
+        horizon,
+        allows_for_error=model.allows_for_error,
+        model=copy.deepcopy(own).cpu() if is_marked else None,
+        past=(pasts[0] if is_marked else pasts[0].outline).to("cpu"),
+        **found._asdict(),
     )
-
-
-def _by_bins(
-    model: Hawkes, draws: Posterior | None, past: Bins, horizon: float, samples: int, rng: Any
-) -> Forecast:
-    past = past.window(-math.inf, past.end)  # another sequence may have gone on for longer
-    edges = bins.following(past, horizon)
-    shared = [(model, samples)] if draws is None else draws.shares(samples, BINNED_DRAWS, NAME)
-    parts = [bins.continued(own, past, edges, np.zeros(n, np.int64), rng) for own, n in shared]
-    table, exploded = (np.concatenate(own) for own in zip(*parts, strict=True))
-    if cut := int(exploded.sum()):
-        warnings.warn(
-            f"{cut} of the {samples} futures pass {bins.MOST_IN_A_BIN:.0e} events in a bin, and "
-            "are held there. Use the median and the intervals, or a shorter horizon.",
-            ExplosionWarning,
-            stacklevel=4,
-        )
-    by_bin = torch.from_numpy(table).long()
-    given = (past.type_names, past.end, horizon, by_bin.sum(1), None, draws is not None, cut)
-    return Forecast(*given, past=past.outline, by_bin=by_bin)
-
-
-def _chosen(model: Hawkes | SequenceModel, events: Any, sequence: int | None) -> Events:
-    model.check(events)
-    return one_sequence(events, sequence)

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.analysis.inference.kinds import refuse_neural
 from torchhawkes.core.checks import finite_array, require, whole_number
 from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes, intensities
+from torchhawkes.models.hawkes import require_hawkes
 from torchhawkes.runtime.progress import progress
 
 PAIRS_AT_ONCE, EVENTS_AT_ONCE = 1_000_000, 100_000
@@ -47,7 +47,7 @@ def background_probabilities(model: Hawkes, events: Events) -> Tensor:
         >>> th.background_probabilities(model, th.Events([1.0, 1.1])).round(decimals=2).tolist()
         [1.0, 0.18]
     """
-    refuse_neural(model, "background_probabilities")
+    require_hawkes(model, "background_probabilities")
     background, total = _intensities(model, events)
     return background / total
 
@@ -103,7 +103,7 @@ def parents(model: Hawkes, events: Events, top: int = 1, of: ArrayLike | None = 
         [[-1], [0], [1]]
     """
 
-    refuse_neural(model, "parents")
+    require_hawkes(model, "parents")
     top, (background, total) = whole_number("top", top), _intensities(model, events)
     asked = torch.arange(len(events), device=events.device)
     if of is not None:

@@ -14,11 +14,10 @@ from torchhawkes.analysis.inference.uncertainty import (
 )
 from torchhawkes.core.checks import unless_refused
 from torchhawkes.core.parameters import learned
-from torchhawkes.data import Bins, Clicks, Events
+from torchhawkes.data import Events
 from torchhawkes.losses import Loss
-from torchhawkes.models import Conversions, Hawkes
+from torchhawkes.models import Hawkes
 from torchhawkes.models.responses.exponentials import PAIRS_OF_A_TREE
-from torchhawkes.trainers.mcem.rounding import is_rounded
 
 MAX_PASSES, MAX_WORK = 200, 5e7  # for a curvature; the second in events times passes
 MAX_DRAWN, MAX_DRAWN_WORK = 500, 5e6  # parameters of a posterior, and those times the events
@@ -31,10 +30,10 @@ TOO_LONG = "A posterior would take long for this model and these events."
 PAIRS_PER_EVENT = 10  # of a kernel that visits each pair, which cost as much as one event's scan
 
 
-def work(model: Hawkes, events: Events | Bins) -> float:
+def work(model: Hawkes, events: Any) -> float:
     """The cost of a pass, in that of one event under one exponential."""
     kernel = model.kernel
-    if isinstance(events, Bins):
+    if events.is_binned:
         return BINNED_PASS + events.num_scored
     if model.space is None and (kernel.decays() is not None or kernel.offers("expansion")):
         return len(events) * kernel.components * (1 if kernel.decays() is not None else 10)
@@ -52,8 +51,8 @@ def _size(model: Hawkes) -> int:
     return sum(part.raw.numel() for part in learned(model).values())
 
 
-def _length(events: Events | Bins) -> int:
-    return events.table.numel() if isinstance(events, Bins) else len(events)
+def _length(events: Any) -> int:
+    return events.table.numel() if events.is_binned else len(events)
 
 
 def _affords_curvature(model: Hawkes, events: Events) -> bool:
@@ -84,7 +83,7 @@ def edge_tests(model: Hawkes, events: Events) -> edges.EdgeTests | None:
 
 def bands(model: Hawkes, events: Events) -> Posterior | None:
     """Draws for a report's plots. They are Gaussian, like the intervals in its table."""
-    if against_posterior(model, events):
+    if events.is_binned or against_posterior(model, events):
         return None
     return sampling.posterior(model, events, BAND_DRAWS, approximate=True)
 
@@ -94,16 +93,14 @@ def futures(cascades: Events) -> int:
     return min(max(MOST_FUTURES // cascades.num_sequences, 20), 1000)
 
 
-def against_posterior(model: Hawkes | Conversions, data: Any) -> str | None:
+def against_posterior(model: Any, data: Any) -> str | None:
     """Why no posterior is drawn unasked, if none is."""
-    if is_rounded(model, data):
+    if model.is_rounded(data):
         return sampling.ROUNDED
-    data = model.observed(data) if isinstance(model, Hawkes) else data
-    if not isinstance(data, Events | Bins | Clicks):
+    if (data := model.observed(data)).is_coarse and data.resolution is None:
         return "A posterior needs exact times, or a fit by bins."
-    own = model.clicks if isinstance(model, Conversions) else model
-    events, cost = (data.events, CLICK) if isinstance(data, Clicks) else (data, 1)
-    cost *= IN_SPACE if own.space else 1
+    own, events = getattr(model, "clicks", model), getattr(data, "events", data)
+    cost = (1 if own is model else CLICK) * (IN_SPACE if own.space else 1)
     is_cheap = _size(own) <= MAX_DRAWN and _size(own) * cost * work(own, events) <= MAX_DRAWN_WORK
     if reason := sampling.objection(own):
         return reason

@@ -5,36 +5,8 @@ from typing import NamedTuple
 
 import torch
 
-from torchhawkes.analysis.inference.kinds import refuse_neural
-from torchhawkes.core.parameters import Role, fitted
-from torchhawkes.data import Events
-from torchhawkes.models import Hawkes
-
-
-@torch.no_grad()
-def degrees_of_freedom(model: Hawkes) -> int:
-    """The number of fitted parameters.
-
-    Weights that are exactly zero do not count, nor the shapes of pairs or components that have no
-    other. If the weights have low rank, they count as the entries that fix such a matrix.
-    """
-    adjacency, parts = model.adjacency, fitted(model).values()
-    is_network = adjacency.offers("terms")
-    weights = (
-        adjacency.outgoing()[None] if is_network and not model.kernel.per_pair else adjacency.values
-    )
-    used, matrix = weights != 0, weights.flatten(1).double()
-    counts = {part: part.raw.numel() for part in parts}
-    for part in (part for part in parts if part.role in (Role.WEIGHT, Role.FACTOR)):
-        is_own = is_network or not adjacency.is_direct
-        counts[part] = int((part.raw if is_own else used).count_nonzero())
-        if not is_own:
-            rank = int(torch.linalg.matrix_rank(matrix, rtol=1e-8))
-            counts[part] = min(counts[part], rank * (sum(matrix.shape) - rank))
-    for member, run in model.kernel.runs():
-        shapes = used[..., run] if member.per_pair else used[..., run].flatten(0, 1).any(0)
-        counts |= {part: int(shapes.sum()) for part in member.parts() if part in counts}
-    return sum(counts.values())
+from torchhawkes.data.observations import Observations, recorded
+from torchhawkes.models.base import Model, checked_model
 
 
 class Criteria(NamedTuple):
@@ -47,7 +19,7 @@ class Criteria(NamedTuple):
 
 
 @torch.no_grad()
-def information_criteria(model: Hawkes, events: Events) -> Criteria:
+def information_criteria(model: Model, events: Observations) -> Criteria:
     """Compute the AIC and the BIC, by which to compare models of the same events.
 
     With the log-likelihood L, P fitted parameters and N scored events, the AIC is 2 P − 2 L and the
@@ -65,7 +37,9 @@ def information_criteria(model: Hawkes, events: Events) -> Criteria:
         >>> th.information_criteria(th.fit(th.Hawkes(1), events).model, events).parameters
         3
     """
-    refuse_neural(model, "information_criteria")
-    value, count = model.log_likelihood(events).item(), degrees_of_freedom(model)
+    if not checked_model(model).estimate.can_refit:
+        raise ValueError(f"A {type(model).__name__}'s weights cannot be counted. Hold events out.")
+    model, events = model.estimate, recorded(events)
+    value, count = model.log_likelihood(events).item(), model.degrees_of_freedom()
     prices = (2, math.log(max(1, model.observed(events).num_scored)))
     return Criteria(value, count, *(price * count - 2 * value for price in prices))

@@ -15,12 +15,12 @@ from torchhawkes.data import Events
 from torchhawkes.losses import NLL
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.models.hawkes import require_hawkes
 from torchhawkes.optim import Vector
 from torchhawkes.optim.flat import joined
 from torchhawkes.trainers import LBFGS, Newton
 from torchhawkes.trainers.capabilities import features
 from torchhawkes.trainers.many import quietly
-from torchhawkes.trainers.mcem.rounding import dithered, is_rounded
 from torchhawkes.trainers.objective import Objective, targets
 
 PINNING = 25.0  # the squared z of a weight that is large enough to fix its component's shape
@@ -49,10 +49,8 @@ class EdgeTests:
         """
         from scipy.stats import false_discovery_control
 
-        found, adjusted = (
-            torch.zeros_like(self.is_tested),
-            false_discovery_control(self.pvalues[self.is_tested].numpy()),
-        )
+        found = torch.zeros_like(self.is_tested)
+        adjusted = false_discovery_control(self.pvalues[self.is_tested].numpy())
         found[self.is_tested] = torch.tensor(adjusted <= checked_level(level))
         return found
 
@@ -83,9 +81,10 @@ def edge_tests(model: Hawkes, events: Events) -> EdgeTests:
     """
     from scipy import stats
 
+    require_hawkes(model, "edge_tests")
     if reason := objection(model):
         raise ValueError(reason)
-    events = model.scored(dithered(events) if is_rounded(model, events) else events)
+    events = model.scored(events.completed() if model.is_rounded(events) else events)
     count = model.num_types
     require_memory(f"Tests of edges among {count:,} types", 20 * count**2, "Use fewer types.")
     trainer = LBFGS() if Newton.objection(features(model, Penalty())) else Newton()
@@ -107,7 +106,7 @@ def edge_tests(model: Hawkes, events: Events) -> EdgeTests:
         pvalues = (stats.binom.pmf(freedom, sizes, 0.5) * stats.chi2.sf(squares, freedom)).sum(0)
     loose = _loose_shapes(model, singles, allowed)
     pvalues += (loose > 0) * stats.chi2.sf(squares, (sizes + loose).clip(1))
-    pairs: Any = tuple(listed[0].cpu().T) if listed else np.divmod(np.arange(count**2), count)
+    pairs = tuple(listed[0].cpu().T if listed else torch.ones(count, count).nonzero().T)
     found = EdgeTests(
         torch.ones(count, count, dtype=torch.float64), torch.zeros(count, count, dtype=torch.bool)
     )
@@ -118,8 +117,6 @@ def edge_tests(model: Hawkes, events: Events) -> EdgeTests:
 
 def objection(model: Any) -> str | None:
     """Why `edge_tests` does not serve this model, if it does not."""
-    if not isinstance(model, Hawkes):
-        return f"model is a {type(model).__name__}. Pass a th.Hawkes, such as result.model."
     roles = {part.role for part in learned(model.adjacency).values()}
     if roles != {Role.WEIGHT} or model.surface is not None or model.adjacency.varies_by:
         return (

@@ -13,10 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torchhawkes.analysis.inference.partition import parts
 from torchhawkes.core.checks import require_memory
 from torchhawkes.core.parameters import Role
-from torchhawkes.data import Bins, Events
 from torchhawkes.losses import NLL
 from torchhawkes.optim import Vector
 from torchhawkes.runtime.progress import progress
@@ -107,7 +105,7 @@ def _newtons_blocks(objective: Objective) -> tuple[NDArray[np.bool_], Callable[[
     There the NLL's Hessian is exactly Newton's sum of outer products, which takes one pass.
     """
     model, is_linear = objective.model, np.zeros(sum(objective.sizes), bool)
-    is_plain = type(objective.loss) is NLL and not isinstance(objective.events, Bins)
+    is_plain = type(objective.loss) is NLL and not objective.events.is_binned
     if not is_plain or Newton.objection(features(model, objective.penalty)):
         return is_linear, np.empty
     curvature = curvature_of(objective, is_whole=True)
@@ -133,10 +131,7 @@ def sandwich(objective: Objective, inverse: Covariance, loss: Any) -> Covariance
     """The gradients of separate parts of the data are uncorrelated, so their spread is the meat."""
 
     model, gradients = objective.model, []
-    assert isinstance(objective.events, Events)
-    for part in progress(
-        parts(objective.events, PARTS, model.kernel.window().item()), "Sandwich", total=PARTS
-    ):
+    for part in progress(objective.events.blocks(PARTS, model.reach()), "Sandwich", total=PARTS):
         gradients.append(objective.gradient(loss.total(model, part)))
     scores = np.transpose(gradients - np.mean(gradients, 0))
     factor = inverse.times(scores) * math.sqrt(len(gradients) / max(1, len(gradients) - 1))

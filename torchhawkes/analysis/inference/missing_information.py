@@ -17,11 +17,11 @@ from torchhawkes.data import Counts, Events
 from torchhawkes.losses import NLL
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.models.imputation.sampler import BURN_IN, Imputer
 from torchhawkes.optim import Vector
 from torchhawkes.runtime.progress import progress
 from torchhawkes.trainers import Newton
 from torchhawkes.trainers.capabilities import features
-from torchhawkes.trainers.mcem.imputation import BURN_IN, Imputer
 from torchhawkes.trainers.newton.sampled import SampledCurvature
 from torchhawkes.trainers.objective import Objective
 

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.analysis.inference.kinds import refuse_neural
 from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
+from torchhawkes.models.hawkes import require_hawkes
 
 
 def stationary_rates(model: Hawkes, events: Events | None = None) -> Tensor:
@@ -30,7 +30,7 @@ def stationary_rates(model: Hawkes, events: Events | None = None) -> Tensor:
     """
     from scipy.sparse.linalg import LinearOperator, gmres
 
-    refuse_neural(model, "stationary_rates")
+    require_hawkes(model, "stationary_rates")
     if model.link:
         raise ValueError("With a link the rates have no closed form. Count a long simulation.")
     if model.adjacency.varies_by:

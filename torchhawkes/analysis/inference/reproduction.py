@@ -15,10 +15,13 @@ from torchhawkes.analysis.inference.uncertainty import inflation, on_boundary
 from torchhawkes.core.checks import as_numpy, checked_level, finite_array
 from torchhawkes.core.parameters import learned
 from torchhawkes.core.typing import ArrayLike
-from torchhawkes.data import Bins, Counts, Events
+from torchhawkes.data import Counts, Events
+from torchhawkes.data.observations import recorded
 from torchhawkes.losses import NLL
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.models.base import checked_model
+from torchhawkes.models.hawkes import require_hawkes
 from torchhawkes.optim.flat import joined
 from torchhawkes.trainers.objective import Objective
 
@@ -67,10 +70,10 @@ def reproduction_number(
     """
     import polars as pl
 
-    own = model.model if isinstance(model, Posterior) else model
-    if not (isinstance(own, Hawkes) and own.adjacency.varies_by == "time"):
+    require_hawkes(own := checked_model(model).estimate, "reproduction_number")
+    if own.adjacency.varies_by != "time":
         raise ValueError("This needs a model with adjacency=th.adjacency.Reproduction(). Fit one.")
-    data, level = own.scored(events), checked_level(level)
+    data, level = own.scored(recorded(events)), checked_level(level)
     times = _usual_times(own.adjacency, data) if at is None else finite_array("at", at).reshape(-1)
     if isinstance(model, Posterior):
         curves = model.apply(lambda each: each.adjacency.at(times)).numpy()
@@ -87,22 +90,22 @@ def reproduction_number(
     )
 
 
-def _usual_times(adjacency: Any, data: Events | Bins) -> Any:
+def _usual_times(adjacency: Any, data: Any) -> Any:
     if not adjacency.smooth:
         changes = np.empty(0) if adjacency.changes is None else adjacency.changes.numpy()
         return np.append(data.start, changes[(changes > data.start) & (changes < data.end)])
-    if isinstance(data, Bins):
+    if data.is_binned:
         return as_numpy(data.edges[:-1][data.scored.any(2).any(0)])
     return np.linspace(data.start, data.end, POINTS_PER_KNOT * adjacency.pieces + 1)
 
 
-def _bands(model: Hawkes, data: Any, times: Any, level: float) -> Any:
+def _bands(model: Any, data: Any, times: Any, level: float) -> Any:
     """``[3, len(times), D]``: the estimate, and the two ends of its band."""
     from scipy import sparse, stats
 
     from torchhawkes.analysis.inference.information import inverse_hessian
 
-    adjacency: Any = model.adjacency
+    adjacency = model.adjacency
     objective, (part,) = Objective(model, data, NLL(), Penalty()), learned(adjacency).values()
     piece, scales = objective.pieces[part], as_numpy(part.scale)  # type: ignore[attr-defined]
     is_free = ~joined(map(on_boundary, objective.pieces)).astype(bool)

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchhawkes.analysis.inference.kinds import refuse_neural
 from torchhawkes.core.checks import as_numpy, finite_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.data.units import SECONDS
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Community
+from torchhawkes.models.hawkes import require_hawkes
 from torchhawkes.runtime.files import write_whole
 from torchhawkes.runtime.forks import need_threads
 from torchhawkes.runtime.progress import progress
@@ -51,7 +51,7 @@ def edge_list(
     """
     import polars as pl
 
-    refuse_neural(model, "edge_list")
+    require_hawkes(model, "edge_list")
     least = finite_number("least", least)
     mean = model.mean_impact().item()
     top = model.num_types if top is None else min(whole_number("top", top), model.num_types)
@@ -95,7 +95,7 @@ def group_table(model: Hawkes) -> pl.DataFrame:
     """
     import polars as pl
 
-    refuse_neural(model, "group_table")
+    require_hawkes(model, "group_table")
     if not isinstance(own := model.adjacency, Community):
         raise ValueError(f"A {own.family} adjacency has no groups. Fit th.adjacency.Community.")
     columns = {"group": own.labels, "celebrity": own.celebrity, "diagonal": own.diagonal}

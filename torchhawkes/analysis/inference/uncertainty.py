@@ -12,8 +12,6 @@ import torch
 from torch import Tensor
 
 from torchhawkes.analysis.inference import spectrum
-from torchhawkes.analysis.inference.criteria import degrees_of_freedom
-from torchhawkes.analysis.inference.kinds import refuse_neural
 from torchhawkes.core.checks import as_numpy, checked_level, whole_number
 from torchhawkes.core.parameters import (
     Described,
@@ -24,15 +22,16 @@ from torchhawkes.core.parameters import (
     searched,
 )
 from torchhawkes.data import Bins, Counts, Events
+from torchhawkes.data.observations import recorded
 from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.models.hawkes import require_hawkes
 from torchhawkes.models.simulation import bins
 from torchhawkes.models.starts.unseen import entries_from, unseen_types
-from torchhawkes.trainers import LBFGS, MCEM, Auto, Trainer
+from torchhawkes.trainers import LBFGS, Trainer
 from torchhawkes.trainers.base import checked_loss
 from torchhawkes.trainers.many import on_all_cores, quietly
-from torchhawkes.trainers.mcem.rounding import dithered, intervals, is_rounded
 from torchhawkes.trainers.objective import Objective
 
 METHODS = ("information", "sandwich", "bootstrap")
@@ -101,7 +100,7 @@ class StandardErrors(Mapping[str, Tensor]):
 
 def standard_errors(
     model: Hawkes,
-    events: Events | Counts,
+    events: Any,
     loss: Loss | None = None,
     method: str | None = None,
     *,
@@ -134,16 +133,19 @@ def standard_errors(
         >>> 0.02 < errors["baseline.rate"].item() < 0.05
         True
     """
-    refuse_neural(model, "standard_errors")
+    require_hawkes(model, "standard_errors")
     loss = checked_loss(loss, NLL()).exact()
-    given, hidden = events, _intervals(model, events, loss, trainer)
-    if hidden is not None or (isinstance(loss, NLL) and not trainer and is_rounded(model, events)):
-        events = dithered(events, seed).to(model.device)
+    given = events = recorded(events)
+    is_ignored = trainer is not None and model.is_rounded(events) and not trainer.completes
+    is_imputed = type(loss) is NLL and model.imputes(events) and not is_ignored
+    hidden = events.intervals() if is_imputed else None
+    if is_imputed or (isinstance(loss, NLL) and not trainer and model.is_rounded(events)):
+        events = events.completed(seed).to(model.device)
     events = model.scored(loss.observed(model, events))
     method = method or METHODS[2 if trainer else not isinstance(loss, NLL)]
     if method not in METHODS or (method == "information" and not isinstance(loss, NLL)):
         raise ValueError(f"method={method!r} does not suit this loss. Use one of {METHODS[1:]}.")
-    if method == "sandwich" and isinstance(events, Bins):
+    if method == "sandwich" and events.is_binned:
         raise ValueError(
             "Counts have no sandwich. Use th.counting.NegativeBinomial() in the model."
         )
@@ -158,7 +160,7 @@ def standard_errors(
             causes[name][as_numpy(entries_from(model.adjacency, part, unseen_types(events)))] = FLAT
     if method == "bootstrap":
         refit = trainer or (None if isinstance(loss, NLL) else LBFGS(loss, progress=False))
-        tick = given.resolution if hidden is not None else None  # type: ignore[union-attr]
+        tick = given.resolution if hidden is not None else None
         samples = whole_number("samples", samples, 2)
         errors, gap = _bootstrap(model, events, refit, samples, seed, tick)
     else:
@@ -185,15 +187,6 @@ def standard_errors(
         name: (own.least, own.is_log and own.least > -math.inf) for name, own in parts.items()
     }
     return StandardErrors(method, estimates, errors, flagged, ranges, causes)
-
-
-def _intervals(model: Hawkes, data: Any, loss: Loss, trainer: Trainer | None) -> Counts | None:
-    """The intervals within which the fit has imputed the times, if it has."""
-    if type(loss) is not NLL or not isinstance(model, Hawkes):
-        return None
-    if is_rounded(model, data) and isinstance((trainer or Auto()).chosen(model, data), MCEM):
-        return intervals(data)
-    return data if isinstance(data, Counts) and model.counting is None else None
 
 
 def _parts(model: Hawkes) -> dict[str, Any]:
@@ -224,9 +217,9 @@ def on_boundary(part: Described) -> Tensor:
 
 def inflation(model: Hawkes, data: Events | Bins) -> float:
     """A factor on variances. A fit to counts takes a part of their dispersion for signal."""
-    if not (isinstance(data, Bins) and model.counting and model.counting.learns_spread):
+    if not (data.is_binned and model.counting and model.counting.learns_spread):
         return 1.0
-    return data.num_scored / max(1, data.num_scored - degrees_of_freedom(model))
+    return data.num_scored / max(1, data.num_scored - model.degrees_of_freedom())
 
 
 def _from_curvature(
@@ -319,7 +312,7 @@ def _bootstrap(
 
 
 def _simulated_like(model: Hawkes, events: Any, seed: int) -> Any:
-    if isinstance(events, Bins):
+    if events.is_binned:
         return bins.redrawn(model, events, np.random.default_rng(seed))
     past = events.keep(~events.in_window).replace(ends=events.starts)
     path = model.simulate(events.end, seed, history=past)

@@ -1,11 +1,12 @@
 """One self-contained page about a fit."""
 
+import functools
 import os
 import warnings
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,25 +14,46 @@ from torchhawkes.analysis.diagnostics.verdict import Verdict, verdict
 from torchhawkes.analysis.forecast import cascades
 from torchhawkes.analysis.inference import budget
 from torchhawkes.analysis.inference.edges import EdgeTests
-from torchhawkes.analysis.inference.kinds import Model
 from torchhawkes.analysis.inference.posterior.draws import Posterior
 from torchhawkes.analysis.inference.uncertainty import StandardErrors
-from torchhawkes.analysis.report import counts, figures, tables
-from torchhawkes.data import Bins, Counts, Data, Events
+from torchhawkes.analysis.report import figures, tables
+from torchhawkes.data import Events
+from torchhawkes.data.observations import Observations, recorded
 from torchhawkes.data.units import moment
-from torchhawkes.models import Hawkes
+from torchhawkes.models import Hawkes, Model
+from torchhawkes.models.base import Predictor, checked_model
 from torchhawkes.nn import SequenceModel
 from torchhawkes.runtime.files import write_whole
 from torchhawkes.trainers import ExplosionWarning, FitResult
-from torchhawkes.trainers.mcem.rounding import completed, is_rounded
 
-ROUNDED = "The times are rounded. The tests and the plots use one draw of them within their ticks."
+DRAWN = (
+    "The times are not exact. The tests and the plots use one draw of them, within their intervals."
+)
+
+
+class Given(NamedTuple):
+    """The verdict, and what else `report` was given."""
+
+    judged: Verdict
+    errors: StandardErrors | None
+    draws: Posterior | None
+    tests: EdgeTests | None
+    sizes: cascades.FinalSize | None
+
+
+class Contents(NamedTuple):
+    """What a page says of one kind of model."""
+
+    title: str
+    findings: list[str]
+    tables: list[tables.Table]
+    drawings: list[figures.Drawing]  # beside those that every model has
 
 
 @torch.no_grad()
 def report(
-    fitted: Model | FitResult,
-    events: Events | Counts,
+    fitted: Predictor | FitResult,
+    events: Observations,
     path: str | os.PathLike[str] = "report.html",
     errors: StandardErrors | None = None,
     *,
@@ -47,7 +69,7 @@ def report(
     Args:
         fitted: A model, or the result of `fit`, which adds the training curve. Give a
             `SequenceModel` events that it was not trained on.
-        events: `Events`, or `Counts` for a model with a ``counting`` part.
+        events: The data to judge it on.
         path: Where to write the page. It is one file, with its pictures inside.
         errors: The result of `standard_errors`, which adds intervals.
         title: The page's heading.
@@ -69,42 +91,59 @@ def report(
 
     if Path(path).exists() and not overwrite:
         raise ValueError(f"{path} exists. Choose another path, or pass overwrite=True.")
-    result = fitted if isinstance(fitted, FitResult) else FitResult(fitted, True, "", [])
-    if not isinstance(model := result.model, Model):
-        raise ValueError(
-            f"A report needs a th.Hawkes or a SequenceModel, not a {type(model).__name__}."
-        )
-    if is_rounded(model, events):
-        events, notes = completed(model, events), [*notes, ROUNDED]
-    judged = verdict(model, events, result.converged, fitted=isinstance(fitted, FitResult))
-    data: Any = model.observed(events) if isinstance(model, Hawkes) else events
-    if isinstance(model, Hawkes) and isinstance(data, Bins):
-        kind, findings = "A Hawkes model of counts", model.findings()
-        listed = counts.listed(model, data, judged, errors)
-    elif isinstance(model, Hawkes):
-        kind, findings = "A Hawkes model", _findings(model, data)
-        listed = tables.of_hawkes(model, data, judged, errors, tests)
-        if sizes := sizes or _final_sizes(model, data, draws):
-            listed.insert(0, tables.of_final_sizes(sizes))
-    else:
-        kind, findings = "A neural sequence model", _on_covariates(model)
-        listed = tables.of_sequence_model(model, data, judged)
+    is_own, data = isinstance(fitted, FitResult), recorded(events)
+    given = checked_model(fitted.model if isinstance(fitted, FitResult) else fitted)
+    model, draws = given.estimate, draws or (given if given.allows_for_error else None)
+    result = fitted if isinstance(fitted, FitResult) else FitResult(model, True, "", [])
+    if (completed := model.completed(data)) is not data:
+        notes = [*notes, DRAWN]
+    judged, data = verdict(model, completed, result.converged, is_own), model.observed(completed)
+    found = contents(model, data, Given(judged, errors, draws, tests, sizes))
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True).render(
-        title=kind if title is None else title,
+        title=found.title if title is None else title,
         subject=f"{describe(data)} {result.message}",
         verdict=judged,
-        findings=[*findings, *notes],
-        figures=counts.drawn(result.model, data)
-        if isinstance(data, Bins)
-        else figures.drawn(result, data, draws),
-        tables=listed,
+        findings=[*found.findings, *notes],
+        figures=figures.drawn(result, data, draws, found.drawings),
+        tables=found.tables,
     )
     write_whole(path, page.encode(errors="backslashreplace"))
     return judged
 
 
-def describe(events: Data | Bins) -> str:
+@functools.singledispatch
+def contents(model: Model, data: Any, given: Given) -> Contents:
+    """For any model. A kind of model that has more to say registers its own."""
+    return Contents(model.describe(), [], tables.of_any_model(model, data, given.judged), [])
+
+
+@contents.register
+def _(model: Hawkes, data: Any, given: Given) -> Contents:
+    listed = tables.of_hawkes(model, data, given.judged, given.errors, given.tests)
+    drawings = figures.of_parts(model, data, given.draws)
+    if data.is_binned:
+        return Contents("A Hawkes model of counts", model.findings(), listed, drawings)
+    if sizes := given.sizes or _final_sizes(model, data, given.draws):
+        listed.insert(0, tables.of_final_sizes(sizes))
+    return Contents("A Hawkes model", _findings(model, data), listed, drawings)
+
+
+@contents.register
+def _(model: SequenceModel, events: Any, given: Given) -> Contents:
+    rows, names = [], ", ".join(model.mark_names[model.head.marks :])
+    if events.offsets.diff().max() > 1:
+        scores = model.evaluate(events)
+        rows = [
+            ("Next types that it predicts", f"{scores['type_accuracy']:.1%}"),
+            ("Root mean squared error of the next time", f"{scores['time_rmse']:.4g}"),
+        ]
+    held = [f"The forecast holds these marks at their latest values: {names}."] * bool(names)
+    listed = tables.of_any_model(model, events, given.judged, rows)
+    return Contents("A neural sequence model", held, listed, [])
+
+
+def describe(events: Observations) -> str:
     """How many events, of what, and when."""
     text = f"{int(events.counts.sum()):,} events"
     text += f" of {events.num_types:,} types" * (events.num_types > 1)
@@ -138,8 +177,3 @@ def _final_sizes(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ExplosionWarning)  # the table says so itself
         return cascades.final_size(draws or model, events, budget.futures(events))
-
-
-def _on_covariates(model: SequenceModel) -> list[str]:
-    names = ", ".join(model.mark_names[model.head.marks :])
-    return [f"The forecast holds these marks at their latest values: {names}."] * bool(names)

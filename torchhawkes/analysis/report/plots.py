@@ -11,7 +11,6 @@ import torch
 
 from torchhawkes.analysis.diagnostics.rescaling import pooled_residuals, residuals
 from torchhawkes.analysis.forecast.forecasting import Forecast
-from torchhawkes.analysis.inference.kinds import Model, refuse_neural
 from torchhawkes.analysis.inference.posterior.draws import Posterior
 from torchhawkes.analysis.inference.reproduction import reproduction_number
 from torchhawkes.analysis.inference.tables import edge_list
@@ -19,7 +18,9 @@ from torchhawkes.analysis.report.canvas import Axes, axes_of, new_axes, png, sav
 from torchhawkes.analysis.report.maps import background_map, forecast_map, residual_map
 from torchhawkes.core.checks import as_numpy, positive_number
 from torchhawkes.data import Bins, Counts, Events, units
-from torchhawkes.models import Hawkes
+from torchhawkes.models import Hawkes, Model
+from torchhawkes.models.base import checked_model
+from torchhawkes.models.hawkes import require_hawkes
 from torchhawkes.trainers import FitResult
 
 __all__ = [
@@ -263,7 +264,7 @@ def branching_matrix(model: Hawkes, ax: Axes = None) -> Axes:
         >>> model = th.Hawkes(2, adjacency=[[0.3, 0.0], [0.4, 0.2]])
         >>> th.plots.save(th.plots.branching_matrix(model), "matrix.png")
     """
-    refuse_neural(model, "This plot")
+    require_hawkes(model, "This plot")
     ax, adjacency = axes_of(ax), model.adjacency
     shown = (
         adjacency.outgoing().abs().sum(1).topk(min(CELLS, model.num_types)).indices.sort().values
@@ -339,7 +340,7 @@ def forecast(ahead: Forecast, ax: Axes = None, type: str | int | None = None) ->
         >>> ahead = th.forecast(model, model.simulate(50), horizon=10)
         >>> th.plots.save(th.plots.forecast(ahead), "forecast.png")
     """
-    if (paths := ahead.past if ahead.paths is None else ahead.paths) is None:
+    if (paths := ahead.paths if ahead.by_bin is None else ahead.past) is None:
         raise ValueError("A fan needs paths, which a forecast of conversions lacks.")
     if not (type is None or type in paths.type_names or type in range(paths.num_types)):
         raise ValueError(f"type={type!r} is not among {paths.type_names[:30]}.")
@@ -434,9 +435,9 @@ def history(result: FitResult | Sequence[float], ax: Axes = None) -> Axes:
     return ax
 
 
-def _apart(given: Hawkes | Posterior) -> tuple[Posterior | None, Hawkes]:
-    refuse_neural(given, "This plot")
-    return (given, given.model) if isinstance(given, Posterior) else (None, given)
+def _apart(given: Any) -> tuple[Posterior | None, Hawkes]:
+    require_hawkes(own := checked_model(given).estimate, "This plot")
+    return None if own is given else given, own
 
 
 def _with_bands(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchhawkes.analysis.diagnostics.verdict import Verdict
 from torchhawkes.analysis.forecast.cascades import FinalSize, largest
@@ -11,17 +12,22 @@ from torchhawkes.analysis.forecast.forecasting import ERROR
 from torchhawkes.analysis.inference import budget
 from torchhawkes.analysis.inference.criteria import information_criteria
 from torchhawkes.analysis.inference.edges import EdgeTests
-from torchhawkes.analysis.inference.kinds import Model, as_scored
 from torchhawkes.analysis.inference.rates import stationary_rates
 from torchhawkes.analysis.inference.tables import edge_list
 from torchhawkes.analysis.inference.uncertainty import RADIUS, StandardErrors
 from torchhawkes.analysis.report import estimates
 from torchhawkes.core.checks import unless_refused
+from torchhawkes.core.parameters import learned, quantities
 from torchhawkes.data import Events
-from torchhawkes.models import Hawkes
-from torchhawkes.nn import SequenceModel
+from torchhawkes.models import Hawkes, Model
 
 ROWS = 25  # of a parameter, or of another table
+TESTS = {
+    "gaps": "The rescaled gaps' distribution",
+    "counts": "The shape of the counts' law",
+    "trend": "The cumulative residual over time",
+    "dispersion": "The counts' dispersion",
+}
 INFLUENCES = "The strongest influences"
 
 
@@ -40,25 +46,35 @@ def of_hawkes(
     tests: EdgeTests | None,
 ) -> list[Table]:
     tables = [of_estimates(model, errors), of_measures(model, events, _tests(judged), errors)]
-    if model.num_types == 1:
+    if model.num_types == 1 or events.is_binned:
         return tables
     edges = _edges(model, tests or budget.edge_tests(model, events))
-    return [*tables, _types(model, events, judged), edges]
+    rates = {}
+    with unless_refused():
+        rates["Long-run rate"] = stationary_rates(model, events)
+    return [*tables, _types(events, model.expected_counts(events).sum(0), judged, rates), edges]
 
 
-def of_sequence_model(model: SequenceModel, events: Events, judged: Verdict) -> list[Table]:
-    total, count = model.log_likelihood(events).item(), int(model.scored(events).sum())
-    rows = [("Log-likelihood per event", f"{total / count:.4f}")]
-    if events.offsets.diff().max() > 1:
-        scores = model.evaluate(events)
-        rows += [
-            ("Next types that it predicts", f"{scores['type_accuracy']:.1%}"),
-            ("Root mean squared error of the next time", f"{scores['time_rmse']:.4g}"),
-        ]
-    rows += [("Weights", f"{sum(own.numel() for own in model.parameters()):,}"), *_tests(judged)]
+def of_any_model(
+    model: Model, data: Any, judged: Verdict, more: Sequence[tuple[str, str]] = ()
+) -> list[Table]:
+    values = {name: part() for name, part in quantities(model).items()}
+    values |= {name: part.raw for name, part in learned(model).items() if name not in values}
+    listed = [
+        (name, ", ".join(f"{x:.5g}" for x in own.flatten().tolist()))
+        for name, own in values.items()
+        if model.can_refit and 0 < own.numel() <= ROWS
+    ]
+    score = model.log_likelihood(data).item() / data.num_scored
+    rows = [("Log-likelihood per event", f"{score:.4f}"), *more]
+    rows += [("Parameters", f"{model.degrees_of_freedom():,}"), *_tests(judged)]
     note = "A p below 0.01 speaks against a model."
-    tables = [Table("The fit in figures", ("Measure", "Value"), rows, note)]
-    return tables if model.num_types == 1 else [*tables, _types(model, events, judged)]
+    tables = [Table("Estimates", ("Parameter", "Estimate"), listed)] * bool(listed)
+    tables.append(Table("The fit in figures", ("Measure", "Value"), rows, note))
+    if model.num_types > 1:
+        events, _, integrals = model.rescaled(data)
+        tables.append(_types(events, integrals, judged, {}))
+    return tables
 
 
 def of_final_sizes(found: FinalSize) -> Table:
@@ -109,30 +125,24 @@ def of_measures(
 
 def _tests(judged: Verdict) -> list[tuple[str, str]]:
     test = judged.test
+    names = [name for name in TESTS if name in test.tests]
+    names = [
+        name for name in names if name != "trend" or "gaps" in names
+    ]  # by bins, it is the last
+    correlation = f"{test.correlation:.3f} (p = {test.independence_pvalue:.2g})"
     return [
         ("All the tests of fit together", f"p = {test.pvalue:.2g}"),
-        ("The rescaled gaps' distribution", f"p = {test.tests['gaps']:.2g}"),
-        ("The cumulative residual over time", f"p = {test.tests['trend']:.2g}"),
-        ("The counts' dispersion", f"p = {test.tests['dispersion']:.2g}"),
-        ("Kolmogorov-Smirnov distance of the gaps", f"{test.statistic:.3g}"),
-        (
-            "Correlation of each gap with the next",
-            f"{test.correlation:.3f} (p = {test.independence_pvalue:.2g})",
-        ),
+        *((TESTS[name], f"p = {test.tests[name]:.2g}") for name in names),
+        ("Kolmogorov-Smirnov distance of the residuals", f"{test.statistic:.3g}"),
+        ("Correlation of each residual with the next", correlation),
     ]
 
 
-def _types(model: Model, events: Events, judged: Verdict) -> Table:
-    columns = {
-        "Events": as_scored(model, events).counts,
-        "Expected": model.expected_counts(events).sum(0),
-    }
-    if isinstance(model, Hawkes):
-        with unless_refused():
-            columns["Long-run rate"] = stationary_rates(model, events)
+def _types(events: Events, expected: Tensor, judged: Verdict, more: dict[str, Tensor]) -> Table:
+    columns = {"Events": events.counts, "Expected": expected, **more}
     columns["p of its gaps"] = judged.test.pvalues
-    is_cut = model.num_types > ROWS
-    shown = judged.test.pvalues.argsort()[:ROWS] if is_cut else torch.arange(model.num_types)
+    is_cut = events.num_types > ROWS
+    shown = judged.test.pvalues.argsort()[:ROWS] if is_cut else torch.arange(events.num_types)
     digits = {"Events": ",", "Expected": ",.0f", "Long-run rate": ".4g", "p of its gaps": ".2g"}
     rows = [
         [
@@ -141,7 +151,9 @@ def _types(model: Model, events: Events, judged: Verdict) -> Table:
         ]
         for n in shown
     ]
-    note = f"The {ROWS} of {model.num_types:,} that fit worst. Some p are small by chance." * is_cut
+    note = (
+        f"The {ROWS} of {events.num_types:,} that fit worst. Some p are small by chance." * is_cut
+    )
     return Table("Types", ["Type", *columns], rows, note)
 
 

@@ -5,27 +5,23 @@ import dataclasses
 import itertools
 import math
 import warnings
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from torchhawkes.analysis.inference.criteria import degrees_of_freedom, information_criteria
-from torchhawkes.analysis.inference.kinds import refuse_neural
-from torchhawkes.analysis.inference.partition import parts
+from torchhawkes.analysis.inference.criteria import information_criteria
 from torchhawkes.analysis.inference.tables import aligned
-from torchhawkes.core.parameters import Role, fitted
-from torchhawkes.data import Counts, Data, Events
-from torchhawkes.data.counts import as_bins
-from torchhawkes.data.holding_out import split
+from torchhawkes.core.parameters import fitted
+from torchhawkes.data import Data, Events
+from torchhawkes.data.observations import Observations, recorded
 from torchhawkes.losses import NLL
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Hawkes
+from torchhawkes.models.base import Model
 from torchhawkes.runtime.progress import progress
 from torchhawkes.trainers import ConvergenceWarning, ExplosionWarning, FitResult, Trainer, fit
 from torchhawkes.trainers.base import default_trainer
-from torchhawkes.trainers.mcem.rounding import dithered, is_rounded
 
 CRITERIA = ("held_out", "aic", "bic")
 TIE = 2.0  # in the AIC or the BIC, or in held-out nats
@@ -59,30 +55,22 @@ class Selection:
     criterion: str
 
     @property
-    def model(self) -> Hawkes:
+    def model(self) -> Any:
         """The chosen model, fitted to all the events."""
         return self.result.model
 
     def __str__(self) -> str:
-        rows = [("", "kernel", "components", "adjacency", "penalty", self.criterion, "")]
+        rows = [("", "model", "penalty", self.criterion, "")]
         for trial in self.trials:
-            kernel, mark = trial.result.model.kernel, "*" if trial is self.best else ""
+            described = trial.result.model.describe(), str(trial.penalty or "none")
             note = "" if trial.result.converged else "not converged"
-            adjacency = trial.result.model.adjacency
-            network = f"{adjacency.family} {adjacency.extra_repr()}".strip()
-            described = (
-                kernel.family,
-                str(kernel.components),
-                network,
-                str(trial.penalty or "none"),
-            )
-            rows.append((mark, *described, f"{trial.score:.8g}", note))
+            rows.append(("*" * (trial is self.best), *described, f"{trial.score:.8g}", note))
         return aligned(rows)
 
 
 def select(
-    models: Hawkes | Sequence[Hawkes],
-    events: Events | Counts,
+    models: Model | Sequence[Model],
+    events: Observations,
     penalties: Sequence[Penalty | None] = (None,),
     criterion: str | None = None,
     trainer: Trainer | None = None,
@@ -96,7 +84,7 @@ def select(
 
     Args:
         models: The candidates, which stay as they are.
-        events: `Events`, or `Counts`, which are then scored by their bins.
+        events: The data. `Counts` are scored by their bins.
         penalties: The penalties to try. None stands for no penalty.
         criterion: ``"held_out"``, ``"aic"`` or ``"bic"``. The last two use `degrees_of_freedom`.
             The default is the BIC for plain fits by maximum likelihood. It is ``"held_out"`` with a
@@ -117,31 +105,30 @@ def select(
         2
     """
 
-    models = [models] if isinstance(models, Hawkes) else list(models)
-    if not (models and penalties and all(isinstance(model, Hawkes) for model in models)):
+    models = list(models) if isinstance(models, Iterable) else [models]
+    if not (models and penalties and all(getattr(model, "can_refit", False) for model in models)):
         raise ValueError("select needs at least one th.Hawkes, and one penalty or None.")
     if criterion is None:
         is_plain = held_out is None and not any(penalties) and not getattr(trainer, "penalty", None)
         is_plain &= trainer is None or isinstance(trainer.minimised, NLL)
-        criterion = "bic" if is_plain and all(map(_is_countable, models)) else "held_out"
+        criterion = "bic" if is_plain and all(own.is_countable() for own in models) else "held_out"
     if criterion not in CRITERIA:
         raise ValueError(f"criterion={criterion!r} is not known. Use one of {list(CRITERIA)}.")
-    if len({model.space is None for model in models}) > 1:
-        raise ValueError("Models with and without space score different things. Compare one kind.")
-    data = given = as_bins(events, models[0].device)
-    if is_coarse := all(is_rounded(model, data) for model in models):
-        data = _with_times(data, seed)
-    if len({model.baseline.has_roots for model in models}) > 1:  # all must score the same events
-        data = next(own for own in models if own.baseline.has_roots).baseline.observed(data)
-    models[0].check_data(data)
+    if len(outcomes := sorted({model.outcome for model in models})) > 1:
+        raise ValueError(
+            f"Models of {' and of '.join(outcomes)} score different things. Compare one kind."
+        )
+    data = given = recorded(events)
+    models = copy.deepcopy(models)
+    for model in models:  # all must score the same events
+        data = model.comparable(data, seed)
+    is_coarse = given.is_coarse and not (data.is_coarse or data.is_binned)
     share = 0.2 if held_out is None else held_out
-    train, test = split(data, share, seed) if criterion == "held_out" else (data, data)
+    train, test = data.split(share, seed) if criterion == "held_out" else (data, data)
     trials = []
     candidates = list(itertools.product(range(len(models)), penalties))
     for number, penalty in progress(candidates, "select"):
         model = copy.deepcopy(models[number])
-        if model.space is not None:  # a region left to the data must hold the held-out events too
-            model.space.enclose(data)
         with warnings.catch_warnings():  # the table shows these, and the winner's are repeated
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.simplefilter("ignore", ExplosionWarning)
@@ -165,44 +152,29 @@ def select(
     return Selection(result, best, trials, criterion)
 
 
-def _with_times(events: Events, seed: int) -> Events:
-    """Rounded times have no closed likelihood. All candidates meet the same uniform ones."""
-    events.require_known_windows()
-    return dithered(events, seed)
-
-
-def _is_countable(model: Hawkes) -> bool:
-    """Whether each of its parameters is a free one, as the BIC assumes."""
-    roles = {part.role for part in fitted(model).values()}
-    is_smooth = model.kernel.basis == "hats" or (model.space and model.space.landscape.learn)
-    return not (roles & {Role.FACTOR, Role.MODULE} or is_smooth or model.surface)
-
-
 def _complexity(trial: Trial) -> tuple[int, int, float]:
     """A spare component whose weight is zero is not free, though it adds no degree of freedom."""
     model = trial.result.model
     size = sum(part.raw.numel() for part in fitted(model).values())
-    return degrees_of_freedom(model), size, trial.score
+    return model.degrees_of_freedom(), size, trial.score
 
 
 @torch.no_grad()
 def _is_tied(trial: Trial, best: Trial, test: Data, criterion: str) -> bool:
     if criterion != "held_out":
         return trial.score - best.score <= TIE
-    shortfall, models = (
-        (trial.score - best.score) * test.num_scored,
-        (trial.result.model, best.result.model),
-    )
-    if shortfall <= TIE or math.isinf(shortfall) or not isinstance(test, Events):
+    shortfall = (trial.score - best.score) * test.num_scored
+    models = (trial.result.model, best.result.model)
+    if shortfall <= TIE or math.isinf(shortfall):
         return shortfall <= TIE
-    reach = max(model.kernel.window().item() for model in models)
-    gaps = [(models[0](own) - models[1](own)).item() for own in parts(test, PARTS, reach)]
+    reach = max(model.reach() for model in models)
+    gaps = [(models[0](own) - models[1](own)).item() for own in test.blocks(PARTS, reach)]
     return bool(shortfall <= np.std(gaps) * len(gaps) ** 0.5)
 
 
 def held_out_likelihood(
-    model: Hawkes,
-    events: Events | Counts,
+    model: Model,
+    events: Observations,
     held_out: float = 0.2,
     trainer: Trainer | None = None,
     seed: int = 0,
@@ -228,18 +200,15 @@ def held_out_likelihood(
         >>> th.held_out_likelihood(right, events) > th.held_out_likelihood(wrong, events)
         True
     """
-    refuse_neural(model, "held_out_likelihood")
+    if not getattr(model, "can_refit", False):
+        raise ValueError(f"A {type(model).__name__} cannot be fitted here. Use model.evaluate.")
     model = copy.deepcopy(model)
-    data = as_bins(events, model.device)
-    data = _with_times(data, seed) if is_rounded(model, data) else data
-    if model.space is not None:
-        model.space.enclose(data)
-    train, test = split(data, held_out, seed)
+    train, test = model.comparable(recorded(events), seed).split(held_out, seed)
     return -_score(fit(model, train, trainer, penalty).model, test, "held_out")
 
 
 @torch.no_grad()
-def _score(model: Hawkes, events: Events, criterion: str) -> float:
+def _score(model: Model, events: Events, criterion: str) -> float:
     if criterion == "held_out":
         return -model.log_likelihood(events).item() / model.observed(events).num_scored
     return getattr(information_criteria(model, events), criterion)

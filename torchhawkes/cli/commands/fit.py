@@ -39,19 +39,20 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
     configured.build(config.kernel)  # likewise
     earlier = None if config.start_from is None else models.saved_hawkes(config.start_from)
     observed, truth = inputs.observed(config, earlier)
-    events = observed.outline if isinstance(observed, th.Counts) else observed
+    is_counted = isinstance(observed, th.Counts)
+    events = observed.outline if is_counted else observed
     own, extra = running.share(config, observed, trainer)
     is_choice = any(_listed(config.select, key) for key in ("components", "groups", "factors"))
     if is_choice or config.held_out is not None:
         is_binned = config.get("counting") or getattr(
             getattr(trainer, "loss", None), "needs_bins", 0
         )
-        if isinstance(observed, th.Counts) and not is_binned:
+        if is_counted and not is_binned:
             raise ValueError(
                 "select and held_out compare likelihoods, which counts lack unless they are fitted "
                 "by bins. Leave them out, or add counting=poisson."
             )
-        if isinstance(observed, th.Counts):
+        if is_counted:
             events = own = observed = observed.bins
         if own is not observed or extra or (is_choice and (earlier or config.held_out is not None)):
             raise ValueError(
@@ -65,8 +66,7 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
     if is_choice:
         result = _select(config, events.to(device), trainer)
     else:
-        model = model.to(device)
-        own = own.to(device) if hasattr(own, "to") else own  # counts stay on the CPU
+        model, own = model.to(device), own.to(device)
         if config.held_out is not None:
             share, trial = config.held_out, configured.trainer(config)
             extra["held_out"] = -th.held_out_likelihood(
@@ -74,9 +74,9 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
             )
         result = th.fit(model, own, trainer, penalty, checkpoint)
     result.model.cpu()
-    if isinstance(observed, th.Counts) and result.model.counting is not None:
+    if is_counted and result.model.counting is not None:
         events = observed
-    elif isinstance(observed, th.Counts):
+    elif is_counted:
         imputed = result.imputed or [th.impute(result.model, observed, seed=config.seed)]
         events, result = imputed[0], dataclasses.replace(result, imputed=imputed)
         for number, own in enumerate(imputed):
@@ -96,7 +96,7 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
         config.report,
         plain,
         extra,
-        observed if isinstance(trainer, th.trainers.Auto | th.trainers.MCEM) else None,
+        observed if trainer.completes else None,
     )
     running.finish(checkpoint)
     if config.cells.size is not None and result.model.adjacency.labels is not None:

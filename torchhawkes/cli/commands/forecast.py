@@ -28,13 +28,6 @@ def run(config: DictConfig, folder: Path) -> None:
         raise ValueError("Say how far ahead: horizon=7, in the model's unit of time.")
     model = saved.model(config)
     data = saved.data(config, model)
-    axis = (
-        data
-        if isinstance(data, th.Events)
-        else data.outline
-        if isinstance(data, th.Counts)
-        else data.events
-    )
     model, note = _with_error(config, model, data)
     ahead = th.forecast(
         model,
@@ -50,21 +43,21 @@ def run(config: DictConfig, folder: Path) -> None:
     columns |= {f"q{q}": own.numpy() for q, own in zip(shares, ahead.quantile(shares), strict=True)}
     th.write_table(pl.DataFrame(columns), table)
     print(
-        f"From {moment(axis, ahead.start)} to {moment(axis, ahead.start + ahead.horizon)}.\n{ahead}"
+        f"From {moment(data, ahead.start)} to {moment(data, ahead.start + ahead.horizon)}.\n{ahead}"
     )
     print(note, end="\n" * bool(note))
     if ahead.paths is not None or ahead.by_bin is not None:
         th.plots.save(th.plots.forecast(ahead, th.plots.new_axes()), picture)
     if ahead.paths is not None and (median := ahead.next_times.median().item()) < float("inf"):
-        print(f"The next event is as likely as not to come by {moment(axis, median)}.")
+        print(f"The next event is as likely as not to come by {moment(data, median)}.")
     _for_catalogues(config, ahead, folder)
     if config.backtest:
-        if config.sequence is not None and isinstance(data, th.Events):
+        if config.sequence is not None:
             data = data.select([config.sequence])
         test = th.backtest(
             model, data, config.horizon, config.backtest, samples=config.samples, seed=config.seed
         )
-        columns = {"origin": [moment(axis, time) for time in test.origins for _ in test.type_names]}
+        columns = {"origin": [moment(data, time) for time in test.origins for _ in test.type_names]}
         columns["type"] = test.type_names * len(test.origins)
         columns |= {
             n: getattr(test, n).flatten().numpy() for n in ("observed", "means", "lows", "highs")
@@ -100,8 +93,7 @@ def _with_error(config: DictConfig, model: Any, data: Any) -> tuple[Any, str]:
 
     if config.posterior not in (True, False, "auto"):
         raise ValueError(f"posterior={config.posterior} must be auto, true or false.")
-    is_neural = isinstance(model, th.nn.SequenceModel)
-    if not config.posterior or (is_neural and config.posterior == "auto"):
+    if not config.posterior or (config.posterior == "auto" and not model.can_refit):
         return model, ""
     before = saved.settings(config)["data"].get("path")
     has_own = bool(before) and Path(before).exists()

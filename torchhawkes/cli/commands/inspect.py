@@ -55,22 +55,17 @@ def _read(
     config: DictConfig, path: str, options: dict[str, Any]
 ) -> tuple[Any, list[Any], list[str]]:
     """The events, what to say of the file, and the keys that had to be added to read it."""
-    from torchhawkes.cli.results import latest
     from torchhawkes.data.readers import reading, suggesting
     from torchhawkes.data.readers.times.numeric import EXCEL_DATES
     from torchhawkes.data.store.store_files import is_store
 
     if is_store(path) or "counts" in options or "book" in options:
         found = inputs.from_file(path, options, [], None)
-        if isinstance(found, th.Counts):
+        if "counts" in options:
             return _shown(found)
-        if isinstance(found, th.Events):
-            return found, [("Layout", "LOBSTER's messages, with their order book.")], []
-        return (
-            latest(found),
-            [("Layout", f"A store of {len(found):,} events. Its last are shown.")],
-            [],
-        )
+        store = f"A store of {len(found):,} events. Its last are shown."
+        layout = "LOBSTER's messages, with their order book." if found.is_in_memory else store
+        return found.latest(), [("Layout", layout)], []
     options = {name: x for name, x in options.items() if name not in ("resolution", "rounding")}
     keys = []
     if options["time"] == "time" and (likely := suggesting.time_columns(path, options)) is not None:

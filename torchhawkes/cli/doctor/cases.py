@@ -105,10 +105,8 @@ class Cases:
 
     def tree(self) -> Call:
         events, places = self.events(1), self.random(self.size, 2).detach().double() ** 8
-        sources, queries = (
-            ops.Sources(round_tail, self.random(self.size, 3), places, places),
-            ops.Queries.of(events),
-        )
+        sources = ops.Sources(round_tail, self.random(self.size, 3), places, places)
+        queries = ops.Queries.of(events)
         tree = ops.Tree.of(events, queries, sources, 2.0)
 
         def call(by_event: Tensor, decay: Tensor) -> Tensor:

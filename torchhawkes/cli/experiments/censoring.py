@@ -11,9 +11,9 @@ import torchhawkes as th
 from torchhawkes.analysis.report import plots
 from torchhawkes.cli import configured, inputs
 from torchhawkes.core.checks import whole_number
+from torchhawkes.models.imputation.sampler import check_method
 from torchhawkes.runtime.progress import progress
 from torchhawkes.studies import censoring
-from torchhawkes.trainers.mcem.imputation import check_method
 
 
 def run(config: DictConfig, folder: Path) -> None:

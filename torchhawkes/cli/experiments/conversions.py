@@ -4,12 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 import torchhawkes as th
 from torchhawkes.analysis.forecast.forecasting import ERROR
 from torchhawkes.analysis.inference import budget
 from torchhawkes.cli import configured, results, running
+from torchhawkes.cli.configured import plain
 from torchhawkes.data.units import SECONDS
 from torchhawkes.studies import scenarios
 
@@ -58,7 +59,7 @@ def run(config: DictConfig, folder: Path) -> None:
 
 def read(config: DictConfig) -> tuple[th.Clicks, th.Conversions | None]:
     """The clicks, and the model behind them if they are simulated."""
-    options: Any = OmegaConf.to_container(config.data, resolve=True)
+    options = plain(config.data)
     path, simulation = options.pop("path"), options.pop("simulate")
     if path is not None:
         return th.read_clicks(str(path), **options), None

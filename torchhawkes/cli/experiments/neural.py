@@ -7,10 +7,11 @@ from typing import Any
 import hydra
 import torch
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig, open_dict
 
 import torchhawkes as th
 from torchhawkes.cli import configured, devices, inputs, results, splits
+from torchhawkes.cli.configured import plain
 from torchhawkes.runtime import signals
 from torchhawkes.trainers.fingerprints import of_data
 from torchhawkes.trainers.lightning.building import build_trainer, quiet_lightning
@@ -25,7 +26,7 @@ LATER: dict[str, dict[str, Any]] = {
 
 
 def run(config: DictConfig, folder: Path) -> None:
-    options: Any = OmegaConf.to_container(config.trainer, resolve=True)
+    options = plain(config.trainer)
     if options.pop("_target_") != "torchhawkes.trainers.lightning.neural.SequenceModule":
         raise ValueError("A neural model has a trainer of its own. Leave trainer= out.")
     if configured.penalty(config) or config.select.components or config.select.factors:

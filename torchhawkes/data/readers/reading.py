@@ -139,7 +139,9 @@ def read(
     ids, labels = (None, ["0"]) if sequence is None else table.labels("sequence", sequence)
     places, count, start, end = observation.settle(labels, readings.min())
     times, owners = clock.times(readings), None if ids is None else places[ids.to_numpy()]
-    order: Any = slice(None) if readings.is_sorted() else readings.arg_sort().to_numpy()
+    order: slice | np.ndarray = (
+        slice(None) if readings.is_sorted() else readings.arg_sort().to_numpy()
+    )
     if end is not None:
         is_in = times <= (end[0 if owners is None else owners] if np.ndim(end) else end)
         table.require_rows(time, is_in | bool(cut), AFTER_END)

@@ -6,7 +6,7 @@ import itertools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -119,7 +119,7 @@ class _Draft:
             folder / "rows", fields + [(f"mark_{n}", "f8") for n in range(len(self.marks))]
         )
         self.ranges: Ranges = {}
-        self.first: Any = None
+        self.first: float | None = None
 
     def add(self, table: Table) -> None:
         import polars as pl
@@ -130,7 +130,7 @@ class _Draft:
         table, readings = self.observed.events_in(table) if table.frame.height else (table, None)
         if readings is None or not len(readings):
             return
-        least: Any = readings.min()
+        least = cast(float, readings.min())
         self.first = least if self.first is None else min(self.first, least)
         block = np.zeros(len(readings), self.rows.kind)
         if self.clock.has_dates:

@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from datetime import datetime
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torchhawkes.core.caching import cached_property
 from torchhawkes.core.checks import OutOfRange, as_numpy, finite_number, whole_number
-from torchhawkes.data.events import Events
+from torchhawkes.data.events import ROOT, Events, named_columns
+from torchhawkes.data.observations import Observations
 from torchhawkes.data.store import store_files
 from torchhawkes.data.store.store_files import Columns
 from torchhawkes.data.totals import Totals
@@ -22,6 +23,7 @@ from torchhawkes.data.windows import require_known
 
 PIECE_SIZE, MAX_HISTORY = 1 << 20, 1 << 22
 SAMPLE_SPANS, SAMPLE_SPAN = 8, 1 << 15
+LATEST = 1_000_000  # events that are judged, and as many again for their history
 
 
 class Cut(NamedTuple):
@@ -31,7 +33,7 @@ class Cut(NamedTuple):
     event: int
 
 
-class Store:
+class Store(Observations):
     """Events on disk, which are memory-mapped and never loaded whole. `convert` and `write` make
     one.
 
@@ -50,6 +52,9 @@ class Store:
         True
     """
 
+    is_in_memory = False
+    has_roots = False  # whether its pieces come `after_roots`
+    device = torch.device("cpu")
     _latest: tuple[tuple[int, int], Events] | None
 
     def __init__(
@@ -62,8 +67,10 @@ class Store:
         self._open(store_files.read(self.path), piece_size, max_history)
 
     @classmethod
-    def of(cls, events: Events, piece_size: int | None = None) -> "Store":
-        """A store over events in memory, by default in one piece."""
+    def of(cls, events: "Events | Store", piece_size: int | None = None) -> "Store":
+        """A store over events in memory, by default in one piece. A store stays as it is."""
+        if isinstance(events, Store):
+            return events
         store, own = object.__new__(cls), events.to("cpu")
         times, types, *windows, counts = map(
             as_numpy, (own.times, own.types, own.offsets, own.starts, own.ends, own.counts)
@@ -71,7 +78,7 @@ class Store:
         marks = {name: as_numpy(values) for name, values in own.marks.items()}
         names = store_files.outline(own.type_names, marks, own.unit, own.origin, vars(own))
         offsets, starts, ends = windows
-        ranges, store.path = Totals.of(own).ranges, None
+        ranges, store.path = own.totals.ranges, None
         columns = Columns(times, types, marks, offsets, starts, ends, counts, ranges, names)
         store._open(columns, piece_size or len(own) + 1, len(own) + 1)
         return store.to(events.device)
@@ -155,6 +162,22 @@ class Store:
         spans = [self] if is_small else [self.part(low, min(1, low + share)) for low in lows]
         return Events.concat(span.with_history(SAMPLE_SPAN) for span in spans)
 
+    def after_roots(self) -> "Store":
+        return self if self.has_roots else self._rooted
+
+    @cached_property
+    def _rooted(self) -> "Store":
+        return self._changed(has_roots=True, _counted={})
+
+    def latest(self) -> Events:
+        return self.part(max(0, 1 - LATEST / max(1, len(self))), 1).with_history(LATEST)
+
+    def cut(self, share: float) -> tuple["Store", "Store"]:
+        return self.part(0, share), self.part(share, 1)
+
+    def named_columns(self) -> dict[str, Any]:
+        return named_columns(self.columns)
+
     def with_history(self, events: int) -> Events:
         """As `load`, with at most so many events of history."""
         return self._read(self.first, self.last, self._history(self.first, math.inf, events))
@@ -180,6 +203,10 @@ class Store:
         """No events, with the same types, marks, unit and device."""
         return self.columns.outline.to(self.device)
 
+    @property
+    def type_names(self) -> list[str]:
+        return self.columns.outline.type_names
+
     @cached_property
     def cuts(self) -> list[Cut]:
         """Where each piece begins, and where the last one ends."""
@@ -198,42 +225,31 @@ class Store:
         events.
         """
         columns, (starts, ends) = self.columns, self._windows(self.first, self.last)
-        counts = torch.tensor(columns.counts, device=self.device)
-        if (self.first, self.last) != self._whole():
-            pieces = (self.piece(number, 0.0) for number in range(self.num_pieces))
-            counts = sum((piece.counts for piece in pieces), 0 * counts)
+        counts, duration = torch.tensor(columns.counts), float((ends - starts).sum())
+        if (self.first, self.last) != self._whole() or self.has_roots:
+            parts = [self.piece(number, 0.0).totals for number in range(self.num_pieces)]
+            counts, duration = Totals.joined(parts)[:2]
         firsts, is_filled = np.array(columns.starts), np.diff(columns.offsets) > 0
         earliest = columns.times[columns.offsets[:-1][is_filled]]
         firsts[is_filled] = np.minimum(firsts[is_filled], earliest)
-        sizes = ((ends - starts).sum(), starts.min(), ends.max(), (columns.ends - firsts).max())
-        duration, start, end, span = map(float, sizes)
-        return Totals(counts, duration, start, end, span, columns.ranges)
+        sizes = (starts.min(), ends.max(), (columns.ends - firsts).max())
+        start, end, span = map(float, sizes)
+        return Totals(counts.to(self.device), duration, start, end, span, columns.ranges)
 
     @property
     def num_sequences(self) -> int:
         """The number of independent sequences, S."""
         return max(1, self.last.sequence - self.first.sequence + self._is_inside(self.last))
 
-    counts: Tensor
-    num_scored: int
-    duration: float
-    start: float
-    end: float
-    span: float
-    num_types: int
-    type_names: list[str]
-    unit: str | None
-    origin: datetime | None
+    counts = property(attrgetter("totals.counts"))
+    start, end = property(attrgetter("totals.start")), property(attrgetter("totals.end"))
+    span, duration = property(attrgetter("totals.span")), property(attrgetter("totals.duration"))
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("counts", "num_scored", "duration", "start", "end", "span"):
-            return getattr(self.totals, name)
-        if name in ("num_types", "type_names", "unit", "origin"):
-            return getattr(self.columns.outline, name)
         raise AttributeError(f"A Store has no {name}. store.load() gives its Events.")
 
     def _open(self, columns: Columns, piece_size: int, max_history: int) -> None:
-        self.columns, self.device = columns, torch.device("cpu")
+        self.columns = columns
         self.piece_size = whole_number("piece_size", piece_size)
         self.max_history = whole_number("max_history", max_history)
         self.first, self.last = self._whole()
@@ -243,7 +259,7 @@ class Store:
     def _changed(self, **changes: Any) -> "Store":
         other = copy.copy(self)
         vars(other).update(changes, _latest=None)
-        for name in ("cuts", "totals"):
+        for name in ("cuts", "totals", "_rooted"):
             vars(other).pop(name, None)
         return other
 
@@ -306,6 +322,11 @@ class Store:
             ends=torch.from_numpy(ends),
         )
         self._require_sound(events)
+        if self.has_roots and ROOT not in events.marks:
+            is_root = np.isin(
+                np.arange(rows.start, rows.stop), own.offsets[first.sequence :][: len(starts)]
+            )
+            events = events.with_roots(torch.from_numpy(is_root))
         if (first, last) not in self._counted:
             if len(self._counted) * events.num_types > MAX_HISTORY:
                 self._counted.clear()

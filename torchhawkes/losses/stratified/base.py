@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.core.caching import lasting, plain, untraced
+from torchhawkes.core.caching import cacheable, plain, untraced
 from torchhawkes.core.checks import whole_number
 from torchhawkes.data import Data, Events
 from torchhawkes.losses.exact import Loss
@@ -36,14 +36,6 @@ class Stratified(Loss):
     def sampler(self, events: Events, stream: int = 0) -> "Sampler":
         """Index ``events``. Different streams, one for each process say, draw independently."""
 
-    def check(self, model: Hawkes) -> None:
-        if model.baseline.has_roots or model.adjacency.varies_by:
-            raise ValueError(
-                "A stratified loss does not serve roots, R(t) or states. Use the exact likelihood: "
-                "th.losses.NLL(), or loss=nll."
-            )
-        super().check(model)
-
     def forward(self, model: Hawkes, events: Data) -> Tensor:
         if torch.compiler.is_compiling():
             _rehearse(self, model, events)
@@ -57,7 +49,7 @@ class Stratified(Loss):
     def _sampler_for(self, events: Events) -> "Sampler":
         if self._sampler is None or self._sampler.events is not events:
             self._num_samplers += 1  # other events, or the same ones again, get other draws
-            self._sampler = lasting(lambda: self.sampler(events, self._num_samplers - 1))
+            self._sampler = cacheable(lambda: self.sampler(events, self._num_samplers - 1))
         return self._sampler
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -72,7 +64,7 @@ class Stratified(Loss):
 class Edges(NamedTuple):
     """The sample for sums over single events: see `ops.list_terms`."""
 
-    mark: str | None
+    mark: Any  # by what the events are ordered
     slices: Slices
     num_near: int
     rows: Tensor  # zeros, two for each slice
@@ -107,11 +99,11 @@ class Sampler(ABC):
 
     def suit(self, model: Hawkes) -> None:
         """`prepare`, unless it has been prepared for a model like this one."""
-        if not (self.is_ready and self.edges.mark == (model.impact and model.impact.name)):
+        if not (self.is_ready and self.edges.mark == _ordering(model)):
             if model.impact is not None:  # which raises if the marks' effects overflow
                 model.impact(model.impact.column(self.events))
             window = plain(model.kernel.window())
-            lasting(lambda: self.prepare(model, window))
+            cacheable(lambda: self.prepare(model, window))
 
     @property
     def layout(self) -> tuple[Any, ...]:
@@ -128,9 +120,10 @@ class Sampler(ABC):
         Args:
             window: The kernel's. Under ``torch.func``, no parameter can be read here.
         """
-        mark = None if model.impact is None else model.impact.name
+        mark = _ordering(model)
         if self._edges is None or self._edges.mark != mark:
             marks = None if model.impact is None else model.impact.column(self.events)
+            marks = marks if is_plain(model) else self.events.times
             near = singles.by_distance(self.events, self.tail)
             slices = near.then(singles.by_mark(self.events, marks))
             rows = slices.order.new_zeros(2 * len(slices.sizes))
@@ -152,7 +145,7 @@ class Sampler(ABC):
         """The next sample's uniform numbers: for the `edges`, and then so many more."""
         sizes = (len(self.edges.slices.sizes), *sizes)
         numbers = ops.uniform(self.state, sum(sizes), rotating)
-        lasting(lambda: self.state[1].add_(1))
+        cacheable(lambda: self.state[1].add_(1))
         return numbers.split(sizes)
 
     def listed(self, noise: Tensor, pairs: tuple[Drawn, Allotment] | None = None) -> Listed:
@@ -172,11 +165,20 @@ class Sampler(ABC):
         return sampled_sum(response.survival(targets), at_edges)
 
 
+def is_plain(model: Hawkes) -> bool:
+    """Whether what an event triggers follows from its type and its mark alone."""
+    return not (model.adjacency.varies_by or model.baseline.weighs_roots or model.space)
+
+
+def _ordering(model: Hawkes) -> Any:
+    return model.impact and model.impact.name, is_plain(model)
+
+
 @untraced
 @torch.no_grad()
 def _rehearse(loss: Stratified, model: Hawkes, events: Data) -> None:
     """Fill every cache by one call, and take back its draw. The compiler then only reads them."""
-    model.check_data(events)
+    events = loss.observed(model, events)
     loss.check(model)
     if isinstance(events, Events) and len(events) and loss.size(events):
         sampler = loss._sampler_for(events)

@@ -4,13 +4,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchhawkes import ops
 from torchhawkes.core.checks import finite_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.kernels.numerics.overlaps import Rule
 from torchhawkes.losses.exact import LSE, LeastSquares, Loss
-from torchhawkes.losses.stratified.base import Sampler, Stratified
+from torchhawkes.losses.stratified.base import Sampler, Stratified, is_plain
 from torchhawkes.losses.stratified.pairs import Allocation, PairStrata
 from torchhawkes.models import Hawkes
 from torchhawkes.models.responses.window import Response, sampled_sum, total
@@ -25,7 +26,7 @@ class StratifiedLSE(Stratified, LeastSquares):
     """A fresh unbiased estimate of `LSE`, and so of its gradient, at every call.
 
     The first call on some events indexes them; after that a call's cost does not grow with N. A
-    changing baseline adds one cheap pass over the events.
+    changing baseline, states, R(t) or a root's weight add one cheap pass over the events.
 
     Args:
         seed: The same seed gives the same series of estimates.
@@ -83,8 +84,9 @@ class PairSampler(Sampler):
         self.pulls = -2 * events.counts.double()
 
     def estimate(self, model: Hawkes) -> Tensor:
-        baseline, response, rounds = model.baseline, self.response(model), self.draws_per_call
-        steady = baseline.steady() if baseline.num_levels == 1 else None
+        baseline, rounds, is_usual = model.baseline, self.draws_per_call, is_plain(model)
+        response = self.response(model) if is_usual else model.response(self.events)
+        steady = baseline.steady() if baseline.num_levels == 1 and is_usual else None
         sampled = total([self._round(model, response, steady) for _ in range(rounds)])
         sampled = sampled / rounds if rounds > 1 else sampled
         if steady is not None:  # this is `LeastSquares.baseline_total`, in fewer ops
@@ -113,12 +115,35 @@ class PairSampler(Sampler):
 
     def _round(self, model: Hawkes, response: Response, steady: Tensor | None) -> Tensor:
         """The sums over pairs and single events, less those with a baseline that changes."""
-        is_closed = response.kernel.components <= MAX_CLOSED_COMPONENTS and response.overlap
-        drawn, allotment, listed, noise = self.draw(0 if is_closed else self.allocation.budget)
-        values = self.values(model, response, steady, listed, None if is_closed else noise)
+        if is_plain(model):
+            is_closed = response.kernel.components <= MAX_CLOSED_COMPONENTS and response.overlap
+            drawn, allotment, listed, noise = self.draw(0 if is_closed else self.allocation.budget)
+            values = self.values(model, response, steady, listed, None if is_closed else noise)
+        else:
+            drawn, allotment, listed, noise = self.draw(
+                self.allocation.budget + len(self.edges.rows)
+            )
+            values = self.sent_values(response, listed, noise)
         newest = ops.stratum_moments(values, listed.factors, drawn.strata, allotment.bounds)
         self.allocation.update(newest)
         return values.flatten() @ listed.factors.flatten()
+
+    def sent_values(self, response: Response, listed: Listed, noise: Tensor) -> Tensor:
+        """As `values`, from what each event sends to each type at a few random times."""
+        pairs, size, count = listed.pairs, self.allocation.budget, self.events.num_types
+        points = noise[:, None] + torch.arange(POINTS_PER_PAIR, device=noise.device)
+        rule = Rule.random(pairs, response.knots, response.kernel, points / POINTS_PER_PAIR)
+
+        def sent(senders: Tensor, lags: Tensor) -> Tensor:
+            rows = torch.arange(count, device=lags.device)
+            given = torch.broadcast_tensors(senders[:, None, None], lags[..., None], rows)
+            return response.sent(*(own.flatten() for own in given)).view(given[0].shape)
+
+        later = sent(listed.later, rule.points)
+        earlier = sent(listed.earlier, rule.points + pairs.lags[:, None])
+        overlaps = ((later * earlier).sum(2) * rule.weights).sum(1)
+        densities = response.at_pairs(listed.later[:size], listed.earlier[:size]).double()
+        return torch.stack([overlaps, pad(densities, (0, len(overlaps) - size))])
 
     def values(
         self,

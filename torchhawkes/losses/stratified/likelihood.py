@@ -11,8 +11,8 @@ from torchhawkes.core.checks import optional, whole_number
 from torchhawkes.data import Data, Events, Totals
 from torchhawkes.losses.exact import NLL, Loss
 from torchhawkes.losses.stratified import singles
-from torchhawkes.losses.stratified.base import Sampler, Stratified
-from torchhawkes.models import Hawkes
+from torchhawkes.losses.stratified.base import Sampler, Stratified, is_plain
+from torchhawkes.models import Hawkes, intensities
 from torchhawkes.ops import Queries, Slices
 
 LEAST_SAMPLES, MOST_SAMPLES, PAIRS_IN_A_STEP = 1024, 8192, 2**21  # if left to the data
@@ -33,7 +33,8 @@ class StratifiedNLL(Stratified):
 
     The first call on some events indexes them. After that a call costs ``samples`` times the number
     of events in the window, whatever N is. If that number is over 2,000, it warns, and makes an
-    exact pass instead where a scan makes that cheaper.
+    exact pass instead where a scan makes that cheaper. With states, R(t), a root's weight or space,
+    the compensator is exact, and adds one cheap pass over the events.
 
     Args:
         seed: The same seed gives the same series of estimates.
@@ -66,8 +67,7 @@ class StratifiedNLL(Stratified):
         super().check(model)
         unserved = {
             "a link": model.link,
-            "space": model.space,
-            "an RKHS of marks": model.surface,
+            "an RKHS of marks or of space": model.surface,
             "its own log_likelihood": type(model).log_likelihood is not Hawkes.log_likelihood,
         }
         for words, holds in unserved.items():
@@ -128,11 +128,15 @@ class EventSampler(Sampler):
     def estimate(self, model: Hawkes) -> Tensor:
         if self.is_exact:
             return -model.log_likelihood(self.events)
-        events, baseline, impact = self.events, model.baseline, model.impact
-        response, levels, steps = self.response(model), baseline.levels(), baseline.steps(events)
         for_edges, for_events = self.noise(len(self.slices.sizes), rotating=True)
-
+        events, baseline, impact = self.events, model.baseline, model.impact
         index = self.slices.draw(for_events)
+        if not is_plain(model):
+            own = intensities.response(model, events)
+            logs = intensities.at_sample(model, own, index).double().log() @ self.slices.sizes
+            return intensities.integral(model, own) - logs.to(model.dtype)
+        response, levels, steps = self.response(model), baseline.levels(), baseline.steps(events)
+
         sources = None if impact is None else impact.sources(events)
         triggered = response.window_sum(response.density(), self._queries(index), sources)
         background = levels.flatten().double().index_select(0, steps.cells.index_select(0, index))

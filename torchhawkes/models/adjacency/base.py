@@ -114,14 +114,22 @@ class Adjacency(Part, ABC):
     def follow(self, impact: Any) -> None:
         """Note the model's effect of marks, or None."""
 
-    def settle(self, events: Events, counts: Tensor, lag: float, tick: float | None) -> None:
+    def settle(self, events: Any, counts: Tensor, lag: float, tick: float | None) -> None:
         """Before `start`, set what was left to the data.
 
         Args:
+            events: The events, or for a store or a shard the `Totals` of all the data.
             counts: The scored events of each type.
             lag: The kernel's median.
             tick: The width of the bins, if the data are counts. ``events`` then has only windows.
         """
+
+    def tally(self, events: Events) -> Tensor | None:
+        """A statistic that it needs of all the data, and that adds up over their parts."""
+        return None
+
+    def adopt(self, tally: Tensor) -> None:
+        """Take the sum of each `tally`."""
 
     def survive(self, rng: np.random.Generator, times: Any, types: Indices) -> Any:
         """Which of the children from `offspring` are kept, once they have their times."""

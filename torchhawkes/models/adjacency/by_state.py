@@ -10,7 +10,7 @@ from torchhawkes.core.checks import Check, as_numpy, finite_array, optional, req
 from torchhawkes.core.parameters import NonNegative, Role
 from torchhawkes.core.parts import Natural
 from torchhawkes.core.typing import ArrayLike
-from torchhawkes.data import Events
+from torchhawkes.data import Events, Totals
 from torchhawkes.data.marks import mark_column
 from torchhawkes.models.adjacency.base import Adjacency, require_dense_memory
 from torchhawkes.models.baselines.base import rising_times
@@ -88,12 +88,10 @@ class ByState(Adjacency):
         self._weights.describe(Role.WEIGHT, axes="target source state component")
         if states is None and self.weights.ndim > 2 and self.weights.shape[2] > 1:
             states = np.arange(self.weights.shape[2])
-        self.name, self.states, self.transitions, self.visits = (
-            str(name),
-            states,
-            transitions,
-            visits,
-        )
+        self.name = str(name)
+        self.states = states
+        self.transitions = transitions
+        self.visits = visits
         if self.transitions is not None:
             sums = self.transitions.sum(2).numpy()
             require("transitions' sum", sums, np.abs(sums - 1) < 1e-6, "Each row must add up to 1.")
@@ -150,7 +148,7 @@ class ByState(Adjacency):
 
     def transition_log_likelihood(self, events: Events) -> Tensor:
         """The sum of the log-probabilities of the scored events' transitions."""
-        return torch.xlogy(self._count(events), self.moves()).sum()
+        return torch.xlogy(self.tally(events), self.moves()).sum()
 
     def states_of(self, events: Events) -> Tensor:
         """``[N]``, each event's state, from 0. A value below all of `states` is in the first."""
@@ -176,15 +174,21 @@ class ByState(Adjacency):
         if self.moves().shape != (wanted := (num_types, size[2], size[2])):
             raise ValueError(f"transitions has shape {list(self.moves().shape)}. Give {wanted}.")
 
-    def settle(self, events: Events, counts: Tensor, lag: float, tick: float | None) -> None:
+    def settle(self, events: Any, counts: Tensor, lag: float, tick: float | None) -> None:
         if self.states is None:
+            if isinstance(events, Totals):
+                raise ValueError(
+                    "A store or a shard needs the states. Give them: states=[1, 2], say."
+                )
             if len(found := mark_column(events, self.name).unique()) > MOST_FOUND:
                 raise ValueError(
                     f"The mark {self.name!r} has {len(found):,} values. Say where the states "
                     "begin, as in states=[1, 2] for a spread of one tick, or of more."
                 )
             self.states = found
-        self.visits = visits = self._count(events)
+
+    def adopt(self, tally: Tensor) -> None:
+        self.visits = visits = tally
         # A state that some type never met moves as it does after any type, or else stays.
         pooled = visits.sum(0) + 1e-12 * torch.eye(self.num_states)
         filled = visits.where(visits.sum(2, keepdim=True) > 0, pooled)
@@ -209,7 +213,7 @@ class ByState(Adjacency):
     def extra_repr(self) -> str:
         return f"name={self.name!r}, states={self.num_states}"
 
-    def _count(self, events: Events) -> Tensor:
+    def tally(self, events: Events) -> Tensor:
         """Of the transitions. The state before a sequence's first event is not known."""
         states, count = self.states_of(events), self.num_states
         follows = events.scored[1:] & (events.sequence_ids.diff() == 0)

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchhawkes.core.checks import positive_number
 from torchhawkes.core.parameters import Positive, Role
 from torchhawkes.core.parts import Natural
-from torchhawkes.data import Bins, Events
+from torchhawkes.data import Events
+from torchhawkes.data.events import ROOT
 from torchhawkes.models.baselines.constant import Constant
 
 
@@ -43,14 +44,9 @@ class Zero(Constant):
             self._root.describe(Role.NEUTRAL)
 
     def observed(self, data: Any) -> Any:
-        if isinstance(data, Bins):
-            if self.weighs_roots:
-                raise ValueError("Counts do not say which event is the root. Use Zero() as it is.")
-            return data.after_first
-        if not isinstance(data, Events):
-            return data
-        found = data.remember("after roots", None, lambda: _after_roots(data))
-        return data if found is None else found
+        if data.is_binned and self.weighs_roots:
+            raise ValueError("Counts do not say which event is the root. Use Zero() as it is.")
+        return data.after_roots()
 
     @property
     def weighs_roots(self) -> bool:
@@ -59,20 +55,7 @@ class Zero(Constant):
     def strengths(self, events: Events) -> Tensor | None:
         if not self.weighs_roots:
             return None
-        index = torch.arange(len(events), device=events.device)
-        return torch.where(index == events.per_event(events.offsets[:-1]), self.root, 1.0)
+        return torch.where(events.after_roots().marks[ROOT] > 0, self.root, 1.0)
 
     def start(self, events: Events, rates: Tensor, share: float) -> None:
         self._root.start(self.root)
-
-
-def _after_roots(events: Events) -> Events | None:
-    """With each window opening just after its root. None if all do so already."""
-    if not len(events):
-        return None
-    roots = events.times[events.offsets[:-1].clamp(max=len(events) - 1)]
-    later = roots + (roots.abs() * 2.0**-52).clamp(min=1e-300)
-    starts = later.where((events.offsets.diff() > 0) & (roots >= events.starts), events.starts)
-    if starts.equal(events.starts):
-        return None
-    return events.replace(starts=starts, ends=events.ends.maximum(starts))

@@ -12,10 +12,12 @@ from torch import Tensor, nn
 from torchhawkes.core.checks import as_numpy, finite_array, finite_number, positive_number, require
 from torchhawkes.core.state import Stateful
 from torchhawkes.core.typing import ArrayLike, Values
-from torchhawkes.data import Clicks
+from torchhawkes.data import Clicks, Events
 from torchhawkes.data.clicks import BITS, checked_bits
 from torchhawkes.models import storage
+from torchhawkes.models.base import Futures, Model, Residuals
 from torchhawkes.models.conversions import delays
+from torchhawkes.models.conversions.volumes import volumes
 from torchhawkes.models.hawkes import Hawkes
 from torchhawkes.runtime import files
 
@@ -25,7 +27,7 @@ CLICKS_AT_ONCE = 1 << 17
 Features = Mapping[str, Any] | Callable[[Any, np.random.Generator], Mapping[str, Any]]
 
 
-class Conversions(Stateful):
+class Conversions(Stateful, Model):
     r"""A model of clicks, each of which may convert after a delay that depends on its features.
 
     A click with the features x converts with the probability p(x), after an exponential delay with
@@ -62,6 +64,8 @@ class Conversions(Stateful):
 
     family = "conversion"
     variable = ("slopes",)
+    num_types, outcome = 2, "clicks and conversions"
+    most_draws = 100  # since each costs a pass over the clicks
     bits: int
     scale: Tensor
     background: Tensor
@@ -93,13 +97,11 @@ class Conversions(Stateful):
         self.feature_names: list[str] = []
         self.numeric_names: list[str] = []
 
-    def forward(self, clicks: Clicks) -> Tensor:
-        """Compute the `log_likelihood` of ``clicks``."""
-        return self.log_likelihood(clicks)
-
     def log_likelihood(self, clicks: Clicks) -> Tensor:
         """Compute the log-likelihood of the clicks' times and the conversions together, in nats."""
         conversions = self.conversion_log_likelihood(clicks)
+        if clicks.num_scored < len(clicks):  # then it is conditional on what came before the start
+            conversions = conversions - self.conversion_log_likelihood(clicks.until(clicks.start))
         return self.clicks.log_likelihood(clicks.events.to(self.clicks.device)) + conversions
 
     def conversion_log_likelihood(self, clicks: Clicks) -> Tensor:
@@ -240,6 +242,42 @@ class Conversions(Stateful):
             conversions=np.where(is_known, delayed, np.nan),
             unmatched=np.sort(np.concatenate([strays, delayed[has_come & ~is_known]])),
         )
+
+    def rescaled(self, data: Clicks) -> Residuals:
+        """A conversion's residual is its delay's, given that it came within the window.
+
+        Among the events, it stands at the time of its click.
+        """
+        events, gaps, integrals = self.clicks.rescaled(data.events.to(self.clicks.device))
+        chosen = np.flatnonzero(data.converted & (data.times >= data.start))
+        lags = torch.from_numpy(
+            np.stack([data.conversions, 0 * data.times + data.end]) - data.times
+        )
+        within, whole = -(-lags / self.mean_delay(data).cpu())[:, chosen].expm1()
+        delayed = -(-(within / whole).nan_to_num().clamp(max=1 - 1e-15)).log1p().to(integrals)
+        times = [as_numpy(events.times), data.times[chosen]]
+        both = Events.from_lists(times, events.start, events.end).to(events.device)
+        both = both.replace(type_names=data.type_names, unit=data.unit, origin=data.origin)
+        return Residuals(both, [*gaps, delayed], torch.cat([integrals, delayed.sum()[None]]))
+
+    def histories(self, data: Clicks, sequence: int | None, seed: int) -> list[Clicks]:
+        self.check(data)
+        return [data]
+
+    def draw_futures(
+        self, pasts: list[Any], horizon: float, samples: int, rng: np.random.Generator, room: int
+    ) -> Futures:
+        return Futures(torch.from_numpy(volumes(self, pasts[0], horizon, samples, rng)))
+
+    @property
+    def device(self) -> torch.device:
+        return self.clicks.device
+
+    def explosion(self) -> str | None:
+        return self.clicks.explosion()
+
+    def is_countable(self) -> bool:
+        return False
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, which `load` reads. Weights at zero take no room."""

@@ -68,10 +68,8 @@ class GutenbergRichter(NamedTuple):
 
     def fit(self, magnitudes: ArrayLike) -> "GutenbergRichter":
         """A copy with every value set. Too few magnitudes are an error."""
-        own, values = (
-            checked_law("law", self),
-            np.sort(finite_array("magnitudes", magnitudes), None),
-        )
+        own = checked_law("law", self)
+        values = np.sort(finite_array("magnitudes", magnitudes), None)
         if not len(values) or (found := own.estimate(values)) is None:
             raise ValueError(
                 f"A b-value needs {FEWEST} magnitudes above the completeness that are not all "
@@ -155,10 +153,8 @@ class GutenbergRichter(NamedTuple):
             if mean(least) > excess.mean():
                 slope = brentq(lambda own: mean(own) - excess.mean(), least, most)
             variance = (mean(0.999 * slope) - mean(1.001 * slope)) / (0.002 * slope)
-            b, error = (
-                slope / math.log(10),
-                max(len(excess) * variance, 1e-12) ** -0.5 / math.log(10),
-            )
+            b = slope / math.log(10)
+            error = max(len(excess) * variance, 1e-12) ** -0.5 / math.log(10)
         maximum = (
             float(largest + min(1 / (b * math.log(10)), WIDEST))
             if self.maximum is None

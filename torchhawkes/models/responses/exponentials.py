@@ -1,7 +1,7 @@
 """Kernels that are sums of exponentials, which take scans."""
 
 import functools
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -67,7 +67,7 @@ class ScannedResponse(Response):
         return is_shared and is_small and share * pairs > PAIRS_OF_A_TREE
 
     def by_source(self, queries: Queries) -> Tensor:
-        decay: Any = self.kernel.decays()
+        decay = cast(Tensor, self.kernel.decays())
         states = ops.exp_states(self.events, queries, decay, self.strengths)
         return states.mul_(decay[queries.rows] if len(decay) > 1 else decay)
 

@@ -1,14 +1,18 @@
 """Responses whose weights vary from one event to the next: with time, or with a state."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchhawkes.core.caching import lazy
+from torchhawkes.core.checks import require_memory
 from torchhawkes.data import Events
+from torchhawkes.data.grids import ROUNDING
 from torchhawkes.kernels import Kernel
 from torchhawkes.models.adjacency import ByState, Reproduction
+from torchhawkes.models.baselines.segments import Segments
 from torchhawkes.models.responses.picking import response
 from torchhawkes.models.responses.window import Response
 from torchhawkes.ops import Queries
@@ -36,6 +40,43 @@ class ModulatedResponse(Response):
 
     def at_pairs(self, later: Tensor, earlier: Tensor) -> Tensor:
         return self.steps.at_events(self.levels)[later] * self.inner.at_pairs(later, earlier)
+
+    def sent(self, senders: Tensor, lags: Tensor, rows: Tensor) -> Tensor:
+        pieces = self.adjacency.piece_at(self.events.times[senders] + lags)
+        return self.levels[pieces, rows] * self.inner.sent(senders, lags, rows)
+
+    def steady_parts(self) -> list[tuple[float, Response]]:
+        """Each step is a sequence, with its history. In it, R scales what every event sends."""
+        reach = 2.0 ** math.ceil(math.log2(min(self.window.item(), 2 * self.events.span) or 1))
+        key, weights = (reach, id(self.steps)), self.weights
+        events, origins, _ = self.events.remember("by step", key, lambda: self._by_step(reach))
+        numbers = self.levels[self.steps.levels][events.sequence_ids]
+        own = 1 if self.strengths is None else self.strengths[origins]
+        eye = torch.eye(len(weights)).to(weights)
+        if (weights * eye[..., None]).equal(weights):  # each type triggers only itself
+            parts = [(weights, numbers.gather(1, events.types[:, None])[:, 0])]
+        else:
+            parts = [
+                (weights * row[:, None, None], x) for row, x in zip(eye, numbers.T, strict=True)
+            ]
+        return [(1, response(self.kernel, part, events, sends * own)) for part, sends in parts]
+
+    def _by_step(self, reach: float) -> tuple[Events, Tensor, Segments]:
+        """The events of `steady_parts`, and their indices. Keeping the steps keeps their id."""
+        events, steps, lasts = self.events, self.steps, self.steps.firsts[1:] - 1
+        lefts = (steps.lefts - ROUNDING * steps.lefts.abs()).maximum(events.starts[steps.sequences])
+        rights = lefts.roll(-1).index_put((lasts,), events.ends)
+        stops = events.locate(rights, steps.sequences).index_put((lasts,), events.offsets[1:])
+        lengths = stops - events.locate(lefts - reach, steps.sequences)
+        size, fix = int(lengths.sum()), "Use the NLL, or fewer steps."
+        require_memory(f"The least-squares error of {len(lefts):,} steps", 200 * size, fix)
+        offsets = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+        origins = (stops - offsets[1:]).repeat_interleave(lengths) + torch.arange(size).to(stops)
+        return (
+            events.take(origins).replace(offsets=offsets, starts=lefts, ends=rights),
+            origins,
+            steps,
+        )
 
     def slopes(self, queries: Queries) -> Tensor:
         """``[Q, L]``, those of `at` in the reproduction numbers of each query's type."""
@@ -94,6 +135,14 @@ class StateResponse(Response):
 
     def at_pairs(self, later: Tensor, earlier: Tensor) -> Tensor:
         return self.inner.at_pairs(later, earlier)
+
+    def sent(self, senders: Tensor, lags: Tensor, rows: Tensor) -> Tensor:
+        return self.inner.sent(senders, lags, rows * self.count)
+
+    def steady_parts(self) -> list[tuple[float, Response]]:
+        """Each of a type's copies takes an even share of its intensity."""
+        own, count = self.inner, self.count
+        return [(count, response(own.kernel, own.weights / count, own.events, self.strengths))]
 
     def slopes(self, queries: Queries) -> Tensor:
         """``[Q, D * states, K]``, those of `at` in the weights of each query's type."""

@@ -169,6 +169,17 @@ class Response:
         values = sampled_sum(self.density(), pairs_of(self.events, later, earlier))
         return values if self.strengths is None else values * self.strengths[earlier]
 
+    def sent(self, senders: Tensor, lags: Tensor, rows: Tensor) -> Tensor:
+        """``[Q]``, what the events ``senders`` add to the types in ``rows``, so much later."""
+        values = sampled_sum(
+            self.density(), Pairs(lags, lags, lags, rows, self.events.types[senders])
+        )
+        return values if self.strengths is None else values * self.strengths[senders]
+
+    def steady_parts(self) -> list[tuple[float, "Response"]]:
+        """Responses with steady weights, whose `least_squares` times their factors sum to its."""
+        return [(1, self)]
+
     def by_source(self, queries: Queries) -> Tensor:
         """``[Q, D, K]``, the slopes of `at` in the weights, for queries in the order of time."""
         events, kernel, form = self.events, self.kernel, self.form()
@@ -185,10 +196,8 @@ class Response:
             pairs = torch.arange(first, min(first + size, int(ends[-1])), device=ends.device)
             owners = torch.searchsorted(ends, pairs, right=True)
             earlier = queries.stops[owners] - (ends[owners] - pairs)
-            values, types = (
-                form.at(queries.times[owners] - events.times[earlier]),
-                events.types[earlier],
-            )
+            values = form.at(queries.times[owners] - events.times[earlier])
+            types = events.types[earlier]
             cells = (queries.rows[owners] * kernel.per_pair, types * kernel.per_pair)
             values = values[pairs - first, *cells] * (
                 1 if self.strengths is None else self.strengths[earlier, None]

@@ -1,13 +1,14 @@
 """Simulation of a model with a state. Each event's children depend on all that came before it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchhawkes.core.checks import as_numpy, require_memory
 from torchhawkes.data import Events
+from torchhawkes.models.adjacency import ByState
 from torchhawkes.models.composition import Composition
 
 Array = NDArray[Any]
@@ -43,7 +44,7 @@ def simulate(
     """
     from torchhawkes.models.simulation.state_loop import run
 
-    adjacency: Any = model.adjacency
+    adjacency = cast(ByState, model.adjacency)
     kernel, firsts = model.kernel, first(adjacency, rng, ahead.num_sequences)[0]
     known, offsets = as_numpy(adjacency.states_of(history)), as_numpy(history.offsets)
     firsts[np.diff(offsets) > 0] = known[offsets[1:][np.diff(offsets) > 0] - 1]
@@ -70,7 +71,7 @@ def simulate(
         require_memory("The simulation", 24 * room * (len(lags) / sides + 5), "Lower end.")
         drawn = kernel.draw_among(mass, rng, *cells.repeat(size, 1))
         lags = np.hstack([lags, drawn.reshape(len(lags), size)])
-        made: Any = (np.empty(room), *np.empty((4, room), np.int64))
+        made: tuple[Array, ...] = (np.empty(room), *np.empty((4, room), np.int64))
         windows = (as_numpy(ahead.starts.contiguous()), firsts, ahead.end)
         count = run(np.random.default_rng(seed), tables, given, windows, (lags, impacts), made)
         if count >= 0:

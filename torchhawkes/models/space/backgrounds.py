@@ -135,7 +135,7 @@ class Smoothed(Part):
 
         spots, rank = outline.project(places), min(self.neighbours + 1, len(places))
         apart, side = KDTree(spots).query(spots, [rank])[0], outline.area**0.5
-        least: Any = LEAST_DEGREES * KM_PER_DEGREE if outline.geographic else LEAST_OF_SIDE * side
+        least = LEAST_DEGREES * KM_PER_DEGREE if outline.geographic else LEAST_OF_SIDE * side
 
         def take(width: float) -> "Smoothed":
             self.bells = np.hstack([places, apart.clip(min=width), weights[:, None]])

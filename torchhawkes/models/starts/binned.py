@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torchhawkes.kernels import Parametric
 from torchhawkes.kernels.numerics.lags import Hints
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models import renewal
+from torchhawkes.models.adjacency import Reproduction
 from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.starts import shapes, unseen, values
@@ -38,12 +39,12 @@ def initialize(model: Composition, bins: Bins) -> None:
     if model.baseline.is_direct or model.baseline.basis() is not None:
         model.baseline.quantity.start(rates / 4, rates)  # its own guess would need events
     model.baseline.start(axis, rates, 0.25)
-    adjacency: Any = model.adjacency
+    adjacency = model.adjacency
     if adjacency.groups_to_guess:
         raise ValueError(
             "Counts by bins give no start for factors. Use a dense or sparse adjacency."
         )
-    is_open = adjacency.varies_by == "time" and not adjacency._numbers.is_set
+    is_open = isinstance(adjacency, Reproduction) and not adjacency._numbers.is_set
     adjacency.settle(axis, bins.counts, values.median_lag(model.kernel, bins.span), width)
     with unseen.silenced(adjacency, unseen.unseen_types(bins)):
         adjacency.start(rates, shares.to(rates), 1.0)
@@ -99,7 +100,7 @@ def _best_knots(build: Callable[[int], Baseline], model: Composition, bins: Bins
 
 def _start_numbers(model: Composition, bins: Bins) -> None:
     """Each piece's events, over those that a reproduction number of one would give."""
-    adjacency: Any = model.adjacency
+    adjacency = cast(Reproduction, model.adjacency)
     own = renewal.Renewal(model, bins.edges, renewal.periods(bins))
     counts, within = bins.table * bins.scored, own.within / own.numbers.clamp(min=1e-300)
     past = own.triggered(renewal.earlier(bins.sources, own.reach)) * own.factors

@@ -32,8 +32,8 @@ def initialize(
     """
     if isinstance(data, Store) and model.space is not None and model.space.landscape.learn:
         raise ValueError("A Smoothed background needs events in memory. Use store.load().")
-    events = data.sample() if isinstance(data, Store) else data
-    totals = totals or (data.totals if isinstance(data, Store) else None)
+    events = model.baseline.observed(data).sample()
+    totals = totals or (None if data.is_in_memory else model.observed(data).totals)
     every = model.observed(events)
     # The starts in time come from the events in the region alone.
     is_kept = every.scored | ~every.in_window
@@ -73,13 +73,22 @@ def initialize(
     )
     adjacency, given = model.adjacency, (rates, shares.to(weights), strength)
     if adjacency.offers("settle"):
-        adjacency.settle(events, whole.counts, median_lag(model.kernel, whole.span), None)
+        adjacency.settle(totals or events, whole.counts, median_lag(model.kernel, whole.span), None)
+    if adjacency.offers("tally"):
+        adjacency.adopt(tally(model, data))
     guessed = [own.to(weights) for own in _memberships(model, events, memberships)]
     is_unseen = (whole.counts == 0).to(every.device)
     if is_unseen.any():  # only then can the history matter, which costs a pass
         is_unseen = is_unseen & unseen.unseen_types(every)
     with unseen.silenced(adjacency, is_unseen):
         adjacency.start(*given, *guessed)
+
+
+def tally(model: Composition, data: Data) -> Any:
+    """`Adjacency.tally`, over all the pieces of ``data``. Each has an event of history."""
+    own = model.observed(data)
+    pieces = [own] if own.is_in_memory else (own.piece(n, 0.0) for n in range(own.num_pieces))
+    return sum(model.adjacency.tally(piece) for piece in pieces)
 
 
 def confine(model: Composition, span: float, duration: float) -> None:

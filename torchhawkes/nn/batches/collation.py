@@ -110,7 +110,7 @@ def collate(sequences: Events | Sequence[Any], marks: Sequence[str] = ()) -> Any
     """
     if marks and not isinstance(sequences, Events):
         raise ValueError("marks names columns of Events. For a loader, give it to Sequences.")
-    given: Any = Sequences(sequences, marks) if isinstance(sequences, Events) else sequences
+    given = Sequences(sequences, marks) if isinstance(sequences, Events) else sequences
     if not len(given):
         raise ValueError("sequences is empty. Give at least one.")
     times, types, ends, *more = zip(*(_item(given[n], n) for n in range(len(given))), strict=True)

@@ -122,10 +122,8 @@ class Chunk(NamedTuple):
     def state_after(self) -> HeadState:
         state, counts = self.state, self.batch.mask.sum(1)
         last = (torch.arange(len(counts), device=counts.device), counts)
-        time, has_begun = (
-            self.batch.latest.where(counts > 0, state.time),
-            state.has_begun | (counts > 0),
-        )
+        time = self.batch.latest.where(counts > 0, state.time)
+        has_begun = state.has_begun | (counts > 0)
         return HeadState(self.laws().take(last), self.hidden[last], time, self.batch.end, has_begun)
 
     def _firsts(self) -> tuple[tuple[Tensor, Tensor], Tensor]:

@@ -36,10 +36,8 @@ class Hazards(NamedTuple):
 
     def reaching(self, integrals: Tensor) -> Tensor:
         """``[..., R]``, the lag at which each curve has its integral in ``[..., R]``."""
-        before, wanted = (
-            self._before_bins(),
-            integrals.reshape(-1, len(self.heights)).T.contiguous(),
-        )
+        before = self._before_bins()
+        wanted = integrals.reshape(-1, len(self.heights)).T.contiguous()
         bins = (torch.searchsorted(before, wanted, right=True) - 1).clamp(0)
         within = (wanted - before.gather(1, bins)) / self.heights.gather(1, bins)
         starts = self.edges[bins]

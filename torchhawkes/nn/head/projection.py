@@ -156,7 +156,7 @@ class Emitter(nn.Module):
     ) -> Chunk:
         """A padded batch with the parameters of each gap, from which every result is made."""
         size, silence, start = len(shaped("times", times, "BL")), None, None
-        skips: Any = skip_first
+        skips: bool | Tensor = skip_first
         if state is None:
             state = self.initial_state(size)
             hazards = state.law.hazards

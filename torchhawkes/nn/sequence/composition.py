@@ -8,15 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.data import Events
+from torchhawkes.data import Events, Observations
 from torchhawkes.data.columns import default_names
-from torchhawkes.models.validation import require_suited
+from torchhawkes.models.base import Model
 from torchhawkes.nn.batches.collation import as_names
 from torchhawkes.nn.head.module import HawkesHead
 
 
-class Joined(nn.Module):
+class Joined(Model):
     """The parts of a `SequenceModel`, whose arguments it takes."""
+
+    can_refit = False
 
     def __init__(
         self,
@@ -38,21 +40,24 @@ class Joined(nn.Module):
             )
 
     @property
-    def num_types(self) -> int:
+    def num_types(self) -> int:  # type: ignore[override]
         return self.head.num_types
 
     @property
     def device(self) -> torch.device:
         return self.head.time_scale.device
 
-    def check(self, events: Events) -> None:
-        """Raise unless ``events`` has this model's types, marks and unit of time."""
-        require_suited(self, events)
-
     def scored(self, events: Events) -> Tensor:
         """``[N]``, False for history, and with ``skip_first`` for each sequence's first event."""
         places = torch.arange(len(events), device=events.device)
         return events.scored & (places >= events.per_event(events.offsets[:-1]) + self.skip_first)
+
+    def observed(self, events: Events) -> Events:
+        return events.scoring(self.scored(events)) if self.skip_first else events
+
+    def is_rounded(self, data: Observations) -> bool:
+        """A head allows for its own ``resolution``."""
+        return False
 
     def encode(self, batch: Any) -> Tensor:
         """``[B, L, H]``, the hidden states of a `Batch` or a `MarkedBatch`."""

@@ -1,6 +1,7 @@
 """Drawing what follows a history from a sequence model, one event at a time for all copies."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, cast
 
 import torch
@@ -122,10 +123,10 @@ class _Reader:
     """The hidden state at each new event. A `GRU` resumes, and another encoder reads all again."""
 
     def __init__(self, model: Joined, batch: Any) -> None:
-        self.encoder = encoder = cast(Any, model.encoder)
+        self.encoder = encoder = cast(GRU, model.encoder)  # if it resumes
         self.width = 2 + bool(model.mark_names)  # of the columns: times, types and any marks
         self.resumes = type(self.encoder).forward is GRU.forward
-        self.memory: Any = (*batch[:2], *batch[4:])
+        self.memory: Sequence[Tensor] = (*batch[:2], *batch[4:])
         if self.resumes:
             self.memory = encoder.resume(None, *self.memory)[1] if batch.mask.any() else ()
 
@@ -133,7 +134,7 @@ class _Reader:
         """``[len(rows), 1, H]``, for an event that follows each of these rows of the last call."""
         kept, event = tuple(own[rows] for own in self.memory), event[: self.width]
         if self.resumes:
-            hidden, self.memory = self.encoder.resume(kept or None, *event)
+            hidden, self.memory = self.encoder.resume(kept or None, *event)  # type: ignore[arg-type]
             return hidden
         self.memory = [torch.cat(both, 1) for both in zip(kept, event, strict=True)]
         size = max(1, PAIRS_AT_ONCE // (100 + self.memory[0].shape[1]) ** 2)

@@ -4,6 +4,7 @@ import os
 from datetime import datetime
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,7 +13,7 @@ from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Events
 from torchhawkes.data.columns import default_names
 from torchhawkes.models import storage
-from torchhawkes.models.validation import one_sequence
+from torchhawkes.models.base import Futures
 from torchhawkes.nn.batches.collation import Batch, MarkedBatch
 from torchhawkes.nn.head.module import HawkesHead
 from torchhawkes.nn.head.next_event import Seed, as_generator
@@ -22,6 +23,7 @@ from torchhawkes.nn.sequence.encoders import GRU, Encoder, Transformer
 from torchhawkes.runtime import files
 
 FORMAT_VERSION = 2  # version 1 lacks the marks, the unit and origin, and the head's later options
+MAX_LENGTH = 100_000  # of a forecast's future, whose events are drawn one after another
 _ENCODERS = {"gru": GRU, "transformer": Transformer}
 
 
@@ -102,7 +104,7 @@ class SequenceModel(Joined):
         self.check(events)
         at = torch.from_numpy(finite_array("at", at).reshape(-1)).to(self.device)
         with self.evaluating():
-            (piece,) = passes.pieces(self, one_sequence(events, sequence))
+            (piece,) = passes.pieces(self, events.one_sequence(sequence))
             times, _, mask = piece.batch[:3]
             return self.head.intensity(piece.hidden, times, at - piece.origins, mask)[0]
 
@@ -162,6 +164,14 @@ class SequenceModel(Joined):
         end, generator = finite_number("end", end), as_generator(seed, self.device)
         with self.evaluating():
             return generation.futures(self, history, end, count, generator, *limits)
+
+    def draw_futures(
+        self, pasts: list[Any], horizon: float, samples: int, rng: np.random.Generator, room: int
+    ) -> Futures:
+        if self.skip_first and not len(pasts[0]):
+            raise ValueError("The model was not trained on first events. Give it a history of one.")
+        given = (pasts[0].end + horizon, samples, int(rng.integers(2**62)), MAX_LENGTH, room)
+        return Futures.of(self.futures(pasts[0], *given).to("cpu"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, which `load` reads."""

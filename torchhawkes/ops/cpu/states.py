@@ -12,10 +12,8 @@ from torchhawkes.ops.reference import FORGOTTEN
 def exp_states(*inputs: Tensor) -> Tensor:
     times, types, offsets, strengths, decay, *queries = map(array, inputs)
     (_, count, channels), size = decay.shape, len(queries[0])
-    states, by_source = (
-        np.empty((size, count * channels)),
-        np.ascontiguousarray(decay.swapaxes(0, 1)),
-    )
+    states = np.empty((size, count * channels))
+    by_source = np.ascontiguousarray(decay.swapaxes(0, 1))
     given = (
         times,
         types,
@@ -47,11 +45,9 @@ def _span(
 ) -> None:
     count, channels = len(by_source), by_source.shape[1] // len(by_row)
     levels, latest = np.zeros(by_source.shape), np.zeros(count)
-    lags, own, memory = (
-        np.empty(by_row.shape[1]),
-        np.empty(by_row.shape[1]),
-        FORGOTTEN / by_row.min(),
-    )
+    lags = np.empty(by_row.shape[1])
+    own = np.empty(by_row.shape[1])
+    memory = FORGOTTEN / by_row.min()
     m, sequence = 0, -1
     for q in range(begin, end):
         if sequences[q] != sequence:

@@ -121,12 +121,10 @@ def _visit(
         while b < len(seen) and filled < TILE:
             length, time = min(seen[b, 2] - m, TILE - filled), times[seen[b, 0]]
             earlier, lags = times[m : m + length], tile[LAG, filled:]
-            lows, highs, low, high = (
-                tile[LOW, filled:],
-                tile[HIGH, filled:],
-                edges[b, 0],
-                edges[b, 1],
-            )
+            lows = tile[LOW, filled:]
+            highs = tile[HIGH, filled:]
+            low = edges[b, 0]
+            high = edges[b, 1]
             for n in range(len(earlier)):
                 lags[n], lows[n], highs[n] = time - earlier[n], low, high
             pieces[count, 0], pieces[count, 1], pieces[count, 2] = b, m, length

@@ -25,28 +25,3 @@ from torchhawkes.ops.gpu.scan import (
 from torchhawkes.ops.gpu.states import exp_states
 from torchhawkes.ops.gpu.tree import tree_sum, tree_sum_backward
 from torchhawkes.ops.gpu.window_logs import window_log_sum
-
-__all__ = [
-    "allocate",
-    "draw_pairs",
-    "edge_sum",
-    "edge_sum_backward",
-    "exp_log_likelihood",
-    "exp_scan",
-    "exp_scan_backward",
-    "exp_scan_log_sum",
-    "exp_states",
-    "gap_scan",
-    "gap_scan_backward",
-    "list_terms",
-    "outer_sums",
-    "sampled_sum",
-    "sampled_sum_backward",
-    "stratum_moments",
-    "tree_sum",
-    "tree_sum_backward",
-    "uniform",
-    "window_log_sum",
-    "window_sum",
-    "window_sum_backward",
-]

@@ -22,7 +22,7 @@ from torchhawkes.optim.admm.local import Local
 from torchhawkes.optim.admm.network import Network, connect
 from torchhawkes.trainers.admm.resuming import Generations
 from torchhawkes.trainers.base import Trainer, checked_loss, checked_penalty
-from torchhawkes.trainers.capabilities import Feature
+from torchhawkes.trainers.capabilities import UNPENALISED, Feature
 from torchhawkes.trainers.descent import TRUST
 from torchhawkes.trainers.objective import Objective
 from torchhawkes.trainers.running import Run, Stop
@@ -66,7 +66,8 @@ class ADMM(Settings, Trainer):
     takes, takes_noise = (Events, Store), False
     # The workers' networks need not agree, and no gradient draws their onsets together.
     serves = Feature.GRADIENTS & ~(Feature.ONSET | Feature.MODULE) | Feature.SMOOTH_PENALTIES
-    conflicts = (Feature.LINK | Feature.L1 | Feature.OWN_WEIGHTS,)
+    serves |= Feature.ROOTS | Feature.VARYING
+    conflicts = (Feature.LINK | Feature.L1 | Feature.OWN_WEIGHTS, *UNPENALISED)
 
     def __init__(
         self, loss: Loss | None = None, *, penalty: Penalty | None = None, **settings: Any
@@ -87,6 +88,10 @@ class ADMM(Settings, Trainer):
         setup = generations.resume(model, events, setup)
         model.load_state_dict(setup["model"], strict=False)
         model.adopt(events)
+        if model.adjacency.offers("tally"):
+            model.adjacency.adopt(
+                torch.stack(network.agree(lambda: starts.tally(model, events))).sum(0)
+            )
         whole = Objective(model, events, self.loss, Penalty(), totals)
         steps = setup["steps"]
         parts = {n: self._local(whole, shard, steps, network, run) for n, shard in shards.items()}
@@ -148,7 +153,7 @@ class ADMM(Settings, Trainer):
 
         def describe() -> Any:
             model.check_data(events)
-            own = events.totals if isinstance(events, Store) else Totals.of(events)
+            own = events.totals
             shapes = {name: list(raw.shape) for name, raw in model.named_parameters()}
             return own, [events.type_names, events.unit], shapes
 
@@ -163,7 +168,7 @@ class ADMM(Settings, Trainer):
         Events.require_some(totals)  # type: ignore[arg-type]
         shards: dict[int, Data] = {network.own[0]: events}
         if (count := len(network.own)) > 1:
-            store = events if isinstance(events, Store) else Store.of(events)
+            store = Store.of(events)
             shards = {rank: store.shard(rank, count) for rank in network.own}
         return shards, totals._replace(counts=totals.counts.to(model.device))
 

@@ -15,7 +15,6 @@ import torch
 from torchhawkes.core.checks import as_numpy
 from torchhawkes.core.parameters import Role, fitted, learned
 from torchhawkes.core.state import snapshot
-from torchhawkes.data import Bins
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Adjacency, Dense
 from torchhawkes.optim import Vector
@@ -86,12 +85,12 @@ class Earning:
             freedom = int(as_numpy(self.structure._factors()).astype(bool).sum())
         weights = as_numpy(model.adjacency.values)
         needed = self._needed(freedom or int(np.count_nonzero(weights)))
-        is_sure = not isinstance(self.data, Bins) and not _is_poisson(model)
+        is_sure = not self.data.is_binned and not _is_poisson(model)
         if not (is_sure and evidence.against(weights).sum() > BEYOND_DOUBT * needed):
             self._gate(needed)
         is_kept = as_numpy(model.adjacency.values).any(-1)
         is_known = not fitted(model.kernel) or (is_kept.any() and not model.kernel.per_pair)
-        width = self.data.edges.diff().median().item() if isinstance(self.data, Bins) else width
+        width = self.data.resolution if self.data.is_binned else width
         limits = np.where(is_kept, np.nan, evidence.upper_limits(bool(is_known), width))
         limits *= 1 if mask is None else as_numpy(mask).any(-1)
         return Excitation(*map(torch.from_numpy, (is_kept, is_pooled & is_kept, limits)))

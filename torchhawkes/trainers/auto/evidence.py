@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from torchhawkes.core.checks import as_numpy
-from torchhawkes.data import Bins
 from torchhawkes.kernels import forms
 from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
@@ -30,17 +29,14 @@ class Evidence:
 
     @torch.no_grad()
     def __init__(self, model: Hawkes, data: Any) -> None:
-        self.weights, self.impact = (
-            as_numpy(model.adjacency.values).copy(),
-            model.mean_impact().item(),
-        )
+        self.weights = as_numpy(model.adjacency.values).copy()
+        self.impact = model.mean_impact().item()
         self.exposures = as_numpy(data.counts).clip(min=0.5)
         self.rates = self.exposures / data.duration
         lags = as_numpy(forms.subdivided(model.kernel.knots(data.span), 2))
         lags = np.append(lags[: -1 : 1 + len(lags) // MOST_PANELS], lags[-1])
-        if isinstance(data, Bins):  # which show nothing finer
-            width = data.edges.diff().median().item()
-            lags = np.unique(np.ceil(lags / width)) * width
+        if data.is_binned:  # which show nothing finer
+            lags = np.unique(np.ceil(lags / data.resolution)) * data.resolution
         cdf = as_numpy(model.kernel.cdf(lags))
         cdf = cdf if model.kernel.per_pair else cdf[:, None, None]
         self.widths, self.masses, self.seen = np.diff(lags), np.diff(cdf, axis=0).clip(0), cdf[-1]

@@ -89,9 +89,8 @@ def pooled(model: Hawkes, data: Any, evidence: Evidence, refit: Refit) -> Poolin
     is_own, is_edge = np.eye(len(plain), dtype=bool), allowed.any(-1)
     classes = [x for x in (is_edge & is_own, is_edge & ~is_own) if x.sum() >= FEWEST]
     # A weight between types is in proportion to its target's rate.
-    pattern: Any = (
-        allowed * np.where(is_own, 1, evidence.rates[:, None] / evidence.rates.mean())[..., None]
-    )
+    shares = np.where(is_own, 1.0, evidence.rates[:, None] / evidence.rates.mean())
+    pattern = (shares[..., None] * allowed).astype(float)
     centre = np.zeros_like(plain)
     for own in classes:
         centre[own] = pattern[own] * np.median(plain[own] / pattern[own].clip(min=1e-300), 0)

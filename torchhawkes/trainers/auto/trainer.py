@@ -1,21 +1,20 @@
 """The trainer that `fit` uses when none is named."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 from torchhawkes.core.checks import OutOfRange, whole_number
 from torchhawkes.core.parameters import fitted
-from torchhawkes.data import Bins, Clicks, Counts, Events, Store
+from torchhawkes.data import Counts, Events, Observations
 from torchhawkes.losses import NLL, Loss
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Hawkes
+from torchhawkes.models import Hawkes, Model
 from torchhawkes.trainers.auto.earning import Earning, with_adjacency
 from torchhawkes.trainers.auto.nesting import nested
 from torchhawkes.trainers.base import Trainer, checked_penalty, default_trainer
-from torchhawkes.trainers.capabilities import Feature
+from torchhawkes.trainers.capabilities import Feature, features
 from torchhawkes.trainers.checkpoint import Checkpoint
-from torchhawkes.trainers.mcem.rounding import can_be_imputed, dithered, intervals, is_rounded
-from torchhawkes.trainers.mcem.trainer import MCEM
+from torchhawkes.trainers.mcem import MCEM
 from torchhawkes.trainers.results import FitResult
 
 MOST_NESTED = 50_000  # events, up to which the smaller models are fitted too
@@ -45,7 +44,7 @@ class Auto(Trainer):
         (0.0, True)
     """
 
-    takes: ClassVar[tuple[type, ...]] = (Events, Store, Counts, Bins, Clicks)
+    fits, takes, completes = Model, (Observations,), True
     serves, losses, gains_from_gpu = Feature.DEMANDS, (NLL,), True
 
     def __init__(
@@ -62,7 +61,8 @@ class Auto(Trainer):
         """The trainer that it chooses refuses what it cannot fit."""
 
     def chosen(self, model: Any, data: Any, checkpoint: Checkpoint | None = None) -> Trainer:
-        if is_rounded(model, data) and can_be_imputed(model, self.penalty):
+        is_rounded = model.is_rounded(data) and isinstance(model, Hawkes) and model.imputes(data)
+        if is_rounded and not MCEM.objection(features(model, self.penalty)):
             return MCEM(self.seed, sweeps=2, prior=0, penalty=self.penalty, progress=self.progress)
         trainer = default_trainer(model, data, self.penalty, checkpoint)
         if self.penalty and not hasattr(trainer, "penalty"):
@@ -75,9 +75,10 @@ class Auto(Trainer):
         return trainer
 
     def run(self, model: Any, events: Any) -> FitResult:
-        if isinstance(model, Hawkes):
-            model.assemble()
-        if isinstance(events, Store) and is_rounded(model, events.sample()):
+        if not isinstance(model, Hawkes):  # which has no weights to test
+            return self._plain(model, events, self.checkpoint)
+        model.assemble()
+        if not events.is_in_memory and model.is_rounded(events.sample()):
             raise ValueError(
                 "The store's times are rounded, with many ties, and only events in memory can be "
                 "fitted as such. Pass store.load(). If the times are exact, name a trainer, as in "
@@ -86,7 +87,7 @@ class Auto(Trainer):
         trainer = self.chosen(model, events, self.checkpoint)
         if isinstance(trainer, MCEM):
             return self._on_intervals(trainer, model, events)
-        if not is_rounded(model, events):
+        if not model.is_rounded(events):
             return self._on_times(model, events, self.checkpoint)[0]
         result = self._on_uniform_times(model, events, self.checkpoint)[0]
         return result.noted(f"Each time was spread within its tick of {events.resolution:.6g}.")
@@ -106,10 +107,9 @@ class Auto(Trainer):
         self, model: Any, data: Any, checkpoint: Checkpoint | None = None, width: float = 0.0
     ) -> tuple[FitResult, Any]:
         """The result, and the `Earning.structure` of its weights."""
-        is_likelihood = isinstance(self.chosen(model, data, checkpoint).minimised, NLL)
-        if not (isinstance(model, Hawkes) and is_likelihood):
+        if not isinstance(self.chosen(model, data, checkpoint).minimised, NLL):
             return self._plain(model, data, checkpoint), None
-        is_small = isinstance(data, Counts | Bins) or len(data) <= MOST_NESTED
+        is_small = data.is_binned or data.is_coarse or len(data) <= MOST_NESTED
         smaller = list(nested(model)) if is_small or model.link else []
         # The shape of an absent edge is slow to settle, and is about to be dropped.
         is_rough = model.kernel.per_pair and bool(fitted(model.kernel)) and Earning.serves(model)
@@ -136,8 +136,8 @@ class Auto(Trainer):
     def _on_uniform_times(
         self, model: Hawkes, data: Events | Counts, checkpoint: Checkpoint | None = None
     ) -> tuple[FitResult, Any]:
-        own = intervals(data)
-        events = dithered(own, self.seed).to(model.device)
+        own = data.intervals()
+        events = own.completed(self.seed).to(model.device)
         return self._on_times(model, events, checkpoint, float((own.highs - own.lows).mean()))
 
     def _at_least(self, result: FitResult, smaller: Hawkes, lift: Any, data: Any) -> FitResult:
@@ -167,7 +167,7 @@ class Auto(Trainer):
             result = trainer.run(model, data)
         else:
             result = with_adjacency(model, structure, lambda own: trainer.run(own, data))
-        tick = isinstance(data, Events) and f"Times are rounded to {data.resolution:.6g}."
+        tick = data.resolution and f"Times are rounded to {data.resolution:.6g}."
         result = dataclasses.replace(
             result, passes=first.passes + result.passes, excitation=first.excitation
         )

@@ -4,7 +4,6 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -37,7 +36,7 @@ class ConversionTrainer(Trainer):
         progress: Show a progress bar once a fit has taken two seconds.
     """
 
-    takes, losses = (Clicks,), (NLL,)
+    fits, takes, losses = Conversions, (Clicks,), (NLL,)
 
     def __init__(
         self,
@@ -49,10 +48,6 @@ class ConversionTrainer(Trainer):
         self.regularization = positive_number("regularization", regularization)
         self.max_iterations = whole_number("max_iterations", max_iterations)
         self.tolerance, self.progress = positive_number("tolerance", tolerance), progress
-
-    def check(self, model: Any) -> None:
-        if not isinstance(model, Conversions):
-            raise ValueError(f"{type(self).__name__} fits th.Conversions to th.Clicks. Use those.")
 
     def iterate(self, model: Conversions, events: Clicks, run: Run) -> Stop:
         def record(loss: float) -> None:

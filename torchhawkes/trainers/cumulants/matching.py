@@ -27,10 +27,8 @@ def measured(covariances: Covariances) -> Measured:
     from torchhawkes.trainers.cumulants.window_counts import moments_around
 
     rates, lags, duration = covariances.rates, covariances.lags, covariances.duration
-    pooled, last = (
-        covariances.integrated().sum((1, 2)),
-        min(covariances.last_excess(), len(lags) - 1),
-    )
+    pooled = covariances.integrated().sum((1, 2))
+    last = min(covariances.last_excess(), len(lags) - 1)
     missed = 1 - pooled / pooled[last]
     noise = lags * np.sqrt(rates.mean() / duration)
     rung = len(lags) - 1 if covariances.is_given else max(1, int(np.argmax(missed <= noise)))

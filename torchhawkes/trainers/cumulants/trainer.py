@@ -73,11 +73,9 @@ class Cumulants(Trainer):
         occurs = as_numpy(events.counts) > 0  # a type that never does keeps weights of zero
         covariances = Covariances(_only(events.to("cpu"), occurs), self.window)
         guide, found = covariances.prediction() if self.ordered else None, measured(covariances)
-        weights, rate, mask = (
-            model.adjacency.quantity,
-            model.baseline.quantity,
-            model.adjacency.mask,
-        )
+        weights = model.adjacency.quantity
+        rate = model.baseline.quantity
+        mask = model.adjacency.mask
         shares = np.ones(weights.raw.shape) if mask is None else as_numpy(mask).astype(float)
         rates, pairs = as_numpy(events.counts) / events.duration, np.ix_(occurs, occurs)
         matrix, allowed = np.zeros(shares.shape[:2]), shares.sum(2)[pairs] > 0

@@ -101,8 +101,6 @@ def _earlier_rows(path: Path, epoch: float) -> list[dict[str, Any]]:
 class _EpochLines(AnyProgressBar):
     """For a log, in which no bar can be redrawn. Like Lightning's own bar, it writes to stdout."""
 
-    bar: Any = None
-
     def on_train_start(self, trainer: Any, module: Any) -> None:
         shown, first = trainer.is_global_zero, trainer.current_epoch
         self.bar = progress(

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from lightning.pytorch import LightningDataModule
 
 from torchhawkes.core.checks import finite_number, whole_number
-from torchhawkes.data import Data, Events, Store, holding_out
+from torchhawkes.data import Data, Observations, Store
 from torchhawkes.losses import Loss
 from torchhawkes.losses.stratified import Stratified
 from torchhawkes.trainers.lightning.batches import (
@@ -18,6 +18,9 @@ from torchhawkes.trainers.lightning.batches import (
     StratifiedBatches,
 )
 from torchhawkes.trainers.lightning.scoring import Whole
+
+if TYPE_CHECKING:
+    from torchhawkes.trainers.lightning.module import HawkesModule
 
 
 class HawkesDataModule(LightningDataModule):
@@ -81,9 +84,8 @@ class HawkesDataModule(LightningDataModule):
     ) -> Batches:
         """An iterable that gives an epoch of new minibatches each time. Ranks differ in theirs."""
         events, shares = self.events, ranks if self.split == "shards" else 1
-        if isinstance(events, Store) or shares > 1:
-            store = events if isinstance(events, Store) else Store.of(events)
-            own = store.shard(rank % shares, shares).to(device)
+        if shares > 1 or not events.is_in_memory:
+            own = Store.of(events).shard(rank % shares, shares).to(device)
             self._batches = PieceBatches(self, loss, own, rank, shares, reach)
         else:
             kind = StratifiedBatches if isinstance(loss, Stratified) else SequenceBatches
@@ -95,8 +97,11 @@ class HawkesDataModule(LightningDataModule):
 
     def train_dataloader(self) -> Any:
         # Not a DataLoader: the allocation adapts between steps, so nothing may be drawn ahead.
-        trainer: Any = self.trainer
-        module, place = trainer.lightning_module, (trainer.global_rank, trainer.world_size)
+        trainer = self.trainer
+        assert trainer is not None
+        module = cast("HawkesModule", trainer.lightning_module)
+        place = (trainer.global_rank, trainer.world_size)
+        self.events = module.model.observed(self.events)
         return self.batches(
             module.loss,
             trainer.strategy.root_device,
@@ -148,12 +153,12 @@ class HawkesDataModule(LightningDataModule):
         self._resumed = state_dict
 
     def _held_out(self, name: str, given: float | Data | None) -> Data | None:
-        if given is None or isinstance(given, Events | Store):
+        if given is None or isinstance(given, Observations):
             return given
         if not 0 < (share := finite_number(name, given)) < self._left:
             raise ValueError(
                 f"{name}={given} must be events, or a share between 0 and {self._left:g}."
             )
-        self.events, held = holding_out.split(self.events, share / self._left, self.seed)
+        self.events, held = self.events.split(share / self._left, self.seed)
         self._left -= share
         return held

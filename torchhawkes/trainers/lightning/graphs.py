@@ -8,7 +8,6 @@ import contextlib
 import copy
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -27,7 +26,7 @@ class Replayed:
 
     def __init__(self, sampler: Sampler) -> None:
         self.sampler = sampler
-        self._key: Any = None
+        self._key: object = None
         self._replay: Step | None = None
 
     @property

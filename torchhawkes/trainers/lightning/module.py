@@ -120,7 +120,7 @@ class HawkesModule(ScoringModule):
         return FitResult(self.model, converged, message, self.history, passes=passes, device=device)
 
     def setup(self, stage: str) -> None:
-        trainer: Any = self.trainer
+        trainer, data = self.trainer, getattr(self.trainer, "datamodule", None)
         if trainer.precision not in ("32-true", "64-true"):
             raise ValueError(
                 f"precision={trainer.precision!r} is too coarse for these sums. Leave it out, or "
@@ -128,13 +128,11 @@ class HawkesModule(ScoringModule):
             )
         if stage != "fit":
             return
-        if (events := getattr(trainer.datamodule, "events", None)) is None:
+        if (events := getattr(data, "events", None)) is None:
             raise ValueError("Pass the events as trainer.fit(module, HawkesDataModule(events)).")
         if self.model.space is not None:  # its region must hold the held-out events too
-            self.model.space.enclose(getattr(trainer.datamodule, "whole", events))
-        self.model.initialize(
-            getattr(trainer.datamodule, "events_on", events.to)(self.model.device)
-        )
+            self.model.space.enclose(getattr(data, "whole", events))
+        self.model.initialize(getattr(data, "events_on", events.to)(self.model.device))
         aim = described("kind", self.loss) | described("penalty", self.penalty)
         self.identity |= {**subject(self.model, events), "loss": aim}
         self._count = len(events)

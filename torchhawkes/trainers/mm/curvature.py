@@ -29,7 +29,7 @@ class Curvature:
         self.surrogate, model = surrogate, surrogate.model
         self.halves: Vector | None = None
         self.weights: list[Any] = [part for part in surrogate.pieces if part.role is Role.WEIGHT]
-        if self.weights and model.space is None:
+        if self.weights and not (model.space or model.adjacency.varies_by):
             # Each entry's target, if the intensity is linear in it.
             self.rows = np.where(surrogate.is_log, model.num_types, targets(surrogate, model))
             self.halves = self._halves()

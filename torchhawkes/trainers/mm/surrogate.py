@@ -20,7 +20,8 @@ from torchhawkes.optim import Vector
 from torchhawkes.optim.accelerated_mm import Point
 from torchhawkes.optim.flat import Flat, joined
 
-MAX_DECAY_RATIO = 10.0  # in one step
+MAX_RATIO = 10.0  # of a shape, in one step
+LINEAR = (Role.RATE, Role.WEIGHT, Role.FACTOR)  # any other entry is the exponential of its raw
 
 
 class Surrogate(Flat):
@@ -41,20 +42,24 @@ class Surrogate(Flat):
         self.model, self.events, self.penalty = model, events, penalty
         self.count, self.is_smooth = events.num_scored, not penalty.nuclear
         self.is_weight = self.has_role(Role.WEIGHT, Role.FACTOR)
+        self.is_log = ~self.has_role(*LINEAR)
         self.floors = np.where(self.is_log, np.exp(self.lower).clip(min=1e-12), self.lower)
+        self.ceilings = np.where(self.is_log, np.exp(self.upper.clip(max=700)), np.inf)
         degree = model.adjacency.degree() * (2 if penalty.l2 or penalty.group else 1)
         self.degrees = np.where(self.is_weight, degree, 1)
 
     def read(self) -> Vector:
-        return joined(p.raw.exp() if p.is_log else p.raw.abs() for p in self.pieces)
+        return joined(p.raw.abs() if p.role in LINEAR else p.raw.exp() for p in self.pieces)
 
     @torch.no_grad()
     def write(self, point: Vector) -> None:
         for part, own in self.split(point).items():
-            part.raw.copy_(own.log() if part.is_log else own)
+            part.raw.copy_(own if part.role in LINEAR else own.log())
 
     def __call__(self, values: Vector) -> Point:
         """The point at ``values``, which the model keeps. Where none exists, its loss is inf."""
+        size = len(self.ceilings)
+        values = np.append(values[:size].clip(max=self.ceilings), values[size:])
         self.write(values)
         self.passes += 1
         try:
@@ -69,7 +74,7 @@ class Surrogate(Flat):
         if not math.isfinite(loss):
             return Point(values, math.inf, values, values)
         pulls, costs = (self.gradient(term, retain_graph=True) for term in (logs, integral))
-        self._place_decays(values[: len(pulls)], pulls, costs)
+        self._place_shapes(values[:size], pulls, costs)
         pulls, costs = pulls.clip(min=0), costs.clip(min=0)  # against rounding
         return Point(values, loss if np.isfinite(pulls + costs).all() else math.inf, pulls, costs)
 
@@ -86,17 +91,26 @@ class Surrogate(Flat):
         """The minoriser's maximum. The inequality of means parts the factors of each product."""
         return (point.values * point.ratios() ** (1 / self.degrees)).clip(self.floors)
 
-    def _place_decays(self, values: Vector, pulls: Vector, costs: Vector) -> None:
-        """A decay β adds n log β − β (L + E): n children, their lags L, and the edges' slope E."""
-        for member, run in self.model.kernel.runs():
-            for piece in (self.pieces[part] for part in member.parts() if part in self.pieces):
-                children = self._children(values * pulls, member.per_pair)[..., run]
-                slopes, children = pulls[piece] - costs[piece], children.ravel()
-                # Any n gives the same gradient, and a larger one a shorter step.
-                children = np.maximum(children, slopes / (1 - 1 / MAX_DECAY_RATIO))
-                children = np.maximum(children, -slopes / (MAX_DECAY_RATIO - 1))
-                pulls[piece] = children / values[piece]
-                costs[piece] = (children - slopes) / values[piece]
+    def _place_shapes(self, values: Vector, pulls: Vector, costs: Vector) -> None:
+        """A decay β adds n log β − β (L + E): n children, their lags L, and the edges' slope E.
+
+        Any n gives the same gradient, and a larger one a shorter step. So that form serves every
+        other shape too, as the EM gradient algorithm (Lange, 1995).
+        """
+        counts, runs = values * pulls, self.model.kernel.runs()
+        owners = {part: (member.per_pair, run) for member, run in runs for part in member.parts()}
+        for part, piece in self.pieces.items():
+            if part.role in LINEAR:
+                continue
+            slopes, children = pulls[piece] - costs[piece], np.ones(1)
+            slopes[(slopes > 0) & (values[piece] >= self.ceilings[piece])] = 0
+            slopes[(slopes < 0) & (values[piece] <= self.floors[piece])] = 0
+            if part in owners:
+                children = self._children(counts, owners[part][0])[..., owners[part][1]].ravel()
+            children = np.maximum(children, slopes / (1 - 1 / MAX_RATIO))
+            children = np.maximum(children, -slopes / (MAX_RATIO - 1))
+            pulls[piece] = children / values[piece]
+            costs[piece] = (children - slopes) / values[piece]
 
     def _children(self, counts: Vector, per_pair: bool) -> Vector:
         """``[K]`` or ``[D, D, K]``, the share of the events that each component triggers."""
@@ -104,5 +118,7 @@ class Surrogate(Flat):
         if count == 1 and not per_pair:
             return 1 - counts[self.has_role(Role.RATE)].sum(keepdims=True)
         size = (types, types, count) if per_pair else (count,)
-        own = (counts[x] for p, x in self.pieces.items() if "component" in p.axes and not p.is_log)
-        return sum((each.reshape(-1, *size).sum(0) for each in own), np.zeros(size))
+        if self.model.adjacency.varies_by:  # whose weights have other axes
+            return np.full(size, 1 / math.prod(size))
+        own = (x for p, x in self.pieces.items() if "component" in p.axes and p.role in LINEAR)
+        return sum((counts[each].reshape(-1, *size).sum(0) for each in own), np.zeros(size))

@@ -15,7 +15,7 @@ from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
 from torchhawkes.optim.accelerated_mm import Accelerator, Momentum, Point, QuasiNewton, ascend
 from torchhawkes.trainers.base import Trainer, checked_penalty
-from torchhawkes.trainers.capabilities import Feature
+from torchhawkes.trainers.capabilities import UNPENALISED, Feature
 from torchhawkes.trainers.mm.curvature import Curvature
 from torchhawkes.trainers.mm.surrogate import Surrogate
 from torchhawkes.trainers.running import Run, Stop
@@ -29,8 +29,8 @@ class MM(Trainer):
 
     Each iteration is one pass over the events, and never lowers the likelihood.
 
-    It learns the baseline's rates, any adjacency, and the decays of exponentials. Other shapes must
-    be fixed.
+    The baseline's rates and the weights have closed-form steps. Shapes and the effects of marks
+    take a gradient step on the same bound. A lag at which the kernel jumps must be fixed.
 
     Args:
         max_iterations: The most iterations to run. A fit that reaches them warns.
@@ -54,8 +54,13 @@ class MM(Trainer):
 
     gains_from_gpu = True
     takes: ClassVar[tuple[type, ...]] = (Events, Store)
-    serves = Feature.LINEAR | Feature.DECAY | Feature.PENALTIES
-    conflicts = (Feature.NETWORK | Feature.PER_PAIR, Feature.OWN_WEIGHTS | Feature.NUCLEAR)
+    default_unless = Feature.SHAPE | Feature.ROOTS
+    serves = Feature.LINEAR | Feature.DECAY | Feature.PENALTIES | Feature.VARYING | default_unless
+    conflicts: ClassVar[tuple[Feature, ...]] = (
+        Feature.NETWORK | Feature.PER_PAIR,
+        Feature.OWN_WEIGHTS | Feature.NUCLEAR,
+    )
+    conflicts += UNPENALISED
     losses, records_start = (NLL,), True
     rank, default_for = 3, Feature.NETWORK
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from torchhawkes import ops
 from torchhawkes.core.checks import as_numpy
-from torchhawkes.data import Events
 from torchhawkes.losses import NLL
 from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
@@ -30,7 +29,8 @@ class CompiledObjective(Objective):
         is_plain = type(model) is Hawkes and type(loss) is NLL and not has_more
         if not (
             is_plain
-            and isinstance(events, Events)
+            and events.is_in_memory
+            and not events.is_binned
             and kernel.is_built_in
             and kernel.offers("decays")
         ):
@@ -54,18 +54,14 @@ class CompiledObjective(Objective):
         layout, count, mask = Layout(self), model.num_types, model.adjacency.mask
         self.order, self.own, self.width = layout.order, layout.own, layout.width
         self.is_too_large = layout.is_too_large
-        (self.shape,), self.rate, self.weight = (
-            model.kernel.parts(),
-            model.baseline.quantity,
-            model.adjacency.quantity,
-        )
+        (self.shape,) = model.kernel.parts()
+        self.rate = model.baseline.quantity
+        self.weight = model.adjacency.quantity
         self.rates, self.weights, self.decays = (
             array(x) for x in (self.rate.scale, self.weight.scale, self.shape())
         )
-        self.rates, self.weights = (
-            self.rates.ravel(),
-            self.weights * (1 if mask is None else as_numpy(mask)),
-        )
+        self.rates = self.rates.ravel()
+        self.weights = self.weights * (1 if mask is None else as_numpy(mask))
         self.decays = array(self.shape.scale) if self.shape in self.pieces else self.decays
         self.units = np.hstack(
             [

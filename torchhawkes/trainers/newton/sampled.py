@@ -7,7 +7,7 @@ events of type i, and the LSE's is 2 ∫ z zᵀ over time. Both are positive, an
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -15,10 +15,11 @@ from torch import Tensor
 
 from torchhawkes import ops
 from torchhawkes.core.parameters import Described, Role, learned
-from torchhawkes.data import Bins, Store
+from torchhawkes.data import Bins
 from torchhawkes.losses import LSE
 from torchhawkes.models import intensities, renewal
 from torchhawkes.models.responses.picking import response
+from torchhawkes.models.responses.varying import ModulatedResponse
 from torchhawkes.models.responses.window import every_type
 from torchhawkes.ops import Queries
 from torchhawkes.optim import Vector
@@ -60,7 +61,7 @@ class SampledCurvature(Layout):
     def __init__(self, objective: Objective, is_whole: bool = False) -> None:
         super().__init__(objective)
         data, self.model = objective.events, objective.model
-        self.events = data.sample() if isinstance(data, Store) else data
+        self.events = data.sample()
         self.is_squares = isinstance(objective.loss, LSE)
         self.wanted = max(PER_UNKNOWN * self.width, LEAST_MOMENTS // self.model.num_types)
         self.wanted = max(self.wanted, is_whole * len(self.events))
@@ -144,10 +145,8 @@ class SampledCurvature(Layout):
     def _slopes(self, queries: Queries) -> tuple[Tensor, Tensor]:
         """``[Q, P + S]``, the gradient of λ at each query in the order of its block, and λ."""
         model, baseline, rows = self.model, self.model.baseline, queries.rows
-        levels, weights = (
-            baseline.level_of(baseline.piece_at(queries.times)),
-            model.adjacency.values,
-        )
+        levels = baseline.level_of(baseline.piece_at(queries.times))
+        weights = model.adjacency.values
         runs = model.kernel.runs()
 
         def background() -> Tensor:
@@ -192,7 +191,7 @@ class SampledCurvature(Layout):
         return slopes.double(), before[0] + before[1]
 
 
-class NudgedCurvature(SampledCurvature):
+class FiniteDifferenceCurvature(SampledCurvature):
     """For a model with space. Each column of slopes takes one sum over the events."""
 
     def __init__(self, objective: Objective, is_whole: bool = False) -> None:
@@ -235,7 +234,7 @@ class VaryingCurvature(SampledCurvature):
         part: Any
         for part in self.parts:
             if part.role is Role.WEIGHT:
-                own: Any = intensities.response(self.model, self.events)
+                own = cast(ModulatedResponse, intensities.response(self.model, self.events))
                 scales = part.scale.movedim(part.named_axes()["target"], 0).flatten(1)
                 columns.append(own.slopes(queries).flatten(1) * scales[rows])
                 continue
@@ -259,7 +258,7 @@ class BinnedCurvature(Layout):
 
     @torch.no_grad()
     def at(self, point: Vector) -> Vector:
-        bins: Any = self.objective.events
+        bins = cast(Bins, self.objective.events)
         objective, model = self.objective, self.objective.model
         objective.write(point)
         law, means = renewal.law(model), renewal.means(model, bins)
@@ -283,12 +282,14 @@ class BinnedCurvature(Layout):
 
 def curvature_of(objective: Objective, is_whole: bool = False) -> Any:
     """The kind that serves the objective's model and data."""
-    if isinstance(objective.events, Bins):
+    if objective.events.is_binned:
         return BinnedCurvature(objective)
     model = objective.model
     if model.adjacency.varies_by:
         return VaryingCurvature(objective, is_whole)
-    return (SampledCurvature if model.space is None else NudgedCurvature)(objective, is_whole)
+    return (SampledCurvature if model.space is None else FiniteDifferenceCurvature)(
+        objective, is_whole
+    )
 
 
 def _columns(part: Described) -> Iterator[tuple[Any, ...]]:

@@ -27,11 +27,9 @@ def log_terms(
     width, total = 1 + (count + 1) * channels, 0.0
     slopes, blocks = np.zeros((count, width)), np.zeros((count, width, width))
     buffers, filled = np.empty((count, width, BUFFER)), np.zeros(count, np.int64)
-    gaps, factors, state = (
-        np.empty(BUFFER),
-        np.empty((channels, BUFFER)),
-        np.empty((3, channels, count)),
-    )
+    gaps = np.empty(BUFFER)
+    factors = np.empty((channels, BUFFER))
+    state = np.empty((3, channels, count))
     sequence = np.searchsorted(offsets, begin, side="right") - 1
     while begin < end:
         opens, stop = offsets[sequence], min(end, offsets[sequence + 1])

@@ -1,7 +1,7 @@
 """Newton's method for the likelihood and the least-squares error."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -57,8 +57,9 @@ class Newton(LBFGS):
     def descend(
         self, objective: Objective, start: Position, iterations: int, record: Record
     ) -> tuple[Position, float]:
-        own: Any = objective
-        curvature = own if hasattr(own, "refine") else curvature_of(objective)
+        curvature = (
+            objective if isinstance(objective, CompiledObjective) else curvature_of(objective)
+        )
         if curvature.is_too_large:
             return self._by_lbfgs(objective, start, iterations, record)
         steps = min(iterations, STEPS_IN_A_ROUND)

@@ -60,10 +60,8 @@ class DMD(Trainer):
         model.initialize(events)
         found, decay = run.resume(), as_numpy(model.kernel.decays())[0, 0]
         events, mask = events.to("cpu"), model.adjacency.mask
-        step, weights = (
-            self.step or DEFAULT_STEP / decay.max(),
-            as_numpy(model.adjacency.values).copy(),
-        )
+        step = self.step or DEFAULT_STEP / decay.max()
+        weights = as_numpy(model.adjacency.values).copy()
         if (work := events.duration / step * weights.size) > MAX_WORK:
             raise ValueError(
                 f"step={step:g} makes {work:.1e} updates, past {MAX_WORK:.0e}. Raise it."

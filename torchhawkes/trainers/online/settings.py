@@ -1,7 +1,7 @@
 """The settings of the RKHS trainer."""
 
 import dataclasses
-from typing import Any
+from typing import cast
 
 from torchhawkes.core.checks import (
     finite_array,
@@ -10,6 +10,7 @@ from torchhawkes.core.checks import (
     positive_number,
     whole_number,
 )
+from torchhawkes.kernels import RKHS
 from torchhawkes.models import Hawkes
 
 POSITIVITY = ("project", "sdp", "square", "exp")
@@ -52,7 +53,7 @@ class Settings:
 
     def check_kernel(self, model: Hawkes) -> None:
         """Raise unless these settings suit the model's grid."""
-        kernel: Any = model.kernel
+        kernel = cast(RKHS, model.kernel)
         if self.positivity == "sdp" and (kernel.reproducing != "polynomial" or model.surface):
             raise ValueError(
                 "positivity='sdp' is for polynomials of the lag alone. Use "

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
+from torchhawkes.data.observations import recorded
 from torchhawkes.models import Hawkes, storage
 from torchhawkes.runtime import files
 from torchhawkes.trainers.online.learner import Learner
@@ -65,10 +66,9 @@ class Stream:
             The log-likelihood from the clock to the chunk's end; None if there was no model yet.
         """
         model = self.model
-        if isinstance(chunk, Events):
-            chunk = chunk.to(model.device)
-            if self._recent is not None:
-                chunk = self._renumbered(chunk)
+        chunk = recorded(chunk).to(model.device)
+        if self._recent is not None and chunk.is_in_memory:
+            chunk = self._renumbered(chunk)
         model.check(chunk)
         if chunk.num_sequences > 1:
             raise ValueError(f"chunk holds {chunk.num_sequences} sequences. A stream is one.")

@@ -80,15 +80,13 @@ class RKHS(Settings, Trainer):
         learner = self.learner(model, events)
         events.require_some()
         found, count = run.resume(), events.num_scored
-        size, (loss, seen) = (
-            min(EVENTS_AT_ONCE, -(-count // REPORTS)),
-            found.get("reported", (0, 0)),
-        )
+        size = min(EVENTS_AT_ONCE, -(-count // REPORTS))
+        loss, seen = found.get("reported", (0, 0))
         if found:
             learner.restore(found["learner"])
         tallies, done = learner.state["tallies"], tuple(found.get("place", (0, 0, -1)))
         tallies[DISTINCT], run.bar.total, run.bar.n = count, self.epochs * REPORTS, len(run.history)
-        store = (events if isinstance(events, Store) else Store.of(events)).to("cpu")
+        store = Store.of(events).to("cpu")
         for epoch, number in itertools.product(range(self.epochs), range(store.num_pieces)):
             if (epoch, number) < done[:2]:
                 continue

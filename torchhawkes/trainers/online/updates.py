@@ -1,11 +1,12 @@
 """NPOLE's functional gradient steps."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from torchhawkes.core.checks import as_numpy, require_memory
+from torchhawkes.kernels import RKHS
 from torchhawkes.models import Hawkes
 from torchhawkes.optim import reproducing
 from torchhawkes.optim.reproducing import Array
@@ -26,7 +27,7 @@ class Steps:
     """
 
     def __init__(self, model: Hawkes, settings: Settings) -> None:
-        kernel: Any = model.kernel
+        kernel = cast(RKHS, model.kernel)
         surface: Any = model.surface  # the impact or the space, if the model has one
         self.model, self.kernel, self.settings, self.surface = model, kernel, settings, surface
         count = model.num_types

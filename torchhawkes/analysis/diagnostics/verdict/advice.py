@@ -1,18 +1,25 @@
 """What to try next, as calls and commands that run."""
 
+import functools
 from collections.abc import Iterator
 
 from torchhawkes.analysis.diagnostics.verdict.candidates import Change
 from torchhawkes.analysis.diagnostics.verdict.grading import LEVEL, Evidence
 from torchhawkes.analysis.diagnostics.verdict.rivals import DIFFERING, MARGIN, STEADY
 from torchhawkes.data import Events
+from torchhawkes.data.events import ROOT
 from torchhawkes.models import Hawkes
+from torchhawkes.models.base import Model
 from torchhawkes.nn import SequenceModel
 
 UNFINISHED = "The fit did not converge. Give it more iterations, or fewer parts."
 ROUNDED = (
     "The times are rounded, and these values do not allow for that. Fit again with no trainer "
     "named: add `trainer=auto` to `torchhawkes fit`, or call `th.fit(model, events)`."
+)
+ODD_COUNTS = (
+    "Look for single counts that a backlog or a holiday explains, and check the kernel. If the "
+    "record begins while events are under way, add `data.start=` with a later time."
 )
 NEARLY = 0.7  # of a tail's gain. A drift that gains as much is tried first, as the humbler story.
 
@@ -38,6 +45,8 @@ def ranked(evidence: Evidence) -> list[Change]:
 
 def lines(model: Hawkes, evidence: Evidence, changes: list[Change]) -> list[str]:
     found = [UNFINISHED] * (not evidence.converged)
+    if evidence.events.is_binned:
+        return found + (list(_as_commands(changes)) or [ODD_COUNTS] * bool(evidence.misfit))
     if evidence.misfit:
         found += _on_the_data(model, evidence.events)
     found += _as_commands(changes)
@@ -52,17 +61,6 @@ def lines(model: Hawkes, evidence: Evidence, changes: list[Change]) -> list[str]
     return found
 
 
-def for_counts(evidence: Evidence, changes: list[Change]) -> list[str]:
-    """What to try next with counts by bins."""
-    found = [UNFINISHED] * (not evidence.converged) + list(_as_commands(changes))
-    if evidence.misfit and not changes:
-        found.append(
-            "Look for single counts that a backlog or a holiday explains, and check the kernel. If "
-            "the record begins while events are under way, add `data.start=` with a later time."
-        )
-    return found
-
-
 def _as_commands(changes: list[Change]) -> Iterator[str]:
     for change in changes:
         built = change.call or "th.verdict(model, events).advised" * (change is changes[0])
@@ -71,7 +69,7 @@ def _as_commands(changes: list[Change]) -> Iterator[str]:
 
 
 def _on_the_data(model: Hawkes, events: Events) -> Iterator[str]:
-    if events.marks and not model.mark_names:
+    if events.marks.keys() - {ROOT} and not model.mark_names:
         yield "If larger events trigger more, let a mark scale their effect, as model=etas does."
 
 
@@ -107,8 +105,14 @@ def _is_plain(model: Hawkes) -> bool:
     return not (model.baseline.has_roots or model.adjacency.varies_by)
 
 
-def for_sequence_model(model: SequenceModel, evidence: Evidence, is_trained_on: bool) -> list[str]:
-    """What to try next with a neural model."""
+@functools.singledispatch
+def for_residuals(model: Model, evidence: Evidence, is_trained_on: bool) -> list[str]:
+    """What to try next with a model that is judged by its residuals alone."""
+    return [UNFINISHED] * (not evidence.converged)
+
+
+@for_residuals.register
+def _(model: SequenceModel, evidence: Evidence, is_trained_on: bool) -> list[str]:
     head, misses = model.head, bool(evidence.misfit)
     is_rounded = evidence.events.tied_share > 0 or bool(evidence.events.resolution)
     lines = {

@@ -12,7 +12,6 @@ from torchhawkes.analysis.diagnostics.verdict import candidates
 from torchhawkes.analysis.diagnostics.verdict.candidates import Change
 from torchhawkes.analysis.diagnostics.verdict.folds import refitted
 from torchhawkes.analysis.diagnostics.verdict.rivals import MAX_PARAMETERS, Rival
-from torchhawkes.analysis.inference.criteria import degrees_of_freedom
 from torchhawkes.core.checks import as_numpy, unless_refused
 from torchhawkes.core.parameters import learned
 from torchhawkes.data import Bins
@@ -48,7 +47,7 @@ def test(model: Hawkes, bins: Bins) -> GoodnessOfFit:
 
     residuals, is_scored = quantile_residuals(model, bins), as_numpy(bins.scored)
     values, size = residuals[is_scored], bins.num_scored
-    used = min(degrees_of_freedom(model) / size, 0.9)
+    used = min(model.degrees_of_freedom() / size, 0.9)
     variance = np.square(values).mean()
     pairs = max(1, (is_scored[:, 1:] & is_scored[:, :-1]).sum())
     correlation = (residuals[:, 1:] * residuals[:, :-1]).sum() / pairs / variance
@@ -80,7 +79,7 @@ def rivals(model: Hawkes, bins: Bins) -> list[Rival]:
 
     def score(own: Hawkes) -> float:
         knots = own.baseline.rate[1:].numel() if isinstance(own.baseline, Smooth) else 0
-        price = degrees_of_freedom(own) + knots * (knot_price(bins) - 1)
+        price = own.degrees_of_freedom() + knots * (knot_price(bins) - 1)
         return own.log_likelihood(bins).item() - price
 
     size = sum(part.raw.numel() for part in learned(model).values())
@@ -116,7 +115,7 @@ def _stories(model: Hawkes) -> Iterator[tuple[str, Change]]:
             wider = counting.NegativeBinomial(None, power, weekday)
             yield story, with_law(wider, f"Allow for {story}", keys)
     if not weekday:
-        weekly: Any = type(law).rebuild(law.arguments() | {"weekday": True})
+        weekly = type(law)(**law.arguments() | {"weekday": True})
         words, keys = "Let the weekday have an effect", f"{family} counting.weekday=true"
         yield "an effect of the weekday", with_law(weekly, words, keys)
     if isinstance(adjacency, Reproduction):

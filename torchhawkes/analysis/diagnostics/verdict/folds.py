@@ -69,10 +69,8 @@ class Half(NamedTuple):
         order = times.argsort(kind="stable")
         ends = np.append(times[order][EVENTS_PER_STEP - 1 :: EVENTS_PER_STEP], events.end)
         # The integral up to any time, over all the sequences, is linear between the pieces' edges.
-        edges, rates = (
-            as_numpy(torch.cat([steps.lefts, steps.rights])),
-            levels.sum(1)[as_numpy(steps.levels)],
-        )
+        edges = as_numpy(torch.cat([steps.lefts, steps.rights]))
+        rates = levels.sum(1)[as_numpy(steps.levels)]
         rising = edges.argsort(kind="stable")
         slopes = np.append(rates, -rates)[rising].cumsum()[:-1].clip(min=0)
         totals = np.append(0, (slopes * np.diff(edges[rising])).cumsum())

@@ -1,8 +1,10 @@
 """Gathering the evidence on a model, and putting it in words."""
 
 import copy
+import functools
 import textwrap
-from typing import Any, NamedTuple, cast
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import torch
 
@@ -11,12 +13,11 @@ from torchhawkes.analysis.diagnostics.verdict import advice, counts, identifiabi
 from torchhawkes.analysis.diagnostics.verdict.grading import FEW_EVENTS, LEVEL, Evidence
 from torchhawkes.analysis.diagnostics.verdict.rivals import MAX_WORK, Contest, Rival, latest
 from torchhawkes.analysis.inference import budget
-from torchhawkes.analysis.inference.kinds import Model, as_scored
 from torchhawkes.analysis.inference.uncertainty import RADIUS
-from torchhawkes.data import Bins, Counts, Events
-from torchhawkes.models import Hawkes
-from torchhawkes.nn import SequenceModel
-from torchhawkes.trainers.mcem.rounding import completed, is_rounded
+from torchhawkes.data import Bins, Events
+from torchhawkes.data.observations import Observations, recorded
+from torchhawkes.models import Hawkes, Model
+from torchhawkes.models.base import Predictor, checked_model
 
 
 class Verdict(NamedTuple):
@@ -56,7 +57,7 @@ class Verdict(NamedTuple):
 
 @torch.no_grad()
 def verdict(
-    model: Model, events: Events | Counts, converged: bool = True, fitted: bool = False
+    model: Predictor, events: Observations, converged: bool = True, fitted: bool = False
 ) -> Verdict:
     """Judge whether a fit can be trusted, and say what to try next.
 
@@ -68,13 +69,13 @@ def verdict(
     brief fits, to the last 50,000 events. A model that is too large for those meets only the rivals
     that need none, and the verdict says so. The model stays as it is.
 
-    A `SequenceModel` makes no claim about excitation, so it is judged by its residuals alone. For
-    `Counts` that were fitted by bins, the rivals have another law, an effect of the weekday, or a
-    freer R(t) or baseline, and are compared by the AIC.
+    Other models than `Hawkes` make no claim about excitation, and are judged by their residuals.
+    For `Counts` that were fitted by bins, the rivals have another law, an effect of the weekday, or
+    a freer R(t) or baseline, and are compared by the AIC.
 
     Args:
         model: A fitted model.
-        events: `Events`, or `Counts` for a model with a ``counting`` part.
+        events: The data to judge it on.
         converged: Whether the model's fit converged.
         fitted: As in `goodness_of_fit`.
 
@@ -88,78 +89,72 @@ def verdict(
         >>> judged.grade, judged.branching["fitted"] > 0.8, judged.branching["with drift"] < 0.1
         ('fails', True, True)
     """
-    if isinstance(model, SequenceModel):
-        if not isinstance(events, Events):
-            raise ValueError("A SequenceModel needs exact times. Pass th.Events.")
-        return _on_a_sequence_model(model, events, converged, fitted)
-    if not isinstance(model, Hawkes):
-        raise ValueError(
-            f"A verdict needs a th.Hawkes, such as result.model, not a {type(model).__name__}."
-        )
-    is_drawn, events = is_rounded(model, events), completed(model, events)
-    if isinstance(scored := model.scored(events), Bins):
-        return _on_counts(model, scored, converged)
-    test, events = goodness_of_fit(model, cast(Events, events), fitted), cast(Events, scored)
-    model, sample = copy.deepcopy(model).double(), latest(events)
-    model.adopt(events)  # the rivals' baselines count time from the events' origin
-    contest = Contest(model, sample) if events.num_scored >= FEW_EVENTS else None
-    rivals, branching = (
-        contest.rivals() if contest else [],
-        identifiability.branching(model, events),
-    )
-    late = identifiability.outlasting(model, events, branching)
-    is_light = budget.work(model, events) <= MAX_WORK
-    errors = budget.errors(model, events) if contest and (contest.refits or is_light) else None
-    unknown = identifiability.undetermined(errors) if errors else []
-    story = _on_rivals(rivals, contest, events)
+    own, data = checked_model(model).estimate, recorded(events)
+    is_drawn, found = own.is_rounded(data), _judge(own, own.completed(data), converged, fitted)
+    if is_drawn and found.test.tests["parameters"] < LEVEL:
+        found.advice.insert(0, advice.ROUNDED)
+    return found
+
+
+@functools.singledispatch
+def _judge(model: Model, data: Any, converged: bool, fitted: bool) -> Verdict:
+    """By the residuals alone."""
+    test, events = goodness_of_fit(model, data), model.rescaled(data).events
+    evidence = Evidence(events, test, [], defaultdict(float), events.num_scored, converged)
+    findings = {"residuals": _on_residuals(evidence)}
+    if model.mark_names:
+        findings["marks"] = "Their law was not tested."
+    may_have_learned = fitted and not model.can_refit
+    grade, summary = evidence.grade_residuals(may_have_learned)
+    lines = advice.for_residuals(model, evidence, may_have_learned)
+    return Verdict(grade, summary, lines, test, findings, [], {}, None)
+
+
+@_judge.register
+def _(model: Hawkes, data: Any, converged: bool, fitted: bool) -> Verdict:
+    """By the residuals, the rivals and the estimates."""
+    data, model = model.scored(data), copy.deepcopy(model).double()
+    branching = identifiability.branching(model, data)
+    late = identifiability.outlasting(model, data, branching)
+    gather = _of_counts if data.is_binned else _of_events
+    test, rivals, sample, story, precision = gather(model, data, fitted)
     if moving := max((x for x in rivals if x.fitted), key=lambda x: x.gain, default=None):
         assert moving.fitted is not None
         branching["with drift"] = identifiability.radius_within(moving.fitted, sample)
         story += _on_drift(moving.fitted, sample, branching["within the window"])
-    evidence = Evidence(events, test, rivals, branching, sample.num_scored, converged)
-    precision = "The events determine them." if errors else "Their precision was not checked."
-    findings = {
-        "residuals": _on_residuals(evidence),
-        "rivals": story,
-        "estimates": " ".join([*late, *unknown]) or precision,
-    }
+    evidence = Evidence(data, test, rivals, branching, sample.num_scored, converged)
+    findings = {"residuals": _on_residuals(evidence), "rivals": story}
+    if estimates := " ".join([*late, *precision[1:]] or precision[:1]):
+        findings["estimates"] = estimates
     (grade, summary), changes = evidence.grade(), advice.ranked(evidence)
     summary = " ".join([summary, *late * evidence.outlasts])
     lines, advised = advice.lines(model, evidence, changes), changes[0].model if changes else None
-    lines = [advice.ROUNDED] * (is_drawn and test.tests["parameters"] < LEVEL) + lines
     return Verdict(grade, summary, lines, test, findings, rivals, branching, advised)
 
 
-def _on_counts(model: Hawkes, bins: Any, converged: bool) -> Verdict:
-    model = copy.deepcopy(model).double()
-    test, rivals = counts.test(model, bins), counts.rivals(model, bins)
-    branching = identifiability.branching(model, bins)
-    late = identifiability.outlasting(model, bins, branching)
-    if moving := next((x.fitted for x in rivals if x.fitted), None):
-        branching["with drift"] = identifiability.radius_within(moving, bins)
-    evidence = Evidence(bins, test, rivals, branching, bins.num_scored, converged)
+class _Gathered(NamedTuple):
+    test: GoodnessOfFit
+    rivals: list[Rival]
+    sample: Any  # that the rivals met
+    story: str  # of how they did
+    precision: list[str]  # what to say if no estimate is in doubt, and then the doubts
+
+
+def _of_events(model: Hawkes, events: Events, fitted: bool) -> _Gathered:
+    test, sample = goodness_of_fit(model, events, fitted), latest(events)
+    model.adopt(events)  # the rivals' baselines count time from the events' origin
+    contest = Contest(model, sample) if events.num_scored >= FEW_EVENTS else None
+    rivals, is_light = contest.rivals() if contest else [], budget.work(model, events) <= MAX_WORK
+    precision = ["Their precision was not checked."]
+    if contest and (contest.refits or is_light) and (errors := budget.errors(model, events)):
+        precision = ["The events determine them.", *identifiability.undetermined(errors)]
+    return _Gathered(test, rivals, sample, _on_rivals(rivals, contest, events), precision)
+
+
+def _of_counts(model: Hawkes, bins: Bins, fitted: bool) -> _Gathered:
+    rivals = counts.rivals(model, bins)
     story = _ranking(rivals, "Better by the AIC") or "None was tried."
-    (grade, summary), changes = evidence.grade(), advice.ranked(evidence)
-    summary = " ".join([summary, *late * evidence.outlasts])
-    findings = {"residuals": _on_residuals(evidence), "rivals": story}
-    if late:
-        findings["estimates"] = " ".join(late)
-    lines, advised = advice.for_counts(evidence, changes), changes[0].model if changes else None
-    return Verdict(grade, summary, lines, test, findings, rivals, branching, advised)
-
-
-def _on_a_sequence_model(
-    model: SequenceModel, events: Events, converged: bool, fitted: bool
-) -> Verdict:
-    test, events = goodness_of_fit(model, events), as_scored(model, events)
-    nothing = {"fitted": 0.0, "within the window": 0.0, "with the tail": 0.0}
-    evidence = Evidence(events, test, [], nothing, events.num_scored, converged)
-    findings = {"residuals": _on_residuals(evidence)}
-    if model.head.marks:
-        findings["marks"] = "Their law was not tested."
-    grade, summary = evidence.grade_residuals(fitted)
-    lines = advice.for_sequence_model(model, evidence, fitted)
-    return Verdict(grade, summary, lines, test, findings, [], {}, None)
+    return _Gathered(counts.test(model, bins), rivals, bins, story, [])
 
 
 def _on_residuals(evidence: Evidence) -> str:

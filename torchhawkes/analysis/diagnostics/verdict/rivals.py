@@ -9,7 +9,6 @@ from torchhawkes.analysis.diagnostics.verdict import candidates, drift, folds
 from torchhawkes.analysis.diagnostics.verdict.candidates import Change
 from torchhawkes.analysis.diagnostics.verdict.heterogeneity import with_differing_rates
 from torchhawkes.analysis.inference import budget
-from torchhawkes.analysis.inference.criteria import degrees_of_freedom
 from torchhawkes.core.checks import OutOfRange, as_numpy
 from torchhawkes.core.parameters import learned
 from torchhawkes.data import Events
@@ -130,7 +129,7 @@ class Contest:
 
     def _discounted(self, model: Hawkes) -> float:
         """The log-likelihood to expect out of sample, for a fit to all the events."""
-        return model.log_likelihood(self.events).item() - OPTIMISM * degrees_of_freedom(model)
+        return model.log_likelihood(self.events).item() - OPTIMISM * model.degrees_of_freedom()
 
     def _with_drift(self) -> Iterator[Rival]:
         if self.model.link:
@@ -156,10 +155,8 @@ class Contest:
             period := drift.strongest_period(times, events.start, events.end)
         ):
             return
-        change, name = (
-            candidates.cyclic(self.model, period),
-            f"a baseline with a period of {period:.15g}",
-        )
+        change = candidates.cyclic(self.model, period)
+        name = f"a baseline with a period of {period:.15g}"
         fitted = folds.refitted(change.model, events)
         pairs = [(half, half.fitted(fitted)) for half in self.halves]
         alone = sum(half.scores_with_no_excitation(own)[0] for half, own in pairs)

@@ -30,10 +30,8 @@ class Density:
         self.objective = objective = Newton(NLL()).objective(model, events)
         self.device, self.nats = objective.device, objective.size * objective.scale
         with objective.on_host():
-            self.prior, start = (
-                Prior(objective, model, events, priors, self.device),
-                objective.read(),
-            )
+            self.prior = Prior(objective, model, events, priors, self.device)
+            start = objective.read()
         adjacency, is_free = model.adjacency, np.ones(len(start), bool)
         if adjacency.mask is not None and adjacency.quantity in objective.pieces:
             is_free[objective.pieces[adjacency.quantity]] = as_numpy(adjacency.mask).ravel()

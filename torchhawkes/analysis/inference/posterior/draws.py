@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,15 +16,17 @@ from torchhawkes.analysis.inference.tables import aligned
 from torchhawkes.analysis.inference.uncertainty import RADIUS, WEIGHTS
 from torchhawkes.core.checks import as_numpy, checked_level, whole_number
 from torchhawkes.core.parameters import Role, learned
+from torchhawkes.models.base import Futures, Predictor, too_many_events
 from torchhawkes.runtime.progress import progress
 
 CHAINS = 4
 DRAWS_PER_SLOPE = 5  # at least, for the regression of a rate on its small weights
+SHRINKING, CUTS = 0.7, 60  # of the horizon of a future that explodes, until it fits
 MAX_LISTED = 12  # entries of one parameter, when it is printed
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Posterior:
+class Posterior(Predictor):
     """Equally likely values of a model's parameters. `forecast` and `backtest` take it as a model.
 
     Attributes:
@@ -42,9 +45,49 @@ class Posterior:
     priors: Priors
     least: dict[str, float]
     raws: dict[str, Tensor]
+    allows_for_error = True
 
     def __len__(self) -> int:
         return len(next(iter(self.raws.values())))
+
+    @property
+    def estimate(self) -> Any:
+        return self.model
+
+    def log_likelihood(self, events: Any) -> Tensor:
+        """Compute the logarithm of the likelihood's mean over the draws. Score new events by it."""
+        scores = self.apply(lambda model: model.log_likelihood(events))
+        return scores.logsumexp(0) - math.log(len(self))
+
+    def draw_futures(
+        self, pasts: list[Any], horizon: float, samples: int, rng: np.random.Generator, room: int
+    ) -> Futures:
+        """Where a draw explodes, its futures end early, within their share of the ``room``."""
+        parts, cut, left = list[Futures](), 0, room
+        reaches, end = horizon * SHRINKING ** np.arange(CUTS), pasts[0].end + horizon
+        for model, count in self.shares(samples, self.model.most_draws, "Forecasting"):
+            past, is_stable = [pasts[len(parts) % len(pasts)]], model.is_stable()
+            share = max(1, left if is_stable else min(left, room * count // samples))
+            for reach in reaches:
+                try:
+                    found = model.draw_futures(past, reach, count, rng, share)
+                    break
+                except torch.OutOfMemoryError:  # a ValueError too, but no sign of an explosion
+                    raise
+                except ValueError as error:
+                    if "max_events" not in str(error):
+                        raise
+                    if is_stable or cut + count > samples / 2 or reach == reaches[-1]:
+                        raise too_many_events(room) from error
+            if (paths := found.paths) is not None:
+                paths, left = (
+                    paths.replace(ends=torch.full_like(paths.ends, end)),
+                    left - len(paths),
+                )
+                found = found._replace(paths=paths, cut_short=count * bool(reach < horizon))
+            parts.append(found)
+            cut += found.cut_short
+        return Futures.joined(parts)
 
     def head(self, count: int) -> "Posterior":
         """The first ``count`` draws, for what costs much at each."""
@@ -62,9 +105,9 @@ class Posterior:
                     tensor.copy_(values[number])
             yield model
 
-    def shares(self, samples: int, most: int, name: str) -> Iterator[tuple[Any, int]]:
+    def shares(self, samples: int, most: float, name: str) -> Iterator[tuple[Any, int]]:
         """`models` at up to ``most`` draws, each with its share of so many ``samples``."""
-        count = min(samples, most, len(self))
+        count = int(min(samples, most, len(self)))
         for number, model in enumerate(progress(self.head(count).models(), name, total=count)):
             yield model, samples // count + (number < samples % count)
 
@@ -129,10 +172,8 @@ class Posterior:
         for name, ends in self.intervals().items():
             medians = self.samples[name].median(0).values
             for index in list(np.ndindex(medians.shape))[:MAX_LISTED]:
-                label, (low, high) = (
-                    name + str(list(index)) * (medians.numel() > 1),
-                    ends[:, *index],
-                )
+                label = name + str(list(index)) * (medians.numel() > 1)
+                low, high = ends[:, *index]
                 rows.append((label, f"{medians[index]:.4g}", f"{low:.4g} to {high:.4g}"))
             if medians.numel() > MAX_LISTED:
                 rows.append((f"  and {medians.numel() - MAX_LISTED:,} more", "", ""))

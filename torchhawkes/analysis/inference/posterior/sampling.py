@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -15,12 +16,13 @@ from torchhawkes.analysis.inference.posterior.priors import Priors
 from torchhawkes.analysis.inference.uncertainty import RADIUS, UncertaintyWarning, current_values
 from torchhawkes.core.checks import as_numpy, require_memory, whole_number, within_device_memory
 from torchhawkes.core.parameters import Role, learned, searched
-from torchhawkes.data import Bins, Clicks, Counts, Events
+from torchhawkes.data import Clicks
+from torchhawkes.data.observations import Observations, recorded
 from torchhawkes.models import Conversions, Hawkes
+from torchhawkes.models.base import checked_model
 from torchhawkes.optim import Vector
 from torchhawkes.optim.hamiltonian import Chains, Gaussian, curvature_at
 from torchhawkes.runtime.progress import progress
-from torchhawkes.trainers.mcem.rounding import is_rounded
 
 MAX_PARAMETERS = 2000
 ROUNDED = "A posterior needs exact times, and these are rounded."
@@ -39,7 +41,7 @@ class _Request(NamedTuple):
 @within_device_memory()
 def posterior(
     model: Hawkes | Conversions,
-    events: Events | Counts | Bins | Clicks,
+    events: Observations,
     samples: int = 1000,
     seed: int = 0,
     *,
@@ -74,19 +76,11 @@ def posterior(
     """
     samples = whole_number("samples", samples)
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
-    if not isinstance(model, Hawkes | Conversions):
-        raise ValueError(
-            f"model is a {type(model).__name__}. Pass a fitted th.Hawkes: result.model."
-        )
-    given: Any = events
-    (model.check if isinstance(model, Conversions) else model.scored)(given)
-    if is_rounded(model, events):
+    if checked_model(model).estimate.is_rounded(events := recorded(events)):
         raise ValueError(f"{ROUNDED} Use standard_errors. If they are exact, pass resolution=0.")
-    sample: Any = _of_conversions if isinstance(model, Conversions) else _of_hawkes
+    request = _Request(samples, rng, priors or {}, approximate)
     with torch.enable_grad():
-        draws: Posterior = sample(
-            copy.deepcopy(model).double(), events, _Request(samples, rng, priors or {}, approximate)
-        )
+        draws = _sample(copy.deepcopy(model), events, request)
     if faults := draws.diagnostics.faults(samples):
         warnings.warn(
             f"The posterior's draws may mislead: {', and '.join(faults)}. The events may not "
@@ -109,11 +103,17 @@ def objection(model: Hawkes) -> str | None:
     return None
 
 
-def _of_hawkes(model: Hawkes, events: Events, request: _Request) -> Posterior:
+@functools.singledispatch
+def _sample(model: object, data: Any, request: _Request) -> Posterior:
+    raise ValueError(f"model is a {type(model).__name__}. Pass a fitted th.Hawkes: result.model.")
+
+
+@_sample.register
+def _of_hawkes(model: Hawkes, events: Any, request: _Request) -> Posterior:
+    events = model.double().scored(events)
     samples, priors = request.samples, request.priors
     if reason := objection(model):
         raise ValueError(f"{reason} Use standard_errors(model, events, method='bootstrap').")
-    events = model.observed(events)
     size = sum(own.numel() for own in current_values(model.initialize(events)).values())
     require_memory(f"{samples} draws", 64 * samples * size, "Lower samples.")
     density = Density(model, events, priors)
@@ -167,8 +167,10 @@ def _matches(density: Density, guess: Gaussian, rng: np.random.Generator) -> boo
     return bool(np.isfinite(excess).all() and np.std(excess) < MISMATCH)
 
 
+@_sample.register
 def _of_conversions(model: Conversions, clicks: Clicks, request: _Request) -> Posterior:
     """That of the clicks' model, and a Gaussian for the common level of the odds and the delays."""
+    model.double().check(clicks)
     samples, rng, priors, _ = request
     own = {name.removeprefix("clicks."): law for name, law in priors.items()}
     inner = _of_hawkes(

@@ -4,7 +4,9 @@ import bz2
 import codecs
 import contextlib
 import gzip
+import itertools
 import lzma
+import math
 import warnings
 import zipfile
 import zlib
@@ -12,18 +14,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from charset_normalizer import from_bytes
+
 from torchhawkes.data.readers.text.workbooks import Sheet, as_text
 
 MAX_UNPACKED = 8 * 2**30
 MAX_RATIO, RATIO_FROM = 200, 64 * 2**20  # real tables shrink some ten times
 _PIECE = 2**24
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Left to choose freely, the library takes short Western files for Chinese. Only the wide encodings
+# put a zero byte in a digit.
+NARROW, WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def blocks(path: Path, encoding: str | None, sheet: Sheet, size: int) -> Iterator[bytes]:
@@ -92,49 +93,44 @@ def require_within_limit(path: Path, unpacked: int, packed: int) -> None:
 
 
 def _as_utf8(path: Path, pieces: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
-    piece, line = next(pieces, b""), 1
-    name = encoding or _marked_encoding(piece)
-    try:
-        "".encode(name or "utf-8")
-    except LookupError:
-        raise ValueError(f"encoding={encoding!r} is not known. Use 'cp1252', say.") from None
-    decoder = codecs.getincrementaldecoder(name or "utf-8")()
-    while piece:
-        following = next(pieces, b"")
-        if name or decoder.getstate()[0] or not piece.isascii():
+    """The first piece that is not plain ASCII decides the encoding."""
+    decoder, line = None, 1
+    for piece, following in itertools.pairwise(itertools.chain(pieces, [b""])):
+        if encoding or not piece.isascii() or b"\0" in piece:
             try:
+                encoding = encoding or _encoding_of(path, piece, bool(following))
+                decoder = decoder or codecs.getincrementaldecoder(encoding)()
                 piece = decoder.decode(piece, not following).removeprefix("\ufeff").encode()
-            except UnicodeError as error:
-                at = line + piece.count(b"\n", 0, getattr(error, "start", 0))
-                if name or _is_mostly_utf8(piece[:_PIECE]) or b"\0" in piece:
-                    raise ValueError(
-                        f"{path}, line {at}: this is not {name or 'UTF-8'} text. Check the file, "
-                        "or pass another encoding."
-                    ) from None
-                # Code pages cannot be told apart, but they agree on all numbers and dates.
-                warnings.warn(
-                    f"{path}, line {at}: the text is not UTF-8, and was read as Windows-1252. If "
-                    "names look wrong, pass encoding='cp1251', say.",
-                    stacklevel=2,
-                )
-                name, decoder = "cp1252", codecs.getincrementaldecoder("cp1252")("backslashreplace")
-                piece = decoder.decode(piece).encode()
-        if b"\0" in piece:
-            raise ValueError(f"{path} is no table. Save it as CSV, Parquet, JSON or .xlsx.")
+            except (LookupError, TypeError):
+                raise ValueError(
+                    f"encoding={encoding!r} is not known. Use 'cp1252', say."
+                ) from None
+            except UnicodeDecodeError as error:
+                line += piece.count(b"\n", 0, error.start)
+                raise ValueError(
+                    f"{path}, line {line}: this is not {encoding} text. Check the file, or pass "
+                    "another encoding."
+                ) from None
+            if b"\0" in piece:
+                raise ValueError(f"{path} is no table. Save it as CSV, Parquet, JSON or .xlsx.")
         yield piece
-        line, piece = line + (piece.count(b"\n") if following else 0), following
+        line += piece.count(b"\n") if following else 0
 
 
-def _is_mostly_utf8(data: bytes) -> bool:
-    """Whether it has more of UTF-8's own byte pairs than bytes that are not UTF-8."""
-    text = data.decode(errors="ignore")
-    return 2 * len(text.encode()) > len(data) + len(text)
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
-        return marked
-    even, odd = (data[n:400:2].count(0) / max(1, len(data[n:400:2])) for n in (0, 1))
-    if max(even, odd) > 0.5 and min(even, odd) < 0.1:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def _encoding_of(path: Path, piece: bytes, is_cut: bool) -> str:
+    known = WIDE if b"\0" in piece else NARROW
+    if is_cut:  # within a character, perhaps
+        piece = piece[: len(piece) // 4 * 4 if known is WIDE else piece.rfind(b"\n")]
+    # A wrong reading turns characters into longer ones. The library's own ranking is for prose.
+    matches = from_bytes(piece, threshold=math.inf, cp_isolation=known, preemptive_behaviour=False)
+    if (found := min(matches, key=lambda own: len(str(own).encode()), default=None)) is None:
+        raise ValueError(f"{path} is no table, or needs its encoding. Save it as CSV in UTF-8.")
+    if (
+        found.encoding == "cp1252"
+    ):  # code pages cannot be told apart, but agree on numbers and dates
+        warnings.warn(
+            f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, pass "
+            "encoding='cp1251', say.",
+            stacklevel=2,
+        )
+    return found.encoding

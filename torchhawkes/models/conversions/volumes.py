@@ -1,12 +1,18 @@
 """Future numbers of clicks and conversions, at a cost that does not grow with them."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 
 from torchhawkes.core.checks import as_numpy, require_memory
 from torchhawkes.data import Clicks
 from torchhawkes.data.counts import Array
-from torchhawkes.models import Conversions, Hawkes, intensities
+from torchhawkes.models import intensities
+from torchhawkes.models.hawkes import Hawkes
+
+if TYPE_CHECKING:
+    from torchhawkes.models.conversions.model import Conversions
 
 STEPS, WITHIN = 128, 64  # of the horizon, and the places in a step at which a click may lie
 RECENT = 0.2  # the share of the clicks whose features the new ones are drawn from
@@ -15,7 +21,7 @@ MAX_CLICKS = 1e15
 
 
 def volumes(
-    model: Conversions, clicks: Clicks, horizon: float, samples: int, rng: np.random.Generator
+    model: "Conversions", clicks: Clicks, horizon: float, samples: int, rng: np.random.Generator
 ) -> Array:
     """``[samples, 2]``. Conversions come from new clicks, from pending ones, and from none."""
     from scipy.linalg import toeplitz

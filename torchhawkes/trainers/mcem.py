@@ -11,13 +11,13 @@ from torchhawkes.data import Counts, Events
 from torchhawkes.losses import NLL
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
+from torchhawkes.models.imputation import sampler as imputations
 from torchhawkes.optim import Vector
 from torchhawkes.optim.flat import Flat, joined
 from torchhawkes.trainers.base import Trainer, checked_penalty
 from torchhawkes.trainers.capabilities import Feature, features
 from torchhawkes.trainers.descent import Descent
 from torchhawkes.trainers.lbfgs import LBFGS
-from torchhawkes.trainers.mcem import imputation as imputations
 from torchhawkes.trainers.newton import Newton
 from torchhawkes.trainers.proximal import Proximal
 from torchhawkes.trainers.running import Run, Stop
@@ -59,7 +59,7 @@ class MCEM(Trainer):
         0.5
     """
 
-    takes = (Counts, Events)
+    takes, completes = (Counts, Events), True
     serves = Feature.GRADIENTS & ~(Feature.LINK | Feature.SPACE) | Feature.PENALTIES
     conflicts = (Feature.OWN_WEIGHTS | Feature.GROUP, Feature.OWN_WEIGHTS | Feature.NUCLEAR)
     losses, rank = (NLL,), 8
@@ -79,20 +79,15 @@ class MCEM(Trainer):
     ) -> None:
         self.seed, self.keep = whole_number("seed", seed, 0), whole_number("keep", keep, 0)
         self.imputation = imputations.check_method(imputation)
-        self.sweeps, self.samples = (
-            whole_number("sweeps", sweeps),
-            whole_between(1, MAX_SAMPLES)("samples", samples),
-        )
+        self.sweeps = whole_number("sweeps", sweeps)
+        self.samples = whole_between(1, MAX_SAMPLES)("samples", samples)
         self.max_iterations = whole_number("max_iterations", max_iterations)
         self.tolerance = positive_number("tolerance", tolerance)
         self.prior = positive_number("prior", prior) if prior else 0.0
         self.penalty, self.progress = checked_penalty(penalty), progress
 
     def iterate(self, model: Hawkes, events: Events | Counts, run: Run) -> Stop:
-        if isinstance(events, Events) and events.is_coarse:
-            run.data = events = Counts.from_rounded(events, events.resolution or 0)
-        elif isinstance(events, Events):  # of which every time is known
-            run.data = events = Counts.censor(events, [0, 1], False)
+        run.data = events = events.intervals()
         imputer = imputations.Imputer(events, self.imputation, self.seed)
         model.initialize(imputer.current().to(model.device))
         if hidden := float(np.mean(events.lows < events.highs)):

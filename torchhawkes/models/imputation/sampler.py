@@ -13,10 +13,11 @@ from torchhawkes.core.checks import as_numpy, require_memory, whole_number
 from torchhawkes.data import Counts, Events
 from torchhawkes.data.counts import Array
 from torchhawkes.kernels import forms
-from torchhawkes.models import Hawkes, intensities
+from torchhawkes.models import intensities
+from torchhawkes.models.composition import Composition
 
 if TYPE_CHECKING:  # numba is imported on use
-    from torchhawkes.trainers.mcem.compiled import Lookup, Model
+    from torchhawkes.models.imputation.compiled import Lookup, Model
 
 METHODS = ("gibbs", "intsim", "rand", "equal", "mid")
 BURN_IN = 100  # sweeps
@@ -26,7 +27,7 @@ CELLS = 1024  # of the index of a table's panels
 
 
 def impute(
-    model: Hawkes, counts: Counts, method: str = "gibbs", seed: int = 0, sweeps: int = BURN_IN
+    model: Composition, counts: Counts, method: str = "gibbs", seed: int = 0, sweeps: int = BURN_IN
 ) -> Events:
     """Give each counted event a time within its bin, so that the counts are kept exactly.
 
@@ -58,7 +59,7 @@ def check_method(method: str) -> str:
     return method.lower()
 
 
-def check_model(model: Hawkes) -> None:
+def check_model(model: Composition) -> None:
     if model.link or model.space is not None or model.surface is not None:
         raise ValueError(
             "Imputing times needs a model with no link, no space and no RKHS of marks. Use one "
@@ -76,7 +77,7 @@ class Imputer:
     def __init__(
         self, counts: Counts, method: str = "gibbs", seed: int = 0, radius: float | None = None
     ) -> None:
-        from torchhawkes.trainers.mcem import compiled as loops
+        from torchhawkes.models.imputation import compiled as loops
 
         if not isinstance(counts, Counts):
             raise ValueError(f"counts is a {type(counts).__name__}. Use th.Counts(edges, counts).")
@@ -123,7 +124,7 @@ class Imputer:
             raise ValueError("The checkpoint's times do not suit these counts. Remove it.")
         self.chain, self.rng.bit_generator.state = chain, state["generator"]
 
-    def draw(self, model: Hawkes, sweeps: int = 1) -> Events:
+    def draw(self, model: Composition, sweeps: int = 1) -> Events:
         counts, size = self.counts, len(self.counts)
         check_model(model)
         model.check(counts.middles.to(model.device))
@@ -136,9 +137,9 @@ class Imputer:
         return counts.placed(counts.at_shares(shares)).to(model.device)
 
     @torch.no_grad()
-    def _sample(self, model: Hawkes, sweeps: int) -> Events:
+    def _sample(self, model: Composition, sweeps: int) -> Events:
+        from torchhawkes.models.imputation import compiled as loops
         from torchhawkes.ops.cpu.runtime import in_parallel
-        from torchhawkes.trainers.mcem import compiled as loops
 
         counts, own, chain = self.counts, self.counts.middles, self.chain
         impacts = intensities.strengths(model, own.to(model.device))
@@ -157,8 +158,8 @@ class Imputer:
         in_parallel(lambda *span: loops.sweep(*span, *state), own.num_sequences, cost * sweeps)
         return self.current()
 
-    def _tabulate(self, model: Hawkes, strengths: Array) -> "Model":
-        from torchhawkes.trainers.mcem import compiled as loops
+    def _tabulate(self, model: Composition, strengths: Array) -> "Model":
+        from torchhawkes.models.imputation import compiled as loops
 
         own, kernel = self.counts.middles, model.kernel
         coarse = kernel.knots(max(own.span, 1e-300)).cpu()
@@ -201,7 +202,7 @@ class Imputer:
 
 def _lookup(table: forms.Table, weights: Tensor, reach: float) -> "Lookup":
     """``table`` as the compiled loops take it. Lags up to ``reach`` are the quickest to find."""
-    from torchhawkes.trainers.mcem.compiled import Lookup
+    from torchhawkes.models.imputation.compiled import Lookup
 
     knots = table.knots.numpy()
     firsts = (np.searchsorted(knots, np.arange(CELLS) * reach / CELLS) - 1).clip(min=0)

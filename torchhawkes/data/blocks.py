@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
-from torchhawkes.data import Events
+if TYPE_CHECKING:
+    from torchhawkes.data.events import Events
 
 
-def parts(events: Events, total: int, reach: float) -> Iterator[Events]:
+def blocks(events: "Events", total: int, reach: float) -> Iterator["Events"]:
     """About ``total``: groups of sequences, or else stretches with ``reach`` of their history."""
     if events.num_sequences >= total // 2:
         for chosen in torch.arange(events.num_sequences).tensor_split(total):

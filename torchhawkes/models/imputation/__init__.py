@@ -1,0 +1,1 @@
+"""Times for events that are known only up to an interval."""

@@ -1,1 +1,0 @@
-"""Fitting counts per interval, by imputing their times."""
