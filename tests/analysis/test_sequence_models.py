@@ -143,11 +143,13 @@ def test_the_report_and_the_plots(tmp_path):
 
 def test_what_a_sequence_model_cannot_answer():
     model, events = random_model(skip_first=True), TRUTH.simulate(10)
-    needs_parts = [th.standard_errors, th.information_criteria, th.parents, th.plots.baseline]
-    for function in [*needs_parts, th.background_probabilities, th.held_out_likelihood]:
+    needs_parts = [th.standard_errors, th.parents, th.plots.baseline, th.background_probabilities]
+    for function in needs_parts:
         with pytest.raises(ValueError, match="which a SequenceModel lacks"):
             function(model, events)
     for call, message in [
+        (lambda: th.information_criteria(model, events), "Hold events out"),
+        (lambda: th.held_out_likelihood(model, events), "Use model.evaluate"),
         (lambda: th.backtest(model, events, 1.0, 2, refit=True), "Leave out refit"),
         (lambda: th.forecast(model, th.Events([], end=1, num_types=2), 1.0), "first events"),
         (lambda: th.forecast(model, events, 1e12, 10), "would pass max_length"),

@@ -36,7 +36,7 @@ def test_auto_takes_a_gpu_for_a_large_fit_that_it_can_hold(
     assert devices.for_a_fit(DictConfig({"device": "auto"}), *given).type == expected
     assert devices.for_a_fit(DictConfig({"device": "cpu"}), *given).type == "cpu"
     monkeypatch.setenv("LOCAL_RANK", "1")  # a worker with no GPU of its own
-    assert devices.for_a_fit(DictConfig({}), *given).type == "cpu"
+    assert devices.for_a_fit(DictConfig({"device": "auto"}), *given).type == "cpu"
 
 
 FIT = ["fit", "data.simulate.end=300", "trainer=newton", "loss=nll", "report=false", "out=run"]

@@ -64,8 +64,8 @@ def test_an_override_reaches_every_way_of_summing_and_simulating():
     assert ours(events).item() == pytest.approx(theirs(events).item(), abs=1e-6)
     lags = (events.times - events.times[parents])[parents >= 0]
     assert stats.kstest(lags, stats.expon(scale=0.5).cdf).pvalue > 1e-3
-    with pytest.raises(ValueError, match=r"MM cannot learn kernel\.decay"):
-        th.fit(ours, events, th.trainers.MM())
+    found, expected = (th.fit(own, events, th.trainers.MM()).model for own in (ours, theirs))
+    assert found(events).item() == pytest.approx(expected(events).item(), abs=1e-3)
 
 
 @pytest.mark.parametrize(

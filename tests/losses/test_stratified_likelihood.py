@@ -139,7 +139,6 @@ class Tempered(th.Hawkes):
     ("model", "words"),
     [
         (th.Hawkes(1, link="relu"), "a link"),
-        (th.Hawkes(1, space=th.space.Gaussian(region=(0, 1, 0, 1))), "space"),
         (Tempered(1), "its own log_likelihood"),
     ],
 )

@@ -90,7 +90,7 @@ def test_what_cannot_work_is_refused():
     with pytest.raises(ValueError, match="not negative"):
         th.Hawkes(4, adjacency=Negative())
     assert th.Hawkes(4, adjacency=Negative(), link="relu").branching_matrix().sum() == -16
-    for trainer in (th.trainers.QP(), th.trainers.Proximal(), th.trainers.WienerHopf()):
+    for trainer in (th.trainers.QP(), th.trainers.WienerHopf()):
         with pytest.raises(ValueError, match=r"by a module. Use th.trainers.LBFGS"):
             th.fit(th.Hawkes(4, th.kernels.Histogram(), *modules()), TRUTH.simulate(50), trainer)
 

@@ -38,10 +38,10 @@ def test_the_default(parts, penalty, expected):
 @pytest.mark.parametrize(
     ("parts", "trainer", "penalty"),
     [
-        ({"kernel": kernels.Gaussian()}, trainers.MM(), None),
+        ({"kernel": kernels.DelayedExponential()}, trainers.MM(), None),
         ({}, trainers.LBFGS(), GROUP),
         ({"link": "relu"}, trainers.LBFGS(), L1),
-        ({"adjacency": th.adjacency.LowRank(1)}, trainers.Proximal(), None),
+        ({"adjacency": th.adjacency.LowRank(1)}, trainers.Newton(), None),
         ({}, trainers.Variational(), None),
     ],
 )

@@ -130,8 +130,8 @@ def test_saving_and_format_version_1(tmp_path):
     ("call", "message"),
     [
         (lambda c: th.fit(th.Conversions(bits=8), c, Logistic()), "Use th.trainers.ConversionMM"),
-        (lambda c: th.fit(th.Conversions(bits=8), c, th.trainers.MM()), "cannot fit conversions"),
-        (lambda c: th.fit(th.Hawkes(1), c, ConversionMM()), "fits th.Conversions"),
+        (lambda c: th.fit(th.Conversions(bits=8), c, th.trainers.MM()), "cannot fit a Conversions"),
+        (lambda c: th.fit(th.Hawkes(1), c, ConversionMM()), "Give it a Conversions"),
         (lambda c: th.fit(th.Conversions(), c), "bits=8"),
         (lambda c: th.fit(th.Conversions(bits=8), th.Clicks([1, 2], bits=8)), "nothing to learn"),
         (lambda c: small().probability(th.Clicks([1], bits=8)), "the model's"),

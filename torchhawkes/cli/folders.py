@@ -1,4 +1,7 @@
-"""A run's folder: one owner at a time, and results that an interrupted command may write again."""
+"""A run's folder: one owner at a time, and results that an interrupted command may write again.
+
+The file .lock is there while a run uses the folder, and .unfinished until its results are whole.
+"""
 
 import contextlib
 import json

@@ -518,9 +518,7 @@ class Events(Observations):
         return self.take(flags).replace(offsets=_offsets(flags)[self.offsets])
 
     def scoring(self, flags: Tensor) -> "Events":
-        """Turn the events whose flag is false into history. Only a model with space takes the
-        result.
-        """
+        """Turn the events whose flag is false into history, as a model's ``observed`` may."""
         return self.replace(marks={**self.marks, SCORED: flags.double()})
 
     def take(self, index: Tensor | slice) -> "Events":

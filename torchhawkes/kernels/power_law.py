@@ -1,4 +1,9 @@
-"""The power-law kernel, and its expansion in exponentials."""
+"""The power-law kernel, and its expansion in exponentials.
+
+A power law is evaluated as a sum of exponentials, to a relative error of 1e-11 at every lag in the
+data. The sum has about 10 + 3.3 ln(30 T / `offset`) terms for exponents up to 1.5, where T is the
+longest lag or the cutoff; steeper laws need more.
+"""
 
 import functools
 import math

@@ -6,6 +6,20 @@ lags in each panel. Those take one pass. What the edges change is added exactly,
 
 Every evaluation checks the polynomials against the kernel as it is now, and gathers new moments on
 finer panels when they no longer fit.
+
+Away from a window's edges, a pair of events adds a function of its lag and its two types. On each
+panel of lags, that function is replaced by a polynomial of degree 7, so one pass that sums powers
+of the lags serves every later evaluation, whatever N is. Ties and the pairs near an edge are added
+exactly.
+
+The bound. Every evaluation checks each component's density and each overlap against its
+polynomials. It does so at both ends and the middle of each panel, where interpolation at Gauss
+nodes errs most, and at the kernel's corners and peaks. If an error exceeds `tolerance` (1e-9; 1e-5
+with a `Custom` kernel) times the function's size on that panel, or times 1 / window if that is
+larger, the panels are refined and the pass is repeated. `error_bound` is the number of pairs in
+each panel, times twice the largest error found there, summed and divided by T. It rests on those
+checks, not on a proof for every kernel; tests hold the true error below it for every family with a
+closed form.
 """
 
 from typing import NamedTuple

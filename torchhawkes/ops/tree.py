@@ -4,6 +4,10 @@ The queries are sorted into a tree of boxes. A source is evaluated in the larges
 from it, at 8 × 8 Chebyshev points, and the queries interpolate between those. The boxes that are
 too near for that are leaves, whose points are their queries themselves, so near pairs are exact.
 In time, each point carries a sum of exponentials from one of the box's queries to the next.
+
+The places are halved into boxes, down to 64 in each. A source is evaluated at 8 × 8 Chebyshev
+points of the largest boxes that lie far from it, and exactly in the nearest. The boxes are planned
+once, on the CPU.
 """
 
 import functools

@@ -1,4 +1,9 @@
-"""Curves of error against the size of the sample, for several methods on the same paths."""
+"""Curves of error against the size of the sample, for several methods on the same paths.
+
+`torchhawkes curves` fits ever longer beginnings of `curves.paths` simulations, by the exact LSE.
+Beside that it fits the two comparisons of Cartea, Cohen and Labyad (2021): fixed exponentials
+(`curves.decays`) by `QP`, and `WienerHopf` (`curves.window`, `curves.bins`).
+"""
 
 import os
 import warnings

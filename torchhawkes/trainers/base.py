@@ -97,13 +97,14 @@ class Trainer:
         kind, found = _demands(model, data, getattr(self, "penalty", None))
         if kind is Counts and getattr(getattr(self, "loss", None), "needs_bins", False):
             kind = Bins
-        if not isinstance(model, self.fits):
+        if not (is_its_kind := isinstance(model, self.fits)):
             objection = f"cannot fit a {type(model).__name__}"
         elif not issubclass(kind, (Events, *self.takes)):
             objection = _WRONG_DATA.get(kind, f"cannot fit {kind.__name__}")
         elif not (objection := self.objection(found)):
             return
         fix = "Use a model, or a penalty, without that"
+        fix = fix if is_its_kind else f"Give it a {self.fits.__name__}"
         if others := _serving(model, kind, found):
             name = others[0].__name__
             config = re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower()

@@ -1,4 +1,14 @@
-"""Keeping a fit's state in a file, so that it can go on after an interruption."""
+"""Keeping a fit's state in a file, so that it can go on after an interruption.
+
+The format: safetensors. The metadata key `torchhawkes` holds JSON: the version, what was being
+fitted, and the state with any result, whose arrays are the tensors. The model is its
+`state_dict()`, or in version 1 its tensors by module.
+
+Lightning writes after each epoch, OGD and DMD between sequences, and Variational once it has chosen
+among its starts. After a signal, Lightning waits two seconds for the epoch's end and then saves
+within the epoch; several ranks always finish it. A neural model that stops within an epoch goes on
+with another order of sequences.
+"""
 
 import contextlib
 import dataclasses

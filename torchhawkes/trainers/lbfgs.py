@@ -1,4 +1,10 @@
-"""Full-batch L-BFGS with bounds."""
+"""Full-batch L-BFGS with bounds.
+
+It runs SciPy's L-BFGS-B in rounds. Each round scales the parameters by their measured curvature,
+and lets a decay or a width change tenfold at most. On times that lie on a grid, a Gaussian's width
+can collapse onto the grid. The fit then reports that it did not converge, or that the shape is at
+the end of its range.
+"""
 
 import math
 from typing import Any

@@ -1,4 +1,14 @@
-"""Monte Carlo EM for counts per interval (Tran, 2015, chapter 4)."""
+"""Monte Carlo EM for counts per interval (Tran, 2015, chapter 4).
+
+- The sampler. A move is judged by the event's neighbours, about eight on each side. Anything
+  farther acts through one sampled parent, so nothing is cut off and a long memory costs no more. A
+  move passes about 128 events at most, so bins with many thousands of events mix slowly.
+- Stopping. The iterates end in a cloud, and the estimate is the mean of their later half. That half
+  is cut into four runs. The fit stops when, for each parameter, the variance between the runs'
+  means is at most `tolerance` times that within them.
+- The prior. Dense weights get a weak normal prior, with a standard deviation of 1 / √(D K), since
+  wide bins say little about single weights. `prior=0` gives the thesis's estimator.
+"""
 
 from typing import Any
 

@@ -23,7 +23,7 @@ def test_the_number_of_components(criterion):
     price = {"aic": 2, "bic": math.log(len(events))}.get(criterion)
     if price:
         assert selection.best.score == pytest.approx(5 * price - 2 * selection.model(events).item())
-    assert str(selection).splitlines()[2].startswith("*  exponential  2")
+    assert str(selection).splitlines()[2].startswith("*  2 exponential")
 
 
 @pytest.mark.parametrize("criterion", ["held_out", "bic"])

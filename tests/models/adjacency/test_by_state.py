@@ -134,7 +134,6 @@ def test_a_fit_is_stored_whole(tmp_path):
             ),
             "states begin",
         ),
-        (lambda: th.losses.LSE()(truth(), truth().simulate(5)), "Use the NLL"),
         (lambda: truth(weights=5 * WEIGHTS).simulate(1e4, max_events=5000), "max_events"),
         (lambda: th.edge_tests(truth(), truth().simulate(5)), "dense or a sparse"),
     ],

@@ -5,6 +5,8 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+from functools import partial
+
 import pytest
 import torch
 from scipy import sparse
@@ -47,7 +49,7 @@ def against_dense(model, events, monkeypatch):
     found = value_and_gradient(lambda: model(events), model)
     with monkeypatch.context() as patch:
         patch.setenv("TORCHHAWKES_BACKEND", "reference")
-        patch.setattr(intensities, "response", lambda own, data, **_: own.response(data))
+        patch.setattr(intensities, "response", partial(intensities.response, is_dense=True))
         assert_close(found, value_and_gradient(lambda: model(events), model), rtol=1e-9, atol=1e-10)
 
 

@@ -1,4 +1,9 @@
-"""Which types really excite which."""
+"""Which types really excite which.
+
+A p-value comes from Wald's statistic at the likelihood's maximum, and from that statistic's law on
+the boundary. It errs on the high side with several components, and where no other edge fixes the
+kernel's shape.
+"""
 
 import copy
 import dataclasses

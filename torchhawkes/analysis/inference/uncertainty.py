@@ -1,4 +1,12 @@
-"""Standard errors and intervals of a fit, in natural units."""
+"""Standard errors and intervals of a fit, in natural units.
+
+For the likelihood, Newton's blocks give the information of the rates and weights, and each shape
+costs about a pass more. With the LSE, or a model that `Newton` does not serve, the cost is about
+D·K passes. Both methods warn if the model is far from that loss's minimum.
+
+The knots of a smooth baseline absorb some clusters, which lowers the weights a little. The errors
+include the size of that bias.
+"""
 
 import copy
 import dataclasses

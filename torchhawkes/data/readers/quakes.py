@@ -1,4 +1,8 @@
-"""Earthquake catalogues in QuakeML and in ZMAP's text, as tables with named columns."""
+"""Earthquake catalogues in QuakeML and in ZMAP's text, as tables with named columns.
+
+QuakeML gives each event's preferred origin and magnitude, or else its first. ZMAP is recognised by
+its 9, 10 or 13 columns of numbers, if no column of times is named.
+"""
 
 import dataclasses
 import io

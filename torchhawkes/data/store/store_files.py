@@ -3,6 +3,11 @@
 ``times``, ``types`` and ``mark_0``, ``mark_1``, … have a row for each event, in the order of
 `Events`. ``offsets``, ``starts`` and ``ends`` are as there. From version 2 on, ``store.json``
 holds a checksum of itself and the arrays.
+
+The format: A folder of NumPy arrays: `times`, `types` and `mark_0`, … by event, and `offsets`,
+`starts` and `ends` by sequence. `store.json` holds the version, names, unit, origin and totals,
+whether the windows were given, any given resolution, and a checksum. Version 1 lacks the last
+three.
 """
 
 import contextlib

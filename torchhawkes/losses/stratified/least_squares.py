@@ -1,4 +1,30 @@
-"""The stratified estimate of the least-squares error (Cartea, Cohen and Labyad, 2021)."""
+"""The stratified estimate of the least-squares error (Cartea, Cohen and Labyad, 2021).
+
+- Single events: The events nearest a window's edge are all taken. The rest come from strata that
+  double in size. With marks, a second sample in the order of the marks estimates the sums of their
+  effects.
+- Pairs: Strata by the two types and by index lag, drawn without replacement.
+- Allocation: In proportion to each stratum's size and spread, from a moving average over rounds.
+- Remainder: Index lags past `max_lag` get a fixed 2% of the samples.
+
+Where an overlap has no closed form, or there are over 12 components, it is sampled at four points
+too. The method departs from the paper in these ways:
+
+- A round's allocation uses earlier rounds only, and rounds have fixed weights. Pooling rounds by
+  sample sizes that depend on their own values is biased.
+- The moving average is of each stratum's moments, not of the allocation. A stratum often gets one
+  draw or none in a round.
+- 40% of the adaptive samples are spread by lag alone, or evenly. An edge whose weight is zero has
+  no variance, but still needs a gradient.
+- Allocation and remainder are weighted by each stratum's number of pairs. The paper's equations 29
+  and 35 leave that out.
+- One sample serves both double sums, and all targets. The two sums partly cancel, and so does their
+  noise.
+- A stratum may expect less than one draw, and past 8 types, those of like frequency share strata.
+  The budget need not grow with D².
+- Single events are ordered by their distance from an edge, over all types, and the count of each
+  type is exact. Only that distance changes an event's term.
+"""
 
 from typing import Any
 

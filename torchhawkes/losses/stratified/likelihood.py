@@ -1,4 +1,8 @@
-"""The stratified estimate of the negative log-likelihood."""
+"""The stratified estimate of the negative log-likelihood.
+
+A sampled event's intensity is not itself sampled, since its logarithm would then be biased. From
+one call to the next, each draw moves on within its slice by the golden ratio.
+"""
 
 import math
 import warnings

@@ -1,4 +1,8 @@
-"""Clicks that excite each other, and convert after a delay (Tran, 2015, chapter 5)."""
+"""Clicks that excite each other, and convert after a delay (Tran, 2015, chapter 5).
+
+The format: safetensors, with the clicks' model under `clicks.`, and the weights that are not zero
+by slot. The features' hash is part of the format.
+"""
 
 import math
 import os

@@ -3,6 +3,13 @@
 It is the integral of z, less that over the stretches where z is negative. Both are closed forms,
 so only the zeros of z are found numerically. An error in a zero costs its square, and since z
 vanishes there, the gradient needs no derivative of where they lie.
+
+- The integral is the linear one in closed form, less its part over the stretches where it is
+  negative. Their ends are found by bisection from a grid that has every jump, kink and peak of the
+  kernel. An error in an end costs only its square; tests hold the likelihood to 1e-9. The search
+  costs several scans for each inhibited type.
+- An event at zero intensity makes the log-likelihood minus infinity. Trainers continue the
+  logarithm as a parabola below 0.01 / T, which lies below every event's intensity at the maximum.
 """
 
 from typing import NamedTuple

@@ -5,6 +5,14 @@ the width to nothing, and take every repeat for a child. Where most events repea
 background is at fault too, since it cannot say that events keep to those places.
 
 Rounded coordinates are spread over their cells again, which leaves a density that is a true one.
+
+- If the coordinates lie on a grid, it sets `rounding` to the grid's step. Each event is moved to an
+  even point of its cell, which depends on its time and place alone, and the response is widened by
+  what that adds. Rates and lags then come out as they would from exact places, but a response that
+  is much narrower than a cell cannot be measured.
+- Otherwise they are addresses. It takes a `resolution` from the distances between them, and the
+  response is no sharper than a bell of that width. If over half of the events repeat a place, a
+  uniform background is also replaced by the events' own density.
 """
 
 import itertools

@@ -1,4 +1,20 @@
-"""Where background events fall: a given grid, or a density that is learned from the events."""
+"""Where background events fall: a given grid, or a density that is learned from the events.
+
+`Smoothed` puts a Gaussian at every event, history included, weighted by that event's probability of
+being background. A Gaussian's width is the distance to the fifth nearest event (`neighbours`), and
+at least `least`. That is in the unit of distances, and None stands for 0.05° (5.56 km) with
+`geographic=True`, or else 1/200 of the root of the region's area. One part in 10,000 is uniform.
+
+`th.fit` alternates the weights with the parameters until no weight moves by 0.0003. `Newton`,
+`LBFGS` and `Proximal` do that, on events in memory. The Gaussians are saved with the model, and
+simulations draw from them. Standard errors and the posterior take them as known, and the AIC does
+not count them.
+
+Each cluster raises the background under itself, so the plain method takes some children for
+background. With the default, `least="auto"`, a fitted event sees only the Gaussians from the other
+nine tenths of the record, and the least width is the one that predicts those events best. Its
+probabilities are calibrated, where the plain ones are too high.
+"""
 
 import warnings
 from collections.abc import Callable

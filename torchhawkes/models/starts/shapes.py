@@ -4,6 +4,13 @@ Shapes have local optima, so they are chosen among many cheap candidates: the ty
 and components are added one at a time, each the one that raises the likelihood most. Where that
 is not enough, each is then moved in turn to where it best completes the others. Inhibition would
 cancel in the pool, so with a link the types stay apart and a score test ranks the candidates.
+
+For a shape that was left out, about 20,000 events are pooled over their types and many candidates
+are scored by likelihood: time scales on a logarithmic grid, or Gaussian components at the peaks of
+the lag histogram, up to 512 events back. Components are added one at a time. Up to eight Gaussian
+components are then moved in turn to where each best completes the others, which keeps a mixture
+from collapsing onto one mode. With a link, the types stay apart and a score test ranks the
+candidates.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,20 @@
-"""Rounded times: what a gap on a grid stands for, and warnings where that is ignored."""
+"""Rounded times: what a gap on a grid stands for, and warnings where that is ignored.
+
+- A gap g. With no resolution: Is scored by its density. With a tick r: Is scored by the probability
+  of a wait from g − r/2 to g + r/2. For a gap of zero that is from 0 to r/2.
+- Its type. With no resolution: Has its share of the intensity at g. With a tick r: Has its share of
+  the intensity's integral over that interval.
+- Events with equal times. With no resolution: Do not excite each other. Each has the intensity just
+  before the first of them, in the loss, in `intensity`, and in a law at a lag of zero. With a tick
+  r: Came in the order given, so each sees those before it.
+- The gap up to `end`. With no resolution: Is scored by the probability of no event in it. With a
+  tick r: Likewise, up to half a tick past the last tick in the window, unless `end` is the last
+  event's time.
+- `law.sample`. With no resolution: Gives exact gaps. With a tick r: Gives gaps that are rounded to
+  the tick.
+
+On a fine grid, the loss with a resolution is the one without it, less log r for each event.
+"""
 
 import warnings
 

@@ -1,4 +1,15 @@
-"""Learned hazards in bins of the lag, for sharp edges, dead times and heavy tails."""
+"""Learned hazards in bins of the lag, for sharp edges, dead times and heavy tails.
+
+With `bins=64`, the head also learns four histograms of the hazard over the time since the last
+event. All events share them, and each hidden state weights them for each type. Within a bin the
+hazard is a constant over the lag plus an offset, and the last bin has no end, which gives a Pareto
+tail. The integral and the samples are still exact.
+
+`initialize` puts up to half of the edges where the density of the training gaps jumps, and crowds
+the others towards each sharp end. So the head can follow uniform ranges, narrow modes and dead
+times with little loss of likelihood. On a grid of times, no bin is narrower than a tick. The edges
+then stay where they are. Without `initialize` they are only spread evenly in log time.
+"""
 
 from typing import Any, NamedTuple
 

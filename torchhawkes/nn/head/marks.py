@@ -1,4 +1,9 @@
-"""Continuous marks: bringing them to one scale, and the law of an event's own."""
+"""Continuous marks: bringing them to one scale, and the law of an event's own.
+
+A mark's density is a mixture of six Gaussians, after `initialize` has scaled each column. A column
+whose training values are positive, and differ by over tenfold, is modelled in logarithms, so it
+must stay positive.
+"""
 
 import math
 

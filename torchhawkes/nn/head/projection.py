@@ -1,4 +1,8 @@
-"""The weights of a head: where they start, and the intensity that they make of hidden states."""
+"""The weights of a head: where they start, and the intensity that they make of hidden states.
+
+Without `initialize`, the time scales start within a factor of about 20 of `time_scale`. A
+log-normal curve is at least 5% wide, so that it cannot collapse onto rounded times.
+"""
 
 import inspect
 import math

@@ -1,4 +1,8 @@
-"""An encoder with its head: scoring, prediction, simulation and the saved file."""
+"""An encoder with its head: scoring, prediction, simulation and the saved file.
+
+The format: safetensors, with the `state_dict()`, and the encoder's and the head's settings under
+the metadata key `torchhawkes`. Version 1 has no bins, marks or unit of time.
+"""
 
 import os
 from datetime import datetime

@@ -49,7 +49,8 @@ def pieces(model: Joined, events: Events, most: int = SEQUENCES_AT_ONCE) -> Iter
     events, head = events.to(model.device), model.head
     lengths = events.offsets.diff()
     firsts = pad(events.times, (0, 1))[events.offsets[:-1]].where(lengths > 0, events.starts)
-    whole = events.replace(starts=firsts.minimum(events.starts))
+    marks = {name: events.marks[name] for name in model.mark_names}
+    whole = events.replace(starts=firsts.minimum(events.starts), marks=marks)
     size = max(1, min(most, ENTRIES_AT_ONCE // (model.num_types * (1 + int(lengths.max())))))
     groups = torch.arange(events.num_sequences, device=model.device).split(size)
     for rows in progress(groups, "Evaluating", shown=None):

@@ -10,6 +10,9 @@ A first launch sums what each chunk's own events leave at its end. In a second, 
 from the chunks before its own, and walks it with a block of columns in registers. A product of the
 targets with the states gathers the weights' gradient, and each program stores its sums once. If
 the columns take several blocks, a sweep for the intensities comes before that for the gradients.
+
+The chunks take 8 or 12 bytes for each event. Decays per pair take D times the work, in 270 MB of
+states or about eight times the weights' size, whichever is more.
 """
 
 from typing import Any

@@ -1,4 +1,9 @@
-"""The rounds of consensus ADMM, its adaptive penalty, and its stopping rule."""
+"""The rounds of consensus ADMM, its adaptive penalty, and its stopping rule.
+
+The thesis's rule multiplies β by the root of the residuals' ratio once that is off by two, and β
+changes 50 times at most. The ratio is the primal residual over β times the distance moved; the
+thesis's Algorithm 6.3 prints it without β.
+"""
 
 import dataclasses
 import math

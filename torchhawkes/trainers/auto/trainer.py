@@ -1,4 +1,23 @@
-"""The trainer that `fit` uses when none is named."""
+"""The trainer that `fit` uses when none is named.
+
+After the plain fit, it takes these steps.
+
+- Smaller models. It also fits the model with no link, with a constant baseline, with one component
+  less, with shared shapes, and with an exponential in place of a gamma kernel. If one of those is
+  likelier, the fit goes on from it. This needs weights that are left to the data, no space, and up
+  to four components. With no link, it also needs up to 50,000 events.
+- Noisy components. A learned component is dropped if it adds over 0.05 to the branching and gains
+  under 4 nats. With a shape for each pair, an edge is dropped if it gains under 4 nats plus the
+  logarithm of the number of weights.
+- Many weights. With 30 edges or more, their noise can raise the spectral radius. If it would add
+  over 0.05, the weights shrink towards a pooled model, in which the types share one own weight and
+  one weight between types. Edges that differ from those stay free, at a false discovery rate of 5%.
+  The others keep the part of their spread that is more than noise.
+- The test. What is left must beat a model with no excitation, in a likelihood-ratio test. One
+  exponential needs 3.2 nats, and more parameters need more. A radius above 0.8 needs 6 nats more,
+  since a chance trend can look like that. If the test fails, every weight is zero, and the kernel's
+  shape means nothing.
+"""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,9 @@
-"""Checkpoints: Lightning's own format, plus a versioned entry that describes the model."""
+"""Checkpoints: Lightning's own format, plus a versioned entry that describes the model.
+
+The format: Lightning's format. Its `torchhawkes` entry holds the version, the model as
+`models.storage` describes it, the schedule, what was being fitted, and the sums of an unfinished
+epoch. It loads with `weights_only=True`. In version 1, only that entry has the parts' settings.
+"""
 
 import inspect
 import io

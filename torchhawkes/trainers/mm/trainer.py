@@ -1,4 +1,20 @@
-"""Maximum likelihood by minorisation and maximisation (Tran, 2015, chapter 2)."""
+"""Maximum likelihood by minorisation and maximisation (Tran, 2015, chapter 2).
+
+No responsibility is stored: their sums are the parameters times the gradient of Σ log λ, which is
+one fused pass. The steps are:
+
+- A rate or a weight: Its share of the events, over its exposure. A product of d factors takes the
+  d-th root of that ratio, which lets all move at once.
+- A decay: Its children, over their summed lags plus the derivative of the window's edge term. The
+  thesis leaves that derivative out, and so can descend.
+- L1, L2, groups: Added to the exposure. Weights on their way to zero are set to it at the end.
+- The nuclear norm: An inner ADMM on the weights alone. The rank is low up to about 1e-5; `Proximal`
+  makes it exact.
+- Acceleration: L-BFGS in the parameters' square roots, from a guess at the curvature. With the
+  nuclear norm, momentum.
+- Safeguard: An accelerated step that does not gain gives way to the plain one. A plain one is
+  halved until it gains, which only a moving decay can need.
+"""
 
 import math
 from typing import ClassVar

@@ -2,6 +2,11 @@
 
 There one component does the work of two, while another has strayed to a far shape or has lost its
 weight. A component with no weight has no gradient in its shape, so no step brings it back.
+
+A mixture of exponentials, gammas or power laws can settle with one component spent on a few events.
+`Newton` then tries splitting another in its place. A gamma or a power law that has lost all its
+weight is also tried again from its starting shape. On up to 20,000 events, power laws are tried at
+a ladder of lags too. LBFGS, sums of different families and shapes per pair get no second start.
 """
 
 import math

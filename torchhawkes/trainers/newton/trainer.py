@@ -1,4 +1,17 @@
-"""Newton's method for the likelihood and the least-squares error."""
+"""Newton's method for the likelihood and the least-squares error.
+
+The losses are sums over the target types, and a type's intensity depends only on its own rates and
+weights, and on the shapes. So the curvature has one block for each type, with a border for the
+shapes that all types share. Shapes per pair lie inside their target's block. A step solves these
+blocks under the parameters' bounds, with a Schur complement for the border, and is shortened until
+the loss falls. The fit ends when a step promises less than `tolerance`.
+
+The gradient is exact, on all the events. The curvature only steers, so it comes from a sample of
+about 30 events for each unknown, and is corrected from the gradients between renewals. The sample
+grows if a step fails. That is why the two are separate ops: the curvature of all events would cost
+many passes. A small fit of shared exponentials on a CPU is the exception. One compiled loop gives
+its value, gradient and curvature, without torch's dispatch.
+"""
 
 import math
 from typing import ClassVar

@@ -1,4 +1,8 @@
-"""Learning from events that keep coming."""
+"""Learning from events that keep coming.
+
+The format: A model file that also holds the learner's state under `stream.`, and the last events
+under `recent.`.
+"""
 
 import dataclasses
 import math

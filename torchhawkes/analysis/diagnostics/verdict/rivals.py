@@ -1,4 +1,25 @@
-"""Other stories of the same events, each compared with the model out of sample."""
+"""Other stories of the same events, each compared with the model out of sample.
+
+- No excitation. The model's own baseline, raised to account for every event.
+- A changing baseline, with and without excitation. A hidden factor on the baseline, which wanders,
+  jumps or returns to its mean. A filter predicts it every five events, from earlier ones alone.
+- Sequences that differ. No excitation, and a random factor on each sequence's rate, with a gamma
+  law. It is tried for five or more sequences whose counts vary more than Poisson's.
+- A periodic baseline, with and without excitation. Twelve steps, tried if a period stands out in
+  the spectrum and repeats at least four times.
+- Another tail. One more exponential, a power law, and a gamma or Gaussian kernel. They are left out
+  if no excitation is needed. The last is also left out if the model's response spans over 200
+  events.
+
+Some things cannot be fitted to half of the time. The period is found on all the events, and a
+baseline that changes with no cycle keeps its rates from the whole fit. A half may also be too short
+to fit the model well. So the model never scores below its log-likelihood on all the events, less
+1.5 nats for each parameter. A spline with no excitation is scored in that way too, and stands in
+for the filter where it does better.
+
+Sequences are taken to share one drift. With a link, the changing baseline is tried without
+excitation only.
+"""
 
 import contextlib
 import math

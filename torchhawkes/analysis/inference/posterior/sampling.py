@@ -1,4 +1,13 @@
-"""Drawing from the posterior."""
+"""Drawing from the posterior.
+
+It finds the posterior's mode and the Gaussian that matches it there, in coordinates that turn into
+logarithms near a bound. If that Gaussian's log density is within 0.1 nats at 60 trial points, as it
+is on long records, the draws come from it. `approximate=True` takes it unchecked.
+
+Otherwise four chains of Hamiltonian Monte Carlo start from it, and each draw costs a few passes
+over the events. They run up to eight times as long as asked, until the draws are worth 30% of as
+many independent ones.
+"""
 
 import copy
 import dataclasses

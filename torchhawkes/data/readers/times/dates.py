@@ -1,4 +1,12 @@
-"""Dates and times in their usual spellings, as nanoseconds since 1970."""
+"""Dates and times in their usual spellings, as nanoseconds since 1970.
+
+- Years of two digits. The year comes last if only that puts the rows in order or near together.
+  Otherwise `22/03/01` reads two ways. They mean 1969 to 2068, unless `year` gives the earliest.
+- No year. A new year begins where the rows go from December to January. Rows in no order are an
+  error if they span over three months. `year` gives the first row's, for the sake of leap years.
+- No date. Likewise a new day begins at midnight. Rows in no order are put on one day, with a
+  warning.
+"""
 
 import re
 from collections.abc import Sequence

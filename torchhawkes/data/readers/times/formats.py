@@ -1,4 +1,9 @@
-"""A ``format`` in the language of Python's ``strptime``, applied to a whole column at once."""
+"""A ``format`` in the language of Python's ``strptime``, applied to a whole column at once.
+
+Where `strptime` would lose information, it does not: `%f` takes nine digits, `%p` counts beside
+`%H`, a week with no weekday is its first day, and a clock such as `%H%M%S` gets back the leading
+zeros that it lost as a number. C's shorthands, such as `%F` and `%T`, work too.
+"""
 
 import functools
 import re

@@ -1,4 +1,8 @@
-"""One column of times from the several that a table may split them into."""
+"""One column of times from the several that a table may split them into.
+
+Between spaces and with no header, a date and its time count as one column unless `time` names
+several.
+"""
 
 import re
 from collections.abc import Sequence
