@@ -15,7 +15,7 @@ def numpy(tensor):
 
 
 def distribution(kernel):
-    """The kernel's ``pdf`` and ``cdf``, from lags ``[..., 1, 1, 1]``, and its ``corners``."""
+    """The kernel's ``pdf`` and ``cdf``, from lags ``[..., 1, 1, 1]``, and its ``kinks``."""
     if isinstance(kernel, kernels.Sum):
         parts = [distribution(member) for member in kernel]
 
@@ -29,10 +29,10 @@ def distribution(kernel):
 
             return function
 
-        corners = np.concatenate([part.corners for part in parts])
-        return SimpleNamespace(pdf=joined("pdf"), cdf=joined("cdf"), corners=corners)
-    law, corners = FAMILIES[kernel.family](kernel)
-    return SimpleNamespace(pdf=law.pdf, cdf=law.cdf, corners=np.ravel(corners))
+        kinks = np.concatenate([part.kinks for part in parts])
+        return SimpleNamespace(pdf=joined("pdf"), cdf=joined("cdf"), kinks=kinks)
+    law, kinks = FAMILIES[kernel.family](kernel)
+    return SimpleNamespace(pdf=law.pdf, cdf=law.cdf, kinks=np.ravel(kinks))
 
 
 def shape(kernel):
@@ -194,8 +194,8 @@ def quadrature(cuts):
 
 def smooth_pieces(model, law, times, types, strengths, start, end):
     """Cuts between which the intensity is smooth."""
-    corners = times[:, None] + np.append(0, law.corners)
-    cuts = [corners.ravel(), baseline_changes(model, start, end), np.arange(start, end, 0.5), [end]]
+    kinks = times[:, None] + np.append(0, law.kinks)
+    cuts = [kinks.ravel(), baseline_changes(model, start, end), np.arange(start, end, 0.5), [end]]
     cuts = np.unique(np.concatenate(cuts).clip(start, end))
     if not model.link or len(cuts) < 2:
         return cuts

@@ -75,11 +75,11 @@ def test_overlaps_against_quadrature(kernel):
     geometry = torch.tensor(
         [(0, 0, 9), (0.7, 0, 2), (1.5, 0.4, 3), (0.01, 0, 9)], dtype=torch.float64
     )
-    zeros, corners = torch.zeros(4, dtype=torch.int64), oracles.distribution(kernel).corners
+    zeros, kinks = torch.zeros(4, dtype=torch.int64), oracles.distribution(kernel).kinks
     pairs = Pairs(*geometry.T, zeros, zeros)
     by_rule = Rule.gauss(pairs, kernel.knots(20)).by_component(kernel, pairs)[:, 0]
     for (lag, low, high), integrated in zip(geometry.tolist(), by_rule, strict=True):
-        cuts = np.concatenate([corners, corners - lag, np.arange(0, 9.1, 0.05)])
+        cuts = np.concatenate([kinks, kinks - lag, np.arange(0, 9.1, 0.05)])
         nodes, weights = oracles.quadrature(np.unique(cuts.clip(low, high)))
         expected = truth(kernel, "pdf", nodes).T * weights @ truth(kernel, "pdf", nodes + lag)
         found = [integrated]

@@ -32,7 +32,7 @@ def test_a_whole_plain_step_never_lowers_the_bound():
     change = (
         evidence(points[2].values + direction).loss - evidence(points[2].values - direction).loss
     )
-    assert change == pytest.approx(2 * direction @ (points[2].costs - points[2].pulls), rel=1e-5)
+    assert change == pytest.approx(2 * direction @ (points[2].costs - points[2].gains), rel=1e-5)
 
 
 def test_the_bound_is_the_thesiss_and_lies_below_the_evidence():

@@ -70,7 +70,7 @@ class Kernel(Part):
             "window",
             "knots",
             "inner_knots",
-            "corners",
+            "kinks",
             "landmarks",
             "check_squares",
             "runs",
@@ -273,18 +273,18 @@ class Kernel(Part):
         return torch.cat([0 * end, self.inner_knots(end.item()).clamp(0 * end, end), end]).unique()
 
     def inner_knots(self, end: float) -> Tensor:
-        """`knots`, `corners` among them, in any order. Those outside ``[0, end]`` are dropped."""
-        return flat(self.panels().knots, self.corners())
+        """`knots`, `kinks` among them, in any order. Those outside ``[0, end]`` are dropped."""
+        return flat(self.panels().knots, self.kinks())
 
-    def corners(self) -> Tensor:
+    def kinks(self) -> Tensor:
         """The lags at which a density jumps or has a kink."""
         return flat(self._like(), *(own() for own in self.parts() if own.role is Role.ONSET))
 
     def landmarks(self) -> Tensor:
-        """`corners`, and the middle of any narrow peak. Overlaps change at their differences."""
+        """`kinks`, and the middle of any narrow peak. Overlaps change at their differences."""
         if self.offers("inner_knots"):
-            return self.corners()
-        return flat(self.corners(), self.panels().quantiles(0.5))
+            return self.kinks()
+        return flat(self.kinks(), self.panels().quantiles(0.5))
 
     def check_squares(self) -> None:
         """Raise unless ∫ g² is finite, as the least-squares error needs."""
@@ -336,7 +336,7 @@ class Kernel(Part):
 
     def _at_nodes(self) -> tuple[Tensor, Tensor]:
         """Panels that are fine enough for polynomials, and the densities at their nodes."""
-        knots = forms.subdivided(flat(self.panels().knots, self.corners()).unique())
+        knots = forms.subdivided(flat(self.panels().knots, self.kinks()).unique())
         return knots, self._exact(forms.nodes(knots)).nan_to_num(0, 0, 0)
 
     def _cast(self, table: Table) -> Table:

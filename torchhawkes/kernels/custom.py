@@ -95,7 +95,7 @@ class Tabulated(Kernel):
     def inner_knots(self, end: float) -> Tensor:
         return flat(self.edges)
 
-    def corners(self) -> Tensor:
+    def kinks(self) -> Tensor:
         return flat(self.edges[-1])
 
     def draw(
@@ -116,7 +116,7 @@ class Custom(Tabulated):
     Args:
         module: From lags ``[n, 1]`` to values ``[n, K]`` or ``[n]`` that are never negative. It is
             converted to float64, and its parameters are fitted in place.
-        window: The lag at which the response ends.
+        window: The lag at which the kernel ends.
         panels: How many even panels cover it. The first is halved four more times towards zero.
         edges: Your own panels instead, to put an edge at a jump or more of them at a narrow peak.
 
@@ -138,7 +138,7 @@ class Custom(Tabulated):
         if not isinstance(module, nn.Module):
             raise ValueError(f"module is a {type(module).__name__}. Pass a torch.nn.Module.")
         if (window is None) == (edges is None):
-            raise ValueError("Give either window, the lag at which the response ends, or edges.")
+            raise ValueError("Give either window, the lag at which the kernel ends, or edges.")
         if edges is None:
             if (count := whole_number("panels", panels)) > MAX_PANELS - FIRST_PANEL_HALVINGS:
                 raise ValueError(f"panels={panels} is too many. Give at most 500.")

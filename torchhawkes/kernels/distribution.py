@@ -90,8 +90,8 @@ def _declared(law: Law) -> dict[str, Parameter]:
             f"{name} is no density on t > 0. Use one such as Weibull, LogNormal or HalfNormal."
         )
     if start.requires_grad:  # as a Pareto's scale, which moves the lag at which it jumps
-        slopes = torch.autograd.grad(start, list(values.values()), allow_unused=True)
-        moving = [name for name, slope in zip(values, slopes, strict=True) if slope is not None]
+        derivs = torch.autograd.grad(start, list(values.values()), allow_unused=True)
+        moving = [name for name, slope in zip(values, derivs, strict=True) if slope is not None]
         declared |= {name: Parameter(declared[name].default, Onset) for name in moving}
     return declared
 

@@ -120,9 +120,9 @@ class Gamma(Parametric):
         return rng.standard_gamma(shape[0]) / shape[1]
 
     def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
-        peaks = [(min(500.0, (c / std) ** 2), c) for c, std in hints.bumps(self.components)]
-        slopes = [(1.0, lag) for lag in hints.scales(self.components)]
-        return [(concentration, concentration / mean) for concentration, mean in peaks + slopes]
+        peaks = [(min(500.0, (c / std) ** 2), c) for c, std in hints.modes(self.components)]
+        derivs = [(1.0, lag) for lag in hints.scales(self.components)]
+        return [(concentration, concentration / mean) for concentration, mean in peaks + derivs]
 
 
 @formula
@@ -130,5 +130,5 @@ def tapered_power(lag: Any, low: Any, high: Any, p: Any) -> Any:
     scaled = lag * p[1]
     logged = log(where(scaled > 0, scaled, 1.0))
     value = where(scaled > 0, exp(p[0] * (logged - (scaled - 1)) - logged), 0.0)
-    # By hand, these slopes take one division less, and cancel less in float32.
+    # By hand, these derivatives take one division less, and cancel less in float32.
     return value, (value * (logged - (scaled - 1)), value * (p[0] * (1 - scaled) - 1) / p[1])

@@ -53,7 +53,7 @@ class Gaussian(Parametric):
     ) -> None:
         super().__init__(learn, components, per_pair, mean=mean, std=std)
         means, stds = (part().detach().numpy() for part in self.parts())
-        fix = "It must be at least -3 * std. For a response that only falls, use Exponential."
+        fix = "It must be at least -3 * std. For a kernel that only falls, use Exponential."
         require("mean", means, means >= (LEAST_MEAN_IN_STDS - 1e-6) * stds, fix)
 
     @property
@@ -108,7 +108,7 @@ class Gaussian(Parametric):
         return (mean - std * torch.special.ndtri(beyond)).clamp(min=0).numpy()
 
     def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
-        return list(hints.bumps(self.components))
+        return list(hints.modes(self.components))
 
 
 def _kept(shape: Shape) -> Tensor:

@@ -103,15 +103,15 @@ class Histogram(Kernel):
         return self.edges[-1]
 
     def inner_knots(self, end: float) -> Tensor:
-        return self.corners()
+        return self.kinks()
 
-    def corners(self) -> Tensor:
+    def kinks(self) -> Tensor:
         return flat(self.edges)
 
     def draw(
         self, rng: np.random.Generator, targets: Indices, sources: Indices, components: Indices
     ) -> NDArray[np.float64]:
-        edges = self.corners().cpu().numpy()
+        edges = self.kinks().cpu().numpy()
         return edges[components + 1] - rng.random(len(components)) * np.diff(edges)[components]
 
     def extra_repr(self) -> str:

@@ -143,7 +143,7 @@ class PowerLaw(Parametric):
         count = math.ceil(math.log1p(self.window().item() / first.item()) / step)
         return first * (step * torch.arange(count).to(first)).expm1()
 
-    def corners(self) -> Tensor:
+    def kinks(self) -> Tensor:
         return flat(self.window())[: int(self.last_lag() is not None)]
 
     def window(self) -> Tensor:

@@ -66,7 +66,7 @@ class Rayleigh(Parametric):
     def component_knots(self, shape: Shape) -> Tensor:
         return shape[1] + shape[0] * shape[0].new_tensor(KNOTS)
 
-    def corners(self) -> Tensor:
+    def kinks(self) -> Tensor:
         return flat(self.delay)
 
     def landmarks(self) -> Tensor:
@@ -81,7 +81,7 @@ class Rayleigh(Parametric):
 
     def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
         # Its mean lies 1.25 scales after the delay, and its standard deviation is 0.655 scales.
-        found = hints.bumps(self.components)
+        found = hints.modes(self.components)
         return [(std / 0.655, max(0.0, centre - 1.25 * std / 0.655)) for centre, std in found]
 
 

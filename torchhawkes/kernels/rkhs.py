@@ -92,7 +92,7 @@ class RKHS(Tabulated):
         units = torch.eye(self.components, dtype=rising.dtype, device=rising.device)[:, None]
         return units[:-1] * (1 - rising) + units[1:] * rising
 
-    def corners(self) -> Tensor:
+    def kinks(self) -> Tensor:
         return flat(self.edges)
 
     settle, upgrade = Histogram.settle, Histogram.upgrade

@@ -74,16 +74,16 @@ class SerialInterval(Kernel):
         return self._mixed(self._bins().survivals())
 
     def overshoot(self, lags: Tensor) -> Tensor:
-        beyond = (self.corners()[1:] - self.step / 2 - lags[..., None]).clamp(min=0)
+        beyond = (self.kinks()[1:] - self.step / 2 - lags[..., None]).clamp(min=0)
         return (beyond @ self.probabilities.double())[..., None, None, None]
 
     def window(self) -> Tensor:
-        return self.corners()[-1]
+        return self.kinks()[-1]
 
     def inner_knots(self, end: float) -> Tensor:
-        return self.corners()
+        return self.kinks()
 
-    def corners(self) -> Tensor:
+    def kinks(self) -> Tensor:
         steps = torch.arange(len(self.probabilities) + 1, device=self.probabilities.device)
         return (flat(steps) + 0.5) * self.step
 
@@ -98,7 +98,7 @@ class SerialInterval(Kernel):
         return f"steps={len(self.probabilities)}, step={self.step:g}"
 
     def _bins(self) -> Histogram:
-        return Histogram(self.corners()).to(self.probabilities.device)
+        return Histogram(self.kinks()).to(self.probabilities.device)
 
     def _mixed(self, table: Table) -> Table:
         coefficients = table.coefficients.to(self.probabilities) @ self.probabilities[:, None]

@@ -118,8 +118,8 @@ class Sum(Kernel):
     def inner_knots(self, end: float) -> Tensor:
         return flat(*(member.knots(end) for member in self))
 
-    def corners(self) -> Tensor:
-        return flat(*(member.corners() for member in self))
+    def kinks(self) -> Tensor:
+        return flat(*(member.kinks() for member in self))
 
     def landmarks(self) -> Tensor:
         return flat(*(member.landmarks() for member in self))

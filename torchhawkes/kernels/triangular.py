@@ -62,7 +62,7 @@ class Triangular(Parametric):
     def component_knots(self, shape: Shape) -> Tensor:
         return torch.cat(shape, 1).cumsum(1)
 
-    def corners(self) -> Tensor:
+    def kinks(self) -> Tensor:
         return self.inner_knots(torch.inf)
 
     def window(self) -> Tensor:
@@ -74,7 +74,7 @@ class Triangular(Parametric):
         return delay + rng.triangular(0, rise, rise + fall)
 
     def candidates(self, hints: Hints) -> list[tuple[float, ...]]:
-        halves = [(centre, 6**0.5 * std) for centre, std in hints.bumps(self.components)]
+        halves = [(centre, 6**0.5 * std) for centre, std in hints.modes(self.components)]
         return [(max(0.0, centre - half), min(centre, half), half) for centre, half in halves]
 
     def step_sizes(self, shape: Shape) -> tuple[Tensor | None, ...]:

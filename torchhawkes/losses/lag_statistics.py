@@ -14,7 +14,7 @@ exactly.
 
 The bound. Every evaluation checks each component's density and each overlap against its
 polynomials. It does so at both ends and the middle of each panel, where interpolation at Gauss
-nodes errs most, and at the kernel's corners and peaks. If an error exceeds `tolerance` (1e-9; 1e-5
+nodes errs most, and at the kernel's kinks and peaks. If an error exceeds `tolerance` (1e-9; 1e-5
 with a `Custom` kernel) times the function's size on that panel, or times 1 / window if that is
 larger, the panels are refined and the pass is repeated. `error_bound` is the number of pairs in
 each panel, times twice the largest error found there, summed and divided by T. It rests on those
@@ -105,11 +105,11 @@ class LagSum(NamedTuple):
         kernel, events, reach = response.kernel, response.events, _reach(response)
         tolerance = tolerance or max(member.lag_tolerance for member in summands(kernel))
         tolerance = max(tolerance, 3e3 * torch.finfo(response.weights.dtype).eps)
-        corners = kernel.corners()
+        kinks = kernel.kinks()
         known = known if known is not None and known.events is events else None
         if known is not None and known.knots[-1] >= reach:
-            has_corners = torch.isin(corners[corners < known.knots[-1]], known.knots).all()
-            if has_corners and (fit := _fit(response, known.knots)).misfit.max() <= tolerance:
+            has_kinks = torch.isin(kinks[kinks < known.knots[-1]], known.knots).all()
+            if has_kinks and (fit := _fit(response, known.knots)).misfit.max() <= tolerance:
                 return cls(response, known, fit)
         knots = _first_knots(response, known)
         if is_optional and not _pays(response, 4 * len(knots)):
@@ -199,15 +199,15 @@ def _first_knots(response: Response, known: LagStatistics | None) -> Tensor:
     """Panels that show every feature of the densities and of their correlations."""
     kernel, events = response.kernel, response.events
     end = max(min(SPARE_REACH * response.window.item(), events.span), 1e-300)
-    corners, least = kernel.corners(), _least_lag(events)
+    kinks, least = kernel.kinks(), _least_lag(events)
     loose = [
         kernel.knots(end),
         _differences(kernel.landmarks()),
-        corners.new_tensor([least * 0.99]),
+        kinks.new_tensor([least * 0.99]),
     ]
-    if known is not None and not len(corners) and len(known.knots) <= 256:
+    if known is not None and not len(kinks) and len(known.knots) <= 256:
         loose, end = [*loose, known.knots], max(end, known.knots[-1].item())  # a search comes back
-    fixed = torch.cat([corners.new_tensor([0, end]), corners[corners < end]]).unique()
+    fixed = torch.cat([kinks.new_tensor([0, end]), kinks[kinks < end]]).unique()
     knots = torch.cat(loose).unique()
     knots = knots[(knots >= 0.99 * least) & (knots < end)]
     # Knots that differ by rounding alone would make panels with no room for nodes.

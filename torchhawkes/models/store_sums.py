@@ -34,20 +34,20 @@ def totals(
     for number in progress(
         range(data.num_pieces), name="Pieces", delay=10, leave=False, shown=None
     ):
-        found = [_with_slopes(term, learned) for term in terms(data.piece(number, reach))]
+        found = [_with_derivatives(term, learned) for term in terms(data.piece(number, reach))]
         sums = found if not sums else list(map(_added, sums, found))
     return [
-        with_known_gradients(value.to(model.baseline.rate), slopes, learned)
-        for value, *slopes in sums
+        with_known_gradients(value.to(model.baseline.rate), derivs, learned)
+        for value, *derivs in sums
     ]
 
 
-def _with_slopes(term: Tensor, learned: list[Any]) -> list[Tensor]:
+def _with_derivatives(term: Tensor, learned: list[Any]) -> list[Tensor]:
     if learned and term.requires_grad:
-        slopes = torch.autograd.grad(term, learned, retain_graph=True, materialize_grads=True)
+        derivs = torch.autograd.grad(term, learned, retain_graph=True, materialize_grads=True)
     else:
-        slopes = tuple(map(torch.zeros_like, learned))
-    return [own.detach().double() for own in (term, *slopes)]
+        derivs = tuple(map(torch.zeros_like, learned))
+    return [own.detach().double() for own in (term, *derivs)]
 
 
 def _added(first: list[Tensor], second: list[Tensor]) -> list[Tensor]:

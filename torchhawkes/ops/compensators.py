@@ -51,11 +51,11 @@ def compensated(
     edge, sequences = index // rows, index // rows % len(starts)
     at, stops = torch.cat([starts, ends])[edge], torch.cat([first_scored, offsets[1:]])[edge]
     signs, nowhere = (2 * (edge == sequences) - 1).to(weights), times[:0].view(0, 2)
-    masses, slopes, _ = window_backward(
+    masses, derivs, _ = window_backward(
         *(signs, survival, outgoing, parameters, weights.new_empty(0, 1), ""),
         *(nowhere, nowhere, times[:0], times, types, offsets, starts, ends),
         *(at, index % rows, sequences, stops, window, False),
     )
     masses, duration = masses + counts[:, None], (ends - starts).sum().to(weights.dtype)
     value = (outgoing * masses).sum() + duration * baseline.sum()
-    return tuple(map(torch.sub, found, (value, duration, masses, slopes)))
+    return tuple(map(torch.sub, found, (value, duration, masses, derivs)))

@@ -80,23 +80,23 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
 }
 
 
-def source_with_slopes(function: Callable[..., Any], count: int) -> str:
-    """The source of ``(lag, low, high, p) -> (value, slopes)``, for a ``function`` of the value.
+def source_with_derivatives(function: Callable[..., Any], count: int) -> str:
+    """The source of ``(lag, low, high, p) -> (value, derivs)``, for a ``function`` of the value.
 
-    ``function`` takes at most ``count`` parameters. There is a slope for each parameter up to the
-    last one that it uses.
+    ``function`` takes at most ``count`` parameters. There is a derivative for each parameter up to
+    the last one that it uses.
     """
     parameters = [_Symbol(f"p[{n}]") for n in range(count)]
     value = function(*map(_Symbol, ("lag", "low", "high")), parameters)
-    steps, slopes = _in_order([value]), {value: _ONE}
+    steps, derivs = _in_order([value]), {value: _ONE}
     for step in reversed(steps):
-        if step in slopes and step.template in _RULES:
-            found = _RULES[step.template](slopes[step], step, *step.arguments)
-            for argument, slope in zip(step.arguments, found, strict=True):
-                if isinstance(argument, _Symbol) and slope is not None:
-                    slopes[argument] = slopes[argument] + slope if argument in slopes else slope
+        if step in derivs and step.template in _RULES:
+            found = _RULES[step.template](derivs[step], step, *step.arguments)
+            for argument, deriv in zip(step.arguments, found, strict=True):
+                if isinstance(argument, _Symbol) and deriv is not None:
+                    derivs[argument] = derivs[argument] + deriv if argument in derivs else deriv
     used = max((n for n, own in enumerate(parameters) if own in steps), default=0) + 1
-    results = [value, *(slopes.get(own, _ZERO) for own in parameters[:used])]
+    results = [value, *(derivs.get(own, _ZERO) for own in parameters[:used])]
     names: dict[Any, str] = {}
     lines = [f"def {function.__name__}(lag, low, high, p):"]
     for number, step in enumerate(_in_order(results)):

@@ -27,7 +27,7 @@ class Formula:
     Triton backends compile it with their own versions of those functions.
 
     Its derivatives in the parameters are worked out for it. Where algebra gives shorter or more
-    precise ones, it may return them itself, as ``(value, slopes)``.
+    precise ones, it may return them itself, as ``(value, derivatives)``.
 
     Example:
         >>> from torchhawkes.kernels.exponential import fading_density
@@ -44,12 +44,12 @@ class Formula:
         return found[0] if isinstance(found, tuple) else found
 
     @functools.cached_property
-    def with_slopes(self) -> Callable[..., Any]:
-        """The function that returns ``(value, slopes)``."""
+    def with_derivatives(self) -> Callable[..., Any]:
+        """The function that returns ``(value, derivatives)``."""
         one, own = torch.ones((), dtype=torch.float64, device="cpu"), self.function
         if isinstance(own(one, one, one, [one] * MAX_PARAMETERS), tuple):
             return own
-        source = derivatives.source_with_slopes(own, MAX_PARAMETERS)
+        source = derivatives.source_with_derivatives(own, MAX_PARAMETERS)
         path = f"<{self.name}>"  # both compilers read the source from here
         linecache.cache[path] = (len(source), None, source.splitlines(keepends=True), path)
         names = {"__name__": own.__module__}
@@ -57,9 +57,9 @@ class Formula:
         return typing.cast(Callable[..., Any], names[own.__name__])
 
     def rebind(self, **names: Any) -> Callable[..., Any]:
-        """`with_slopes`, with ``names`` as its globals."""
+        """`with_derivatives`, with ``names`` as its globals."""
         # numba imports this name when it reads its cache, so it must not be a user's module.
-        return with_globals(self.with_slopes, {"__name__": __name__, **names})
+        return with_globals(self.with_derivatives, {"__name__": __name__, **names})
 
 
 _REGISTRY: dict[str, Formula] = {}

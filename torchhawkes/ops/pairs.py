@@ -201,8 +201,8 @@ def window_slopes(terms: Terms, events: Events, queries: Queries, counts: Tensor
         >>> one, knots = torch.ones(1, 2, 1).double(), torch.tensor([0.0, 1.0, 5.0]).double()
         >>> terms, events = th.ops.Terms(constant, one, one[..., None], knots), th.Events([0, 1, 3])
         >>> counts = torch.ones(3).double()
-        >>> slopes = th.ops.window_slopes(terms, events, th.ops.Queries.of(events), counts)
-        >>> slopes.flatten().tolist()  # a constant's slope counts the pairs in each panel
+        >>> derivatives = th.ops.window_slopes(terms, events, th.ops.Queries.of(events), counts)
+        >>> derivatives.flatten().tolist()  # a constant's derivative counts the pairs in each panel
         [1.0, 2.0]
     """
     assert terms.knots is not None

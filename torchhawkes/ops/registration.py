@@ -58,18 +58,18 @@ def differentiable(
     arguments: str,
     fake: Callable[..., Any],
     learned: tuple[int, ...],
-    pulls: tuple[str, ...] = ("grad",),
+    upstreams: tuple[str, ...] = ("grad",),
     gradients: Callable[..., Any] | None = None,
 ) -> Any:
     """As `define`, with the op ``name_backward`` for its gradients in the arguments ``learned``.
 
     Args:
-        pulls: Names for the gradients in the outputs, which the backward op takes first.
-        gradients: In place of the backward op alone, a function of torch's context and the pulls.
+        upstreams: Names for the gradients in the outputs, which the backward op takes first.
+        gradients: In place of the backward op alone, a function of torch's context and those.
     """
 
     def fake_gradients(*inputs: Any) -> tuple[Tensor, ...]:
-        return tuple(x.new_empty(x.shape) for x in (inputs[len(pulls) + n] for n in learned))
+        return tuple(x.new_empty(x.shape) for x in (inputs[len(upstreams) + n] for n in learned))
 
     def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         ctx.save_for_backward(*(x for x in inputs if isinstance(x, Tensor)))
@@ -81,9 +81,9 @@ def differentiable(
         found = dict(zip(learned, backward(*grads, *inputs), strict=True))
         return tuple(map(found.get, range(len(inputs))))
 
-    before = "".join(f"Tensor {pull}, " for pull in pulls)
+    before = "".join(f"Tensor {upstream}, " for upstream in upstreams)
     backward = define(f"{name}_backward", before + arguments, len(learned), fake_gradients)
-    return define(name, arguments, len(pulls), fake, gradients or by_the_op, save)
+    return define(name, arguments, len(upstreams), fake, gradients or by_the_op, save)
 
 
 def with_own_gradients(name: str, arguments: str) -> Callable[..., Tensor]:
@@ -106,10 +106,10 @@ def with_own_gradients(name: str, arguments: str) -> Callable[..., Tensor]:
             return (None,) * (ctx.before + 4)
         if not ctx.with_gradients:
             refuse_second()
-        slopes = first_order(ctx.saved_tensors[:3], ctx.saved_tensors[3:])
+        derivs = first_order(ctx.saved_tensors[:3], ctx.saved_tensors[3:])
         if is_transformed() or torch.is_grad_enabled():
-            return *[None] * ctx.before, *(grad * slope for slope in slopes), None
-        return *[None] * ctx.before, *torch._foreach_mul(list(slopes), grad), None  # one launch
+            return *[None] * ctx.before, *(grad * deriv for deriv in derivs), None
+        return *[None] * ctx.before, *torch._foreach_mul(list(derivs), grad), None  # one launch
 
     op = define(name, f"{arguments}, bool with_gradients", 4, fake, gradients, save)
 

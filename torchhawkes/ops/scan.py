@@ -150,8 +150,8 @@ def _scan_gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if ctx.needs_input_grad[3]:
             for_strengths = _exp_scan(*mirrored, *swapped).flip(0)
         if ctx.needs_input_grad[4]:
-            pulls = strengths.flip(0) if strengths.numel() else torch.ones_like(grad)
-            for_senders = backward(pulls, *mirrored, *swapped)[0]
+            upstreams = strengths.flip(0) if strengths.numel() else torch.ones_like(grad)
+            for_senders = backward(upstreams, *mirrored, *swapped)[0]
     others = backward(grad, *inputs) if any(ctx.needs_input_grad[5:]) else (None, None)
     return None, None, None, for_strengths, for_senders, *others
 

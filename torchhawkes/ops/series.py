@@ -19,7 +19,7 @@ def _fit_erfcx() -> tuple[float, ...]:
 # (1 + 2z) exp(z²) erfc(z) for z ≥ 0, in u = (z - 3.75) / (z + 3.75), from the highest power down.
 ERFCX = _fit_erfcx()
 
-# The slope of (1 - exp(-z)) / z, likewise, for z below `SHORT`, where its closed form cancels.
+# The derivative of (1 - exp(-z)) / z, likewise, for z below `SHORT`, where its closed form cancels.
 SHORT = 0.25
 MEAN_SLOPE = tuple(-((-1) ** n) * (n + 1) / math.factorial(n + 2) for n in range(11, -1, -1))
 

@@ -56,14 +56,14 @@ def transformable(
     return call
 
 
-def first_order(slopes: Sequence[Tensor], inputs: Sequence[Tensor]) -> Sequence[Tensor]:
-    """``slopes`` in ``inputs``, which were computed as constants, and refuse to be differentiated.
+def first_order(derivs: Sequence[Tensor], inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+    """``derivs`` in ``inputs``, which were computed as constants, and refuse to be differentiated.
 
     Otherwise a second derivative would be wrong in silence.
     """
     if not torch.is_grad_enabled():
-        return slopes
-    return [_FirstOrder.apply(slope, *inputs) for slope in slopes]
+        return derivs
+    return [_FirstOrder.apply(deriv, *inputs) for deriv in derivs]
 
 
 class _FirstOrder(torch.autograd.Function):
@@ -72,20 +72,20 @@ class _FirstOrder(torch.autograd.Function):
     backward = staticmethod(refuse_second)
 
     @staticmethod
-    def forward(slope: Tensor, *inputs: Tensor) -> Tensor:
-        return slope.clone()
+    def forward(deriv: Tensor, *inputs: Tensor) -> Tensor:
+        return deriv.clone()
 
 
 def with_known_gradients(
-    value: Tensor, slopes: Sequence[Tensor], learned: Sequence[Tensor]
+    value: Tensor, derivs: Sequence[Tensor], learned: Sequence[Tensor]
 ) -> Tensor:
     """``value``, whose gradients in ``learned`` have been found already."""
-    return _Known.apply(value, *slopes, *learned)
+    return _Known.apply(value, *derivs, *learned)
 
 
 class _Known(torch.autograd.Function):
     @staticmethod
-    def forward(value: Tensor, *slopes_then_learned: Tensor) -> Tensor:
+    def forward(value: Tensor, *derivs_then_learned: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
@@ -95,6 +95,6 @@ class _Known(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         count = len(ctx.saved_tensors) // 2
-        slopes, learned = ctx.saved_tensors[:count], ctx.saved_tensors[count:]
-        pairs = zip(first_order(slopes, learned), learned, strict=True)
-        return *[None] * (1 + count), *(grads[0] * slope.to(own) for slope, own in pairs)
+        derivs, learned = ctx.saved_tensors[:count], ctx.saved_tensors[count:]
+        pairs = zip(first_order(derivs, learned), learned, strict=True)
+        return *[None] * (1 + count), *(grads[0] * deriv.to(own) for deriv, own in pairs)

@@ -20,15 +20,15 @@ CRAWL = 0.01
 
 
 class Point(NamedTuple):
-    """The loss near ``values`` is at most a constant plus Σ costs θ − pulls values log θ."""
+    """The loss near ``values`` is at most a constant plus Σ costs θ − gains values log θ."""
 
     values: Vector
     loss: float
-    pulls: Vector
+    gains: Vector
     costs: Vector
 
     def ratios(self) -> Vector:
-        return np.divide(self.pulls, self.costs, out=np.ones_like(self.costs), where=self.costs > 0)
+        return np.divide(self.gains, self.costs, out=np.ones_like(self.costs), where=self.costs > 0)
 
 
 class Minoriser(Protocol):
@@ -70,8 +70,8 @@ class QuasiNewton:
 
     def propose(self, point: Point) -> Point | None:
         roots = self.signs * np.sqrt(point.values)
-        gradient = 2 * roots * (point.costs - point.pulls)
-        gradient[(point.values <= self.surrogate.floors) & (point.costs > point.pulls)] = 0
+        gradient = 2 * roots * (point.costs - point.gains)
+        gradient[(point.values <= self.surrogate.floors) & (point.costs > point.gains)] = 0
         if self.last is not None:
             move, change = roots - self.last[0], gradient - self.last[1]
             if (curvature := _dot(move, change)) > 0:
@@ -186,7 +186,7 @@ def _revived(surrogate: Minoriser, point: Point, tolerance: float) -> Point | No
     ratios, count = point.ratios(), surrogate.count
     is_wanted = surrogate.is_weight & (ratios > 1 + 1e-4) & (surrogate.degrees <= 2)
     safe = np.zeros_like(ratios)  # each alone is sure to gain up to here
-    safe[is_wanted] = (ratios - 1)[is_wanted] / (ratios * point.pulls)[is_wanted] / count
+    safe[is_wanted] = (ratios - 1)[is_wanted] / (ratios * point.gains)[is_wanted] / count
     is_stuck = safe > 10 * point.values
     if (
         not surrogate.is_smooth

@@ -27,16 +27,16 @@ def bounded_step(
     held = np.zeros(len(gradient), np.int8)  # -1 at the lower bound, and 1 at the upper
     for n in range(len(held)):
         held[n] = -int(lower[n] >= 0 and gradient[n] > 0) + int(upper[n] <= 0 and gradient[n] < 0)
-    step, slopes, is_exact = np.zeros(len(held)), gradient, False
+    step, derivs, is_exact = np.zeros(len(held)), gradient, False
     for sweep in range(MAX_SWEEPS):
         for n in range(len(held)):
             step[n] = lower[n] if held[n] < 0 else upper[n] if held[n] > 0 else 0.0
         step += _solve(blocks, own, held, -(gradient + product(blocks, own, step)))
-        slopes, added, wrong = gradient + product(blocks, own, step), 0, 0
+        derivs, added, wrong = gradient + product(blocks, own, step), 0, 0
         for n in range(len(held)):
             if held[n] == 0 and not lower[n] <= step[n] <= upper[n]:
                 held[n], added = -1 if step[n] < lower[n] else 1, added + 1
-            elif held[n] * slopes[n] > 0 and lower[n] < upper[n]:
+            elif held[n] * derivs[n] > 0 and lower[n] < upper[n]:
                 held[n], wrong = 0 if sweep < FREE_SWEEPS else held[n], wrong + 1
         is_exact = added + wrong == 0
         if is_exact or (added == 0 and sweep >= FREE_SWEEPS):

@@ -14,7 +14,7 @@ from torchhawkes.optim.arrays import Array, device_of, library, placed
 
 WIDEST = math.log(10)  # the most that a logarithm moves in one step
 LEAST_SHARE = 0.1  # that is left of an entry with a positive floor after one step
-HOPS = (0.1, 0.5, 2.0)  # how far up a valley to start again, in ripples
+HOPS = (0.1, 0.5, 2.0)  # how far up a valley to start again, in units of roughness
 TRIES = 6  # lengths of one step
 SLOW = 0.25  # if more than this share of the gain is left after a step, the curvature is renewed
 
@@ -119,34 +119,34 @@ def descend(
 
 
 def hop(
-    problem: Problem, curvature: Curvature, here: Position, entries: list[int], ripple: float
+    problem: Problem, curvature: Curvature, here: Position, entries: list[int], roughness: float
 ) -> Position:
     """The lowest of the minima near the one at ``here``, for a function with kinks in ``entries``.
 
     It descends from points along each entry's valley, where the others follow that entry.
 
     Args:
-        ripple: About how much the kinks raise and lower the function.
+        roughness: About how much the kinks raise and lower the function.
     """
     xp, bounded_step = library(here.point), _solver(here.point).bounded_step
     order = placed(curvature.order, device_of(here.point))
     blocks, best = curvature.at(here.point), here
     room = [(bound - here.point)[order] for bound in (problem.lower, problem.upper)]
 
-    def pulled(entry: int, force: float) -> tuple[Array, float]:
+    def tilted(entry: int, force: float) -> tuple[Array, float]:
         gradient, step = 1 * here.gradient, xp.empty_like(here.point)
         gradient[entry] -= force
         step[order], gain, _ = bounded_step(blocks, curvature.own, gradient[order], *room)
         return (here.point + step).clip(problem.lower, problem.upper), gain
 
-    for entry, force in itertools.product(entries, (ripple**0.5, -(ripple**0.5))):
-        rise = pulled(entry, force)[1]
-        for height in HOPS if rise > 1e-6 * ripple else ():
-            point = pulled(entry, force * (height * ripple / rise) ** 0.5)[0]
+    for entry, force in itertools.product(entries, (roughness**0.5, -(roughness**0.5))):
+        rise = tilted(entry, force)[1]
+        for height in HOPS if rise > 1e-6 * roughness else ():
+            point = tilted(entry, force * (height * roughness / rise) ** 0.5)[0]
             start = Position(point, *problem(point))
-            if start.value < here.value + 10 * HOPS[-1] * ripple:
-                found = descend(problem, curvature, start, 15, 1e-3 * ripple, lambda _: None)[0]
-                best = found if found.value < best.value - 1e-3 * ripple else best
+            if start.value < here.value + 10 * HOPS[-1] * roughness:
+                found = descend(problem, curvature, start, 15, 1e-3 * roughness, lambda _: None)[0]
+                best = found if found.value < best.value - 1e-3 * roughness else best
     return best
 
 

@@ -83,14 +83,14 @@ class Descent(Trainer):
         model, events = objective.model, objective.events
         for search in range(found.get("search", 0), MAX_SEARCHES):
             stop = self._alternate(objective, run, search, found.pop("position", None))
-            is_on_kink = stop.message == STUCK and len(model.kernel.corners()) > 0
+            is_on_kink = stop.message == STUCK and len(model.kernel.kinks()) > 0
             if not (stop.converged or is_on_kink):
                 return stop
             # Less than a tenth of a nat in all tells no two shapes apart.
             if objective.search(run.bar.update, is_on_kink) < 0.1 / events.num_scored:
                 break
         else:
-            return Stop(False, "The kernel's corners did not settle. Fit it again.", Status.STUCK)
+            return Stop(False, "The kernel's kinks did not settle. Fit it again.", Status.STUCK)
         point, message = objective.read(), self.result(model, True, run.history).message
         if name := objective.first_logarithm(
             (point <= objective.lower) | (point >= objective.upper)

@@ -85,7 +85,7 @@ class MaximumLikelihood(Trainer):
             options=limits,
         )
         flat.write(found.x)
-        slopes = (found.x - found.jac).clip(flat.lower, flat.upper) - found.x
-        if abs(slopes).max() < ROUNDED_SLOPE:
+        derivs = (found.x - found.jac).clip(flat.lower, flat.upper) - found.x
+        if abs(derivs).max() < ROUNDED_SLOPE:
             return Stop(True)
         return Stop(False, STUCK, Status.STUCK) if run.left > 0 else Stop(False)

@@ -126,7 +126,7 @@ class Objective(Flat):
     def search(self, tick: Callable[[], object], kinks: bool) -> float:
         """Move the parameters that have no gradient to better values, and return the gain.
 
-        With ``kinks``, try the kernel's others too: its corners put kinks in the loss.
+        With ``kinks``, try the kernel's others too: its own kinks make the loss rough.
         """
         moved = [(part, 0.5 / self.events.num_scored) for part in searched(self.model).values()]
         shapes = [part for part in self.pieces if kinks and part.role in (Role.SHAPE, Role.DECAY)]
@@ -149,13 +149,13 @@ class Objective(Flat):
         return before - cost(compass(cost, np.full(raw.numel(), finest))[0])
 
     @torch.no_grad()
-    def moves_corners(self, part: Described, index: Any = ...) -> bool:
-        """Whether these entries move the kernel's corners, which put many kinks in the loss."""
+    def moves_kinks(self, part: Described, index: Any = ...) -> bool:
+        """Whether these entries move the kernel's kinks, which give the loss many local optima."""
         kernel, kept = self.model.kernel, part.raw.clone()
-        if part.role not in (Role.SHAPE, Role.DECAY) or not len(still := kernel.corners().clone()):
+        if part.role not in (Role.SHAPE, Role.DECAY) or not len(still := kernel.kinks().clone()):
             return False
         part.raw[index] += 1e-3
-        moved = kernel.corners().clone()
+        moved = kernel.kinks().clone()
         part.raw.copy_(kept)
         return not moved.equal(still)
 

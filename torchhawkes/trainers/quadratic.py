@@ -78,7 +78,7 @@ class QP(Trainer):
         unit = events.duration * self.loss.scale(events)
         program = program._replace(
             hessians=program.hessians + np.diag(unit * self.penalty.l2 * is_weight),
-            slopes=program.slopes + unit * self.penalty.l1 * is_weight,
+            derivs=program.derivs + unit * self.penalty.l1 * is_weight,
         )
         allowed = np.ones_like(values, dtype=bool)
         if model.adjacency.mask is not None:
@@ -90,7 +90,7 @@ class QP(Trainer):
             # A level that is never observed keeps its start, and a weight with no effect is zero.
             free = allowed[target] & (hessian.diagonal() > 0)
             values[target, is_weight] = 0
-            values[target, free] = _solve(hessian[np.ix_(free, free)], program.slopes[target, free])
+            values[target, free] = _solve(hessian[np.ix_(free, free)], program.derivs[target, free])
         found = torch.from_numpy(values).to(rate.scale)
         rate.assign(
             found[:, :count].T.reshape(rate.scale.shape).maximum(FLOOR * rate.scale), rate.scale
@@ -105,7 +105,7 @@ class _Program(NamedTuple):
     """T times the LSE is Σ_i x_i H_i x_i / 2 + c_i x_i. x_i is a type's levels, then weights."""
 
     hessians: Array  # [1 or D, n, n]
-    slopes: Array  # [D, n]
+    derivs: Array  # [D, n]
 
     @classmethod
     def of(cls, model: Hawkes, events: Events, loss: LSE, run: Run) -> "_Program":
@@ -130,21 +130,21 @@ class _Program(NamedTuple):
             return np.hstack([as_numpy(for_levels).T, as_numpy(for_weights)])
 
         types, size = np.arange(num_types), count + num_types * components
-        slopes, per_pair = gradient(types[:0], types[:0]), model.kernel.per_pair
+        derivs, per_pair = gradient(types[:0], types[:0]), model.kernel.per_pair
         hessians = np.zeros((num_types if per_pair else 1, size, size))
         for step in range(components * len(hessians)):
             run.bar.update()
             columns = np.full(num_types, step) if per_pair else types * components + step
-            hessians[types * per_pair, count + columns] = gradient(types, columns) - slopes
+            hessians[types * per_pair, count + columns] = gradient(types, columns) - derivs
         hessians[:, :count, count:] = hessians[:, count:, :count].swapaxes(1, 2)
         hessians[:, range(count), range(count)] = 2 * as_numpy(
             model.baseline.steps(events).exposure
         )
-        return cls((hessians + hessians.swapaxes(1, 2)) / 2, slopes)
+        return cls((hessians + hessians.swapaxes(1, 2)) / 2, derivs)
 
     def at(self, values: Array) -> float:
         return float(
-            ((values[:, None] @ self.hessians)[:, 0] / 2 + self.slopes).ravel() @ values.ravel()
+            ((values[:, None] @ self.hessians)[:, 0] / 2 + self.derivs).ravel() @ values.ravel()
         )
 
 

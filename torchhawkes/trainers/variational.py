@@ -148,7 +148,7 @@ class _Evidence(Surrogate):
             self.adjacency.discounts = None
 
     def __call__(self, values: Vector) -> Point:
-        values, loss, pulls, costs = point = super().__call__(values)
+        values, loss, gains, costs = point = super().__call__(values)
         if math.isinf(loss):
             return point
         count = self.events.num_scored
@@ -164,9 +164,9 @@ class _Evidence(Surrogate):
             + rate * scales * raws
             - shapes
         )
-        wanted = prior + count * raws * pulls[self.means]
-        pulls[self.means] += prior / raws / count
+        wanted = prior + count * raws * gains[self.means]
+        gains[self.means] += prior / raws / count
         costs[self.means] += rate * scales / count
         stiffness = (special.zeta(2, shapes) - 1 / shapes) / count
-        pulls, costs = np.append(pulls, stiffness * wanted), np.append(costs, stiffness * shapes)
-        return Point(values, loss + divergences.sum() / count, pulls, costs)
+        gains, costs = np.append(gains, stiffness * wanted), np.append(costs, stiffness * shapes)
+        return Point(values, loss + divergences.sum() / count, gains, costs)

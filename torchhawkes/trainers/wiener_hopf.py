@@ -50,10 +50,10 @@ class WienerHopf(Trainer):
     @torch.no_grad()
     def iterate(self, model: Hawkes, events: Events, run: Run) -> Stop:
         model.initialize(events)
-        _require_fine_times(events, model.kernel.corners().diff().min().item())
+        _require_fine_times(events, model.kernel.kinks().diff().min().item())
         run.resume()
         rates, mask = events.counts.double().cpu() / events.duration, model.adjacency.mask
-        matrix, excess = _equations(events, model.kernel.corners(), rates)
+        matrix, excess = _equations(events, model.kernel.kinks(), rates)
         if mask is None:
             solution = np.linalg.lstsq(matrix.numpy(), excess.numpy().T)[0].T
         else:

@@ -2,11 +2,10 @@
 
 import copy
 import pickle
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from functools import partial
-
 import pytest
 import torch
 from scipy import sparse

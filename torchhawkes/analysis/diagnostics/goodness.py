@@ -1,7 +1,7 @@
 """Tests of fit that keep their size after fitting.
 
 A fit pulls the statistic of each of the `probes` towards zero, as far as the probe resembles the
-slopes of log λ in the parameters. Neyman's C(α) test takes that part out of the statistic and out
+gradient of log λ in the parameters. Neyman's C(α) test takes that part out of the statistic and out
 of its variance. What is left has the same law whether the parameters were fitted or not.
 """
 
@@ -93,11 +93,11 @@ def goodness_of_fit(model: Predictor, events: Any, fitted: bool = False) -> Good
     gaps, sizes = as_numpy(pooled(by_type, integrals)), as_numpy(events.counts)
     probes, found = _probes_and_scores(own, events)
     # Types too small for a test or a correction of their own share the last row, to save memory.
-    is_apart = sizes >= min(2 * PER_PROBE, PER_PARAMETER * max(1, found.slopes.shape[1]))
+    is_apart = sizes >= min(2 * PER_PROBE, PER_PARAMETER * max(1, found.derivs.shape[1]))
     plain, corrected, parameters = _statistics(found, events, gaps, probes, is_apart)
     law = corrected if fitted or parameters > CONTRADICTED else plain
-    # Where a link cuts λ off at zero, the slopes of log λ have no variance to test them against.
-    tests_parameters = bool(found.slopes.numel()) and not (fitted or own.link)
+    # Where a link cuts λ off at zero, the gradient of log λ has no variance to test it against.
+    tests_parameters = bool(found.derivs.numel()) and not (fitted or own.link)
     parameters = parameters if tests_parameters else 1.0
 
     def pvalue(name: str, *given: str) -> float:
@@ -133,8 +133,8 @@ def goodness_of_fit(model: Predictor, events: Any, fitted: bool = False) -> Good
 def _probes_and_scores(model: Model, events: Events) -> tuple[Probes, Scores]:
     """What to look for in the residuals, and the directions in which a fit has moved the model."""
     size, count = events.num_scored, events.num_types
-    slopes, by_type = (events.times.new_zeros(rows, 0) for rows in (len(events), count))
-    return Probes(size, count, 0, 1.0), Scores(slopes, by_type, by_type[0], by_type.bool())
+    derivs, by_type = (events.times.new_zeros(rows, 0) for rows in (len(events), count))
+    return Probes(size, count, 0, 1.0), Scores(derivs, by_type, by_type[0], by_type.bool())
 
 
 @_probes_and_scores.register
@@ -164,9 +164,9 @@ class _Law(NamedTuple):
         covariances = self.covariances[rows] * scales[:, None] * scales[..., None]
         own, others = probes.names == name, np.isin(probes.names, given)
         across, plain = covariances[:, own][..., others], covariances[:, own][..., own]
-        slopes = across @ _inverse(covariances[:, others][..., others], LEAST_VARIANCE)
-        left = values[:, own] - np.matvec(slopes, values[:, others])
-        squares, count = _chi_square(left, plain - slopes @ across.mT, LEAST_VARIANCE)
+        derivs = across @ _inverse(covariances[:, others][..., others], LEAST_VARIANCE)
+        left = values[:, own] - np.matvec(derivs, values[:, others])
+        squares, count = _chi_square(left, plain - derivs @ across.mT, LEAST_VARIANCE)
         # The variances come from the same events, which lengthens the tail as it does Student's t.
         freedom = LEAST_FREEDOM + self.variances[rows, 0] / EVENTS_PER_FREEDOM
         squares = freedom * np.log1p(squares / freedom)
@@ -187,11 +187,11 @@ def _statistics(
     rows, count, width = _rows(is_apart), int(is_apart.sum()) + 1, len(probes.names)
     order = torch.arange(len(events), device=events.device)[events.scored]
     order = order[events.types[order].argsort(stable=True)]
-    groups, size = torch.from_numpy(rows)[events.types[order].cpu()], width + found.slopes.shape[1]
+    groups, size = torch.from_numpy(rows)[events.types[order].cpu()], width + found.derivs.shape[1]
     sums, products = (torch.zeros(count, *[size] * n, dtype=torch.float64) for n in (1, 2))
     for run, heights, terms in probes.terms(gaps, as_numpy(events.times[order])):
         sums[:, :width].index_add_(0, groups[run], torch.from_numpy(terms))
-        vectors = torch.cat([torch.from_numpy(heights), found.slopes[order[run]].cpu()], 1)
+        vectors = torch.cat([torch.from_numpy(heights), found.derivs[order[run]].cpu()], 1)
         products += ops.outer_sums(vectors, groups[run], count)
     values, blocks, own = sums.numpy(), products.numpy(), slice(width, width + found.own)
     values[:-1, own] = as_numpy(found.by_type)[is_apart]
@@ -213,12 +213,12 @@ def _statistics(
 
     # First take out each type's own parameters, and then the shared ones.
     squares, freedom = (x.sum() for x in _chi_square(values[:, own], blocks[:, own, own], FLAT))
-    slopes = blocks[:, :, own] @ _inverse(blocks[:, own, own], FLAT)
-    values, blocks = values - np.matvec(slopes, values[:, own]), blocks - slopes @ blocks[:, own]
+    derivs = blocks[:, :, own] @ _inverse(blocks[:, own, own], FLAT)
+    values, blocks = values - np.matvec(derivs, values[:, own]), blocks - derivs @ blocks[:, own]
     values, blocks, shared = *_pooled_first(values, blocks), slice(own.stop, None)
     more = _chi_square(values[0, shared], blocks[0, shared, shared], FLAT)
-    slopes = blocks[:, :, shared] @ _inverse(blocks[0, shared, shared], FLAT)
-    values, blocks = values - slopes @ values[0, shared], blocks - slopes @ blocks[:, shared]
+    derivs = blocks[:, :, shared] @ _inverse(blocks[0, shared, shared], FLAT)
+    values, blocks = values - derivs @ values[0, shared], blocks - derivs @ blocks[:, shared]
     # Each fitted rate makes the counts in any stretch vary a little less.
     values[0, :width] += (probes.names == "dispersion") * is_used[:, : found.own].any(1).sum()
     parameters = stats.chi2.sf(squares + more[0], max(1, freedom + more[1]))

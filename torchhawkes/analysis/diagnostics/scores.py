@@ -19,13 +19,13 @@ class Scores(NamedTuple):
     """For W directions. The first ``own`` stand for one parameter of each target type.
 
     Attributes:
-        slopes: ``[N, W]``, the slopes of log λ at each event.
-        by_type: ``[D, own]``, the slopes of the log-likelihood in each type's own directions.
-        shared: ``[W - own]``, its slopes in the directions that all types share.
+        derivatives: ``[N, W]``, the derivatives of log λ at each event.
+        by_type: ``[D, own]``, the derivatives of the log-likelihood in each type's own directions.
+        shared: ``[W - own]``, its derivatives in the directions that all types share.
         is_pinned: ``[D, W]``, where a parameter lies on a bound that the likelihood presses it to.
     """
 
-    slopes: Tensor
+    derivs: Tensor
     by_type: Tensor
     shared: Tensor
     is_pinned: Tensor
@@ -49,19 +49,19 @@ def scores(model: Hawkes, events: Events) -> Scores:
     moves = [(part, move) for part, width in widths.items() for move in _moves(part, width)]
     gradients = _gradients(model, events, list(widths))
     before, count = _intensity(model, events), model.num_types
-    slopes, totals = before.new_zeros(len(events), len(moves)), before.new_zeros(count, len(moves))
+    derivs, totals = before.new_zeros(len(events), len(moves)), before.new_zeros(count, len(moves))
     is_pinned = torch.zeros_like(totals, dtype=torch.bool)
-    for number, (part, move) in enumerate(progress(moves, "Slopes")):
+    for number, (part, move) in enumerate(progress(moves, "Derivatives")):
         kept = part.raw.clone()
         part.raw += NUDGE * move
-        slopes[:, number] = (_intensity(model, events) / before - 1) / NUDGE
+        derivs[:, number] = (_intensity(model, events) / before - 1) / NUDGE
         part.raw.copy_(kept)
         gradient = gradients[part]
         is_held = torch.where(gradient < 0, kept <= part.lower_bound(), kept >= part.upper_bound())
         totals[:, number] = _by_target(part, gradient * move)
         is_pinned[:, number] = _by_target(part, move.abs() * ~is_held) == 0
     own = sum("target" in part.named_axes() for part, _ in moves)
-    return Scores(slopes.nan_to_num(0, 0, 0), totals[:, :own], totals[0, own:], is_pinned)
+    return Scores(derivs.nan_to_num(0, 0, 0), totals[:, :own], totals[0, own:], is_pinned)
 
 
 def _width(part: Described) -> int:

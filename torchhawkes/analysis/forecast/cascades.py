@@ -242,9 +242,9 @@ class _Branching:
         found = np.ones(len(self.children))
         for _ in range(200):
             exponents = -np.outer(found @ self.children, self.impacts)
-            slopes = (np.exp(exponents) @ (self.shares * self.impacts))[:, None] * self.children.T
+            derivs = (np.exp(exponents) @ (self.shares * self.impacts))[:, None] * self.children.T
             errors = found + np.expm1(exponents) @ self.shares
-            step = np.linalg.lstsq(np.eye(len(found)) - slopes, errors)[0]
+            step = np.linalg.lstsq(np.eye(len(found)) - derivs, errors)[0]
             found = (found - step).clip(0, 1)
             if np.abs(step).max() < 1e-14:
                 break

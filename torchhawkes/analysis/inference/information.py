@@ -23,7 +23,7 @@ from torchhawkes.trainers.capabilities import features
 from torchhawkes.trainers.newton.sampled import curvature_of
 from torchhawkes.trainers.objective import Objective, targets
 
-PROBE, PROBE_OF_CORNERS = 1e-5, 1e-2  # gradients jump where a corner passes a lag in the data
+PROBE, PROBE_OF_KINKS = 1e-5, 1e-2  # gradients jump where a kink passes a lag in the data
 FLAT = 1e-6  # the least eigenvalue that counts, at a unit diagonal
 PARTS = 100  # of the data, for the sandwich
 
@@ -57,9 +57,7 @@ def inverse_hessian(objective: Objective, is_free: NDArray[np.bool_]) -> Covaria
     require_memory("The Hessian", 40 * len(probes) * is_free.sum(), "Use method='bootstrap'.")
     point, loss = objective.read(), objective.loss
     gradient, kept = objective(point, must_exist=True)[1], np.concatenate([own, shared])
-    steps = objective.each(
-        lambda part: PROBE_OF_CORNERS if objective.moves_corners(part) else PROBE
-    )
+    steps = objective.each(lambda part: PROBE_OF_KINKS if objective.moves_kinks(part) else PROBE)
     columns = np.zeros((len(probes), len(kept)))
     for column, entries in zip(columns, progress(probes, "Curvature"), strict=True):
         move, lengths = np.zeros(size), np.full(size, steps[entries[0]])

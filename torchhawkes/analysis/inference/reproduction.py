@@ -118,10 +118,10 @@ def _bands(model: Any, data: Any, times: Any, level: float) -> Any:
     logs = (stats.norm.ppf((1 + level) / 2) * spreads / values.clip(min=1e-300)).clip(max=300)
 
     # A number at zero has no curvature. The likelihood falls from there along its slope.
-    slopes = (objective(objective.read())[1] * objective.size)[piece].reshape(scales.shape) / scales
+    derivs = (objective(objective.read())[1] * objective.size)[piece].reshape(scales.shape) / scales
     is_zero = ~is_free[piece].reshape(scales.shape)
-    is_blind = np.where(is_zero, slopes <= 1e-9, ~covariance.is_known[piece].reshape(scales.shape))
-    room = basis @ (is_zero * -math.log((1 - level) / 2) / slopes.clip(min=1e-9))
+    is_blind = np.where(is_zero, derivs <= 1e-9, ~covariance.is_known[piece].reshape(scales.shape))
+    room = basis @ (is_zero * -math.log((1 - level) / 2) / derivs.clip(min=1e-9))
     is_open = basis @ is_blind > 0.01
     low, high = values * np.exp(-logs), values * np.exp(logs) + room
     estimates = np.where(basis @ is_blind > 0.5, np.nan, values)

@@ -49,10 +49,10 @@ def knots_bias(model: Hawkes, flat: Flat) -> Vector:
     if model.baseline.basis() is None or count > MAX_DENSE_TYPES or leading(model)[0] >= 1:
         return np.zeros(sum(flat.sizes))
     matrix = positive_branching(model)
-    slopes = np.linalg.inv(np.eye(count) - as_numpy(matrix)).T
-    return (model.baseline.num_rates - 1) * _gradient(flat, matrix, slopes)
+    derivs = np.linalg.inv(np.eye(count) - as_numpy(matrix)).T
+    return (model.baseline.num_rates - 1) * _gradient(flat, matrix, derivs)
 
 
-def _gradient(flat: Flat, matrix: Tensor, slopes: Vector) -> Vector:
-    total = (matrix * torch.from_numpy(slopes).to(matrix)).sum()
+def _gradient(flat: Flat, matrix: Tensor, derivs: Vector) -> Vector:
+    total = (matrix * torch.from_numpy(derivs).to(matrix)).sum()
     return flat.gradient(total, True) if total.requires_grad else np.zeros(sum(flat.sizes))

@@ -255,10 +255,10 @@ def _from_curvature(
     is_free = np.concatenate([causes[name].ravel() == "" for name in objective.parts])
     if hidden is None:
         covariance = information.inverse_hessian(objective, is_free)
-        slopes = objective(objective.read())[1] * objective.scale * loss.size(events)
+        derivs = objective(objective.read())[1] * objective.scale * loss.size(events)
     else:
-        covariance, slopes = missing_information.louis(model, hidden, is_free, seed)
-    step = covariance.times(slopes)  # Newton's
+        covariance, derivs = missing_information.louis(model, hidden, is_free, seed)
+    step = covariance.times(derivs)  # Newton's
     bias = covariance.times(spectrum.knots_bias(model, objective)) * isinstance(loss, NLL)
     if method == "sandwich":
         covariance = information.sandwich(objective, covariance, loss)

@@ -186,7 +186,7 @@ def _with_gradients(function: Callable[..., Tensor], *leaves: Tensor) -> Call:
 def _of_model(model: Hawkes, function: Callable[[], Tensor]) -> Call:
     def call() -> Sequence[Tensor]:
         value = function()
-        slopes = torch.autograd.grad(value.sum(), [*model.parameters()], materialize_grads=True)
-        return [value, torch.cat([slope.flatten() for slope in slopes])]
+        derivs = torch.autograd.grad(value.sum(), [*model.parameters()], materialize_grads=True)
+        return [value, torch.cat([slope.flatten() for slope in derivs])]
 
     return call

@@ -59,8 +59,8 @@ class Hints:
                 scores[np.abs(lows - lows[best]) < width] = -1
         return list(dict.fromkeys(intervals))
 
-    def bumps(self, count: int) -> list[tuple[float, float]]:
-        """`intervals` as the centres and standard deviations of bumps."""
+    def modes(self, count: int) -> list[tuple[float, float]]:
+        """`intervals` as the centres and standard deviations of modes."""
         # The interval that best shows a bell against noise is 2.8 standard deviations wide.
         return [(low + width / 2, width / 2.8) for low, width in self.intervals(count)]
 

@@ -37,11 +37,11 @@ def time_scalings(like: Like, parts: Sequence[Quantity], shape: Sequence[float])
 
         stretched = [kernel.density(lags * math.exp(-x)).log() - x for x in (NUDGE, -NUDGE)]
         wanted = (stretched[0] - stretched[1]).flatten().numpy()
-        slopes = torch.cat(
+        derivs = torch.cat(
             [moved(n, NUDGE) - moved(n, -NUDGE) for n in range(len(parts))], 1
         ).numpy()
-        paces = np.linalg.lstsq(slopes, wanted, rcond=1e-6)[0]
-        if np.abs(slopes @ paces - wanted).max() < 1e-4 * np.abs(wanted).max():
+        paces = np.linalg.lstsq(derivs, wanted, rcond=1e-6)[0]
+        if np.abs(derivs @ paces - wanted).max() < 1e-4 * np.abs(wanted).max():
             return [_scaling(*each) for each in zip(parts, origin, paces.tolist(), strict=True)]
     return [(0, 0)] * len(parts)
 
@@ -62,7 +62,7 @@ def candidates(
     hints: Hints,
     count: int,
 ) -> list[tuple[float, ...]]:
-    """``shape`` at each of the hints' scales, and at each bump the variant that fits its width."""
+    """``shape`` at each of the hints' scales, and at each mode the variant that fits its width."""
     variants, quantiles = [], []
     moves = [(n, steps) for n, part in enumerate(parts) if not part.is_set for steps in VARIANTS]
     for number, steps in [(0, 0.0), *moves]:
@@ -82,7 +82,7 @@ def candidates(
     spreads = np.log((highs - lows) / 2 / medians)
     wanted = [(0, lag) for lag in hints.scales(count)]
     wanted += [
-        (int(np.abs(spreads - math.log(std / c)).argmin()), c) for c, std in hints.bumps(count)
+        (int(np.abs(spreads - math.log(std / c)).argmin()), c) for c, std in hints.modes(count)
     ]
     wanted.sort(key=lambda each: each[1] * tails[each[0]] / medians[each[0]])
     longest = LONGEST * hints.events.duration / max(1, len(hints.events))

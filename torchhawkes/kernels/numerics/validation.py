@@ -44,14 +44,14 @@ def verify(kernel: Kernel) -> None:
         if raw.requires_grad:
             with torch.enable_grad():
                 total = running(kernel.density(lags))[-1].sum()
-                slopes = (
+                derivs = (
                     torch.autograd.grad(total, raw, allow_unused=True)[0]
                     if total.requires_grad
                     else None
                 )
-            if slopes is not None and not slopes.abs().max() < 10 * TOLERANCE:
+            if derivs is not None and not derivs.abs().max() < 10 * TOLERANCE:
                 raise ValueError(
-                    f"The gradient of {name}'s mass in {key} is {slopes.abs().max():.2g}, and must "
+                    f"The gradient of {name}'s mass in {key} is {derivs.abs().max():.2g}, and must "
                     "be zero. If that parameter moves a jump, declare it as Parameter(kind=Onset), "
                     "or hold it with learn."
                 )

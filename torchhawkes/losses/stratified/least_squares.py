@@ -107,7 +107,7 @@ class PairSampler(Sampler):
         self.strata, self.draws_per_call = PairStrata(events, loss.max_lag), loss.rounds
         self.allocation = Allocation(self.strata, loss.samples // loss.rounds, loss.smoothing)
         self.size = self.allocation.budget * loss.rounds
-        self.pulls = -2 * events.counts.double()
+        self.linear_terms = -2 * events.counts.double()
 
     def estimate(self, model: Hawkes) -> Tensor:
         baseline, rounds, is_usual = model.baseline, self.draws_per_call, is_plain(model)
@@ -117,7 +117,7 @@ class PairSampler(Sampler):
         sampled = sampled / rounds if rounds > 1 else sampled
         if steady is not None:  # this is `LeastSquares.baseline_total`, in fewer ops
             rates = steady.double()
-            own = rates @ self.pulls.add(rates, alpha=self.events.duration)
+            own = rates @ self.linear_terms.add(rates, alpha=self.events.duration)
             return (own + sampled).to(steady.dtype)
         levels = baseline.levels()
         own = LeastSquares.baseline_total(baseline, levels, self.events)

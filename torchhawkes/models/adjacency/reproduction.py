@@ -126,7 +126,7 @@ class Reproduction(Adjacency):
         return self.levels()[self.piece_at(times.to(self.mixing.device))]
 
     def basis(self, levels: Tensor) -> Tensor:
-        """``[len(levels), L]``, the slopes of these steps' values in the `numbers`."""
+        """``[len(levels), L]``, the derivatives of these steps' values in the `numbers`."""
         found = self.numbers.new_zeros(len(levels), self.pieces)
         if self.num_levels == self.pieces:
             return found.scatter_(1, levels[:, None], 1.0)

@@ -85,10 +85,10 @@ class _Arrivals(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(context: Any, pulls: Tensor) -> tuple[Tensor, Tensor, None, None]:
+    def backward(context: Any, gradients: Tensor) -> tuple[Tensor, Tensor, None, None]:
         from torchhawkes.ops.cpu import conversions as loops
 
         heights, log_rates = context.saved_tensors
-        sums = loops.claims(context.times, *context.grid, pulls.contiguous().numpy())
+        sums = loops.claims(context.times, *context.grid, gradients.contiguous().numpy())
         total, lagged = torch.from_numpy(sums).T
         return total, -heights * log_rates.exp() * lagged, None, None

@@ -78,7 +78,7 @@ class ModulatedResponse(Response):
             steps,
         )
 
-    def slopes(self, queries: Queries) -> Tensor:
+    def derivs(self, queries: Queries) -> Tensor:
         """``[Q, L]``, those of `at` in the reproduction numbers of each query's type."""
         basis = self.adjacency.basis(self.adjacency.piece_at(queries.times))
         return basis * self.inner.at(queries)[:, None]
@@ -144,7 +144,7 @@ class StateResponse(Response):
         own, count = self.inner, self.count
         return [(count, response(own.kernel, own.weights / count, own.events, self.strengths))]
 
-    def slopes(self, queries: Queries) -> Tensor:
+    def derivs(self, queries: Queries) -> Tensor:
         """``[Q, D * states, K]``, those of `at` in the weights of each query's type."""
         inner, asked = self.inner, self._firsts(queries)
         parts = [

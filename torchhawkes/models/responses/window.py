@@ -181,7 +181,7 @@ class Response:
         return [(1, self)]
 
     def by_source(self, queries: Queries) -> Tensor:
-        """``[Q, D, K]``, the slopes of `at` in the weights, for queries in the order of time."""
+        """``[Q, D, K]``, the gradient of `at` in the weights, for queries in the order of time."""
         events, kernel, form = self.events, self.kernel, self.form()
         terms = form.terms(torch.ones_like(self.weights))
         if isinstance(form, forms.Form):

@@ -87,7 +87,7 @@ def find_rounding(places: Any) -> float | None:
     warnings.warn(
         f"{found.share:.0%} of the events repeat the place of an earlier one, since coordinates "
         f"are rounded to {steps[0]:g}. So that is their resolution, and each is moved to a point "
-        "of its cell. A response much narrower than a cell cannot be measured. To choose, pass "
+        "of its cell. A spread much narrower than a cell cannot be measured. To choose, pass "
         "rounding= to the space.",
         stacklevel=2,
     )

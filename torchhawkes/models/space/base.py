@@ -141,9 +141,9 @@ class Space(Part, ABC):
     def _verify(self) -> None:
         """The mass within a distance must grow as the density says."""
         squares = self.scale.new_tensor([0.01, 0.3, 1.1, 4.0]).requires_grad_()
-        (slopes,) = torch.autograd.grad(self.within(squares).sum(), squares)
-        own = self.sources(*[torch.ones_like(slopes)] * 2)
-        if not torch.allclose(math.pi * own.formula(squares, 0, 0, own.parameters), slopes, 1e-4):
+        (derivs,) = torch.autograd.grad(self.within(squares).sum(), squares)
+        own = self.sources(*[torch.ones_like(derivs)] * 2)
+        if not torch.allclose(math.pi * own.formula(squares, 0, 0, own.parameters), derivs, 1e-4):
             raise ValueError(
                 f"{type(self).__name__}'s within is not the mass of its sources. Define both, for "
                 "one density."

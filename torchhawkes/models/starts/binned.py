@@ -152,8 +152,8 @@ def _score(counts: Any, past: Any, stretches: Any) -> float:
     exposures = np.bincount(stretches, past) + 1e-100
     background, weights = counts.mean() / 10, np.bincount(stretches, counts) / exposures
     for _ in range(MIXINGS):
-        pulls = counts / (background + weights[stretches] * past + 1e-100)
-        background *= pulls.mean()
-        weights *= np.bincount(stretches, pulls * past) / exposures
+        gradients = counts / (background + weights[stretches] * past + 1e-100)
+        background *= gradients.mean()
+        weights *= np.bincount(stretches, gradients * past) / exposures
     means = background + weights[stretches] * past + 1e-100
     return float((counts * np.log(means) - means).sum())

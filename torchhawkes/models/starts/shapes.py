@@ -67,7 +67,7 @@ def _by_score(families: list[Parametric], events: Events) -> Choice:
     """The candidates whose weights, of either sign, a Poisson process would most like to have."""
     hints = Hints(events, signed=True)
     rates = events.counts.double().clamp(min=0.5) / events.duration
-    pulls, scored = events.scored / rates[events.types], []
+    gradients, scored = events.scored / rates[events.types], []
     for owner in families:
         for shape in candidates(owner, hints):
             weights = torch.zeros(events.num_types, events.num_types, 1, dtype=torch.float64)
@@ -76,12 +76,12 @@ def _by_score(families: list[Parametric], events: Events) -> Choice:
                     single := rough_response(owner, shape, weights.requires_grad_(), events)
                 ) is None:
                     continue
-                gain = single.at_events() @ pulls - single.integral(torch.ones_like(rates))
-                slopes = torch.autograd.grad(gain, weights)[0][..., 0]
+                gain = single.at_events() @ gradients - single.integral(torch.ones_like(rates))
+                derivs = torch.autograd.grad(gain, weights)[0][..., 0]
             variances = (
                 _alike(single.kernel, single.kernel) * events.duration * rates / rates[:, None]
             )
-            scored.append(((slopes.square() / variances).sum().item(), owner, shape, single.kernel))
+            scored.append(((derivs.square() / variances).sum().item(), owner, shape, single.kernel))
     kernels: list[Kernel] = []
     chosen: list[tuple[Component, float]] = []
     for score, owner, shape, kernel in sorted(scored, key=lambda entry: -entry[0]):

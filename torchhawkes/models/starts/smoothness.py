@@ -94,8 +94,10 @@ class Mixture:
     def __call__(self, point: Vector) -> tuple[float, Vector]:
         rates = self._rates(point)
         ratios = self.counts / rates
-        pulls = np.append(self.across @ ratios, np.einsum("ng,n", self.responses, ratios))
-        return self.total * point.sum() - (self.counts * np.log(rates)).sum(), self.total - pulls
+        gradients = np.append(self.across @ ratios, np.einsum("ng,n", self.responses, ratios))
+        return self.total * point.sum() - (
+            self.counts * np.log(rates)
+        ).sum(), self.total - gradients
 
     def at(self, point: Vector) -> Vector:
         squares = self.counts * self._rates(point) ** -2

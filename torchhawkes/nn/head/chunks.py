@@ -26,7 +26,9 @@ class Emitted(NamedTuple):
     baseline: Tensor  # [B, L + 1, D]
     jumps: Tensor  # [B, L, D, K]
     decay: Tensor  # [B, L, K]
-    masses: Tensor  # [B, L, D, M], the expected events in each bump; then any histograms' factors
+    masses: (
+        Tensor  # [B, L, D, M], the expected events in each log-normal; then any histograms' factors
+    )
     centres: Tensor  # [B, L, M], the logarithms of their medians
     widths: Tensor  # [B, L, M]
 

@@ -55,8 +55,8 @@ class Scaling(nn.Module):
         positive = values.where(self.is_log, 1.0)
         logs = positive.clamp(min=1e-30).log()
         scores = (logs.where(self.is_log, values) - self.centre) / self.spread
-        slopes = -positive.log().where(self.is_log, scores.square().log1p() / 2) - self.spread.log()
-        return scores.where(self.is_log, scores.asinh()), slopes
+        derivs = -positive.log().where(self.is_log, scores.square().log1p() / 2) - self.spread.log()
+        return scores.where(self.is_log, scores.asinh()), derivs
 
     def inverse(self, scaled: Tensor) -> Tensor:
         values = self.centre + self.spread * scaled.where(self.is_log, scaled.sinh()).double()
@@ -82,10 +82,10 @@ class MarkLaw(nn.Module):
     def log_prob(self, hidden: Tensor, types: Tensor, marks: Tensor) -> Tensor:
         """Shaped like ``types``. ``hidden`` is ``[..., H]``, and ``marks`` is ``[..., C]``."""
         weights, means, widths = self._components(hidden, types)
-        scaled, slopes = (own.to(means.dtype) for own in self.scaling(marks))
+        scaled, derivs = (own.to(means.dtype) for own in self.scaling(marks))
         scores = (scaled[..., None, :] - means) / widths
         logs = -scores.square() / 2 - widths.log() - math.log(2 * math.pi) / 2
-        return (weights + logs.sum(-1)).logsumexp(-1) + slopes.sum(-1)
+        return (weights + logs.sum(-1)).logsumexp(-1) + derivs.sum(-1)
 
     @torch.no_grad()
     def sample(self, hidden: Tensor, types: Tensor, seed: Seed = None) -> Tensor:

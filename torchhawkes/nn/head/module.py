@@ -40,7 +40,7 @@ class HawkesHead(Emitter):
 
     Event n is the last before t. Its hidden state gives the baseline, the jumps and decays of the
     state x, which lives on through later events, and the weights of some curves f, which end at the
-    next event. Those are log-normal bumps and, with ``bins``, learned histograms. So it affects
+    next event. Those are log-normal densities and, with ``bins``, learned histograms. So it affects
     only what follows event n. Before the first event the rate is a learned constant. The encoder
     must be causal: ``hidden[:, n]`` may see events 0 to n.
 
@@ -48,7 +48,7 @@ class HawkesHead(Emitter):
         hidden_size: The size of the encoder's hidden state, H.
         num_types: The number of types, D.
         components: The number of exponentials for each type, K.
-        delays: The number of bumps, which may be 0.
+        delays: The number of log-normals, which may be 0.
         time_scale: A typical gap between events, around which the time scales start out.
             `initialize` takes it from the training events instead.
         bins: With 64, say, it also has histograms with so many bins, for gaps with sharp edges,

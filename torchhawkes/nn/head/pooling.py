@@ -9,7 +9,7 @@ OWN = 0.3  # the factor on each output's own weights, which therefore learn more
 class Pooling(nn.Module):
     """Each output's weights are those of its type, those of its source, and a little of its own.
 
-    A source is the baseline, a component, a bump or a histogram.
+    A source is the baseline, a component, a log-normal or a histogram.
     """
 
     def __init__(self, hidden_size: int, num_types: int, sources: int) -> None:

@@ -28,7 +28,7 @@ from torchhawkes.nn.head.state import HeadState
 
 # Rates stay above this many events in a typical gap, so that none is impossible.
 FLOOR = 1e-9
-# A narrower bump could collapse onto times that were rounded, where the likelihood has no maximum.
+# A narrower log-normal could collapse onto rounded times, where the likelihood has no maximum.
 LEAST_WIDTH = 0.05
 HISTOGRAMS, LEAST_BINS, MOST_BINS = 4, 8, 4096
 BINNED_SHARE = 0.2  # of the gaps' hazard, that the histograms start with
@@ -86,8 +86,8 @@ class Emitter(nn.Module):
     def initialize(self, events: Events, marks: Sequence[str] | None = None) -> Self:
         """Start from the training ``events``, so that no time scale needs a guess.
 
-        This sets ``time_scale``, the bins and their heights, the bumps' places, the types' shares
-        and the marks' scales. Call it once before training. It returns the head.
+        This sets ``time_scale``, the bins and their heights, the log-normals' places, the types'
+        shares and the marks' scales. Call it once before training. It returns the head.
 
         Args:
             marks: The names of the marks that the head scores. By default the events' first ones.
@@ -119,12 +119,12 @@ class Emitter(nn.Module):
         hidden = hidden if self.first_hidden is None else self.first_hidden
         if self.classifier is not None:
             shares = self.classifier(hidden).to(rate.dtype).log_softmax(0).expand(size, -1)
-        decay, bumps = rate.new_ones(size, self.components), rate.new_ones(size, self.delays)
+        decay, lognormals = rate.new_ones(size, self.components), rate.new_ones(size, self.delays)
         others = self.components + self.sizes[3] // rate.shape[1]
         tied = None if self.resolution else rate if shares is None else rate * shares.exp()
         weights = pad(rate[..., None], (0, others))
         law = NextEvent(
-            weights, decay, bumps, bumps, self._hazards(), shares, tied, self.resolution
+            weights, decay, lognormals, lognormals, self._hazards(), shares, tied, self.resolution
         )
         zeros = rate.new_zeros(size, dtype=torch.float64)
         return HeadState(law, hidden.expand(size, -1), zeros, zeros, zeros > 0)
@@ -202,7 +202,7 @@ class Emitter(nn.Module):
         return (softplus(raw) + FLOOR) / self.time_scale.to(raw.dtype)
 
     def _biases(self, shares: Tensor, centres: Tensor) -> list[Tensor]:
-        """Where each output starts, given the types' log ``shares`` and the bumps' ``centres``."""
+        """Where each output starts, given the types' log ``shares`` and the lags' ``centres``."""
         k, m = self.components, self.delays
         masses = [(shares[:, None] - math.log(max(m, 1))).expand(-1, m)]
         if self.bins:

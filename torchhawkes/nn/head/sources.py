@@ -10,13 +10,13 @@ from torchhawkes.nn.head.histograms import Hazards
 
 
 class Sources(NamedTuple):
-    """A constant, K fading exponentials, M log-normal bumps and any histograms, in that order.
+    """A constant, K fading exponentials, M log-normals and any histograms, in that order.
 
     Leading dimensions are a batch, which shares the histograms. Lags are ``[..., Q]``.
     """
 
     decay: Tensor  # [..., K]
-    centres: Tensor  # [..., M], the logarithms of the bumps' medians
+    centres: Tensor  # [..., M], the logarithms of the log-normals' medians
     widths: Tensor  # [..., M]
     hazards: Hazards | None
 
@@ -36,25 +36,27 @@ class Sources(NamedTuple):
         )
 
     def delayed(self, lags: Tensor) -> tuple[Tensor, Tensor]:
-        """As `at`, for the bumps and histograms alone. A bump is zero at a lag of zero."""
+        """As `at`, for the log-normals, which are zero at a lag of zero, and the histograms."""
         own, widths = lags.to(self.decay.dtype)[..., None], self.widths[..., None, :]
         logs = own.where(own > 0, 1.0).log()
         scores = (logs - self.centres[..., None, :]) / widths
         shapes = (-scores.square() / 2 - logs).exp() / (widths * math.sqrt(2 * math.pi))
-        bumps = shapes * (own > 0), torch.special.ndtr(scores) * (own > 0)
+        lognormals = shapes * (own > 0), torch.special.ndtr(scores) * (own > 0)
         if self.hazards is None:
-            return bumps
+            return lognormals
         heights, masses = (x.to(own.dtype) for x in self.hazards.at(lags.double()))
-        return torch.cat([bumps[0], heights], -1), torch.cat([bumps[1], masses], -1)
+        return torch.cat([lognormals[0], heights], -1), torch.cat([lognormals[1], masses], -1)
 
     def reaching(self, masses: Tensor) -> Tensor:
         """The lag at which each source's integral is its entry of ``masses``, or infinity."""
         sizes = [1, self.decay.shape[-1], self.centres.shape[-1]]
-        steady, fading, bumps, binned = masses.split([*sizes, masses.shape[-1] - sum(sizes)], -1)
+        steady, fading, lognormals, binned = masses.split(
+            [*sizes, masses.shape[-1] - sum(sizes)], -1
+        )
         lags = [
             steady,
             -(-(fading * self.decay).clamp(max=1)).log1p() / self.decay,
-            (self.centres + self.widths * torch.special.ndtri(bumps.clamp(max=1))).exp(),
+            (self.centres + self.widths * torch.special.ndtri(lognormals.clamp(max=1))).exp(),
             binned if self.hazards is None else self.hazards.reaching(binned),
         ]
         return torch.cat(lags, -1)

@@ -23,12 +23,12 @@ def gather(slots: Array, weights: Array, scores: Array) -> None:
 
 
 @lean
-def scatter(slots: Array, slopes: Array, totals: Array) -> None:
+def scatter(slots: Array, derivs: Array, totals: Array) -> None:
     """Add the transpose of `gather` to ``totals``."""
     for n in range(len(slots)):
         for f in range(slots.shape[1]):
-            totals[uint64(slots[n, f]), 0] += slopes[n, 0]
-            totals[uint64(slots[n, f]), 1] += slopes[n, 1]
+            totals[uint64(slots[n, f]), 0] += derivs[n, 0]
+            totals[uint64(slots[n, f]), 1] += derivs[n, 1]
 
 
 @jit
@@ -55,8 +55,8 @@ def arrivals(times: Array, heights: Array, places: Array, rates: Array, asked: A
 
 
 @jit
-def claims(times: Array, places: Array, rates: Array, asked: Array, pulls: Array) -> Array:
-    """``[N, 2]``: Σ pulls exp(−r_n lag) over the later ``asked``, and the same times the lag."""
+def claims(times: Array, places: Array, rates: Array, asked: Array, upstreams: Array) -> Array:
+    """``[N, 2]``: Σ upstream exp(−r_n lag) over the later ``asked``, and that times the lag."""
     state, moment, shares = np.zeros(len(rates)), np.zeros(len(rates)), np.empty(POINTS)
     sums, n = np.zeros((len(times), 2)), np.searchsorted(times, asked[-1], "right") - 1
     for q in range(len(asked) - 1, -1, -1):
@@ -64,7 +64,7 @@ def claims(times: Array, places: Array, rates: Array, asked: Array, pulls: Array
         for k in range(len(rates)):
             fading = exp(-rates[k] * gap)
             moment[k] = (moment[k] + gap * state[k]) * fading
-            state[k] = state[k] * fading + pulls[q]
+            state[k] = state[k] * fading + upstreams[q]
         while n >= 0 and (q == 0 or times[n] > asked[q - 1]):
             first, age = _share_out(places[n], shares), asked[q] - times[n]
             total = lagged = 0.0

@@ -9,7 +9,7 @@ from torchhawkes.ops.cpu.runtime import Array, add_up, array, in_parallel, jit, 
 from torchhawkes.ops.cpu.special import exp
 from torchhawkes.ops.reference import FORGOTTEN
 
-TIME, LEVEL, INDEX, PULL = range(4)  # what is kept of each type's latest event
+TIME, LEVEL, INDEX, UPSTREAM = range(4)  # what is kept of each type's latest event
 
 
 def edge_sum(*inputs: Tensor) -> Tensor:
@@ -21,8 +21,8 @@ def edge_sum(*inputs: Tensor) -> Tensor:
 def edge_sum_backward(grad: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
     for_levels = np.zeros(len(grad))
     parts = _run(array(grad), for_levels, *inputs)
-    for _, _, places, pulls in parts:  # on events before a span, which another thread wrote
-        for_levels[places[pulls != 0]] += pulls[pulls != 0]
+    for _, _, places, upstreams in parts:  # on events before a span, which another thread wrote
+        for_levels[places[upstreams != 0]] += upstreams[upstreams != 0]
     for_weights, for_decay = add_up([part[:2] for part in parts])
     found = torch.from_numpy(for_levels).to(inputs[0])
     return found, like(for_weights, inputs[1]), like(for_decay, inputs[2])
@@ -71,16 +71,16 @@ def _walk(
         while joined < stops[n]:
             j = types[joined]
             if latest[j, INDEX] < first:
-                left_over[j] = latest[j, PULL]
+                left_over[j] = latest[j, UPSTREAM]
             elif backward:
-                for_levels[places[j]] = latest[j, PULL]
+                for_levels[places[j]] = latest[j, UPSTREAM]
             places[j] += 1
             latest[j, TIME], latest[j, LEVEL] = times[joined], levels[places[j]]
-            latest[j, INDEX], latest[j, PULL] = joined, 0.0
+            latest[j, INDEX], latest[j, UPSTREAM] = joined, 0.0
             joined += 1
         while n >= offsets[sequence + 1]:
             sequence += 1
-        total, pull, oldest = 0.0, per_event[n] if backward else 0.0, offsets[sequence]
+        total, upstream, oldest = 0.0, per_event[n] if backward else 0.0, offsets[sequence]
         for e in range(uint64(pointers[types[n]]), uint64(pointers[types[n] + 1])):
             source = uint64(sources[e])
             lag = times[n] - latest[source, TIME]
@@ -90,14 +90,14 @@ def _walk(
             term = weights[e] * latest[source, LEVEL] * left
             total += term
             if backward:
-                for_weights[e] += pull * left * latest[source, LEVEL]
-                latest[source, PULL] += pull * left * weights[e]
-                for_decay -= pull * lag * term
+                for_weights[e] += upstream * left * latest[source, LEVEL]
+                latest[source, UPSTREAM] += upstream * left * weights[e]
+                for_decay -= upstream * lag * term
         if not backward:
             per_event[n] = total
     for j in range(num_types * backward):
         if latest[j, INDEX] < first:
-            left_over[j] = latest[j, PULL]
+            left_over[j] = latest[j, UPSTREAM]
         else:
-            for_levels[places[j]] = latest[j, PULL]
+            for_levels[places[j]] = latest[j, UPSTREAM]
     return for_weights, for_decay, inherited, left_over

@@ -21,7 +21,7 @@ from torchhawkes.ops.cpu.lanes import WIDTH, add_lanes, load, multiply, multiply
 from torchhawkes.ops.cpu.runtime import Array, array, in_parallel, inline, lean
 from torchhawkes.ops.cpu.special import fade_means
 
-LEFT, MEAN, SLOPE = range(3)  # the curves of `fade_means`
+LEFT, MEAN, DERIV = range(3)  # the curves of `fade_means`
 
 
 def gap_scan(*inputs: Tensor) -> tuple[Tensor, ...]:
@@ -107,15 +107,15 @@ def _backward(
     given: tuple,
     layout: tuple,
     scratch: tuple,
-    pulls: tuple,
+    upstreams: tuple,
     outputs: tuple,
 ) -> None:
-    (gaps, types, lengths), (baseline, jumps, decay), (at_events, at_gaps) = data, given, pulls
-    states, curves, doubled, adjoint, passed, slopes, on_baseline = scratch
+    (gaps, types, lengths), (baseline, jumps, decay), (at_events, at_gaps) = data, given, upstreams
+    states, curves, doubled, adjoint, passed, derivs, on_baseline = scratch
     for_gaps, for_baseline, for_jumps, for_decay = outputs
     (stride, _, channels), (num_types, count) = _sizes(layout), (baseline.shape[2], decay.shape[2])
     for b in range(begin, end):
-        length = waiting = lengths[b]  # the events from here on have pulled on the state
+        length = waiting = lengths[b]  # the events from here on are in the adjoint
         _fill_curves(gaps[b], length, decay[b], layout, curves)
         adjoint[:], on_baseline[:], for_decay[b] = 0.0, 0.0, 0.0
         for n in range(length):
@@ -123,34 +123,34 @@ def _backward(
         adjoint[:] = 0.0
         for_gaps[b, length:], for_jumps[b, length:], for_baseline[b, length + 1 :] = 0.0, 0.0, 0.0
         for n in range(length, -1, -1):
-            gap, pull, row = gaps[b, n], at_gaps[b, n], uint64(min(n, baseline.shape[1] - 1))
+            gap, upstream, row = gaps[b, n], at_gaps[b, n], uint64(min(n, baseline.shape[1] - 1))
             if gap > 0:
                 for m in range(n, waiting):
-                    first, pulled = uint64(types[b, m] * stride), at_events[b, m]
+                    first, backprop = uint64(types[b, m] * stride), at_events[b, m]
                     for k in range(stride):
-                        adjoint[first + uint64(k)] += pulled
+                        adjoint[first + uint64(k)] += backprop
                 waiting = n
             rates, state = baseline[b, row], states[n]
-            on_gap = pull * (
-                _constant(rates, layout, doubled) + _step_back(n, gap, pull, layout, scratch)
+            on_gap = upstream * (
+                _constant(rates, layout, doubled) + _step_back(n, gap, upstream, layout, scratch)
             )
             if n > 0:
                 own = uint64(min(n, decay.shape[1]) - 1)
                 for k in range(stride):
                     if k < count:
                         on_gap -= decay[b, own, k] * passed[k]
-                        for_decay[b, own, k] += slopes[k]
+                        for_decay[b, own, k] += derivs[k]
                 _unpad(adjoint, stride, for_jumps[b, n - 1], count)
             for_gaps[b, n] = on_gap
 
             on_rates, means = for_baseline[b, row], curves[MEAN, n * channels * stride :]
             for d in range(num_types):
-                slope = 1.0
+                deriv = 1.0
                 if channels > 1:
-                    slope = 2.0 * rates[d]
+                    deriv = 2.0 * rates[d]
                     for k in range(stride):
-                        slope += 2 * state[d * stride + k] * means[k]
-                on_rates[d] = on_baseline[d] + pull * gap * slope
+                        deriv += 2 * state[d * stride + k] * means[k]
+                on_rates[d] = on_baseline[d] + upstream * gap * deriv
             if n < length:
                 on_rates[uint64(types[b, n])] += at_events[b, n]
             if baseline.shape[1] == 1:
@@ -159,20 +159,20 @@ def _backward(
 
 
 @inline
-def _step_back(n: int, gap: float, pull: float, layout: tuple, scratch: tuple) -> float:
+def _step_back(n: int, gap: float, upstream: float, layout: tuple, scratch: tuple) -> float:
     """Carry the adjoint from the gap's end to its start, and add the integral's part to it.
 
-    For each component, ``passed`` gets the carried adjoint's product with the state, and ``slopes``
+    For each component, ``passed`` gets the carried adjoint's product with the state, and ``derivs``
     the decay's gradient. It returns the fading part of the integrand at the gap's end.
     """
-    states, curves, doubled, adjoint, passed, slopes = scratch[:6]
+    states, curves, doubled, adjoint, passed, derivs = scratch[:6]
     (stride, period, channels), state, real = _sizes(layout), states[n], states.dtype.type
     at_end = spread(real(0))
     for lane in range(0, period, WIDTH):
         left, product = _curve(curves, LEFT, layout, n, 0, lane), spread(real(0))
-        slope = spread(real(0))
+        deriv = spread(real(0))
         for c in range(channels):
-            weight, amounts = pull * gap * (2 if c else 1), spread(real(0))
+            weight, amounts = upstream * gap * (2 if c else 1), spread(real(0))
             means = multiply(spread(real(weight)), _curve(curves, MEAN, layout, n, c, lane))
             for j in range(lane, len(state), period):
                 carried, partner = load(adjoint, j), _partner(state, doubled, channels, c, j)
@@ -182,10 +182,10 @@ def _step_back(n: int, gap: float, pull: float, layout: tuple, scratch: tuple) -
                 amounts = multiply_add(load(state, j), partner, amounts)
                 store(adjoint, j, multiply_add(means, partner, carried))
             at_end = multiply_add(amounts, _curve(curves, LEFT, layout, n, c, lane), at_end)
-            amounts = multiply(amounts, _curve(curves, SLOPE, layout, n, c, lane))
-            slope = multiply_add(spread(real(weight * gap)), amounts, slope)
+            amounts = multiply(amounts, _curve(curves, DERIV, layout, n, c, lane))
+            deriv = multiply_add(spread(real(weight * gap)), amounts, deriv)
         store(passed, lane, lanes.fold(product, -stride))
-        store(slopes, lane, lanes.fold(multiply_add(spread(real(-gap)), product, slope), -stride))
+        store(derivs, lane, lanes.fold(multiply_add(spread(real(-gap)), product, deriv), -stride))
     return add_lanes(at_end)
 
 
@@ -194,7 +194,7 @@ def _fill_curves(gaps: Array, length: int, decay: Array, layout: tuple, curves: 
     """For each gap, channel and component."""
     stride, _, channels = _sizes(layout)
     size = stride * channels
-    left, mean, slope = curves[LEFT, size:], curves[MEAN, size:], curves[SLOPE, size:]
+    left, mean, deriv = curves[LEFT, size:], curves[MEAN, size:], curves[DERIV, size:]
     for n in range(length):
         rates, gap = decay[uint64(min(n, len(decay) - 1))], gaps[n + 1]
         for k in range(stride):
@@ -205,7 +205,7 @@ def _fill_curves(gaps: Array, length: int, decay: Array, layout: tuple, curves: 
                     left[n * size + k] + left[n * size + (k ^ r)]
                 )
     for j in range(length * size):
-        left[j], mean[j], slope[j] = fade_means(np.float64(left[j]))
+        left[j], mean[j], deriv[j] = fade_means(np.float64(left[j]))
 
 
 @inline

@@ -118,7 +118,7 @@ def _scan_span(
     state_for_values = state.copy()  # each sweep advances a state of its own
     cursor, longest = (sequence, times[begin], 0), MAX_EXPONENT / decay.max()
     ages, shifts, scored = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
-    values, pulls, ties = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.int64)
+    values, upstreams, ties = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.int64)
     is_shared, area = decay.shape[2] == 1, channels * decay.shape[2]
     length = BLOCK if is_shared else max(1, min(BLOCK, FACTORS // area))
     factors = np.zeros((2, channels, BLOCK) if is_shared else (2, length, area))
@@ -153,21 +153,23 @@ def _scan_span(
             continue
         if mode == _GRADIENTS:
             for b in range(size):
-                pulls[b] = per_event[uint64(first + b)]
+                upstreams[b] = per_event[uint64(first + b)]
         else:
             for b in range(size):
                 values[b] = values[b] if scored[b] else 1.0
-                pulls[b] = scored[b] / values[b]
+                upstreams[b] = scored[b] / values[b]
             total += log_sum(values[:size])
             if mode == _LOG:
                 continue
-            _add_by_type(first, size, types, pulls, for_baseline)
+            _add_by_type(first, size, types, upstreams, for_baseline)
         if is_lone:
             continue
         if is_shared:
-            sweeps.shared_gradients(block, factors, state, moment, pulls, for_weights, for_decay)
+            sweeps.shared_gradients(
+                block, factors, state, moment, upstreams, for_weights, for_decay
+            )
         else:
-            sweeps.by_pair(block, factors, state, moment, pulls, for_weights, for_decay)
+            sweeps.by_pair(block, factors, state, moment, upstreams, for_weights, for_decay)
     return total, for_baseline, for_weights, for_decay
 
 

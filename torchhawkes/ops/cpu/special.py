@@ -80,7 +80,7 @@ def erf(x: float) -> float:
 
 @_ordered
 def fade_means(z: float) -> tuple[float, float, float]:
-    """exp(-z), the mean of exp(-u) over [0, z], and that mean's slope in z, for z ≥ 0."""
+    """exp(-z), the mean of exp(-u) over [0, z], and that mean's derivative in z, for z ≥ 0."""
     left, inverse, series = exp(-z), 1 / max(z, SHORT), _polynomial(MEAN_SLOPE, min(z, SHORT))
     mean = left - z * series if z < SHORT else (1 - left) * inverse
     return left, mean, series if z < SHORT else (left - mean) * inverse

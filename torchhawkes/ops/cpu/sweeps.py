@@ -51,7 +51,7 @@ def shared_gradients(
     factors: Array,
     states: Array,
     moments: Array,
-    pulls: Array,
+    upstreams: Array,
     for_weights: Array,
     for_decay: Array,
 ) -> None:
@@ -61,38 +61,38 @@ def shared_gradients(
         state, moment, rising, falling = states[0, c], moments[0, c], factors[0, c], factors[1, c]
         rate = decay[0, c, 0]
         if num_types == 1 and not len(senders):
-            level, aged, total, slope = state[0], moment[0], 0.0, 0.0
+            level, aged, total, deriv = state[0], moment[0], 0.0, 0.0
             for b in range(size):
                 if shifts[b] != 0:
                     carried = _carried(rate, shifts[b])
                     level, aged = level * carried, (aged - shifts[b] * level) * carried
-                pull = pulls[b] * falling[b]
+                upstream = upstreams[b] * falling[b]
                 jump = _joining(strengths, first + b, ties[b]) * rising[b]
-                total += pull * level
-                slope += pull * (aged - ages[b] * level)
+                total += upstream * level
+                deriv += upstream * (aged - ages[b] * level)
                 level, aged = level + jump, aged + jump * ages[b]
             state[0], moment[0] = level, aged
             for_weights[0, c, 0] += total
-            for_decay[0, c, 0] += slope * weights[0, c, 0]
+            for_decay[0, c, 0] += deriv * weights[0, c, 0]
             continue
-        slopes = spread(0.0)
+        derivs = spread(0.0)
         for b in range(size):
             if shifts[b] != 0:
                 _carry(state, moment, rate, shifts[b])
             row, inner = (types[uint64(first + b)] * channels + c) * width, spread(0.0)
-            pulled, back_to_event = spread(pulls[b] * falling[b]), spread(-ages[b])
+            adjoint, back_to_event = spread(upstreams[b] * falling[b]), spread(-ages[b])
             for j in range(0, width, WIDTH):
                 levels, at = load(state, j), row + j
                 lagged = multiply_add(back_to_event, levels, load(moment, j))
                 inner = multiply_add(load(weights, at), lagged, inner)
-                store(for_weights, at, multiply_add(pulled, levels, load(for_weights, at)))
-            slopes = multiply_add(pulled, inner, slopes)
+                store(for_weights, at, multiply_add(adjoint, levels, load(for_weights, at)))
+            derivs = multiply_add(adjoint, inner, derivs)
             for back in range(ties[b]):
                 m = first + b - back
                 source, jump = types[uint64(m)], strength(strengths, m) * rising[b]
                 send(state, senders, source, c, jump)
                 send(moment, senders, source, c, jump * ages[b])
-        for_decay[0, c, 0] += add_lanes(slopes)
+        for_decay[0, c, 0] += add_lanes(derivs)
 
 
 @lean
@@ -110,7 +110,7 @@ def lone_likelihood(
     It adds to the baselines in ``values``.
     """
     first, size, types, _, senders, ages, shifts, ties, weights, decay = block
-    width, rising, falling, slopes = weights.shape[2], factors[0, 0], factors[1, 0], spread(0.0)
+    width, rising, falling, derivs = weights.shape[2], factors[0, 0], factors[1, 0], spread(0.0)
     for b in range(size):
         if shifts[b] != 0:
             _carry(state, moment, decay[0, 0, 0], shifts[b])
@@ -121,16 +121,16 @@ def lone_likelihood(
             aged = multiply_add(own, load(moment, j), aged)
         values[b] += add_lanes(level) * falling[b]
         if scored[b]:
-            pulled = spread(falling[b] / values[b])
-            slopes = multiply_add(pulled, multiply_add(spread(-ages[b]), level, aged), slopes)
+            adjoint = spread(falling[b] / values[b])
+            derivs = multiply_add(adjoint, multiply_add(spread(-ages[b]), level, aged), derivs)
             for j in range(0, width, WIDTH):
                 at = row + j
-                store(for_weights, at, multiply_add(pulled, load(state, j), load(for_weights, at)))
+                store(for_weights, at, multiply_add(adjoint, load(state, j), load(for_weights, at)))
         for back in range(ties[b]):
             source = types[uint64(first + b - back)]
             send(state, senders, source, 0, rising[b])
             send(moment, senders, source, 0, rising[b] * ages[b])
-    return add_lanes(slopes)
+    return add_lanes(derivs)
 
 
 @inline
@@ -186,10 +186,10 @@ def by_pair(
                 if moment is None:
                     value += weights[i, c, j] * state[own, c, j] * falling
                 else:
-                    pull, level = per_event[b] * falling, state[own, c, j]
-                    for_weights[i, c, j] += pull * level
+                    upstream, level = per_event[b] * falling, state[own, c, j]
+                    for_weights[i, c, j] += upstream * level
                     aged = moment[own, c, j] - age * level
-                    for_decay[own, c, j] += pull * weights[i, c, j] * aged
+                    for_decay[own, c, j] += upstream * weights[i, c, j] * aged
         if moment is None:
             per_event[b] += value
         for back in range(ties[b]):

@@ -22,8 +22,8 @@ from torchhawkes.ops.formulas import MAX_PARAMETERS, lookup, with_globals
 TILE = 248  # not a power of two, so that the rows fall into different cache sets
 LAG, LOW, HIGH, PARAMETERS = range(4)
 VALUE = PARAMETERS + MAX_PARAMETERS
-SLOPES = VALUE + 1
-ROWS = SLOPES + MAX_PARAMETERS
+DERIVS = VALUE + 1
+ROWS = DERIVS + MAX_PARAMETERS
 CELL, TARGET, EVENT = range(3)  # rows of the places: indices in the weights, output and events
 
 
@@ -39,7 +39,7 @@ def _compile(name: str) -> Any:
     body = inline(formula.rebind(**names))
     loop = with_globals(_evaluate, {**globals(), "_formula": body})
     # numba files its cache under this name, so an edited formula is compiled anew.
-    source = inspect.getsource(formula.with_slopes)
+    source = inspect.getsource(formula.with_derivatives)
     loop.__qualname__ = f"evaluate_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
     signature = numba.void(numba.types.CPointer(numba.float64), numba.int64, numba.int64)
     return cached(functools.partial(numba.cfunc, signature), loop, fastmath=FAST)
@@ -56,20 +56,20 @@ def _inputs(tile: Array, q: int) -> tuple:
     return tile[LAG, q], tile[LOW, q], tile[HIGH, q], first + second
 
 
-def _evaluate(pointer: Any, size: int, with_slopes: int) -> None:
+def _evaluate(pointer: Any, size: int, with_derivatives: int) -> None:
     tile = numba.carray(pointer, (ROWS, TILE))
-    if with_slopes:
+    if with_derivatives:
         for q in range(uint64(size)):
-            tile[VALUE, q], slopes = _formula(*_inputs(tile, q))
-            for p in range(len(slopes)):
-                tile[SLOPES + p, q] = slopes[p]
-    else:  # a loop of its own, from which the compiler drops the slopes
+            tile[VALUE, q], derivs = _formula(*_inputs(tile, q))
+            for p in range(len(derivs)):
+                tile[DERIVS + p, q] = derivs[p]
+    else:  # a loop of its own, from which the compiler drops the derivatives
         for q in range(uint64(size)):
             tile[VALUE, q] = _formula(*_inputs(tile, q))[0]
 
 
 @intrinsic
-def call(context: Any, function: Any, tile: Any, size: Any, with_slopes: Any) -> Any:
+def call(context: Any, function: Any, tile: Any, size: Any, with_derivatives: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         word = ir.IntType(64)
         pointer = ir.FunctionType(ir.VoidType(), [word] * 3).as_pointer()
@@ -117,31 +117,31 @@ def flush(job: tuple, tile: Array, side: Array, places: Array, size: int, by_cha
                     values[q] *= factors[q]
             _add_runs(size, targets, values, flat[shift:])
             continue
-        pulls = tile[PARAMETERS]  # free until the next channel
+        upstreams = tile[PARAMETERS]  # free until the next channel
         for q in range(size):
-            pull = flat[targets[q] + shift]
-            values[q] *= pull
-            pulls[q] = pull * weights[cells[q], c]
+            upstream = flat[targets[q] + shift]
+            values[q] *= upstream
+            upstreams[q] = upstream * weights[cells[q], c]
         if factor:
             for q in range(size):
                 for_factors[q] += values[q] * weights[cells[q], c]
                 values[q] *= factors[q]
-                pulls[q] *= factors[q]
+                upstreams[q] *= factors[q]
         _add_runs(size, cells, values, for_weights[c])
         if num_cells == 1:
             for p in range(count):
-                slopes, total = tile[SLOPES + p], 0.0
+                derivs, total = tile[DERIVS + p], 0.0
                 for q in range(size):
-                    total += pulls[q] * slopes[q]
+                    total += upstreams[q] * derivs[q]
                 for_parameters[0, c, p] += total
         else:
             for q in range(size):
                 for p in range(count):
-                    for_parameters[cells[q], c, p] += pulls[q] * tile[SLOPES + p, q]
+                    for_parameters[cells[q], c, p] += upstreams[q] * tile[DERIVS + p, q]
     if factor and backward:
         for p in range(by_event.shape[1]):
             for q in range(size):
-                for_events[events[q], p] += for_factors[q] * side[SLOPES + p, q]
+                for_events[events[q], p] += for_factors[q] * side[DERIVS + p, q]
 
 
 @inline

@@ -15,7 +15,7 @@ from torchhawkes.ops.cpu.boxes import POINTS, SIDE
 from torchhawkes.ops.cpu.runtime import Array, add_up, array, inline, jit, like
 from torchhawkes.ops.cpu.special import exp
 from torchhawkes.ops.cpu.threads import run_together
-from torchhawkes.ops.cpu.tiles import LAG, PARAMETERS, ROWS, SLOPES, TILE, VALUE, address, call
+from torchhawkes.ops.cpu.tiles import DERIVS, LAG, PARAMETERS, ROWS, TILE, VALUE, address, call
 from torchhawkes.ops.series import BOX_NODES
 
 BATCH = 4  # sources that share each load of the state
@@ -32,11 +32,11 @@ def tree_sum(formula: str, by_event: Tensor, decay: Tensor, *inputs: Any) -> Ten
 
 
 def tree_sum_backward(grad: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
-    (data, work), pulls, (by_event, decay) = _arrays(*inputs), array(grad), inputs[1:3]
+    (data, work), upstreams, (by_event, decay) = _arrays(*inputs), array(grad), inputs[1:3]
 
     def task(chosen: Array) -> tuple[Array, Array]:
         found = np.zeros(by_event.shape), np.zeros(len(decay))
-        _backward(data, pulls, *found, inputs[-1], chosen)
+        _backward(data, upstreams, *found, inputs[-1], chosen)
         return found
 
     for_events, for_decay = add_up(_shared_out(task, work, 0, len(work)))
@@ -91,9 +91,9 @@ def _forward(data: tuple, found: Array, chosen: Array) -> None:
 
 @jit
 def _backward(
-    data: tuple, pulls: Array, for_events: Array, for_decay: Array, learns: bool, chosen: Array
+    data: tuple, upstreams: Array, for_events: Array, for_decay: Array, learns: bool, chosen: Array
 ) -> None:
-    """The state is now what the later members pull, and ``aged`` is that times their lags."""
+    """The state is now the adjoint of the later members, and ``aged`` is that times their lags."""
     decay, times, at, _, boxes, members, positions, cuts, visitors = data[2:3] + data[4:]
     tile, state = np.zeros((ROWS, TILE)), np.zeros((len(decay), POINTS))
     values, fades = np.zeros((BATCH, POINTS)), np.zeros((BATCH, len(decay)))
@@ -104,7 +104,7 @@ def _backward(
         after = at[members[stop - 1]]
         for k in range(stop - 1, first - 1, -1):
             now, low = at[members[k]], _first_point(k - first, stop - first)
-            _fetch_row(pulls, members[max(k - 1, first)], column)
+            _fetch_row(upstreams, members[max(k - 1, first)], column)
             if learns:
                 for c in range(len(decay)):
                     for p in range(POINTS):
@@ -113,9 +113,9 @@ def _backward(
             _fade(state, len(decay), decay, after - now, fades[0])
             _weigh(weights, along, positions[k], k - first, stop - first)
             for c in range(len(decay)):
-                pull = pulls[members[k], column, c]
+                upstream = upstreams[members[k], column, c]
                 for p in range(POINTS):
-                    state[c, p] += pull * weights[p]
+                    state[c, p] += upstream * weights[p]
             for v in range(cuts[k - 1] if k > first else begin, cuts[k], BATCH):
                 batch = visitors[v : min(v + BATCH, cuts[k])]
                 count = _fades(fades, decay, now, times, batch)
@@ -125,7 +125,7 @@ def _backward(
                 for n, m in enumerate(batch):
                     _evaluate(data, tile, b, m, low, 1)
                     for j in range(for_events.shape[1]):
-                        for_events[m, j] += _dot(values[n, low:], tile[SLOPES + j], 0)
+                        for_events[m, j] += _dot(values[n, low:], tile[DERIVS + j], 0)
                     for c in range(count if learns else 0):
                         total = _dot(aged[c, low:], tile[VALUE], 0)
                         total += (now - times[m]) * _dot(state[c, low:], tile[VALUE], 0)
@@ -206,7 +206,7 @@ def _fades(fades: Array, decay: Array, now: float, times: Array, batch: Array) -
 
 
 @inline
-def _evaluate(data: tuple, tile: Array, box: int, m: int, low: int, with_slopes: int) -> None:
+def _evaluate(data: tuple, tile: Array, box: int, m: int, low: int, with_derivatives: int) -> None:
     """Fill ``tile`` with the formula of source ``m`` at the box's points from ``low`` on."""
     function, by_event, spots, points = data[0], data[1], data[3], data[6]
     x, y, size = spots[m, 0], spots[m, 1], uint64(POINTS - low)
@@ -217,7 +217,7 @@ def _evaluate(data: tuple, tile: Array, box: int, m: int, low: int, with_slopes:
         value = lanes.spread(by_event[m, j])
         for p in range(0, POINTS, lanes.WIDTH):
             lanes.store(tile, (PARAMETERS + j) * TILE + p, value)
-    call(function, tile.ctypes.data, POINTS - low, with_slopes)
+    call(function, tile.ctypes.data, POINTS - low, with_derivatives)
 
 
 @inline
@@ -241,11 +241,11 @@ def _scatter(values: Array, fades: Array, state: Array, count: int, low: int) ->
     for p in range(low, POINTS, lanes.WIDTH):
         first = second = third = fourth = lanes.spread(0.0)
         for c in range(count):
-            pulled, own = lanes.load(state, c * POINTS + p), uint64(c)
-            first = lanes.multiply_add(lanes.spread(fades[0, own]), pulled, first)
-            second = lanes.multiply_add(lanes.spread(fades[1, own]), pulled, second)
-            third = lanes.multiply_add(lanes.spread(fades[2, own]), pulled, third)
-            fourth = lanes.multiply_add(lanes.spread(fades[3, own]), pulled, fourth)
+            adjoint, own = lanes.load(state, c * POINTS + p), uint64(c)
+            first = lanes.multiply_add(lanes.spread(fades[0, own]), adjoint, first)
+            second = lanes.multiply_add(lanes.spread(fades[1, own]), adjoint, second)
+            third = lanes.multiply_add(lanes.spread(fades[2, own]), adjoint, third)
+            fourth = lanes.multiply_add(lanes.spread(fades[3, own]), adjoint, fourth)
         lanes.store(values, p, first)
         lanes.store(values, POINTS + p, second)
         lanes.store(values, 2 * POINTS + p, third)

@@ -69,17 +69,21 @@ def wide_span(
                 per_event[n] = value
             if not with_gradients:
                 continue
-            pull = 1 / (baseline[i] + value) if is_log else per_event[n]
-            for_baseline[i] += pull
+            upstream = 1 / (baseline[i] + value) if is_log else per_event[n]
+            for_baseline[i] += upstream
             for c in range(0, channels, WIDTH):
-                store(for_decay, c, multiply_add(spread(pull), load(lagged, c), load(for_decay, c)))
-                pulled = multiply(spread(pull), load(falling, c))
+                store(
+                    for_decay,
+                    c,
+                    multiply_add(spread(upstream), load(lagged, c), load(for_decay, c)),
+                )
+                adjoint = multiply(spread(upstream), load(falling, c))
                 for own in range(c, state.size, channels):
                     at = i * state.size + own
                     store(
                         for_weights,
                         at,
-                        multiply_add(pulled, load(state, own), load(for_weights, at)),
+                        multiply_add(adjoint, load(state, own), load(for_weights, at)),
                     )
     return total, for_baseline, for_weights, for_decay
 
@@ -88,7 +92,7 @@ def wide_span(
 def _read(
     weights: Array, i: int, state: Array, moment: Array, falling: Array, ages: Array, lagged: Array
 ) -> float:
-    """What an event of type i receives. Its slopes in the decays go into ``lagged``."""
+    """What an event of type i receives. Its derivatives in the decays go into ``lagged``."""
     value = spread(0.0)
     for c in range(0, len(falling), WIDTH):
         level, aged = spread(0.0), spread(0.0)

@@ -1,6 +1,6 @@
 """Σ log λ of a windowed sum with its gradients, from one visit to each pair.
 
-The shapes are shared, so an event's pairs reduce to a sum for each source and a slope for each
+The shapes are shared, so an event's pairs reduce to a sum for each source and a derivative for each
 parameter. Those wait until the event's intensity is known.
 """
 
@@ -15,12 +15,12 @@ from torchhawkes.ops.cpu.pairs import window_sum_backward
 from torchhawkes.ops.cpu.runtime import Array, add_up, array, in_parallel, jit, lean, like
 from torchhawkes.ops.cpu.special import log_sum
 from torchhawkes.ops.cpu.tiles import (
+    DERIVS,
     HIGH,
     LAG,
     LOW,
     PARAMETERS,
     ROWS,
-    SLOPES,
     TILE,
     VALUE,
     address,
@@ -61,18 +61,18 @@ def _span(
     times, types, (channels, count) = events[0], events[1], parameters.shape
     total, for_baseline = 0.0, np.zeros_like(baseline)
     for_weights, for_parameters = np.zeros_like(weights), np.zeros_like(parameters)
-    sums, slopes = np.empty((channels, RUN, len(baseline))), np.empty((channels, RUN, count))
+    sums, derivs = np.empty((channels, RUN, len(baseline))), np.empty((channels, RUN, count))
     tile, pieces = np.zeros((ROWS, TILE)), np.empty((RUN, 3), np.int64)
     seen, edges, values = np.empty((RUN, 3), np.int64), np.empty((RUN, 2)), np.empty(RUN)
     for run in range(begin, end):
         # Late events may see far more than early ones, so runs alternate between the ends.
         first = RUN * ((len(times) - 1) // RUN - run // 2 if run % 2 else run // 2)
         size = _plan(first, min(first + RUN, len(times)), events, window, seen, edges)
-        sums[:], slopes[:] = 0.0, 0.0
+        sums[:], derivs[:] = 0.0, 0.0
         for c in range(channels):
             for p in range(count):
                 tile[PARAMETERS + p] = parameters[c, p]
-            job = (function, with_gradients, weights, c, sums[c], slopes[c])
+            job = (function, with_gradients, weights, c, sums[c], derivs[c])
             _visit(job, times, types, seen[:size], edges, tile, pieces)
         for b in range(size):
             i = types[seen[b, 0]]
@@ -80,13 +80,13 @@ def _span(
             for c in range(channels):
                 for j in range(len(baseline)):
                     value += weights[i, c, j] * sums[c, b, j]
-            values[b], pull = value, 1 / value if with_gradients else 0.0
-            for_baseline[i] += pull
+            values[b], upstream = value, 1 / value if with_gradients else 0.0
+            for_baseline[i] += upstream
             for c in range(channels if with_gradients else 0):
                 for j in range(len(baseline)):
-                    for_weights[i, c, j] += pull * sums[c, b, j]
+                    for_weights[i, c, j] += upstream * sums[c, b, j]
                 for p in range(count):
-                    for_parameters[c, p] += pull * slopes[c, b, p]
+                    for_parameters[c, p] += upstream * derivs[c, b, p]
         total += log_sum(values[:size])
     return total, for_baseline, for_weights, for_parameters
 
@@ -114,7 +114,7 @@ def _visit(
     job: tuple, times: Array, types: Array, seen: Array, edges: Array, tile: Array, pieces: Array
 ) -> None:
     """Add up one channel. A tile holds ``pieces``: an event, and a range of those before it."""
-    function, with_gradients, weights, c, sums, slopes = job
+    function, with_gradients, weights, c, sums, derivs = job
     b, m = 0, seen[0, 1] if len(seen) else 0
     while b < len(seen):
         filled, count = 0, 0
@@ -147,9 +147,9 @@ def _visit(
                 for n in range(len(sources)):
                     own[uint64(sources[n])] += values[n]
                     weighted[n] = row[uint64(sources[n])]
-            for p in range(slopes.shape[1] if with_gradients else 0):
-                slope, total = tile[SLOPES + p, filled:], 0.0
+            for p in range(derivs.shape[1] if with_gradients else 0):
+                deriv, total = tile[DERIVS + p, filled:], 0.0
                 for n in range(len(sources)):
-                    total += weighted[n] * slope[n]
-                slopes[owner, p] += total
+                    total += weighted[n] * deriv[n]
+                derivs[owner, p] += total
             filled += length

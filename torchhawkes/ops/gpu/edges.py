@@ -63,13 +63,13 @@ def sum_edges(
         if for_levels is None:
             total += weight * level * left
         else:
-            pulled = tl.load(per_event + n, valid, other=0.0) * left
-            total -= pulled * weight * level * lag
+            adjoint = tl.load(per_event + n, valid, other=0.0) * left
+            total -= adjoint * weight * level * lag
             tl.atomic_add(
-                for_levels + low - 1, (pulled * weight).to(tl.float64), found, sem="relaxed"
+                for_levels + low - 1, (adjoint * weight).to(tl.float64), found, sem="relaxed"
             )
             at = for_weights + n % num_copies * num_edges + e
-            tl.atomic_add(at, (pulled * level).to(tl.float64), found, sem="relaxed")
+            tl.atomic_add(at, (adjoint * level).to(tl.float64), found, sem="relaxed")
         e += EDGES
     if for_levels is None:
         tl.store(per_event + n, tl.sum(total, 1, keep_dims=True), valid)

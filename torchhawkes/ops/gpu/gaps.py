@@ -152,16 +152,16 @@ def _span_of_tie(gaps, b, top, last, length, width):
 
 @triton.jit
 def _pairs(states, exponents, k, count):
-    """Over the other component of each pair: Σ state × what is left, its mean, and that slope."""
-    left, mean, slope = tl.zeros_like(states), tl.zeros_like(states), tl.zeros_like(states)
+    """Over the other component of each pair: Σ state × what is left, its mean and derivative."""
+    left, mean, deriv = tl.zeros_like(states), tl.zeros_like(states), tl.zeros_like(states)
     other = 0
     while other < count:
         state = _total(tl.where(k == other, states, 0.0), 2)
         curves = fade_means(exponents + _total(tl.where(k == other, exponents, 0.0), 2))
         left, mean = left + state * curves[0], mean + state * curves[1]
-        slope += state * curves[2]
+        deriv += state * curves[2]
         other += 1
-    return left, mean, slope
+    return left, mean, deriv
 
 
 @triton.jit
@@ -238,7 +238,7 @@ def walk_gaps_back(
     span, faded = tl.program_id(2).to(tl.int64), tl.zeros_like(adjoint)
     top = tl.minimum(last, (span + 1) * width - 1) // BLOCK * BLOCK
     if summaries is not None:
-        # The span's last event may tie with later ones, whose pulls then wait for it.
+        # The span's last event may tie with later ones, whose upstream gradients then wait for it.
         later = (span + 1) * width
         while tl.load(gaps + b * (length + 1) + later, later < last, other=1.0) == 0:
             is_own = tl.load(types + b * length + later) == d
@@ -255,30 +255,30 @@ def walk_gaps_back(
             gaps, jumps, decay, carried, b, n, down, d, k, last, length, num_types, count, BY_EVENT
         )
         gap, rate, decays = _gap(gaps, decay, b, n, k, last, length, count, BY_EVENT)
-        left, mean, slope = fade_means(rate * gap)
+        left, mean, deriv = fade_means(rate * gap)
         row, has_level = b * (length + 1) + n, (n <= last) & (d < num_types)
         levels = (row if BY_GAP else (b + 0 * n)) * num_types + d
         level = tl.load(baseline + levels, has_level, other=0.0)
 
         # The gradient of the gap's mean, and the integrand at its end.
         if SQUARED:
-            pair_left, pair_mean, pair_slope = _pairs(states, rate * gap, k, count)
+            pair_left, pair_mean, pair_deriv = _pairs(states, rate * gap, k, count)
             by_state = 2 * (level * mean + pair_mean)
-            by_exponent = 2 * states * (level * slope + pair_slope)
+            by_exponent = 2 * states * (level * deriv + pair_deriv)
             by_level = 2 * (level + _total(states * mean, 2))
             at_end = level * level + _total(states * (2 * level * left + pair_left), 2)
         else:
-            by_state, by_exponent, by_level = mean, states * slope, 1.0
+            by_state, by_exponent, by_level = mean, states * deriv, 1.0
             at_end = level + _total(states * left, 2)
 
-        # The events of a tie all pull on the state at the end of the gap before the tie.
+        # The events of a tie all add to the adjoint at the end of the gap before the tie.
         own = tl.load(types + b * length + n, n < last, other=-1) == d
-        pulls = tl.where(own, tl.load(at_events + b * length + n, n < last, other=0.0), 0.0)
+        upstreams = tl.where(own, tl.load(at_events + b * length + n, n < last, other=0.0), 0.0)
         following = tl.load(gaps + row + 1, n < last, other=1.0).to(gap.dtype)
-        ties = _recur((following == 0).to(gap.dtype), pulls, waiting, is_bottom, True)
+        ties = _recur((following == 0).to(gap.dtype), upstreams, waiting, is_bottom, True)
         waiting = _total(tl.where(down == 0, ties, 0.0), 0)
-        pull = tl.load(at_gaps + row, n <= last, other=0.0)
-        direct = pull * gap * by_state
+        upstream = tl.load(at_gaps + row, n <= last, other=0.0)
+        direct = upstream * gap * by_state
         terms = direct + left * tl.where(gap > 0, ties, 0.0)
         adjoints = _recur(left, terms, adjoint, is_bottom, True)
         adjoint = _total(tl.where(down == 0, adjoints, 0.0), 0)
@@ -288,10 +288,10 @@ def walk_gaps_back(
             tl.store(for_jumps + place, adjoints.to(for_jumps.dtype.element_ty), real)
 
             passed = _total(states * (adjoints - direct), 1)
-            on_gap = pull * _total(at_end, 1) - _total(rate * passed, 2)
+            on_gap = upstream * _total(at_end, 1) - _total(rate * passed, 2)
             tl.atomic_add(for_gaps + row, on_gap.to(tl.float64), n <= last, sem="relaxed")
-            on_level = pulls + pull * gap * by_level
-            on_rate = gap * (pull * gap * _total(by_exponent, 1) - passed)
+            on_level = upstreams + upstream * gap * by_level
+            on_rate = gap * (upstream * gap * _total(by_exponent, 1) - passed)
             if BY_GAP:
                 tl.store(for_baseline + levels, on_level, has_level)
             else:

@@ -304,7 +304,7 @@ def sweep_chunks(
         outgoing = tl.sum(tl.load(weights + cells, is_cell, other=0.0), 0)[:, None]
     zeros = tl.zeros_like(level)
     table = zeros if BY_PAIR else tl.zeros([TARGETS, WIDTH], rate.dtype)
-    excess, slopes, pulls, masses = zeros, zeros, zeros, zeros
+    excess, derivs, upstreams, masses = zeros, zeros, zeros, zeros
     logs, duration = tl.zeros([1, LANES], tl.float64), tl.zeros([1, LANES], tl.float64)
     at, step = chunk, 0
     while step < length:
@@ -329,43 +329,43 @@ def sweep_chunks(
             tl.store(by_step + block * length * count + at, received)
         else:
             if baseline is None:
-                pull = received
+                upstream = received
             else:
                 intensity = received + tl.load(baseline + kind, role == SCORED, other=1.0)
-                pull = tl.where(role == SCORED, 1 / intensity, 0.0)
+                upstream = tl.where(role == SCORED, 1 / intensity, 0.0)
                 logs += tl.log(intensity).to(tl.float64)
-                pulls += sent * pull
-            slopes -= pull * row * moment
+                upstreams += sent * upstream
+            derivs -= upstream * row * moment
             if BY_PAIR:
-                table += tl.where(reads, pull * level, 0.0)
+                table += tl.where(reads, upstream * level, 0.0)
             elif TARGETS >= LEAST_SIDE:
-                table += product(tl.where(kind == targets, pull, 0.0), level.T, IS_HOT=True)
+                table += product(tl.where(kind == targets, upstream, 0.0), level.T, IS_HOT=True)
             else:
                 copy = at % num_copies * num_types * columns
-                share = (pull * level).to(tl.float64)
+                share = (upstream * level).to(tl.float64)
                 tl.atomic_add(for_weights + copy + own_cells, share, reads, sem="relaxed")
             if WINDOWS:
                 # The children of the scored events, and of history, less those still to come.
                 sign = (role == START).to(rate.dtype) - (role == END).to(rate.dtype)
                 masses += tl.where(role == SCORED, sent, sign * (level + tied))
-                slopes += sign * outgoing * moment
+                derivs += sign * outgoing * moment
                 duration += tl.where((role == SCORED) | (role == END), gap, 0.0).to(tl.float64)
         tied += sent
         at, step = at + count, step + 1
 
     if for_weights is not None:
-        slope, mass, time = _across(slopes), _across(masses), tl.sum(duration)
+        deriv, mass, time = _across(derivs), _across(masses), tl.sum(duration)
         if BY_PAIR:
             total = _across(table)
             if WINDOWS:
-                slope, total = slope + outgoing * total, rate * total - mass
+                deriv, total = deriv + outgoing * total, rate * total - mass
             tl.store(for_weights + here * columns + column, total, is_column)
         elif TARGETS >= LEAST_SIDE:
             if WINDOWS:
-                slope += tl.sum(tl.load(weights + cells, is_cell, other=0.0) * table, 0)[:, None]
+                deriv += tl.sum(tl.load(weights + cells, is_cell, other=0.0) * table, 0)[:, None]
                 table = rate.T * table - mass.T
             tl.store(for_weights + here * num_types * columns + cells, table, is_cell)
-        tl.store(for_decay + here * columns + column, slope, is_column)
+        tl.store(for_decay + here * columns + column, deriv, is_column)
         if baseline is not None:
             has_rate = (column % channels == 0) & (column < sources * channels)
             value = tl.where(block == 0, tl.sum(logs), 0.0)
@@ -373,4 +373,4 @@ def sweep_chunks(
                 value -= time * tl.sum(tl.load(baseline + source, has_rate, other=0.0))
                 value -= tl.sum(outgoing * mass)
             tl.store(values + here * tl.cdiv(columns, WIDTH) + block, value)
-            tl.store(for_baseline + here * sources + source, _across(pulls) - time, has_rate)
+            tl.store(for_baseline + here * sources + source, _across(upstreams) - time, has_rate)

@@ -113,7 +113,7 @@ def _run(
 
 @functools.cache
 def compiled(formula: str) -> Any:
-    """The formula with its slopes, as a function that a Triton program can call."""
+    """The formula with its derivatives, as a function that a Triton program can call."""
     # Triton evaluates the annotations in the source, so Any must be something that it accepts.
     names = {name: getattr(special, name) for name in ("exp", "log", "erf", "erfcx", "where")}
     return triton.jit(lookup(formula).rebind(tl=tl, Any=tl.tensor, **names))
@@ -136,7 +136,7 @@ def _find_panel(knots, panels, lag):
 def _source_factor(
     by_event, spots, query_spots, q, m, valid, FACTOR: tl.constexpr, COUNT: tl.constexpr
 ):  # fmt: skip
-    """The value and the slopes of the factor on each pair."""
+    """The value and the derivatives of the factor on each pair."""
     square = tl.zeros(m.shape, tl.float64)
     if spots is not None and query_spots is None:  # a mark, and parameters that all share
         square = tl.load(spots + m, valid, other=0.0)
@@ -158,7 +158,7 @@ def _evaluate(
     weights, parameters, lag, low, high, cell, valid,
     FORMULA: tl.constexpr, COUNT: tl.constexpr, SHARED: tl.constexpr,
 ):  # fmt: skip
-    """Each pair's index in the weights, its weight, and the formula's value and slopes."""
+    """Each pair's index in the weights, its weight, and the formula's value and derivatives."""
     place = cell * tl.num_programs(1) + tl.program_id(1)
     weight = tl.load(weights + place, valid, other=0.0)
     chosen = ()
@@ -168,19 +168,19 @@ def _evaluate(
         else:
             chosen += (tl.load(parameters + place * COUNT + p, valid, other=1.0),)
     dtype = weight.dtype
-    value, slopes = FORMULA(lag.to(dtype), low.to(dtype), high.to(dtype), chosen)
-    return place, weight, value, slopes
+    value, derivs = FORMULA(lag.to(dtype), low.to(dtype), high.to(dtype), chosen)
+    return place, weight, value, derivs
 
 
 @triton.jit
 def _add_gradients(
     for_weights, for_parameters, weight_copies, parameter_copies, num_cells,
-    item, place, valid, pull, weight, value, slopes, COUNT: tl.constexpr, SHARED: tl.constexpr,
+    item, place, valid, upstream, weight, value, derivs, COUNT: tl.constexpr, SHARED: tl.constexpr,
 ):  # fmt: skip
     """Add a tile's share. What the whole tile has in common is summed first, and added once."""
     channels, channel = tl.num_programs(1), tl.program_id(1)
     tile = tl.program_id(0).to(tl.int64) + tl.program_id(2)
-    share = tl.where(valid, pull * value, 0.0).to(tl.float64)
+    share = tl.where(valid, upstream * value, 0.0).to(tl.float64)
     if num_cells == 1:
         at = for_weights + tile % weight_copies * channels + channel
         tl.atomic_add(at, tl.sum(share), sem="relaxed")
@@ -188,7 +188,7 @@ def _add_gradients(
         spread = for_weights + item % weight_copies * num_cells * channels + place
         tl.atomic_add(spread, share, valid, sem="relaxed")
     for p in tl.static_range(COUNT):
-        share = tl.where(valid, pull * weight * slopes[p], 0.0).to(tl.float64)
+        share = tl.where(valid, upstream * weight * derivs[p], 0.0).to(tl.float64)
         if SHARED:
             index = tile % parameter_copies * channels + channel
             tl.atomic_add(for_parameters + index * COUNT + p, tl.sum(share), sem="relaxed")
@@ -226,12 +226,12 @@ def sum_window(
         if knots is not None:
             panel, lag = _find_panel(knots, panels, lag)
             source = source * panels + panel
-        place, weight, value, slopes = _evaluate(
+        place, weight, value, derivs = _evaluate(
             weights, parameters, lag, low, high, row * num_types + source, valid,
             FORMULA, COUNT, SHARED,
         )  # fmt: skip
         if FACTOR is not None:
-            factor, factor_slopes = _source_factor(
+            factor, factor_derivs = _source_factor(
                 by_event, spots, query_spots, q, m, valid, FACTOR, FACTOR_COUNT
             )
             if not BACKWARD:
@@ -241,19 +241,19 @@ def sum_window(
         else:
             target = output + tl.broadcast_to(q, valid.shape)
         if BACKWARD:
-            pull = tl.load(target, valid, other=0.0)
+            upstream = tl.load(target, valid, other=0.0)
             if FACTOR is not None:
                 for p in tl.static_range(FACTOR_COUNT):
-                    share = (pull * weight * value * factor_slopes[p]).to(tl.float64)
+                    share = (upstream * weight * value * factor_derivs[p]).to(tl.float64)
                     if spots is not None and query_spots is None:
                         tl.atomic_add(for_events + p, tl.sum(share), sem="relaxed")
                     else:
                         at_event = for_events + m * FACTOR_COUNT + p
                         tl.atomic_add(at_event, share, valid, sem="relaxed")
-                pull *= factor
+                upstream *= factor
             _add_gradients(
                 for_weights, for_parameters, weight_copies, parameter_copies, num_cells,
-                q * LAGS + back, place, valid, pull, weight, value, slopes, COUNT, SHARED,
+                q * LAGS + back, place, valid, upstream, weight, value, derivs, COUNT, SHARED,
             )  # fmt: skip
         elif BY_SOURCE:
             tl.atomic_add(target, weight * value, valid, sem="relaxed")
@@ -276,7 +276,7 @@ def sum_sampled(
     q = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     valid = q < size
     cell = tl.load(rows + q, valid, other=0) * num_types + tl.load(sources + q, valid, other=0)
-    place, weight, value, slopes = _evaluate(
+    place, weight, value, derivs = _evaluate(
         weights, parameters, tl.load(lags + q, valid, other=0.0),
         tl.load(lows + q, valid, other=0.0), tl.load(highs + q, valid, other=0.0), cell, valid,
         FORMULA, COUNT, SHARED,
@@ -284,7 +284,7 @@ def sum_sampled(
     if BACKWARD:
         _add_gradients(
             for_weights, for_parameters, weight_copies, parameter_copies, num_cells,
-            q, place, valid, tl.load(output + q, valid, other=0.0), weight, value, slopes,
+            q, place, valid, tl.load(output + q, valid, other=0.0), weight, value, derivs,
             COUNT, SHARED,
         )  # fmt: skip
     else:

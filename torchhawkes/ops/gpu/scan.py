@@ -33,11 +33,11 @@ def exp_scan_log_sum(*inputs: Any) -> tuple[Tensor, ...]:
     total = intensity.log().sum(dtype=torch.float64).to(weights.dtype)
     if not inputs[-1]:
         return total, *(p.new_zeros(p.shape) for p in (baseline, weights, decay))
-    pulls = scored / intensity
+    upstreams = scored / intensity
     for_baseline = copies(baseline, len(times))
     copy = torch.arange(len(times), device=times.device) % len(for_baseline)
-    for_baseline.view(-1).index_add_(0, copy * len(baseline) + types, pulls.double())
-    return total, for_baseline.sum(0).to(baseline.dtype), *scan.gradients(pulls)
+    for_baseline.view(-1).index_add_(0, copy * len(baseline) + types, upstreams.double())
+    return total, for_baseline.sum(0).to(baseline.dtype), *scan.gradients(upstreams)
 
 
 def exp_log_likelihood(*inputs: Any) -> tuple[Tensor, ...]:

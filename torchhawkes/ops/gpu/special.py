@@ -43,7 +43,7 @@ def where(condition, yes, no):
 
 @triton.jit
 def fade_means(z):
-    """exp(-z), the mean of exp(-u) over [0, z], and that mean's slope in z, for z ≥ 0."""
+    """exp(-z), the mean of exp(-u) over [0, z], and that mean's derivative in z, for z ≥ 0."""
     left, small, large = tl.exp(-z), tl.minimum(z, SHORT), tl.maximum(z, SHORT)
     total = 0 * z
     for power in tl.static_range(MEAN_SLOPE_LENGTH):

@@ -55,7 +55,7 @@ def sum_boxes(
     FORMULA: tl.constexpr, COUNT: tl.constexpr, CHANNELS: tl.constexpr, VISITORS: tl.constexpr,
     BACKWARD: tl.constexpr,
 ):  # fmt: skip
-    """Backwards, the state is what later members pull, and ``aged`` is that times their lags."""
+    """Backwards, the state is later members' adjoint, and ``aged`` is that times their lags."""
     dtype: tl.constexpr = by_event.dtype.element_ty
     box = tl.program_id(0).to(tl.int64)
     first, stop = tl.load(boxes + 4 * box), tl.load(boxes + 4 * box + 1)
@@ -89,11 +89,11 @@ def sum_boxes(
             squares, chosen = (east * east + north * north).to(dtype), ()
             for j in tl.static_range(COUNT):
                 chosen += (tl.load(by_event + m * COUNT + j)[:, None],)
-            values, slopes = FORMULA(squares, squares, squares, chosen)
+            values, derivs = FORMULA(squares, squares, squares, chosen)
             if BACKWARD:
-                pulls = product(fades, state.to(dtype))
+                upstreams = product(fades, state.to(dtype))
                 for j in tl.static_range(COUNT):
-                    share = tl.sum(pulls * slopes[j], 1).to(tl.float64)
+                    share = tl.sum(upstreams * derivs[j], 1).to(tl.float64)
                     tl.atomic_add(for_events + m * COUNT + j, share, valid, sem="relaxed")
                 if for_decay is not None:
                     total -= tl.sum(aged * product(tl.trans(fades), values), 1)

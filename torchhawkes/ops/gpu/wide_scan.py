@@ -4,9 +4,9 @@ The events are cut into tiles of B. With S the states at the tiles' first events
 the product S Wᵀ holds what each type receives there, and every event of a tile reads one entry of
 it. What an event receives from its own tile is a windowed sum over fewer than B pairs, ties aside.
 
-The weights' gradient is likewise Pᵀ S, where P sums each tile's pulls by type. So only the pairs
-within a tile need atomic additions: B / 2 for each event and channel, in place of D. B is about
-D / 8, which keeps the states to about eight numbers for each event.
+The weights' gradient is likewise Pᵀ S, where P sums each tile's upstream gradients by type. So only
+the pairs within a tile need atomic additions: B / 2 for each event and channel, in place of D. B is
+about D / 8, which keeps the states to about eight numbers for each event.
 """
 
 from collections.abc import Iterator
@@ -88,18 +88,18 @@ class WideScan:
         for_weights, for_decay, _ = window_sum_backward(grad, *self.within)
         for run, rates, weights in self._channels():
             states = self._carried(self._added(rates), rates)
-            # The moments weigh each event by its lag. They are minus the states' slopes.
+            # The moments weigh each event by its lag. They are minus the states' derivatives.
             gaps = self.gaps.clamp(min=0)[:, None]
             aged = states.roll(1, 1) * (gaps * (-rates[:, None, None] * gaps).exp())
             moments = self._carried(self._added(rates, self.waits) + aged, rates)
             states, moments = states.to(weights.dtype), moments.to(weights.dtype)
 
-            pulls = grad * self._fades(rates, weights)
-            pooled = self._by_tile(pulls, self.tiles)
+            upstreams = grad * self._fades(rates, weights)
+            pooled = self._by_tile(upstreams, self.tiles)
             received = (states @ weights.mT)[:, self.tiles, self.types]
-            slopes = (pulls * received * self.ages).sum(1)
-            slopes += (pooled * (moments @ weights.mT)).sum((1, 2), dtype=torch.float64)
-            for_decay[0, 0, run, 0] -= slopes
+            derivs = (upstreams * received * self.ages).sum(1)
+            derivs += (pooled * (moments @ weights.mT)).sum((1, 2), dtype=torch.float64)
+            for_decay[0, 0, run, 0] -= derivs
             for_weights[..., run] += _long_product(pooled, states).permute(1, 2, 0)
         return for_weights, for_decay[..., 0]
 

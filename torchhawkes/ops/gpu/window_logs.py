@@ -1,7 +1,7 @@
 """Σ log λ of a windowed sum with its gradients in Triton, from one visit to each pair.
 
 Each lane looks back from one event. The shapes are shared, so its pairs reduce to a sum for each
-source and a slope for each parameter, which wait in registers until its intensity is known. A
+source and a derivative for each parameter, which wait in registers until its intensity is known. A
 product with the targets then gathers the weights' gradient, with no atomics. Where one program
 cannot hold all the sources, several visit the same pairs, each for a block of sources.
 """
@@ -45,7 +45,7 @@ def window_log_sum(formula: str, survival: str, *inputs: Any) -> tuple[Tensor, .
         FORMULA=compiled(formula),
         SURVIVAL=compiled(survival) if survival else None,
         COUNT=parameters.shape[3],
-        SLOPES=padded(parameters.shape[3]),
+        DERIVS=padded(parameters.shape[3]),
         CHANNELS=padded(channels),
         SOURCES=sources,
         TARGETS=targets,
@@ -66,12 +66,12 @@ def _sequence_of(offsets, num_sequences, n):
 
 
 @triton.jit
-def _stacked(slopes, factor, COUNT: tl.constexpr, SLOPES: tl.constexpr):
-    """The tuple of slopes times ``factor``, along the middle axis."""
-    which = tl.arange(0, SLOPES)[None, :, None]
-    stacked = tl.where(which == 0, slopes[0], 0.0)
+def _stacked(derivs, factor, COUNT: tl.constexpr, DERIVS: tl.constexpr):
+    """The tuple of derivatives times ``factor``, along the middle axis."""
+    which = tl.arange(0, DERIVS)[None, :, None]
+    stacked = tl.where(which == 0, derivs[0], 0.0)
     for p in tl.static_range(1, COUNT):
-        stacked = tl.where(which == p, slopes[p], stacked)
+        stacked = tl.where(which == p, derivs[p], stacked)
     return tl.where(factor != 0, factor * stacked, 0.0)
 
 
@@ -79,7 +79,7 @@ def _stacked(slopes, factor, COUNT: tl.constexpr, SLOPES: tl.constexpr):
 def sum_logs(
     times, types, offsets, first_scored, starts, ends, stops, window, baseline, weights, parameters,
     values, for_baseline, for_weights, for_parameters, size, num_sequences, num_types, channels,
-    FORMULA: tl.constexpr, SURVIVAL: tl.constexpr, COUNT: tl.constexpr, SLOPES: tl.constexpr,
+    FORMULA: tl.constexpr, SURVIVAL: tl.constexpr, COUNT: tl.constexpr, DERIVS: tl.constexpr,
     CHANNELS: tl.constexpr, SOURCES: tl.constexpr, TARGETS: tl.constexpr, LANES: tl.constexpr,
 ):  # fmt: skip
     """Its tiles are channels by sources, or by parameters, by events."""
@@ -101,9 +101,12 @@ def sum_logs(
         outgoing = tl.sum(tl.load(weights + cells, is_cell, other=0.0), 0)
         outgoing = tl.reshape(outgoing, [CHANNELS, SOURCES, 1])
 
-    table, pulls = tl.zeros([TARGETS, CHANNELS * SOURCES], dtype), tl.zeros([1, SOURCES, 1], dtype)
+    table, upstreams = (
+        tl.zeros([TARGETS, CHANNELS * SOURCES], dtype),
+        tl.zeros([1, SOURCES, 1], dtype),
+    )
     masses = tl.zeros([CHANNELS, SOURCES, 1], dtype)
-    slopes, logs = tl.zeros([CHANNELS, SLOPES, 1], dtype), tl.zeros([], tl.float64)
+    derivs, logs = tl.zeros([CHANNELS, DERIVS, 1], dtype), tl.zeros([], tl.float64)
     top = here * LANES
     while top < size:
         n = top + lane
@@ -116,7 +119,7 @@ def sum_logs(
         begin, m = tl.load(offsets + sequence), tl.load(stops + n, is_scored, other=0) - 1
         levels = tl.zeros([CHANNELS, SOURCES, LANES], dtype)
         received = tl.zeros([CHANNELS, 1, LANES], dtype)
-        own_slopes, more = tl.zeros([CHANNELS, SLOPES, LANES], dtype), tl.full([], 1, tl.int32)
+        own_derivs, more = tl.zeros([CHANNELS, DERIVS, LANES], dtype), tl.full([], 1, tl.int32)
         while more > 0:
             lag = now - tl.load(times + m, m >= begin, other=0.0)
             valid = (m >= begin) & (lag <= longest)
@@ -126,29 +129,29 @@ def sum_logs(
             value, found = FORMULA(tl.where(valid, lag, 0.0).to(dtype), low, high, shape)
             levels += tl.where(sender == source, value, 0.0)
             received += tl.where(valid, weight * value, 0.0)
-            own_slopes += _stacked(found, weight, COUNT, SLOPES)
+            own_derivs += _stacked(found, weight, COUNT, DERIVS)
             m, more = m - 1, tl.max(valid.to(tl.int32))
 
         rates = tl.load(baseline + kind, is_scored, other=1.0)
         intensity = rates + tl.sum(received, 0, keep_dims=True)
-        pull = tl.where(is_scored, 1 / intensity, 0.0)
+        upstream = tl.where(is_scored, 1 / intensity, 0.0)
         logs += tl.where(is_first, tl.sum(tl.log(intensity).to(tl.float64)), 0.0)
-        pulls += tl.sum(tl.where(kind == source, pull, 0.0), 2, keep_dims=True)
-        own_slopes *= tl.where(is_first, pull, 0.0)
-        pulled = tl.reshape(levels * pull, [CHANNELS * SOURCES, LANES])
+        upstreams += tl.sum(tl.where(kind == source, upstream, 0.0), 2, keep_dims=True)
+        own_derivs *= tl.where(is_first, upstream, 0.0)
+        adjoint = tl.reshape(levels * upstream, [CHANNELS * SOURCES, LANES])
         if TARGETS == 1:
-            table += tl.sum(pulled, 1)[None, :]
+            table += tl.sum(adjoint, 1)[None, :]
         else:
-            table += product((tl.reshape(kind, [1, LANES]) == target).to(dtype), pulled.T)
+            table += product((tl.reshape(kind, [1, LANES]) == target).to(dtype), adjoint.T)
         if SURVIVAL is not None:
-            early, early_slopes = SURVIVAL(low, low, high, shape)
-            late, late_slopes = SURVIVAL(high, low, high, shape)
+            early, early_derivs = SURVIVAL(low, low, high, shape)
+            late, late_derivs = SURVIVAL(high, low, high, shape)
             mass = tl.where(is_scored, 1.0, early) - late
             masses += tl.sum(tl.where(kind == source, mass, 0.0), 2, keep_dims=True)
             children = tl.sum(tl.where(kind == source, outgoing, 0.0), 1, keep_dims=True)
-            own_slopes += _stacked(late_slopes, children, COUNT, SLOPES)
-            own_slopes -= _stacked(early_slopes, tl.where(is_scored, 0.0, children), COUNT, SLOPES)
-        slopes += tl.sum(own_slopes, 2, keep_dims=True)
+            own_derivs += _stacked(late_derivs, children, COUNT, DERIVS)
+            own_derivs -= _stacked(early_derivs, tl.where(is_scored, 0.0, children), COUNT, DERIVS)
+        derivs += tl.sum(own_derivs, 2, keep_dims=True)
         top += tl.num_programs(0) * LANES
 
     if SURVIVAL is not None:
@@ -160,11 +163,11 @@ def sum_logs(
             first += tl.num_programs(0) * LANES
         background = tl.sum(tl.load(baseline + source, source < num_types, other=0.0))
         logs -= time * background + tl.sum(outgoing * masses)
-        pulls -= time.to(dtype)
+        upstreams -= time.to(dtype)
         table -= tl.reshape(masses, [1, CHANNELS * SOURCES])
-    which, own = tl.arange(0, SLOPES)[None, :, None], here * tl.num_programs(1) + tl.program_id(1)
+    which, own = tl.arange(0, DERIVS)[None, :, None], here * tl.num_programs(1) + tl.program_id(1)
     tl.store(values + own, logs)
-    tl.store(for_baseline + here * num_types + source, pulls, source < num_types)
+    tl.store(for_baseline + here * num_types + source, upstreams, source < num_types)
     tl.store(for_weights + here * num_types * num_types * channels + cells, table, is_cell)
     entries = (own * channels + channel) * COUNT + which
-    tl.store(for_parameters + entries, slopes, is_channel & (which < COUNT))
+    tl.store(for_parameters + entries, derivs, is_channel & (which < COUNT))

@@ -1,4 +1,12 @@
-"""Fitting `Conversions`: the thesis's MM, and two classifiers to compare it with."""
+"""Fitting `Conversions`: the thesis's MM, and two classifiers to compare it with.
+
+- The thesis ignores the links between clicks and conversions, as `links=False` does. Features then
+  show only through changes of their mix over time, and plain MM steps are tiny. So after one step,
+  L-BFGS goes on with the responsibilities renewed at each point, unless `accelerate=False`.
+- A pass is linear in clicks and conversions. Without links, each click's rate is interpolated on a
+  grid, to about 1e-6.
+- The thesis's factor α is 1, because the data can hardly tell it from p. `scale=None` learns it.
+"""
 
 import functools
 import math

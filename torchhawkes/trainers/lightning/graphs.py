@@ -61,8 +61,8 @@ class Replayed:
                 f"model.{name}": own.detach().requires_grad_() for name, own in learned.items()
             }
             value = torch.func.functional_call(whole, leaves, ())
-            slopes = torch.autograd.grad(value, list(leaves.values()), materialize_grads=True)
-            return value.detach(), *slopes
+            derivs = torch.autograd.grad(value, list(leaves.values()), materialize_grads=True)
+            return value.detach(), *derivs
 
         with self._taken_back():
             expected = step()  # which compiles the programs, and fills every cache

@@ -36,15 +36,15 @@ class Curvature:
 
     def inverse(self, point: Point, roots: Vector) -> Callable[[Vector], Vector]:
         """The product with the guess's inverse."""
-        _, _, pulls, costs = point
-        stiffness = 4 * self.surrogate.degrees * np.maximum(costs, (costs + pulls) / 2)
+        _, _, gains, costs = point
+        stiffness = 4 * self.surrogate.degrees * np.maximum(costs, (costs + gains) / 2)
         if self.halves is None:
             steps = _inverted(stiffness)
             return lambda vector: steps * vector
         if self.surrogate.is_log.any():
             self.halves = self._halves()
         shares = (point.values / (point.values + self.halves)).clip(min=LEAST_SHARE)
-        steps = _inverted(shares * stiffness + 2 * np.abs(costs - pulls))
+        steps = _inverted(shares * stiffness + 2 * np.abs(costs - gains))
         count = self.surrogate.model.num_types
         stiff = 2 * roots * costs * (self.rows < count)
         totals = np.bincount(self.rows, point.values * costs + stiff**2 * steps).astype(float)

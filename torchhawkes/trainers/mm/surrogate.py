@@ -73,10 +73,10 @@ class Surrogate(Flat):
         loss = (integral - logs).item()
         if not math.isfinite(loss):
             return Point(values, math.inf, values, values)
-        pulls, costs = (self.gradient(term, retain_graph=True) for term in (logs, integral))
-        self._place_shapes(values[:size], pulls, costs)
-        pulls, costs = pulls.clip(min=0), costs.clip(min=0)  # against rounding
-        return Point(values, loss if np.isfinite(pulls + costs).all() else math.inf, pulls, costs)
+        gains, costs = (self.gradient(term, retain_graph=True) for term in (logs, integral))
+        self._place_shapes(values[:size], gains, costs)
+        gains, costs = gains.clip(min=0), costs.clip(min=0)  # against rounding
+        return Point(values, loss if np.isfinite(gains + costs).all() else math.inf, gains, costs)
 
     def terms(self, events: Events) -> tuple[Tensor, Tensor]:
         """Σ log λ and Σ ∫ λ."""
@@ -91,26 +91,26 @@ class Surrogate(Flat):
         """The minoriser's maximum. The inequality of means parts the factors of each product."""
         return (point.values * point.ratios() ** (1 / self.degrees)).clip(self.floors)
 
-    def _place_shapes(self, values: Vector, pulls: Vector, costs: Vector) -> None:
+    def _place_shapes(self, values: Vector, gains: Vector, costs: Vector) -> None:
         """A decay β adds n log β − β (L + E): n children, their lags L, and the edges' slope E.
 
         Any n gives the same gradient, and a larger one a shorter step. So that form serves every
         other shape too, as the EM gradient algorithm (Lange, 1995).
         """
-        counts, runs = values * pulls, self.model.kernel.runs()
+        counts, runs = values * gains, self.model.kernel.runs()
         owners = {part: (member.per_pair, run) for member, run in runs for part in member.parts()}
         for part, piece in self.pieces.items():
             if part.role in LINEAR:
                 continue
-            slopes, children = pulls[piece] - costs[piece], np.ones(1)
-            slopes[(slopes > 0) & (values[piece] >= self.ceilings[piece])] = 0
-            slopes[(slopes < 0) & (values[piece] <= self.floors[piece])] = 0
+            derivs, children = gains[piece] - costs[piece], np.ones(1)
+            derivs[(derivs > 0) & (values[piece] >= self.ceilings[piece])] = 0
+            derivs[(derivs < 0) & (values[piece] <= self.floors[piece])] = 0
             if part in owners:
                 children = self._children(counts, owners[part][0])[..., owners[part][1]].ravel()
-            children = np.maximum(children, slopes / (1 - 1 / MAX_RATIO))
-            children = np.maximum(children, -slopes / (MAX_RATIO - 1))
-            pulls[piece] = children / values[piece]
-            costs[piece] = (children - slopes) / values[piece]
+            children = np.maximum(children, derivs / (1 - 1 / MAX_RATIO))
+            children = np.maximum(children, -derivs / (MAX_RATIO - 1))
+            gains[piece] = children / values[piece]
+            costs[piece] = (children - derivs) / values[piece]
 
     def _children(self, counts: Vector, per_pair: bool) -> Vector:
         """``[K]`` or ``[D, D, K]``, the share of the events that each component triggers."""

@@ -157,10 +157,10 @@ class _Nuclear(Surrogate):
 
     def step(self, point: Point) -> Vector:
         values, shape = super().step(point), self.scale.shape
-        own, pulls, costs = (
-            x[self.is_weight].reshape(shape) for x in (point.values, point.pulls, point.costs)
+        own, gains, costs = (
+            x[self.is_weight].reshape(shape) for x in (point.values, point.gains, point.costs)
         )
-        counts, costs, low = own * pulls, costs / self.scale, own * self.scale * self.allowed
+        counts, costs, low = own * gains, costs / self.scale, own * self.scale * self.allowed
         stiffness = (costs.sum() + self.penalty.nuclear) / max(low.sum(), 1e-3)
         first = low
         for _ in range(MAX_SPLITS):

@@ -109,12 +109,12 @@ class CompiledObjective(Objective):
                 self.width,
             )
         )
-        value, slopes = small_fit.finish(
+        value, derivs = small_fit.finish(
             tuple(logs), self.data, self.counts, self.events.duration, *given
         )
-        slopes, gradient = slopes * self.units / self.size, np.empty_like(point)
+        derivs, gradient = derivs * self.units / self.size, np.empty_like(point)
         gradient[self.order] = np.append(
-            slopes[:, : self.own], slopes[:, self.own : self.width].sum(0)
+            derivs[:, : self.own], derivs[:, self.own : self.width].sum(0)
         )
         self.passes, self.latest = self.passes + 1, (point, logs[2])
         return value / self.size, gradient

@@ -96,8 +96,8 @@ class _Mixture:
             return self._position(logs, self.weights)
 
         def steepest(there: Position) -> float:
-            slopes = there.gradient[self.objective.pieces[self.weight]].reshape(self.sizes.shape)
-            return float(slopes[..., lost].min())
+            derivs = there.gradient[self.objective.pieces[self.weight]].reshape(self.sizes.shape)
+            return float(derivs[..., lost].min())
 
         return min(map(stretched, STRETCHES), key=steepest)
 

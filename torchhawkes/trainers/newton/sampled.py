@@ -1,4 +1,4 @@
-"""The curvature of a loss, from the intensity's slopes at a sample of moments.
+"""The curvature of a loss, from the intensity's derivatives at a sample of moments.
 
 With z the gradient of λ_i in the parameters, the NLL's curvature is about Σ z zᵀ / λ² over the
 events of type i, and the LSE's is 2 ∫ z zᵀ over time. Both are positive, and both split by target.
@@ -82,9 +82,9 @@ class SampledCurvature(Layout):
         )
         blocks = weights.new_zeros(count, self.width, self.width)
         for asked, own in self._pieces(queries, weights):
-            slopes, intensity = self._slopes(asked)
-            slopes *= (own.sqrt() / (1 if self.is_squares else intensity))[:, None]
-            blocks += ops.outer_sums(slopes, asked.rows, count)
+            derivs, intensity = self._derivatives(asked)
+            derivs *= (own.sqrt() / (1 if self.is_squares else intensity))[:, None]
+            blocks += ops.outer_sums(derivs, asked.rows, count)
         objective.passes += len(weights) / max(1, len(objective.events))
         found = objective.placed(blocks) / (objective.size * objective.scale)
         return self.penalised(found)
@@ -93,8 +93,8 @@ class SampledCurvature(Layout):
     def scores(self) -> Iterator[tuple[Tensor, Tensor]]:
         """In pieces, the types of its sample's events and the gradients of their log λ."""
         for asked, _ in self._pieces(*self._events()):
-            slopes, intensity = self._slopes(asked)
-            yield asked.rows, slopes / intensity[:, None]
+            derivs, intensity = self._derivatives(asked)
+            yield asked.rows, derivs / intensity[:, None]
 
     def _pieces(self, queries: Queries, weights: Tensor) -> Iterator[tuple[Queries, Tensor]]:
         size = max(ENTRIES_AT_ONCE // self.width, self.model.num_types * self.width // 2)
@@ -142,7 +142,7 @@ class SampledCurvature(Layout):
             events.num_types
         )
 
-    def _slopes(self, queries: Queries) -> tuple[Tensor, Tensor]:
+    def _derivatives(self, queries: Queries) -> tuple[Tensor, Tensor]:
         """``[Q, P + S]``, the gradient of λ at each query in the order of its block, and λ."""
         model, baseline, rows = self.model, self.model.baseline, queries.rows
         levels = baseline.level_of(baseline.piece_at(queries.times))
@@ -187,12 +187,12 @@ class SampledCurvature(Layout):
                             background() - before[0] if is_baseline else triggered() - before[1]
                         )
                     columns.append(change / size)
-        slopes = torch.cat([column.reshape(len(rows), -1) for column in columns], 1)
-        return slopes.double(), before[0] + before[1]
+        derivs = torch.cat([column.reshape(len(rows), -1) for column in columns], 1)
+        return derivs.double(), before[0] + before[1]
 
 
 class FiniteDifferenceCurvature(SampledCurvature):
-    """For a model with space. Each column of slopes takes one sum over the events."""
+    """For a model with space. Each column of derivatives takes one sum over the events."""
 
     def __init__(self, objective: Objective, is_whole: bool = False) -> None:
         super().__init__(objective, is_whole=True)
@@ -206,7 +206,7 @@ class FiniteDifferenceCurvature(SampledCurvature):
     def _pieces(self, queries: Queries, weights: Tensor) -> Iterator[tuple[Queries, Tensor]]:
         yield queries, weights
 
-    def _slopes(self, queries: Queries) -> tuple[Tensor, Tensor]:
+    def _derivatives(self, queries: Queries) -> tuple[Tensor, Tensor]:
         def intensity() -> Tensor:
             own = intensities.response(self.model, self.events)
             return torch.add(*intensities.at_events(self.model, own))
@@ -220,9 +220,9 @@ class FiniteDifferenceCurvature(SampledCurvature):
 
 
 class VaryingCurvature(SampledCurvature):
-    """For weights that vary with time or a state, whose response gives their slopes."""
+    """For weights that vary with time or a state, whose response gives their derivatives."""
 
-    def _slopes(self, queries: Queries) -> tuple[Tensor, Tensor]:
+    def _derivatives(self, queries: Queries) -> tuple[Tensor, Tensor]:
         def background() -> Tensor:
             return baseline.levels()[baseline.level_of(baseline.piece_at(queries.times)), rows]
 
@@ -236,7 +236,7 @@ class VaryingCurvature(SampledCurvature):
             if part.role is Role.WEIGHT:
                 own = cast(ModulatedResponse, intensities.response(self.model, self.events))
                 scales = part.scale.movedim(part.named_axes()["target"], 0).flatten(1)
-                columns.append(own.slopes(queries).flatten(1) * scales[rows])
+                columns.append(own.derivs(queries).flatten(1) * scales[rows])
                 continue
             for index in _columns(part):
                 with _nudged(part, index) as size:
@@ -272,8 +272,8 @@ class BinnedCurvature(Layout):
                     if (change := law.variances(means) - variances).any():
                         spreads[len(columns)] = (change * weights**2 / size).square().sum((0, 1))
                     columns.append((renewal.means(model, bins) - means) * weights / size)
-        slopes = torch.stack(columns).flatten(1, 2).permute(2, 0, 1)
-        blocks = slopes @ slopes.mT
+        derivs = torch.stack(columns).flatten(1, 2).permute(2, 0, 1)
+        blocks = derivs @ derivs.mT
         for column, squares in spreads.items():
             blocks[:, column, column] += squares / 2
         objective.passes += len(columns)

@@ -25,7 +25,7 @@ def log_terms(
     times, types, offsets, first_scored = events[:4]
     count, _, channels = weights.shape
     width, total = 1 + (count + 1) * channels, 0.0
-    slopes, blocks = np.zeros((count, width)), np.zeros((count, width, width))
+    derivs, blocks = np.zeros((count, width)), np.zeros((count, width, width))
     buffers, filled = np.empty((count, width, BUFFER)), np.zeros(count, np.int64)
     gaps = np.empty(BUFFER)
     factors = np.empty((channels, BUFFER))
@@ -57,12 +57,12 @@ def log_terms(
             for i in range(count):
                 if filled[i] > BUFFER // 2:
                     total += _flush(
-                        buffers[i], filled[i], rates[i], weights[i], decay, slopes[i], blocks[i]
+                        buffers[i], filled[i], rates[i], weights[i], decay, derivs[i], blocks[i]
                     )
                     filled[i] = 0
     for i in range(count):
-        total += _flush(buffers[i], filled[i], rates[i], weights[i], decay, slopes[i], blocks[i])
-    return total, slopes, blocks
+        total += _flush(buffers[i], filled[i], rates[i], weights[i], decay, derivs[i], blocks[i])
+    return total, derivs, blocks
 
 
 @jit
@@ -104,7 +104,7 @@ def _advance(
 
 @lean
 def _flush(
-    rows: Array, size: int, rate: float, weights: Array, decay: Array, slopes: Array, block: Array
+    rows: Array, size: int, rate: float, weights: Array, decay: Array, derivs: Array, block: Array
 ) -> float:
     """Turn one type's buffer into z / λ, add that to its sums, and return Σ log λ."""
     count, channels = weights.shape
@@ -129,7 +129,7 @@ def _flush(
             own[b] *= intensity[b]
         for b in range(size):
             slope += own[b]
-        slopes[row] += slope
+        derivs[row] += slope
         for column in range(row + 1):
             other, product = rows[column], 0.0
             for b in range(size):
@@ -170,11 +170,11 @@ def finish(
     decay: Array,
 ) -> tuple[float, Array]:
     """From the sums of `log_terms`: the negative log-likelihood, and its gradient by target."""
-    (masses, shifts), slopes = exposures(events, counts, decay), -logs[1]
+    (masses, shifts), derivs = exposures(events, counts, decay), -logs[1]
     value, (count, _, channels) = rates.sum() * duration - logs[0], weights.shape
-    slopes[:, 0] += duration
+    derivs[:, 0] += duration
     for i, j, c in np.ndindex(weights.shape):
         value += weights[i, j, c] * masses[j, c]
-        slopes[i, 1 + j * channels + c] += masses[j, c]
-        slopes[i, 1 + count * channels + c] += weights[i, j, c] * shifts[j, c]
-    return value, slopes
+        derivs[i, 1 + j * channels + c] += masses[j, c]
+        derivs[i, 1 + count * channels + c] += weights[i, j, c] * shifts[j, c]
+    return value, derivs

@@ -35,7 +35,7 @@ from torchhawkes.trainers.objective import Objective
 
 STEPS_IN_A_ROUND, STEPS_IN_A_TRIAL = 40, 20
 ROUNDINGS = 4  # the error of a loss, in units of the last place
-MAX_CORNERS = 6  # with more, a search for each one's best kink costs too much
+MAX_KINKS = 6  # with more, a search for each one's best kink costs too much
 
 
 class Newton(LBFGS):
@@ -101,7 +101,7 @@ class Newton(LBFGS):
 def _lower_optimum(objective: Objective, curvature: newton.Curvature, here: Position) -> Position:
     """A better position that other starts lead to, or else ``here``."""
     nat = 1 / objective.events.num_scored
-    if 0 < len(entries := _corner_entries(objective, here.point)) <= MAX_CORNERS:
+    if 0 < len(entries := _kink_entries(objective, here.point)) <= MAX_KINKS:
         return newton.hop(objective, curvature, here, entries, nat)
     for start in other_starts(objective, here.point):
         if math.isinf(start.value):
@@ -114,9 +114,9 @@ def _lower_optimum(objective: Objective, curvature: newton.Curvature, here: Posi
     return here
 
 
-def _corner_entries(objective: Objective, point: Vector) -> list[int]:
-    """The entries that move the corners of a kernel whose shape is shared."""
-    if objective.model.kernel.per_pair or not len(objective.model.kernel.corners()):
+def _kink_entries(objective: Objective, point: Vector) -> list[int]:
+    """The entries that move the kinks of a kernel whose shape is shared."""
+    if objective.model.kernel.per_pair or not len(objective.model.kernel.kinks()):
         return []
     objective.write(point)
     return [
@@ -125,5 +125,5 @@ def _corner_entries(objective: Objective, point: Vector) -> list[int]:
         for number, index in enumerate(
             np.ndindex(part.raw.shape) if part.role is Role.SHAPE else ()
         )
-        if objective.moves_corners(part, index)
+        if objective.moves_kinks(part, index)
     ]

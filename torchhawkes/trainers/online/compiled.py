@@ -93,11 +93,18 @@ def _pass_time(
 
 @inline
 def _visit(
-    i: int, first: int, n: int, now: float, pull: float, stream: tuple, model: tuple, sums: tuple
+    i: int,
+    first: int,
+    n: int,
+    now: float,
+    upstream: float,
+    stream: tuple,
+    model: tuple,
+    sums: tuple,
 ) -> float:
-    """What the events ``first:n`` add to type i at ``now``; or, given ``pull``, that gradient."""
+    """What the events ``first:n`` add to type i at ``now``; given ``upstream``, its gradient."""
     (times, types, layers, spots, _, _), (_, table, _, lags, rings) = stream, model
-    total, pulls = 0.0, sums[1]
+    total, upstreams = 0.0, sums[1]
     for m in range(first, n):
         if not times[m] < now:
             break
@@ -111,9 +118,9 @@ def _visit(
             high = min(low + 2, high)
         for b in range(low, high):
             weight = (1 - outward if b == low else outward) if len(rings) else layers[m, b]
-            if pull:
-                pulls[i, j, node, b] += pull * weight * (1 - share)
-                pulls[i, j, node + 1, b] += pull * weight * share
+            if upstream:
+                upstreams[i, j, node, b] += upstream * weight * (1 - share)
+                upstreams[i, j, node + 1, b] += upstream * weight * share
             else:
                 total += weight * (
                     (1 - share) * table[i, j, node, b] + share * table[i, j, node + 1, b]

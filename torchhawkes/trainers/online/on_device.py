@@ -44,7 +44,7 @@ def gather(
             sources = ops.Sources.scaled(strengths)
             intensity = intensity + ops.window_sum(terms, events, queries, lags[-1], sources)
         floored = intensity.detach().maximum(floors[queries.rows])
-        slopes = torch.autograd.grad(intensity, (baseline, table), 1 / floored)
+        derivs = torch.autograd.grad(intensity, (baseline, table), 1 / floored)
 
     ages = (now - times).clamp(max=lags[-1])
     later, earlier = (
@@ -53,7 +53,7 @@ def gather(
     oldest = torch.searchsorted(times, queries.times - lags[-1])
     neighbours = (torch.arange(begin - first, end - first, device=device) - oldest).sum()
     totals = pad(torch.stack([floored.log().sum(), neighbours.double()]), (1, 0))
-    found = as_numpy(torch.cat([own.flatten() for own in (*slopes, later - earlier, totals)]))
+    found = as_numpy(torch.cat([own.flatten() for own in (*derivs, later - earlier, totals)]))
     for total, part in zip(sums, np.split(found, np.cumsum([x.size for x in sums])), strict=False):
         total += part.reshape(total.shape)
     sums[3][ELAPSED] += now - cursor[CLOCK]

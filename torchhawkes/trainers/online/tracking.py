@@ -65,14 +65,14 @@ def track(
             intensity = max(intensity, FLOOR * rates[i])
             losses[part] += intensity * width - (arrivals[i] and arrivals[i] * math.log(intensity))
             counts[part] += arrivals[i]
-            pull = pace * (min(arrivals[i] * rates[i] / intensity, 20.0) - rates[i] * width)
+            upstream = pace * (min(arrivals[i] * rates[i] / intensity, 20.0) - rates[i] * width)
             offsets[i] = kept * (offsets[i] + baseline[i]) - baseline[i] + tracking * arrivals[i]
-            moved = baseline[i] + pull / (seen[-1] + CAUTION / rates[i])
+            moved = baseline[i] + upstream / (seen[-1] + CAUTION / rates[i])
             baseline[i] = max(moved, FLOOR * rates[i])
             for j in range(size):
                 for k in range(components):
                     curvature = (seen[j] + CAUTION) * (decay[k] / 2 + rates[j])
-                    moved = weights[i, j, k] + pull * states[j, k] / curvature
+                    moved = weights[i, j, k] + upstream * states[j, k] / curvature
                     weights[i, j, k] = max(moved, 0.0) * allowed[i, j, k]
         for j in range(size):
             seen[j] += arrivals[j]

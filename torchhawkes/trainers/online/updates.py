@@ -125,19 +125,19 @@ class Steps:
         way, sizes = self.settings.positivity, np.abs(values)
         by_lag, by_layer = self._smoothers(*values.shape[2:])
         steps = self.settings.learning_rate * (sizes + rest) / exposures
-        least, limits, slopes = 1e-4 * rest, (sizes + rest) / 2, np.ones(1)
+        least, limits, derivs = 1e-4 * rest, (sizes + rest) / 2, np.ones(1)
         if way == "square":
             values, limits = np.sqrt(np.maximum(values, least)), np.sqrt(sizes + rest) / 4
-            slopes, steps = 2 * values, steps / (4 * sizes + 0.4 * rest)
+            derivs, steps = 2 * values, steps / (4 * sizes + 0.4 * rest)
         if way == "exp":
-            slopes, limits = np.maximum(values, least), np.full(1, 0.5)
-            values, steps = np.log(slopes), steps / (sizes + 0.1 * rest) ** 2
+            derivs, limits = np.maximum(values, least), np.full(1, 0.5)
+            values, steps = np.log(derivs), steps / (sizes + 0.1 * rest) ** 2
         if self.kernel.reproducing == "polynomial":  # one size for all lags keeps it a polynomial
             steps = steps.mean(2, keepdims=True)
         if self.settings.schedule:
             steps, limits = np.full(1, self._scheduled()), np.full(1, np.inf)
         scales = np.broadcast_to(np.sqrt(steps), values.shape)
-        change = scales * _smoothed(scales * slopes * gradient, by_lag, by_layer)
+        change = scales * _smoothed(scales * derivs * gradient, by_lag, by_layer)
         change /= np.maximum(1, (np.abs(change) / limits).max((2, 3), keepdims=True))
         shrinkage = ridge * steps.min(2, keepdims=True) if steps.ndim > 1 else ridge * steps
         moved = values * (1 - shrinkage.clip(max=0.5) * (way != "exp")) + change

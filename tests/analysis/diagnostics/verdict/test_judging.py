@@ -96,7 +96,7 @@ def test_a_component_that_outlasts_the_window_is_named():
     judged, slow = th.verdict(model, events), int(model.kernel.decay.argmin())
     within = (model.adjacency.values * -(-711 * model.kernel.decay).expm1()).sum().item()
     assert judged.grade == "unsure"
-    assert f"Component {slow} of the kernel outlasts the window" in judged.summary
+    assert f"Component {slow} of the kernel decays more slowly than" in judged.summary
     assert f"within the window is {within:.2f}" in judged.summary
 
 

@@ -36,7 +36,10 @@ def ranked(evidence: Evidence) -> list[Change]:
     chosen = [x for x in able if x not in moved and x.is_better]
     is_trend = evidence.mimics is not None and evidence.mimics.name != STEADY
     if moved and (
-        moved[0].is_better or is_trend or evidence.rests_on_a_steady_baseline or evidence.outlasts
+        moved[0].is_better
+        or is_trend
+        or evidence.rests_on_a_steady_baseline
+        or evidence.decays_too_slowly
     ):
         is_first = not chosen or moved[0].gain > NEARLY * chosen[0].gain - MARGIN
         chosen.insert(0 if is_first else len(chosen), moved[0])
@@ -89,13 +92,13 @@ def _in_general(model: Hawkes, evidence: Evidence) -> Iterator[str]:
             "`torchhawkes fit`, or give baseline=piecewise the times of any sudden changes."
         )
     if model.kernel.basis == "hats":
-        yield "Try a longer kernel.window, or kernel.offset for a response with a long tail."
+        yield "Try a longer kernel.window, or kernel.offset for a kernel with a long tail."
     else:
         freely = (
             ", or add `kernel=rkhs trainer=rkhs` to `torchhawkes fit` to learn the shape freely"
         )
         yield (
-            "Try other shapes of response: run `torchhawkes compare` with the same data keys"
+            "Try other kernels: run `torchhawkes compare` with the same data keys"
             f"{freely * _is_plain(model)}."
         )
 

@@ -65,7 +65,7 @@ def other_tails(model: Hawkes, events: Events) -> dict[str, Change]:
     kernel, found = model.kernel, dict[str, Change]()
     count = kernel.components + 1 if kernel.family == "exponential" else 2
     tails: list[tuple[str, Any]] = [
-        (f"a response with {count} time scales", kernels.Exponential(components=count))
+        (f"a kernel with {count} time scales", kernels.Exponential(components=count))
     ]
     tails += [("a heavier tail", kernels.PowerLaw())] * (kernel.family != "power_law")
     lighter = kernels.Gaussian() if kernel.family == "gamma" else kernels.Gamma()

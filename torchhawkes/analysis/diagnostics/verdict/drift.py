@@ -45,9 +45,9 @@ def gain_from_drift(shares: Vector, exposures: Vector) -> float:
 
 @functools.cache
 def _transitions() -> tuple[Vector, Vector]:
-    logs, (spreads, jumps, pulls) = np.log(FACTORS), np.transpose(WAYS)[..., None, None]
+    logs, (spreads, jumps, gradients) = np.log(FACTORS), np.transpose(WAYS)[..., None, None]
     anywhere = np.exp(-(logs**2) / 2)
-    near = np.exp(-((((1 - pulls) * logs[:, None] - logs) / spreads) ** 2) / 2)
+    near = np.exp(-((((1 - gradients) * logs[:, None] - logs) / spreads) ** 2) / 2)
     anywhere /= anywhere.sum()
     return anywhere, (1 - jumps) * near / near.sum(2, keepdims=True) + jumps * anywhere
 

@@ -71,7 +71,7 @@ class Evidence(NamedTuple):
         return within - self.branching.get("with drift", within)
 
     @property
-    def outlasts(self) -> bool:
+    def decays_too_slowly(self) -> bool:
         return self.branching["within the window"] < WITHIN * self.branching["with the tail"]
 
     @property
@@ -94,7 +94,7 @@ class Evidence(NamedTuple):
             "no rival story could be tried": not self.rivals,
             f"{self.mimics and self.mimics.name} explains the events as well": self.mimics,
             "most of the excitation goes if the rate may drift": self.rests_on_a_steady_baseline,
-            "the record is too short for the response": self.outlasts,
+            "the record is too short for the kernel": self.decays_too_slowly,
             "the fit did not converge": not self.converged,
         }
         if reason := next((words for words, holds in doubts.items() if holds), None):

@@ -9,7 +9,7 @@ from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Bins, Events
 from torchhawkes.models import Hawkes
 
-OUTLASTING = 0.1  # the share of a component's response that lies beyond the window
+MASS_BEYOND = 0.1  # the share of a component's response that lies beyond the window
 LOOSE = 10.0  # the factor by which a 95% interval may reach above an estimate
 
 
@@ -29,7 +29,7 @@ def radius_within(model: Hawkes, events: Events | Bins) -> float:
     return own.spectral_radius()
 
 
-def outlasting(model: Hawkes, events: Events | Bins, radii: dict[str, float]) -> list[str]:
+def slow_components(model: Hawkes, events: Events | Bins, radii: dict[str, float]) -> list[str]:
     """Which components decay more slowly than the window, given their `branching`."""
     if radii["with the tail"] - (within := radii["within the window"]) < 0.02:
         return []
@@ -41,9 +41,9 @@ def outlasting(model: Hawkes, events: Events | Bins, radii: dict[str, float]) ->
         weights = as_numpy(model.adjacency.outgoing()).clip(min=0).sum(0, keepdims=True)
     shares = (weights * masses).sum(0) / weights.sum(0).clip(min=1e-300)
     found = [
-        f"{f'Component {k} of the kernel' if count > 1 else 'The response'} outlasts the window: "
-        f"only {100 * shares[k]:.2g}% of it comes within {events.span:.4g}."
-        for k in np.flatnonzero((shares < 1 - OUTLASTING) & (weights.sum(0) > 0))
+        f"{f'Component {k} of the kernel' if count > 1 else 'The kernel'} decays more slowly than "
+        f"the observation window: only {100 * shares[k]:.2g}% of it comes within {events.span:.4g}."
+        for k in np.flatnonzero((shares < 1 - MASS_BEYOND) & (weights.sum(0) > 0))
     ]
     last = f"The branching within the window is {within:.2f}. The events say nothing of later lags."
     return found and [*found, last]

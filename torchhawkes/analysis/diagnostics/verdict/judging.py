@@ -115,7 +115,7 @@ def _(model: Hawkes, data: Any, converged: bool, fitted: bool) -> Verdict:
     """By the residuals, the rivals and the estimates."""
     data, model = model.scored(data), copy.deepcopy(model).double()
     branching = identifiability.branching(model, data)
-    late = identifiability.outlasting(model, data, branching)
+    late = identifiability.slow_components(model, data, branching)
     gather = _of_counts if data.is_binned else _of_events
     test, rivals, sample, story, precision = gather(model, data, fitted)
     if moving := max((x for x in rivals if x.fitted), key=lambda x: x.gain, default=None):
@@ -127,7 +127,7 @@ def _(model: Hawkes, data: Any, converged: bool, fitted: bool) -> Verdict:
     if estimates := " ".join([*late, *precision[1:]] or precision[:1]):
         findings["estimates"] = estimates
     (grade, summary), changes = evidence.grade(), advice.ranked(evidence)
-    summary = " ".join([summary, *late * evidence.outlasts])
+    summary = " ".join([summary, *late * evidence.decays_too_slowly])
     lines, advised = advice.lines(model, evidence, changes), changes[0].model if changes else None
     return Verdict(grade, summary, lines, test, findings, rivals, branching, advised)
 

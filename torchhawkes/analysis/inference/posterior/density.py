@@ -50,14 +50,14 @@ class Density:
             xp.logaddexp(xp.zeros_like(free), own / self.widths)
             for own in (self.lower - free, free - self.upper)
         )
-        slopes = xp.exp(-above - below)
-        exists = (slopes > 0).all(1) & (abs(points[:, self.logs]) < 100).all(1)
+        derivs = xp.exp(-above - below)
+        exists = (derivs > 0).all(1) & (abs(points[:, self.logs]) < 100).all(1)
         points = xp.where(exists[:, None], points, self.start)
-        losses, pulls = self.objective.at_each(points, exists)
+        losses, of_losses = self.objective.at_each(points, exists)
         with np.errstate(divide="ignore", invalid="ignore"):
             values, gradients = self.prior(points)
         constant = -xp.expm1((self.lower - self.upper) / self.widths)  # one, unless both are near
-        gradients = (self.nats * pulls + gradients)[:, self.free] * slopes * constant
+        gradients = (self.nats * of_losses + gradients)[:, self.free] * derivs * constant
         gradients = gradients + (xp.exp(-above) - xp.exp(-below)) / self.widths
         values = self.nats * losses + values + (above + below).sum(1)
         return xp.where(exists, values, math.inf), xp.where(exists[:, None], gradients, 0.0)

@@ -73,7 +73,7 @@ class Prior:
         self.is_rate = flat.has_role(Role.RATE)
         gap = events.duration / events.num_scored
         rows = [self._default(part, own, point[own], gap) for part, own in flat.pieces.items()]
-        self.centres, self.precisions, self.pulls = np.hstack(rows)
+        self.centres, self.precisions, self.linear_terms = np.hstack(rows)
         self.given = [self._own(flat, name, law) for name, law in given.items()]
         weights, replaced = model.adjacency, [flat.parts[name] for name in given]
         is_plain = weights.is_direct and not (model.link or model.mark_names)
@@ -86,16 +86,16 @@ class Prior:
                 placed(np.eye(len(scales)), device),
                 events.num_scored,
             )
-        defaults = (self.is_rate, self.centres, self.precisions, self.pulls)
+        defaults = (self.is_rate, self.centres, self.precisions, self.linear_terms)
         self.defaults = [placed(own, device) for own in defaults]
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        xp, (is_rate, centres, precisions, pulls) = library(points), self.defaults
+        xp, (is_rate, centres, precisions, linear_terms) = library(points), self.defaults
         rates = xp.where(is_rate, points, 1.0)
         logs = xp.log(rates)
         apart = xp.where(is_rate, logs, points) - centres
-        values = apart**2 @ precisions / 2 + points @ pulls + logs.sum(1)
-        gradients = (precisions * apart + is_rate) / rates + pulls
+        values = apart**2 @ precisions / 2 + points @ linear_terms + logs.sum(1)
+        gradients = (precisions * apart + is_rate) / rates + linear_terms
         if self.clusters is not None:
             values += self.clusters.add(points, gradients)
         if self.given:  # laws of the user's own keep their tensors on the CPU
@@ -119,20 +119,20 @@ class Prior:
 
     def _default(self, part: Described, piece: slice, point: Vector, gap: float) -> Vector:
         """``[3, size]``: a normal's centre and precision, and an exponential's rate."""
-        centre, spread, pull = 0 * point, SPREAD * np.abs(point).clip(min=1), 0.0
+        centre, spread, linear_term = 0 * point, SPREAD * np.abs(point).clip(min=1), 0.0
         is_exp, is_shape = self.is_exp[piece][0], part.role in (Role.SHAPE, Role.DECAY)
         if part.role is Role.RATE:  # its step is the type's overall rate
             centre[:], spread[:] = math.log(0.5), RATE_SPREAD
         elif part.role is Role.WEIGHT:
             is_signed = self.lower[piece][0] < 0
-            spread[:], pull = (MEAN_WEIGHT, 0) if is_signed else (math.inf, 1 / MEAN_WEIGHT)
+            spread[:], linear_term = (MEAN_WEIGHT, 0) if is_signed else (math.inf, 1 / MEAN_WEIGHT)
         elif is_exp and is_shape:
             centre = part.time * math.log(gap) - np.log(self.slopes[piece])
             spread[:] = TIME_SPREAD * abs(part.time) or NUMBER_SPREAD
         elif part.is_log:  # the logarithm of a time, or a scale in some other unit than time
             centre = math.log(gap) - self.offsets[piece] if is_shape else point
             spread[:] = TIME_SPREAD
-        return np.stack([centre, spread**-2.0, np.full_like(point, pull)])
+        return np.stack([centre, spread**-2.0, np.full_like(point, linear_term)])
 
     def _own(
         self, flat: Flat, name: str, law: Distribution
@@ -151,7 +151,7 @@ class Prior:
             own not in (1, size) for own, size in zip(given[::-1], shape[::-1], strict=False)
         ):
             raise ValueError(f"The prior of {name} has shape {list(given)}. Give {list(shape)}.")
-        self.precisions[piece], self.pulls[piece], self.is_rate[piece] = 0, 0, False
+        self.precisions[piece], self.linear_terms[piece], self.is_rate[piece] = 0, 0, False
         support = getattr(law.support, "base_constraint", law.support)
         ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
         low, high = (self._raw(np.broadcast_to(as_numpy(x), shape).ravel(), piece) for x in ends)
