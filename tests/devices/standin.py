@@ -9,7 +9,6 @@ import contextlib
 import functools
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from torchhawkes.ops import backends
@@ -73,15 +72,30 @@ class Held(torch.Tensor):
             return backends.run_op(op.__name__.split(".")[0], DEVICE, arguments)
         if (found := op.decompose(*arguments, **options)) is not NotImplemented:
             return found  # autograd does this elsewhere, but not within an op or under inference
-        _check_and_count(op, arguments, options)
+        tensors = _tensors((arguments, *options.values()))
+        _check_and_count(op, arguments, options, tensors)
         stays = options.get("device") is None or torch.device(options["device"]).type != "cpu"
         if options.get("device") is not None:
             options["device"] = torch.device("cpu")
-        given = {id(_inner(x)): x for x in tree_leaves((arguments, options)) if torch.is_tensor(x)}
-        found = _run(op, *tree_map(_inner, (arguments, options)))
+        options = {name: _mapped(_inner, own) for name, own in options.items()}
+        found = _run(op, _mapped(_inner, arguments), options)
         if op._schema.is_mutable:
-            return tree_map_only(torch.Tensor, lambda x: _reshaped(given.get(id(x)), x), found)
-        return tree_map_only(torch.Tensor, Held, found) if stays else found
+            given = {id(_inner(x)): x for x in tensors}
+            return _mapped(lambda x: _reshaped(given.get(id(x)), x), found)
+        return _mapped(Held, found) if stays else found
+
+
+# torch's pytree functions would take most of these tests' time.
+def _tensors(value):
+    if isinstance(value, (list, tuple)):
+        return [x for own in value for x in _tensors(own)]
+    return [value] if isinstance(value, torch.Tensor) else []
+
+
+def _mapped(function, value):
+    if isinstance(value, (list, tuple)):
+        return type(value)([_mapped(function, own) for own in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
 
 
 def _run(op, arguments, options):
@@ -102,9 +116,8 @@ def _reshaped(outer, inner):
     return Held(inner) if outer is None else outer
 
 
-def _check_and_count(op, arguments, options):
+def _check_and_count(op, arguments, options, tensors):
     kind = op.overloadpacket
-    tensors = [x for x in tree_leaves((arguments, options)) if torch.is_tensor(x)]
     strangers = [x for x in tensors if not isinstance(x, Held) and x.ndim]
     if kind is aten.copy_:
         name = (
@@ -121,7 +134,7 @@ def _check_and_count(op, arguments, options):
     if kind in INDEXING and isinstance(arguments[0], Held):  # which takes its indices from anywhere
         COUNTS["uploads"] += bool(strangers)
         strangers = [x for x in strangers if not any(x is index for index in arguments[1])]
-    if strangers or (op._schema.is_mutable and not isinstance(tree_leaves(arguments)[0], Held)):
+    if strangers or (op._schema.is_mutable and not isinstance(tensors[0], Held)):
         raise RuntimeError(f"Expected all tensors to be on the same device, in {op}")
     is_masked = kind is aten.index and any(x.dtype == torch.bool for x in tensors[1:])
     is_unsized = op is aten.repeat_interleave.Tensor and options.get("output_size") is None
@@ -202,7 +215,7 @@ def record_graphs(patch):
                 if op.is_view or torch.Tag.inplace_view in op.tags:
                     continue
                 found = op(*arguments, **options)
-                for old, new in zip(tree_leaves(kept), tree_leaves(found), strict=True):
+                for old, new in zip(_tensors(kept), _tensors(found), strict=True):
                     if old is not new and old.data_ptr() != new.data_ptr():
                         old.data.copy_(new.view_as(old))
             return results
