@@ -1,10 +1,18 @@
-"""What the examples in the package's docstrings run with."""
+"""What all tests run with, and the examples in the package's docstrings."""
+
+import gc
 
 import numpy as np
 import pytest
 import torch
 
 import torchhawkes as th
+
+
+def pytest_collection_finish():
+    """Otherwise each full collection walks all of torch's objects and all the tests again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ import hypothesis
 import pytest
 import torch
 
-from tests.ops import races
+from tests.ops import interpreter, races
 
 HAS_GPU = torch.cuda.is_available()
 if not HAS_GPU:
@@ -50,6 +50,7 @@ def use_backend(monkeypatch):
             monkeypatch.delenv("TORCHHAWKES_BACKEND", raising=False)  # the device must choose it
             return torch.device("cuda")
         if name == "triton":
+            interpreter.hasten(monkeypatch.setattr)
             races.record(monkeypatch.setattr, races.check)
         monkeypatch.setenv("TORCHHAWKES_BACKEND", name)
         return torch.device("cpu")

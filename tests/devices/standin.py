@@ -11,6 +11,7 @@ import functools
 import torch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+from tests.ops import interpreter
 from torchhawkes.ops import backends
 
 aten = torch.ops.aten
@@ -188,6 +189,7 @@ def run_triton(patch):
         COUNTS.update(["launches", "programs"])
         original(program, *map(_inner, arguments), **constants)
 
+    interpreter.hasten(patch.setattr)
     patch.setattr(f"{__name__}.ENTERS_OPS", True)
     patch.setattr(backends, "backend_name", lambda device: "triton" if device == DEVICE else "cpu")
     patch.setattr(backends, "FAULTS", {})

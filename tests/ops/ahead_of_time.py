@@ -1,10 +1,12 @@
 """Compile every Triton launch that the public losses make: python -m tests.ops.ahead_of_time sm_80
 
 No GPU is needed. The launches are caught instead of run, so the programs are compiled with the
-very arguments and tiles that the package uses. One JSON line is printed for each.
+very arguments and tiles that the package uses. One JSON line is printed for each. A further
+argument, ``widest``, keeps only the widest tile of each kind of launch.
 """
 
 import json
+import math
 import os
 import re
 import subprocess
@@ -165,27 +167,34 @@ def resources(compiled):
     return {"registers": found["REG"], "spilled": spilled, "shared": compiled.metadata.shared}
 
 
+def described(source):
+    """A launch's formulas, whether it is a backward pass, and the product of its sizes."""
+    constants = {source.fn.arg_names[index]: own for (index,), own in source.constants.items()}
+    formulas = tuple(
+        getattr(constants.get(name), "__name__", None) for name in ("FORMULA", "FACTOR", "SURVIVAL")
+    )
+    sizes = (own for own in constants.values() if type(own) is int and own > 0)
+    return formulas, constants.get("BACKWARD"), math.prod(sizes)
+
+
+def widest(found):
+    """One launch for each program, formula, direction and set of precisions."""
+    kept = {}
+    for source, options in sorted(found, key=lambda own: described(own[0])[2]):
+        precisions = {"*fp32", "*bf16"}.intersection(source.signature.values())
+        kept[source.name, *described(source)[:2], frozenset(precisions)] = source, options
+    return kept.values()
+
+
 if __name__ == "__main__":
     assert not os.environ.get("TRITON_INTERPRET"), "the interpreter cannot compile"
     target = TARGETS[sys.argv[1]]
     if target.backend == "hip":
         gpu.outer.SINGLE = triton.language.constexpr("ieee")
-    for source, options in launches(target):
+    for source, options in (widest if "widest" in sys.argv else list)(launches(target)):
         compiled = triton.compile(
             source, target, options | (NVIDIA_OPTIONS if target.backend == "cuda" else {})
         )
         binary = compiled.asm.get("cubin") or compiled.asm["hsaco"]
-        names = source.fn.arg_names
-        constants = {names[index]: value for (index,), value in source.constants.items()}
-        formulas = [
-            getattr(constants.get(name), "__name__", None)
-            for name in ("FORMULA", "FACTOR", "SURVIVAL")
-        ]
-        report = [
-            source.name,
-            formulas,
-            constants.get("BACKWARD"),
-            len(binary),
-            resources(compiled),
-        ]
+        report = [source.name, *described(source)[:2], len(binary), resources(compiled)]
         print(json.dumps(report), flush=True)

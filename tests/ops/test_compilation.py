@@ -21,14 +21,14 @@ FORMULAS = {
 @pytest.mark.parametrize(
     "target",
     [
-        pytest.param("sm_80", marks=pytest.mark.slow),
-        *(pytest.param(name, marks=pytest.mark.long) for name in ("sm_90", "gfx942")),
+        pytest.param("sm_80 widest", marks=pytest.mark.slow),
+        *(pytest.param(name, marks=pytest.mark.long) for name in ("sm_80", "sm_90", "gfx942")),
     ],
 )
 def test_every_triton_program_compiles_within_the_registers(target):
     pytest.importorskip("triton")
     run = subprocess.run(
-        [sys.executable, "-m", "tests.ops.ahead_of_time", target],
+        [sys.executable, "-m", "tests.ops.ahead_of_time", *target.split()],
         env={name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"},
         cwd=Path(__file__).parents[2],
         capture_output=True,
