@@ -15,6 +15,10 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+def pytest_unconfigure():
+    gc.unfreeze()
+
+
 @pytest.fixture(autouse=True)
 def _example_setting(request, doctest_namespace):
     """They assume three imports, and may write files and draw figures."""

@@ -15,9 +15,10 @@ def hasten(patch):
 
     def adapt_once(function):
         """The interpreter adapts the whole language again at each call within a program."""
-        if function.__module__ not in adapted:
-            adapted.add(function.__module__)
-            return adapt(function)
+        if function.__module__ in adapted:
+            return None
+        adapted.add(function.__module__)
+        return adapt(function)
 
     patch(interpreter.GridExecutor, "__call__", launch_afresh)
     patch(interpreter, "_patch_lang", adapt_once)
