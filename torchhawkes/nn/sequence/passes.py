@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchhawkes.data import Events
+from torchhawkes.data.events import SCORED
 from torchhawkes.nn.batches import rounding
 from torchhawkes.nn.batches.collation import collate
 from torchhawkes.nn.head.state import HeadState
@@ -49,7 +50,7 @@ def pieces(model: Joined, events: Events, most: int = SEQUENCES_AT_ONCE) -> Iter
     events, head = events.to(model.device), model.head
     lengths = events.offsets.diff()
     firsts = pad(events.times, (0, 1))[events.offsets[:-1]].where(lengths > 0, events.starts)
-    marks = {name: events.marks[name] for name in model.mark_names}
+    marks = {name: own for name, own in events.marks.items() if name != SCORED}
     whole = events.replace(starts=firsts.minimum(events.starts), marks=marks)
     size = max(1, min(most, ENTRIES_AT_ONCE // (model.num_types * (1 + int(lengths.max())))))
     groups = torch.arange(events.num_sequences, device=model.device).split(size)
