@@ -9,6 +9,7 @@ from torchhawkes import kernels
 from torchhawkes.core.parameters import quantities
 
 KERNELS = ["exponential", "exponential-pairs", "gaussian", "gaussian-pairs"]
+COSTLY = ("weibull-pairs", "gamma-pairs", "tapered-pairs")  # a long quadrature for each two shapes
 EVERY_KERNEL = [
     *KERNELS,
     *(

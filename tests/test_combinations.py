@@ -75,7 +75,7 @@ def build(part, learn, column):
             "Covariates": [[0, 20], [1, 2]],
         }
         arguments["baseline"] = getattr(th.baselines, name)(*given.get(name, []))
-        if name == "Zero" and column not in OWN_MODELS:  # the kernel must reach across every gap
+        if name == "Zero" and column not in ("RKHS", "OGD", "DMD"):  # to reach across every gap
             arguments["kernel"] = kernels.Histogram([0, 2, 4])
     elif group == "marks":
         arguments["impact"] = getattr(th.marks, name)("size", **learns)

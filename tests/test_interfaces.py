@@ -58,6 +58,12 @@ class TestAModelOfOnesOwn:
         assert f"{result.model.shape().item():.5g}" in page
         assert page.count("<img") == 3
 
+    def test_it_takes_counts(self):
+        counts = th.Counts.censor(REGULAR, torch.linspace(0, 2000, 10_001))
+        model = th.fit(Renewal(), counts).model
+        assert [model.scale().item(), model.shape().item()] == pytest.approx([2, 3], rel=0.06)
+        assert th.verdict(model, counts).grade == "fits"
+
     def test_what_it_cannot_do_is_refused(self):
         with pytest.raises(ValueError, match=r"Newton cannot fit a Renewal.*MaximumLikelihood"):
             th.fit(Renewal(), REGULAR, th.trainers.Newton())

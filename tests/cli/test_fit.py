@@ -118,6 +118,10 @@ def test_real_files(name, real_data):
     assert found == pytest.approx(parameters, rel=1e-3)
     assert summary["log_likelihood"] == pytest.approx(log_likelihood, abs=1e-3)
 
+
+def test_lightning_reaches_the_least_squares_of_a_real_file(real_data):
+    name, (time, unit, *_) = next(iter(PUBLISHED.items()))
+    data = [f"data.path='{real_data / name}'", f"data.time={time}", f"data.unit={unit}"]
     events = th.read_events(real_data / name, time, unit=unit)
     best = th.losses.LSE()(fit(*data, "trainer=lbfgs", "loss=lse", out="exact")[1], events).item()
     reached = th.losses.LSE()(fit(*data, "trainer=lightning", out="sampled")[1], events).item()

@@ -1,5 +1,6 @@
 """Runs that are interrupted, share a folder, fill the disk or write to a log."""
 
+import contextlib
 import errno
 import json
 import os
@@ -203,7 +204,8 @@ def killed_again_and_again(keys, seed, longest=1.0):
         wait_for(Path("run/.lock"), process)
         while process.poll() is None and before == _stamps():
             time.sleep(0.01)
-        time.sleep(rng.uniform(0, longest))
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(rng.uniform(0, longest))
         process.send_signal(
             number := [signal.SIGKILL, signal.SIGTERM, signal.SIGINT][(seed + len(statuses)) % 3]
         )
@@ -213,7 +215,7 @@ def killed_again_and_again(keys, seed, longest=1.0):
             return statuses
         assert process.returncode == (-number if number == signal.SIGKILL else 128 + number), errors
         statuses.append(process.returncode)
-        longest *= 1.3
+        longest *= 1.3 if len(statuses) < 3 else 10  # once each signal has come
 
 
 def _stamps():

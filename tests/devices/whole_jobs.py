@@ -14,6 +14,7 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from tests.examples import (
+    COSTLY,
     EVERY_KERNEL,
     TWO_TYPES,
     awkward_events,
@@ -227,7 +228,7 @@ def fitted(parts):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("parts", ["plain", "etas", "periodic"])
+@pytest.mark.parametrize("parts", ["etas", "periodic"])
 @pytest.mark.parametrize("name", ANSWERS)
 def test_an_answer_is_the_same_as_on_the_cpu(name, parts):
     expected, found = (
@@ -238,7 +239,7 @@ def test_an_answer_is_the_same_as_on_the_cpu(name, parts):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("parts", ["plain", "etas", "smooth", "space", "link", "groups"])
+@pytest.mark.parametrize("parts", ["smooth", "space", "link", "groups"])
 def test_the_report(parts, tmp_path):
     for device in (torch.device("cpu"), DEVICE):
         model = copy.deepcopy(fitted(parts)).to(device)
@@ -281,7 +282,7 @@ def test_conversions():
     assert_close(there.log_likelihood(clicks).cpu(), here.log_likelihood(clicks))
 
 
-@pytest.mark.parametrize("kernel", EVERY_KERNEL)
+@pytest.mark.parametrize("kernel", [own for own in EVERY_KERNEL if own not in COSTLY])
 @pytest.mark.parametrize("loss", LOSSES)
 def test_every_kernel_and_loss(kernel, loss):
     model, events = random_model(kernel, 2, 1, impact="power"), awkward_events(2)

@@ -7,7 +7,14 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from tests import oracles
-from tests.examples import EVERY_KERNEL, KERNELS, awkward_events, random_model, value_and_gradient
+from tests.examples import (
+    COSTLY,
+    EVERY_KERNEL,
+    KERNELS,
+    awkward_events,
+    random_model,
+    value_and_gradient,
+)
 from torchhawkes.core.parameters import learned
 
 PARTS = [
@@ -21,7 +28,6 @@ PARTS = [
     ("custom", None, "exponential"),
 ]
 MODELS = [*((kernel, None, None) for kernel in EVERY_KERNEL), *PARTS]
-COSTLY = ("weibull-pairs", "gamma-pairs", "tapered-pairs")  # a long quadrature for each two shapes
 every_model = pytest.mark.parametrize("parts", MODELS, ids=lambda p: "/".join(filter(None, p)))
 
 

@@ -54,15 +54,14 @@ def test_parameters_per_event_against_quadrature(backend, skip_first, use_backen
 
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
-def test_gradcheck_in_every_input(loss, device, request):
-    given = arguments(device, times=[[0.1, 0.5, 1.7], [0.2], [], [0.3, 2.0]])
+def test_gradcheck_in_every_input(loss):
+    given = arguments("cpu", times=[[0.1, 0.5, 1.7], [0.2], [], [0.3, 2.0]])
 
     def function(*values):
         return loss(**{**given, **dict(zip(FLOATS, values, strict=True))})
 
     leaves = [given[name].requires_grad_() for name in FLOATS]
-    is_slow = "triton" in request.node.name
-    assert torch.autograd.gradcheck(function, leaves, fast_mode=is_slow, nondet_tol=1e-12)
+    assert torch.autograd.gradcheck(function, leaves, nondet_tol=1e-12)
 
 
 @pytest.mark.slow

@@ -173,25 +173,3 @@ def test_autocast():
         found = gradients(head, head, hidden, *batch)
         assert head.next_event(hidden, *batch[::2]).mean_gap().dtype == torch.float32
     assert_close(found, expected, rtol=0.05, atol=0.02)
-
-
-def _one_rank(rank, folder):
-    torch.distributed.init_process_group("gloo", f"file://{folder}/ranks", rank=rank, world_size=2)
-    head, hidden, batch = random_head()
-    parallel = torch.nn.parallel.DistributedDataParallel(head)
-    for _ in range(2):  # the second step would fail if the first had left a parameter unused
-        head.zero_grad()
-        parallel(hidden[rank::2], *(x[rank::2] for x in batch), skip_first=True).backward()
-    torch.save([p.grad for p in head.parameters()], folder / f"{rank}.pt")
-    torch.distributed.destroy_process_group()
-
-
-@pytest.mark.slow
-def test_distributed_data_parallel(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    torch.multiprocessing.spawn(_one_rank, (tmp_path,), nprocs=2)
-    head, hidden, batch = random_head()
-    for rank in range(2):
-        (head(hidden[rank::2], *(x[rank::2] for x in batch), skip_first=True) / 2).backward()
-    for rank in range(2):
-        assert_close(torch.load(tmp_path / f"{rank}.pt"), [p.grad for p in head.parameters()])

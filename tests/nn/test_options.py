@@ -14,6 +14,7 @@ import torchhawkes as th
 from tests.nn.batches import ENDS, ON_A_GRID, TIMES, fading, padded
 from tests.nn.test_head import gradients
 from tests.nn.test_layouts import on_the_left
+from tests.ops import interpreter
 
 pytestmark = ON_A_GRID
 OPTIONS = {
@@ -277,9 +278,12 @@ def step(head, given, named):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["all but resolution", "all", "bins and resolution"])
-def test_it_compiles_whole_and_bears_autocast(name, device):
-    head, given, named = case(name, device)
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [("all but resolution", "triton"), ("all", "cpu"), ("bins and resolution", "cpu")],
+)
+def test_it_compiles_whole_and_bears_autocast(name, backend, use_backend):
+    head, given, named = case(name, device := use_backend(backend))
     head.float()
     expected = gradients(step, head, head, given, named)
     compiled = torch.compile(step, fullgraph=True, backend="aot_eager")
@@ -303,6 +307,7 @@ def _one_rank(rank, folder):
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("TORCHHAWKES_BACKEND", backend)
             patch.setenv("TRITON_INTERPRET", "1")
+            interpreter.hasten(patch.setattr)
             head, given, named = case(name)
             parallel = torch.nn.parallel.DistributedDataParallel(head)
             for _ in range(2):  # the second step would fail if the first left a parameter unused

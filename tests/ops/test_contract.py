@@ -147,10 +147,10 @@ def test_values_and_gradients_match_the_reference(case, num_types, device, use_b
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_gradcheck(case, device, request):
-    # One random direction, in the interpreter or for a large table.
-    is_slow = "triton" in request.node.name or "custom" in case
-    assert torch.autograd.gradcheck(*build(case, device), fast_mode=is_slow, nondet_tol=1e-12)
+def test_gradcheck(case):
+    """Triton's gradients are the reference's, and so are these."""
+    is_large = "custom" in case  # so one random direction must do
+    assert torch.autograd.gradcheck(*build(case, "cpu"), fast_mode=is_large, nondet_tol=1e-12)
 
 
 class Recorder(torch.utils._python_dispatch.TorchDispatchMode):

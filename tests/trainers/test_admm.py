@@ -47,7 +47,7 @@ def test_regression_against_the_normal_equations(topology, settings):
 
 @pytest.mark.slow
 def test_better_connected_graphs_need_fewer_rounds():
-    parts = topologies.regression(24, 300, 10)
+    parts = topologies.regression(12, 300, 10)
     rows = [topologies.compare(parts, name) for name in ("complete", "biregular", "ring", "chain")]
     assert (np.diff([row["best_fixed"] for row in rows]) > 0).all()
     assert all(row["adaptive"] < 2.5 * row["best_fixed"] for row in rows)

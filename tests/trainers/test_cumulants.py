@@ -28,9 +28,10 @@ def test_the_modelled_cumulants_are_those_of_the_clusters():
     """Each is the rate of clusters, times a moment of their sizes."""
     rates = np.array([0.2, 0.5, 0.3])
     rng, born = np.random.default_rng(0), np.repeat(np.eye(3), [400_000, 1_000_000, 600_000], 0)
-    sizes = born.copy()
-    while born.any():
-        sizes += (born := rng.poisson(born @ (MATRIX / 2).T))
+    sizes, alive = born.copy(), np.arange(len(born))
+    while len(alive):
+        sizes[alive] += (born := rng.poisson(born @ (MATRIX / 2).T))
+        alive, born = alive[born.any(1)], born[born.any(1)]
     wanted = np.stack([sizes.T @ sizes, (sizes**2).T @ sizes]) / len(sizes)
     means = np.linalg.solve(np.eye(3) - MATRIX / 2, rates)
     np.testing.assert_allclose(

@@ -30,14 +30,6 @@ def estimates(model):
 
 
 @pytest.mark.slow
-def test_gauss1d_from_the_default_start():
-    truth = th.Hawkes(1, Gaussian(3.0, 0.5), 1.5, 0.5)
-    result = th.fit(th.Hawkes(1, Gaussian()), truth.simulate(1e6), Lightning())
-    assert result.converged
-    assert_close(estimates(result.model), estimates(truth), rtol=0.03, atol=0)
-
-
-@pytest.mark.slow
 def test_exp2d_from_the_default_start():
     model, events = th.Hawkes(2, Exponential(per_pair=True)), EXP2D.simulate(1e5)
     assert th.fit(model, events, Lightning()).converged

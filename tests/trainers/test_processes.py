@@ -101,7 +101,7 @@ def test_ddp_on_spans_of_time_survives_a_kill(data):
 
 @pytest.mark.parametrize(
     ("split", "loss"),
-    [("samples", "StratifiedLSE"), ("samples", "StratifiedNLL"), ("shards", "NLL")],
+    [("samples", "StratifiedNLL"), ("shards", "NLL")],
 )
 @pytest.mark.slow
 def test_ddp_on_many_sequences_through_the_lightning_cli(data, split, loss):

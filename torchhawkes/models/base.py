@@ -145,13 +145,17 @@ class Model(Predictor, nn.Module):
         """Whether the times are rounded, and must be drawn within their ticks before use."""
         return data.is_coarse and data.resolution is not None
 
+    def lacks_times(self, data: Observations) -> bool:
+        """Whether the times are rounded, or the data are counts."""
+        return self.is_rounded(data) or (data.is_coarse and data.resolution is None)
+
     def completed(self, data: Observations, seed: int = 0) -> Any:
         """``data``, with a draw of any times that the model needs and the data lack."""
-        return data.completed(seed) if self.is_rounded(data) else data
+        return data.completed(seed) if self.lacks_times(data) else data
 
     def comparable(self, data: Observations, seed: int = 0) -> Any:
         """``data`` in a form that has a likelihood, and that no parameter has shaped."""
-        if not self.is_rounded(data):
+        if not self.lacks_times(data):
             return data
         data.require_known_windows()
         return data.completed(seed)

@@ -363,7 +363,7 @@ class Hawkes(Composition):
     def completed(self, data: Observations, seed: int = 0) -> Any:
         if self.imputes(data):
             return sampler.impute(self, data.intervals(), seed=seed)
-        return super().completed(data, seed)
+        return data.completed(seed) if self.is_rounded(data) else data
 
     def comparable(self, data: Observations, seed: int = 0) -> Any:
         """Counts are scored by their bins, if they share any. A region must hold all the events."""

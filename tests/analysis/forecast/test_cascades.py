@@ -103,6 +103,7 @@ def test_a_bound_model_is_stored_whole(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::torchhawkes.analysis.inference.uncertainty.UncertaintyWarning")
+@pytest.mark.long
 def test_the_retweets_first_ten_minutes_give_an_interval_that_holds_the_rest(real_data):
     whole = th.read_events(real_data / "retweets.csv", marks=["magnitude"])
     early, impact = whole.window(0, 600), th.marks.Power("magnitude")

@@ -147,7 +147,7 @@ class Exponential(Impact):
                 "numbers of aftershocks. Keep only larger events, or start the window after that "
                 "stretch, which stays as history.",
                 IncompletenessWarning,
-                stacklevel=3,
+                stacklevel=5,  # the caller of fit
             )
 
     def _asked(self) -> GutenbergRichter | None:
