@@ -101,6 +101,10 @@ class Conversions(Stateful, Model):
         self.feature_names: list[str] = []
         self.numeric_names: list[str] = []
 
+    def forward(self, clicks: Clicks) -> Tensor:
+        """Compute the `log_likelihood` of ``clicks``."""
+        return self.log_likelihood(clicks)
+
     def log_likelihood(self, clicks: Clicks) -> Tensor:
         """Compute the log-likelihood of the clicks' times and the conversions together, in nats."""
         conversions = self.conversion_log_likelihood(clicks)
