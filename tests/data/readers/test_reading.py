@@ -308,3 +308,9 @@ def test_every_number_reads_back_exactly(tmp_path_factory, times, header):
     path = tmp_path_factory.mktemp("read") / "events.tsv"
     path.write_text("t\tx\n" * header + "".join(f"{time!r}\ta\n" for time in times))
     assert th.read_events(path, time=0).times.tolist() == sorted(times)
+
+
+def test_a_stray_zero_byte_is_not_taken_for_a_wide_encoding(tmp_path):
+    (path := tmp_path / "events.csv").write_bytes(b"time,side\n0.5,bu\0y\n1.5,sell\n2.5,sell\n\n")
+    with pytest.raises(ValueError, match="Save it as CSV, Parquet"):
+        th.read_events(path, type="side")

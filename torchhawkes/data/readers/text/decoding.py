@@ -23,7 +23,7 @@ MAX_RATIO, RATIO_FROM = 200, 64 * 2**20  # real tables shrink some ten times
 _PIECE = 2**24
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 # Left to choose freely, the library takes short Western files for Chinese. Only the wide encodings
-# put a zero byte in a digit.
+# put a zero byte in each digit and line end.
 NARROW, WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
@@ -118,7 +118,7 @@ def _as_utf8(path: Path, pieces: Iterator[bytes], encoding: str | None) -> Itera
 
 
 def _encoding_of(path: Path, piece: bytes, is_cut: bool) -> str:
-    known = WIDE if b"\0" in piece else NARROW
+    known = WIDE if piece.count(0) > piece.count(b"\n") else NARROW
     if is_cut:  # within a character, perhaps
         piece = piece[: len(piece) // 4 * 4 if known is WIDE else piece.rfind(b"\n")]
     # A wrong reading turns characters into longer ones. The library's own ranking is for prose.
