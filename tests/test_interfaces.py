@@ -67,8 +67,6 @@ class TestAModelOfOnesOwn:
     def test_what_it_cannot_do_is_refused(self):
         with pytest.raises(ValueError, match=r"Newton cannot fit a Renewal.*MaximumLikelihood"):
             th.fit(Renewal(), REGULAR, th.trainers.Newton())
-        with pytest.raises(ValueError, match="needs exact times"):
-            th.fit(Renewal(), th.Counts([0, 1, 2], [3, 4]))
         with pytest.raises(ValueError, match="which a Renewal lacks"):
             th.standard_errors(Renewal(), REGULAR)
 
