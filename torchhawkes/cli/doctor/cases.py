@@ -25,8 +25,10 @@ COMPONENTS = 17  # compiled, a scan over so many runs along an axis that is shor
 class Cases:
     """Builds the calls. The same ``size`` gives the same numbers on every device."""
 
-    def __init__(self, size: int, device: torch.device, dtype: torch.dtype) -> None:
-        self.size, self.device, self.dtype = size, device, dtype
+    def __init__(
+        self, size: int, device: torch.device, dtype: torch.dtype, sequences: int = 2
+    ) -> None:
+        self.size, self.device, self.dtype, self.sequences = size, device, dtype, sequences
         self.rng = np.random.default_rng(0)
 
     def random(self, *shape: int) -> Tensor:
@@ -34,10 +36,11 @@ class Cases:
         return values.to(self.device, self.dtype).requires_grad_()
 
     def events(self, num_types: int = TYPES) -> Events:
-        """Two sequences, with ties, history and a mark."""
+        """With ties, history and a mark."""
         rng, size = self.rng, self.size
         times, types = rng.uniform(-2, size / 4, size).round(1), rng.integers(num_types, size=size)
-        columns = {"marks": {"size": rng.random(size)}, "sequences": rng.integers(2, size=size)}
+        sequences = rng.integers(self.sequences, size=size)
+        columns = {"marks": {"size": rng.random(size)}, "sequences": sequences}
         return Events(times, types, 0.0, size / 4 + 1, num_types, **columns).to(self.device)  # type: ignore[arg-type]
 
     def model(self, kernel: Kernel | None = None, is_marked: bool = True) -> Hawkes:

@@ -1,28 +1,29 @@
 """The gap scan in Triton.
 
-A program takes a span of one sequence and a block of types, and walks its gaps in tiles of gaps by
-types by components, with a parallel scan down each tile. States live in registers. The backward
-pass first walks forward to keep one state per tile, then rebuilds each tile's states on its way
-back.
+Each lane walks one span of one sequence, with a block of types by components in registers. Its
+state has two parts: ``level``, which the next event sees, and ``tied``, the jumps at the present
+time, which join it once time moves on. The backward pass first walks forward to keep the states.
 
 Sequences are cut into spans only if they are too few to fill a GPU. Each walk is then made twice.
 The first starts every span from zero, and keeps what it leaves and by how much it fades what came
 before. The second starts from those summaries.
+
+Triton's own parallel scan is of no use here: in reverse, it is wrong for some shapes of tile.
 """
 
+import math
 from typing import Any
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchhawkes.ops.gpu.recurrence import compose
 from torchhawkes.ops.gpu.runtime import launch
 from torchhawkes.ops.gpu.special import fade_means
 
-TILE = 512  # gaps by types by components
-MAX_COLUMNS = 16  # types by components, unless there are more components
-BUSY = 256  # programs that fill a GPU
+TILE = 256  # lanes by types by components
+MAX_COLUMNS = 64  # types by components, unless there are more components
+BUSY = 2048  # programs that fill a GPU
 LEAST_SPANS = 3  # that are worth a second walk
 
 
@@ -37,7 +38,7 @@ def gap_scan(*inputs: Any) -> tuple[Tensor, Tensor]:
 def gap_scan_backward(at_events: Tensor, at_gaps: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
     walk = _Walk(*inputs)
     gaps, _, _, baseline, jumps, decay, _ = inputs
-    states = baseline.new_empty(len(gaps), walk.tiles, *jumps.shape[2:])
+    states = baseline.new_empty(*gaps.shape, *jumps.shape[2:])
     gradients = tuple(x.new_zeros(x.shape) for x in (gaps, baseline, jumps, decay))
     walk.run(walk_gaps, None, None, states)
     walk.run(walk_gaps_back, states, at_events.contiguous(), at_gaps.contiguous(), *gradients)
@@ -53,22 +54,17 @@ class _Walk:
         size, length, num_types, count = jumps.shape
         components = triton.next_power_of_2(count)
         types = min(triton.next_power_of_2(num_types), max(1, MAX_COLUMNS // components))
-        block, blocks = max(2, TILE // (types * components)), triton.cdiv(num_types, types)
-        self.tiles, wanted = triton.cdiv(length + 1, block), BUSY // max(1, size * blocks)
-        span = triton.cdiv(self.tiles, wanted if min(wanted, self.tiles) >= LEAST_SPANS else 1)
-        self.grid = (size, blocks, triton.cdiv(self.tiles, span))
-        self.arguments = (
-            *(x.contiguous() for x in tensors),
-            length,
-            num_types,
-            count,
-            span * block,
-        )
+        lanes, blocks = max(1, TILE // (types * components)), triton.cdiv(num_types, types)
+        # A lane reads the summaries of all the spans before it, so their number stays at a root.
+        spans = min(math.isqrt(length + 1), BUSY * lanes // max(1, size * blocks))
+        spans = spans if spans >= LEAST_SPANS else 1
+        self.grid = (triton.cdiv(size * spans, lanes), blocks)
+        self.arguments = (*(x.contiguous() for x in tensors), size, length, num_types, count, spans)
         self.summaries = None
-        if self.grid[2] > 1:
-            self.summaries = baseline.new_empty(size, self.grid[2], 2, num_types, count)
+        if spans > 1:
+            self.summaries = baseline.new_empty(size, spans, 3, num_types, count)
         self.constants = {
-            "BLOCK": block,
+            "LANES": lanes,
             "TYPES": types,
             "COMPONENTS": components,
             "BY_GAP": baseline.shape[1] == gaps.shape[1],
@@ -83,28 +79,21 @@ class _Walk:
 
 
 @triton.jit
-def _axes(BLOCK: tl.constexpr, TYPES: tl.constexpr, COMPONENTS: tl.constexpr):
-    """This program's sequence, then the rows, types and components of its tiles."""
+def _axes(lengths, size, spans, LANES: tl.constexpr, TYPES: tl.constexpr, COMPONENTS: tl.constexpr):
+    """Each lane's sequence, span and last gap, then the types and the components."""
+    lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)[:, None, None]
     d = tl.program_id(1) * TYPES + tl.arange(0, TYPES)[None, :, None]
-    down, k = tl.arange(0, BLOCK)[:, None, None], tl.arange(0, COMPONENTS)[None, None, :]
-    return tl.program_id(0).to(tl.int64), down, d, k
+    b, k = lane // spans, tl.arange(0, COMPONENTS)[None, None, :]
+    return b, lane % spans, tl.load(lengths + b, b < size, other=-1), d, k
 
 
 @triton.jit
 def _gap(gaps, decay, b, n, k, last, length, count, BY_EVENT: tl.constexpr):
     """The length of gaps ``n``, their decays, and where those lie. Zeros past gap ``last``."""
-    gap = tl.load(gaps + b * (length + 1) + n, (n >= 0) & (n <= last), other=0.0)
-    place = ((b * length + n - 1) if BY_EVENT else (b + 0 * n)) * count + k
+    gap = tl.load(gaps + b * (length + 1) + n, n <= last, other=0.0)
+    place = ((b * length + n - 1) if BY_EVENT else b) * count + k
     rate = tl.load(decay + place, (n > 0) & (n <= last) & (k < count), other=0.0)
     return gap.to(rate.dtype), rate, place
-
-
-@triton.jit
-def _recur(factors, terms, carried, is_first, REVERSE: tl.constexpr):
-    """``x[n] = factors[n] * x[n - 1] + terms[n]`` along a tile, from ``carried`` before it."""
-    terms += tl.where(is_first, factors * carried, 0.0)
-    pair = (tl.broadcast_to(factors, terms.shape), terms)
-    return tl.associative_scan(pair, 0, compose, reverse=REVERSE)[1]
 
 
 @triton.jit
@@ -113,41 +102,19 @@ def _total(values, AXIS: tl.constexpr):
 
 
 @triton.jit
-def _states(
-    gaps, jumps, decay, carried, b, n, down, d, k, last, length, num_types, count,
-    BY_EVENT: tl.constexpr,
-):  # fmt: skip
-    """The states at the start of gaps ``n``, where their jumps lie, and their fading."""
-    gap, rate, _ = _gap(gaps, decay, b, n - 1, k, last, length, count, BY_EVENT)
-    place = ((b * length + n - 1) * num_types + d) * count + k
-    real = (n > 0) & (n <= last) & (d < num_types) & (k < count)
-    jump = tl.load(jumps + place, real, other=0.0).to(rate.dtype)
-    return _recur(tl.exp(-rate * gap), jump, carried, down == 0, False), place, real, rate * gap
+def _summarise(summaries, span, cell, cells, valid, level, tied, exponents, elapsed):
+    """Keep what a span leaves and its fading, which is negative if no time passes in it."""
+    at = summaries + 3 * span * cells + cell
+    tl.store(at, level, valid)
+    tl.store(at + cells, tied, valid)
+    tl.store(at + 2 * cells, tl.where(elapsed > 0, tl.exp(-exponents), -1.0), valid)
 
 
 @triton.jit
-def _summary(summaries, b, span, d, k, num_types, count):
-    """Where a span's state lies, where its decay times do, and which of them exist."""
-    at = summaries + ((b * tl.num_programs(2) + span) * 2 * num_types + d) * count + k
-    return at, at + num_types * count, (d < num_types) & (k < count)
-
-
-@triton.jit
-def _combined(summaries, state, b, span, stop, STEP: tl.constexpr, d, k, num_types, count):
-    """``state`` after the spans from ``span`` up to ``stop``."""
-    while span != stop:
-        left, exponents, valid = _summary(summaries, b, span, d, k, num_types, count)
-        state = state * tl.exp(-tl.load(exponents, valid, 0.0)) + tl.load(left, valid, 0.0)
-        span += STEP
-    return state
-
-
-@triton.jit
-def _span_of_tie(gaps, b, top, last, length, width):
-    """The span with the last gap above zero, up to gap ``top``. A tie sees what ends that gap."""
-    while (top > 0) & (tl.load(gaps + b * (length + 1) + top, top <= last, other=1.0) == 0):
-        top -= 1
-    return top // width
+def _summary(summaries, span, cell, cells, valid):
+    at = summaries + 3 * span * cells + cell
+    level, tied = tl.load(at, valid, other=0.0), tl.load(at + cells, valid, other=0.0)
+    return level, tied, tl.load(at + 2 * cells, valid, other=-1.0)
 
 
 @triton.jit
@@ -166,147 +133,127 @@ def _pairs(states, exponents, k, count):
 
 @triton.jit
 def walk_gaps(
-    gaps, types, lengths, baseline, jumps, decay, length, num_types, count, width, summaries,
+    gaps, types, lengths, baseline, jumps, decay, size, length, num_types, count, spans, summaries,
     intensities, integrals, kept, SUMMARISES: tl.constexpr,
-    BLOCK: tl.constexpr, TYPES: tl.constexpr, COMPONENTS: tl.constexpr,
+    LANES: tl.constexpr, TYPES: tl.constexpr, COMPONENTS: tl.constexpr,
     BY_GAP: tl.constexpr, BY_EVENT: tl.constexpr, SQUARED: tl.constexpr,
 ):  # fmt: skip
-    b, down, d, k = _axes(BLOCK, TYPES, COMPONENTS)
-    last, is_bottom = tl.load(lengths + b), down == BLOCK - 1
-    carried = tl.zeros([1, TYPES, COMPONENTS], baseline.dtype.element_ty)
-    seen = tl.zeros([1, TYPES, 1], carried.dtype)
-    span, faded = tl.program_id(2).to(tl.int64), tl.zeros_like(carried)
-    top = span * width
-    first = top
+    b, span, last, d, k = _axes(lengths, size, spans, LANES, TYPES, COMPONENTS)
+    cell, cells = d * count + k, num_types * count
+    valid = (b < size) & (d < num_types) & (k < count)
+    level = tl.zeros([LANES, TYPES, COMPONENTS], baseline.dtype.element_ty)
+    tied, exponents, elapsed = level, level, tl.zeros([LANES, 1, 1], level.dtype)
     if summaries is not None and not SUMMARISES:
-        if kept is None:
-            top = _span_of_tie(gaps, b, top, last, length, width) * width
-        carried = _combined(summaries, carried, b, 0 * b, top // width, 1, d, k, num_types, count)
-    while top <= tl.minimum(last, first + width - 1):
-        n = top + down
-        states, _place, _real, exponents = _states(
-            gaps, jumps, decay, carried, b, n, down, d, k, last, length, num_types, count, BY_EVENT
-        )
+        other = 0
+        while other < spans:
+            found = _summary(summaries, b * spans + other, cell, cells, valid & (other < span))
+            level = found[0] + tl.where(found[2] < 0, level, (level + tied) * found[2])
+            tied = found[1] + tl.where(found[2] < 0, tied, 0.0)
+            other += 1
+    width, step = tl.cdiv(length + 1, spans), 0
+    while step < width:
+        n = span * width + step
+        gap, rate, _decays = _gap(gaps, decay, b, n, k, last, length, count, BY_EVENT)
+        states, row, event = level + tied, b * (length + 1) + n, b * length + n
+        left, mean, _deriv = fade_means(rate * gap)
+        level, tied = tl.where(gap > 0, states * left, level), tl.where(gap > 0, 0.0, tied)
+        tied += tl.load(jumps + event * cells + cell, valid & (n < last), other=0.0).to(rate.dtype)
         if SUMMARISES:
-            faded += _total(exponents, 0)
+            exponents, elapsed = exponents + rate * gap, elapsed + gap
         elif kept is not None:
-            tile = b * tl.cdiv(length + 1, BLOCK) + top // BLOCK
-            cells = (tile * num_types + d) * count + k
-            tl.store(kept + cells, carried, (d < num_types) & (k < count))
+            tl.store(kept + row * cells + cell, states, valid & (n <= last))
         else:
-            gap, rate, _decays = _gap(gaps, decay, b, n, k, last, length, count, BY_EVENT)
-            left, mean, _slope = fade_means(rate * gap)
-            row = (b * (length + 1) + n) if BY_GAP else (b + 0 * n)
-            level = tl.load(
-                baseline + row * num_types + d, (n <= last) & (d < num_types), other=0.0
-            )
+            at = baseline + (row if BY_GAP else b) * num_types + d
+            base = tl.load(at, (n <= last) & (d < num_types), other=0.0)
             if SQUARED:
-                shared = 2 * level * mean + _pairs(states, rate * gap, k, count)[1]
-                average = level * level + _total(states * shared, 2)
+                shared = 2 * base * mean + _pairs(states, rate * gap, k, count)[1]
+                average = base * base + _total(states * shared, 2)
             else:
-                average = level + _total(states * mean, 2)
-            at = integrals + b * (length + 1) + n
-            tl.atomic_add(at, gap * _total(average, 1), (n >= first) & (n <= last), sem="relaxed")
-
-            # After a gap of zero, an event sees what the one before it saw.
-            fresh = tl.where(gap > 0, _total(states * left, 2), 0.0)
-            visible = _recur((gap == 0).to(gap.dtype), fresh, seen, down == 0, False)
-            seen = _total(tl.where(is_bottom, visible, 0.0), 0)
-            own = tl.load(types + b * length + n, n < last, other=-1) == d
-            tl.store(intensities + b * length + n + 0 * d, level + visible, own & (n >= first))
-        carried = _total(tl.where(is_bottom, states, 0.0), 0)
-        top += BLOCK
+                average = base + _total(states * mean, 2)
+            tl.atomic_add(integrals + row, gap * _total(average, 1), n <= last, sem="relaxed")
+            own = tl.load(types + event, n < last, other=-1) == d
+            tl.store(intensities + event + 0 * d, base + _total(level, 2), own)
+        step += 1
     if SUMMARISES:
-        at_state, at_faded, valid = _summary(summaries, b, span, d, k, num_types, count)
-        tl.store(at_state, carried, valid)
-        tl.store(at_faded, faded, valid)
+        _summarise(summaries, b * spans + span, cell, cells, valid, level, tied, exponents, elapsed)
 
 
 @triton.jit
 def walk_gaps_back(
-    gaps, types, lengths, baseline, jumps, decay, length, num_types, count, width, summaries,
+    gaps, types, lengths, baseline, jumps, decay, size, length, num_types, count, spans, summaries,
     kept, at_events, at_gaps, for_gaps, for_baseline, for_jumps, for_decay,
     SUMMARISES: tl.constexpr,
-    BLOCK: tl.constexpr, TYPES: tl.constexpr, COMPONENTS: tl.constexpr,
+    LANES: tl.constexpr, TYPES: tl.constexpr, COMPONENTS: tl.constexpr,
     BY_GAP: tl.constexpr, BY_EVENT: tl.constexpr, SQUARED: tl.constexpr,
 ):  # fmt: skip
-    b, down, d, k = _axes(BLOCK, TYPES, COMPONENTS)
-    last, is_bottom = tl.load(lengths + b), down == BLOCK - 1
-    adjoint = tl.zeros([1, TYPES, COMPONENTS], baseline.dtype.element_ty)
-    waiting = tl.zeros([1, TYPES, 1], adjoint.dtype)
-    all_levels, all_rates = tl.zeros_like(waiting), tl.zeros([1, 1, COMPONENTS], adjoint.dtype)
-    span, faded = tl.program_id(2).to(tl.int64), tl.zeros_like(adjoint)
-    top = tl.minimum(last, (span + 1) * width - 1) // BLOCK * BLOCK
-    if summaries is not None:
-        # The span's last event may tie with later ones, whose upstream gradients then wait for it.
-        later = (span + 1) * width
-        while tl.load(gaps + b * (length + 1) + later, later < last, other=1.0) == 0:
-            is_own = tl.load(types + b * length + later) == d
-            waiting += tl.where(is_own, tl.load(at_events + b * length + later), 0.0)
-            later += 1
-        if not SUMMARISES:
-            final = tl.num_programs(2) - 1 + 0 * b
-            adjoint = _combined(summaries, adjoint, b, final, span, -1, d, k, num_types, count)
-    while top >= span * width:
-        n, tile = top + down, b * tl.cdiv(length + 1, BLOCK) + top // BLOCK
-        cells = (tile * num_types + d) * count + k
-        carried = tl.load(kept + cells, (d < num_types) & (k < count), other=0.0)
-        states, place, real, _exponents = _states(
-            gaps, jumps, decay, carried, b, n, down, d, k, last, length, num_types, count, BY_EVENT
-        )
+    """Here ``level`` and ``tied`` are the adjoints of those two parts."""
+    b, span, last, d, k = _axes(lengths, size, spans, LANES, TYPES, COMPONENTS)
+    cell, cells = d * count + k, num_types * count
+    valid = (b < size) & (d < num_types) & (k < count)
+    level = tl.zeros([LANES, TYPES, COMPONENTS], baseline.dtype.element_ty)
+    tied, exponents, elapsed = level, level, tl.zeros([LANES, 1, 1], level.dtype)
+    all_bases = tl.zeros([LANES, TYPES, 1], level.dtype)
+    all_rates = tl.zeros([LANES, 1, COMPONENTS], level.dtype)
+    if summaries is not None and not SUMMARISES:
+        other = spans - 1
+        while other > 0:
+            found = _summary(summaries, b * spans + other, cell, cells, valid & (other > span))
+            tied = found[1] + tl.where(found[2] < 0, tied, level * found[2])
+            level = found[0] + tl.where(found[2] < 0, level, level * found[2])
+            other -= 1
+    width, step = tl.cdiv(length + 1, spans), 0
+    while step < width:
+        n = (span + 1) * width - 1 - step
         gap, rate, decays = _gap(gaps, decay, b, n, k, last, length, count, BY_EVENT)
+        row, event, has_base = b * (length + 1) + n, b * length + n, (n <= last) & (d < num_types)
+        states = tl.load(kept + row * cells + cell, valid & (n <= last), other=0.0)
         left, mean, deriv = fade_means(rate * gap)
-        row, has_level = b * (length + 1) + n, (n <= last) & (d < num_types)
-        levels = (row if BY_GAP else (b + 0 * n)) * num_types + d
-        level = tl.load(baseline + levels, has_level, other=0.0)
+        bases = (row if BY_GAP else b) * num_types + d
+        base = tl.load(baseline + bases, has_base, other=0.0)
 
         # The gradient of the gap's mean, and the integrand at its end.
         if SQUARED:
             pair_left, pair_mean, pair_deriv = _pairs(states, rate * gap, k, count)
-            by_state = 2 * (level * mean + pair_mean)
-            by_exponent = 2 * states * (level * deriv + pair_deriv)
-            by_level = 2 * (level + _total(states * mean, 2))
-            at_end = level * level + _total(states * (2 * level * left + pair_left), 2)
+            by_state = 2 * (base * mean + pair_mean)
+            by_exponent = 2 * states * (base * deriv + pair_deriv)
+            by_base = 2 * (base + _total(states * mean, 2))
+            at_end = base * base + _total(states * (2 * base * left + pair_left), 2)
         else:
-            by_state, by_exponent, by_level = mean, states * deriv, 1.0
-            at_end = level + _total(states * left, 2)
+            by_state, by_exponent, by_base = mean, states * deriv, 1.0
+            at_end = base + _total(states * left, 2)
 
-        # The events of a tie all add to the adjoint at the end of the gap before the tie.
-        own = tl.load(types + b * length + n, n < last, other=-1) == d
-        upstreams = tl.where(own, tl.load(at_events + b * length + n, n < last, other=0.0), 0.0)
-        following = tl.load(gaps + row + 1, n < last, other=1.0).to(gap.dtype)
-        ties = _recur((following == 0).to(gap.dtype), upstreams, waiting, is_bottom, True)
-        waiting = _total(tl.where(down == 0, ties, 0.0), 0)
+        if not SUMMARISES:
+            on_jump = tied.to(for_jumps.dtype.element_ty)
+            tl.store(for_jumps + event * cells + cell, on_jump, valid & (n < last))
+        own = tl.load(types + event, n < last, other=-1) == d
+        upstreams = tl.where(own, tl.load(at_events + event, n < last, other=0.0), 0.0)
         upstream = tl.load(at_gaps + row, n <= last, other=0.0)
-        direct = upstream * gap * by_state
-        terms = direct + left * tl.where(gap > 0, ties, 0.0)
-        adjoints = _recur(left, terms, adjoint, is_bottom, True)
-        adjoint = _total(tl.where(down == 0, adjoints, 0.0), 0)
+        level += upstreams
+        carried = tl.where(gap > 0, level * left, tied)
+        tied = carried + upstream * gap * by_state
+        level = tl.where(gap > 0, tied, level)
         if SUMMARISES:
-            faded += _total(rate * gap, 0)
+            exponents, elapsed = exponents + rate * gap, elapsed + gap
         else:
-            tl.store(for_jumps + place, adjoints.to(for_jumps.dtype.element_ty), real)
-
-            passed = _total(states * (adjoints - direct), 1)
+            passed = _total(states * carried, 1)
             on_gap = upstream * _total(at_end, 1) - _total(rate * passed, 2)
             tl.atomic_add(for_gaps + row, on_gap.to(tl.float64), n <= last, sem="relaxed")
-            on_level = upstreams + upstream * gap * by_level
+            on_base = upstreams + upstream * gap * by_base
             on_rate = gap * (upstream * gap * _total(by_exponent, 1) - passed)
             if BY_GAP:
-                tl.store(for_baseline + levels, on_level, has_level)
+                tl.store(for_baseline + bases, on_base, has_base)
             else:
-                all_levels += _total(on_level, 0)
+                all_bases += on_base
             if BY_EVENT:
                 has_rate = (n > 0) & (n <= last) & (k < count)
                 tl.atomic_add(for_decay + decays, on_rate, has_rate, sem="relaxed")
             else:
-                all_rates += _total(on_rate, 0)
-        top -= BLOCK
+                all_rates += on_rate
+        step += 1
     if SUMMARISES:
-        at_state, at_faded, valid = _summary(summaries, b, span, d, k, num_types, count)
-        tl.store(at_state, adjoint, valid)
-        tl.store(at_faded, faded, valid)
+        _summarise(summaries, b * spans + span, cell, cells, valid, level, tied, exponents, elapsed)
     if not SUMMARISES and not BY_GAP:
-        tl.atomic_add(for_baseline + b * num_types + d, all_levels, d < num_types, sem="relaxed")
+        has_base = (b < size) & (d < num_types)
+        tl.atomic_add(for_baseline + b * num_types + d, all_bases, has_base, sem="relaxed")
     if not SUMMARISES and not BY_EVENT:
-        tl.atomic_add(for_decay + b * count + k, all_rates, k < count, sem="relaxed")
+        tl.atomic_add(for_decay + b * count + k, all_rates, (b < size) & (k < count), sem="relaxed")

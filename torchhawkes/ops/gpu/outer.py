@@ -9,7 +9,7 @@ from torchhawkes.ops.gpu.runtime import launch
 
 SIDE, VECTORS = 32, 32  # of a tile, and in each of its matrix products
 # An older Triton may have no matrix product in float64. Then a few vectors are multiplied out.
-HAS_DOT, FEW = tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 7), 2
+HAS_DOT, FEW = tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 6), 2
 LEAST_SIDE = tl.constexpr(16)  # of a matrix product
 MULTIPLIES_OUT = tl.constexpr(not HAS_DOT)
 # Three products on NVIDIA's tensor cores keep nearly all of float32's digits.
@@ -43,7 +43,8 @@ def outer_sums(vectors: Tensor, order: Tensor, offsets: Tensor) -> Tensor:
 def product(left, right, IS_HOT: tl.constexpr = False):
     """The matrix product, at the precision of its factors. A hot one may take tensor cores."""
     if left.shape[1] < LEAST_SIDE or (MULTIPLIES_OUT and left.dtype == tl.float64):
-        found = tl.sum(left[:, :, None] * right[None, :, :], 1)
+        # Triton turns a sum over the middle axis into a product in TF32, and a wrong one if short.
+        found = tl.sum(left.T[:, :, None] * right[:, None, :], 0)
     elif IS_HOT and left.dtype == tl.float32:
         found = tl.dot(left, right, input_precision=SINGLE)
     else:

@@ -197,7 +197,7 @@ def _add_gradients(
             tl.atomic_add(for_parameters + index * COUNT + p, share, valid, sem="relaxed")
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["panels"])  # Triton 3.6 fails at a loop that cannot run
 def sum_window(
     output, weights, parameters, by_event, for_events, spots, query_spots, knots, panels,
     times, types, offsets, starts, ends, at, rows, sequences, stops, window,

@@ -9,7 +9,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchhawkes.ops.gpu.recurrence import bottom, recur
 from torchhawkes.ops.gpu.runtime import launch
 
 EVENTS, QUERIES, COLUMNS = 256, 64, 8  # in a tile
@@ -79,6 +78,11 @@ def gather_events(
 
 
 @triton.jit
+def _compose(first_factor, first_term, second_factor, second_term):
+    return first_factor * second_factor, first_term * second_factor + second_term
+
+
+@triton.jit
 def carry_states(
     gaps, rates, added, states, size, columns, BLOCK: tl.constexpr, WIDTH: tl.constexpr
 ):  # fmt: skip
@@ -91,7 +95,8 @@ def carry_states(
         gap = tl.load(gaps + q, q < size, other=-1.0)  # negative where a sequence begins
         factor = tl.where(gap < 0, 0.0, tl.exp(-rate * tl.maximum(gap, 0.0).to(rate.dtype)))
         cells, valid = q * columns + own, (q < size) & (own < columns)
-        levels = recur(factor, tl.load(added + cells, valid, other=0.0), level, down == 0)
+        terms = tl.load(added + cells, valid, other=0.0) + tl.where(down == 0, factor * level, 0.0)
+        levels = tl.associative_scan((factor, terms), 0, _compose)[1]
         tl.store(states + cells, levels, valid)
-        level = bottom(levels, down == BLOCK - 1)
+        level = tl.sum(tl.where(down == BLOCK - 1, levels, 0.0), 0, keep_dims=True)
         top += BLOCK

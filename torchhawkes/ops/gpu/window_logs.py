@@ -75,7 +75,7 @@ def _stacked(derivs, factor, COUNT: tl.constexpr, DERIVS: tl.constexpr):
     return tl.where(factor != 0, factor * stacked, 0.0)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["num_sequences"])  # Triton 3.6 fails at a loop that cannot run
 def sum_logs(
     times, types, offsets, first_scored, starts, ends, stops, window, baseline, weights, parameters,
     values, for_baseline, for_weights, for_parameters, size, num_sequences, num_types, channels,
