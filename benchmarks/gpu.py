@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import gc
 import multiprocessing
 import os
 import statistics
@@ -65,37 +66,53 @@ class Jobs:
         trainer = th.trainers.Lightning(steps_per_epoch=STEPS, **options)
         return lambda: th.fit(self.placed(th.Hawkes(10)), events, trainer)
 
-    def layer(self, sequences: int, length: int, is_linear: bool = False) -> Work:
+    def layer(self, sequences: int, length: int, kind: str = "plain") -> Work:
         torch.manual_seed(0)
         length = max(2, round(length * min(1, self.size / 1e6)))
         times = torch.rand(sequences, length, dtype=torch.float64).cumsum(1).to(self.device)
         types = torch.randint(16, times.shape).to(self.device)
         hidden = torch.randn(*times.shape, 128, device=self.device, requires_grad=True)
-        if is_linear:
+        if kind == "linear":
             linear, entropy = torch.nn.Linear(128, 16).to(self.device), torch.nn.CrossEntropyLoss()
             return lambda: entropy(linear(hidden).flatten(0, 1), types.flatten()).backward()
         head = th.nn.HawkesHead(128, 16).to(self.device)
-        return lambda: head(hidden, times, types).backward()
+        if kind == "plain":
+            return lambda: head(hidden, times, types).backward()
+        compiled = torch.compile(head, mode="reduce-overhead")
+
+        def step() -> None:
+            head.zero_grad()
+            compiled(hidden.detach().requires_grad_(), times, types, validate=False).backward()
+
+        return step
 
 
 def _job(method: Callable[..., Work], *arguments: object) -> Callable[[Jobs], Work]:
     return lambda jobs: method(jobs, *arguments)
 
 
-JOBS = {
+JOBS = {  # those that keep no events come first, so that each peak of memory is the job's own
+    "A linear layer with cross-entropy, 64 x 1,024": _job(Jobs.layer, 64, 1024, "linear"),
+    "The head, 64 x 1,024 events of 16 types": _job(Jobs.layer, 64, 1024),
+    "The head, 4 x 16,384 events": _job(Jobs.layer, 4, 16_384),
+    "Simulation, D = 10": _job(Jobs.simulation, 10),
     "NLL and gradients, D = 1": _job(Jobs.likelihood, 1),
     "A default fit, D = 1": _job(Jobs.fit, 1),
     "NLL and gradients, D = 10": _job(Jobs.likelihood, 10),
     "A default fit, D = 10": _job(Jobs.fit, 10),
     f"A stratified Lightning fit of {STEPS} steps, D = 10": Jobs.lightning,
-    "Simulation, D = 10": _job(Jobs.simulation, 10),
-    "The head, 64 x 1,024 events of 16 types": _job(Jobs.layer, 64, 1024),
-    "The head, 4 x 16,384 events": _job(Jobs.layer, 4, 16_384),
-    "A linear layer with cross-entropy, 64 x 1,024": _job(Jobs.layer, 64, 1024, True),
     "NLL and gradients, D = 100": _job(Jobs.likelihood, 100),
     "A default fit, D = 100": _job(Jobs.fit, 100),
     "NLL and gradients, D = 1,000, three exponentials": _job(Jobs.likelihood, 1000, 3),
+    "The head, compiled, 64 x 1,024": _job(Jobs.layer, 64, 1024, "compiled"),
 }
+
+
+def busy_seconds(work: Work) -> float:
+    """How long a GPU's programs and copies run. For the rest of a job it waits for the host."""
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CUDA]) as profile:
+        seconds(work)
+    return sum(own.self_device_time_total for own in profile.key_averages()) / 1e6
 
 
 def checks(device: torch.device) -> Iterator[tuple[str, ...]]:
@@ -109,23 +126,26 @@ def checks(device: torch.device) -> Iterator[tuple[str, ...]]:
 
 
 def timings(jobs: Jobs, deadline: float) -> Iterator[tuple[str, ...]]:
-    """A row for each job: its median time after a first call, and the GPU's peak of memory."""
+    """A row for each job: its median time once warm, the GPU's part, and its peak of memory."""
     for name, prepare in progress(JOBS.items(), "Jobs"):
         if time.monotonic() > deadline:
-            yield name, "", "", "not run: out of time"
+            yield name, "", "", "", "not run: out of time"
             continue
         try:
-            work, times = prepare(jobs), list[float]()
+            work, times, busy, peak = prepare(jobs), list[float](), "", ""
             work()
+            gc.collect()  # of the events of earlier jobs
             if is_gpu := jobs.device.type == "cuda":
                 torch.cuda.reset_peak_memory_stats(jobs.device)
             while len(times) < REPEATS and sum(times) < PATIENCE:
                 times.append(seconds(work))
-            peak = f"{torch.cuda.max_memory_allocated(jobs.device) / 1e6:,.0f}" if is_gpu else ""
+            if is_gpu:
+                peak = f"{torch.cuda.max_memory_allocated(jobs.device) / 1e6:,.0f}"
+                busy = f"{1e3 * busy_seconds(work):,.2f}"
         except (ValueError, RuntimeError) as error:
-            yield name, "", "", f"FAILED: {str(error).splitlines()[0]}"
+            yield name, "", "", "", f"FAILED: {str(error).splitlines()[0]}"
         else:
-            yield name, f"{1e3 * statistics.median(times):,.2f}", peak, "ok"
+            yield name, f"{1e3 * statistics.median(times):,.2f}", busy, peak, "ok"
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -152,7 +172,7 @@ def main(arguments: list[str] | None = None) -> int:
     write(*(f"- {line}" for line in examining.setting(given.device)))
     tables = {
         ("Op", "Error in float64", "In float32", ""): checks(given.device),
-        (f"Job, on {given.events:,.0f} events", "ms", "Peak MB", ""): timings(
+        (f"Job, on {given.events:,.0f} events", "ms", "GPU busy, ms", "Peak MB", ""): timings(
             Jobs(given.device, given.events), deadline
         ),
     }

@@ -43,11 +43,11 @@ class PairIndex(NamedTuple):
         empty = groups.new_zeros((len(groups) // 32 + 1) * num_groups)
         flags = empty.index_add(0, cells, 1 << (index & 31)).view(-1, num_groups)
         counts = torch.bincount(cells, minlength=len(empty)).view(-1, num_groups)
-        totals = counts.cumsum(0)
+        totals = counts.T.contiguous().cumsum(1).T  # a GPU would take the long axis in one thread
         return cls(
             order=groups.to(torch.uint8).argsort(stable=True) if num_groups > 1 else index,
             offsets=torch.nn.functional.pad(totals[-1].cumsum(0), (1, 0)),
-            ranks=(totals - counts) << 32 | flags,
+            ranks=((totals - counts) << 32 | flags).contiguous(),
         )
 
 

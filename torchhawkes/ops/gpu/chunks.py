@@ -16,7 +16,7 @@ from torchhawkes.core.caching import stamps, with_tensor
 
 # What a step does. Events send. Scored events also receive, and edges bound the compensator.
 HISTORY, SCORED, START, END = (tl.constexpr(role) for role in range(4))
-ROLES = tl.constexpr(4)
+ROLES, ROLE_BITS = tl.constexpr(4), tl.constexpr(2)
 
 
 class Chunks(NamedTuple):

@@ -21,9 +21,9 @@ from torch import Tensor
 from torchhawkes.ops.gpu.runtime import launch
 from torchhawkes.ops.gpu.special import fade_means
 
-TILE = 256  # lanes by types by components
+TILE = 128  # lanes by types by components, in one warp
 MAX_COLUMNS = 64  # types by components, unless there are more components
-BUSY = 2048  # programs that fill a GPU
+BUSY = 4096  # programs that fill a GPU
 LEAST_SPANS = 3  # that are worth a second walk
 
 
@@ -70,6 +70,7 @@ class _Walk:
             "BY_GAP": baseline.shape[1] == gaps.shape[1],
             "BY_EVENT": decay.shape[1] == length,
             "SQUARED": squared,
+            "num_warps": 1,
         }
 
     def run(self, program: Any, *buffers: Tensor | None) -> None:

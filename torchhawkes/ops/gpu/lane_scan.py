@@ -22,8 +22,8 @@ import triton.language as tl
 from torch import Tensor
 
 from torchhawkes.ops import reference
-from torchhawkes.ops.gpu.chunks import END, ROLES, SCORED, START, chunks_of
-from torchhawkes.ops.gpu.outer import LEAST_SIDE, MOST_TARGETS, product, tile_for
+from torchhawkes.ops.gpu.chunks import END, ROLE_BITS, ROLES, SCORED, START, chunks_of
+from torchhawkes.ops.gpu.outer import LEAST_SIDE, MOST_TARGETS, grouped_sums
 from torchhawkes.ops.gpu.runtime import copies, launch
 
 LANES, LEAST_STEPS = 32, 32  # chunks in a program, and steps in a chunk
@@ -56,9 +56,10 @@ class LaneScan:
         by_pair = decay.shape == weights.shape and not senders.numel()
         self.columns = weights.numel() if by_pair else sources * channels
         self.has_windows, self.is_atomic = len(events) > 4, num_types > MOST_TARGETS and not by_pair
-        targets = 1 if by_pair or self.is_atomic else max(2, num_types)
-        targets, width, warps = tile_for(targets, self.columns, weights.itemsize)
+        targets, width, self.warps = _tile(num_types, self.columns, weights.itemsize, by_pair)
         self.blocks = triton.cdiv(self.columns, width)
+        # The lanes then read neighbouring weights, whatever their types.
+        self.by_column = self.weights if by_pair else weights.permute(1, 2, 0).contiguous()
 
         steps = self.size + (2 * len(events[-1]) if self.has_windows else 0)
         # Very many pairs fill a GPU by their columns alone.
@@ -79,14 +80,9 @@ class LaneScan:
             weights.new_empty(3, self.columns, self.programs),
             *(length, count, self.columns, sources, channels, decay.numel()),
         )
-        self.constants = {
-            "WIDTH": width,
-            "LANES": lanes,
-            "ONE_RATE": decay.numel() == 1,
-            "num_warps": warps,
-        }
+        self.constants = {"WIDTH": width, "LANES": lanes, "ONE_RATE": decay.numel() == 1}
         grid = (self.programs * self.blocks,)
-        launch(summarise_chunks, grid, *self.arguments, **self.constants)
+        launch(summarise_chunks, grid, *self.arguments, **self.constants, num_warps=1)
         self.constants |= {"TARGETS": targets, "BY_PAIR": by_pair, "WINDOWS": self.has_windows}
 
     def values(self) -> Tensor:
@@ -123,12 +119,24 @@ class LaneScan:
         else:
             for_weights = weights.new_empty(self.programs, *weights.shape)
         buffers = (by_step, *(logged or [None] * 3), for_weights, for_decay)
-        self._sweep(0, self.blocks, *buffers, len(for_weights))
+        self._sweep(0, self.blocks, *buffers, len(for_weights), warps=self.warps)
         return for_weights.sum(0).to(weights.dtype), for_decay.sum(0)
 
-    def _sweep(self, first: int, blocks: int, *buffers: Any) -> None:
-        given = (*self.arguments, self.weights, len(self.weights), first, *buffers)
-        launch(sweep_chunks, (self.programs * blocks,), *given, **self.constants)
+    def _sweep(self, first: int, blocks: int, *buffers: Any, warps: int = 1) -> None:
+        given = (*self.arguments, self.by_column, len(self.weights), first, *buffers)
+        launch(sweep_chunks, (self.programs * blocks,), *given, **self.constants, num_warps=warps)
+
+
+def _tile(num_types: int, columns: int, itemsize: int, by_pair: bool) -> tuple[int, int, int]:
+    """A program's targets and columns, and the warps of its sweep for the gradients.
+
+    In one warp each lane is one thread, and waits for no other. That is fastest even where some
+    registers spill, until a table in float64 is too large for it.
+    """
+    if by_pair or num_types > MOST_TARGETS:
+        return 1, min(triton.next_power_of_2(columns), 4 * LEAST_SIDE.value // itemsize), 1
+    targets = max(LEAST_SIDE.value, triton.next_power_of_2(num_types))
+    return targets, LEAST_SIDE.value, 4 if itemsize == 8 and targets > 32 else 1
 
 
 @triton.jit
@@ -148,13 +156,26 @@ def _locate(
 
 
 @triton.jit
+def _read(gaps, codes, at):
+    """A step. It is read one step early, so that no lane waits for memory."""
+    return tl.load(gaps + at), tl.load(codes + at)
+
+
+@triton.jit
+def _gathered(table, cells, valid):
+    """A flat load, since for a tile Triton would spread each lane over several threads."""
+    flat = tl.load(table + tl.reshape(cells, [cells.numel]), tl.reshape(valid, [cells.numel]), 0.0)
+    return tl.reshape(flat, cells.shape)
+
+
+@triton.jit
 def _sent(kind, strengths, senders, at, column, columns, source, dtype: tl.constexpr):
     """What the events of these types add to each column."""
     if senders is None:
         sent = (kind == source).to(dtype)
     else:
         cells = kind.to(tl.int64) * columns + column
-        sent = tl.load(senders + cells, (kind >= 0) & (column < columns), other=0.0)
+        sent = _gathered(senders, cells, (kind >= 0) & (column < columns))
     if strengths is not None:
         sent *= tl.load(strengths + at)
     return sent
@@ -220,11 +241,12 @@ def summarise_chunks(
     source, is_column = column // channels % sources, column < columns
     level = tl.zeros([WIDTH, LANES], rate.dtype)
     moment, tied, excess = level, level, level
-    at, step = chunk, 0
+    at, step, ahead = chunk, 0, _read(gaps, codes, chunk)
     while step < length:
-        gap = tl.load(gaps + at)
+        gap, code = ahead
+        ahead = _read(gaps, codes, at + tl.where(step + 1 < length, count, 0))
         level, moment, tied, excess = _advance(level, moment, tied, excess, gap, rate)
-        kind = (tl.load(codes + at) + ROLES) // ROLES - 1
+        kind = code >> ROLE_BITS
         tied += _sent(kind, strengths, senders, at, column, columns, source, rate.dtype)
         at, step = at + count, step + 1
     _store_state(by_chunk + column * count + chunk, columns * count, level, moment, tied, is_column)
@@ -276,7 +298,7 @@ def _state_before(
     return level, moment, tied
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["count"])  # Triton 3.6 fails at a loop that cannot run
 def sweep_chunks(
     gaps, codes, times, sequences, strengths, senders, decay, by_chunk, by_program,
     length, count, columns, sources, channels, num_rates, weights, num_types, first_block,
@@ -301,23 +323,25 @@ def sweep_chunks(
     if BY_PAIR:
         outgoing = tl.load(weights + column, is_column, other=0.0)
     elif WINDOWS:
-        outgoing = tl.sum(tl.load(weights + cells, is_cell, other=0.0), 0)[:, None]
+        outgoing = tl.sum(tl.load(weights + column.T * num_types + targets, is_cell, 0.0), 0)
+        outgoing = outgoing[:, None]
     zeros = tl.zeros_like(level)
     table = zeros if BY_PAIR else tl.zeros([TARGETS, WIDTH], rate.dtype)
     excess, derivs, upstreams, masses = zeros, zeros, zeros, zeros
     logs, duration = tl.zeros([1, LANES], tl.float64), tl.zeros([1, LANES], tl.float64)
-    at, step = chunk, 0
+    at, step, ahead = chunk, 0, _read(gaps, codes, chunk)
     while step < length:
-        gap, code = tl.load(gaps + at), tl.load(codes + at) + ROLES
+        gap, code = ahead
+        ahead = _read(gaps, codes, at + tl.where(step + 1 < length, count, 0))
         level, moment, tied, excess = _advance(level, moment, tied, excess, gap, rate)
-        kind, role = code // ROLES - 1, code % ROLES
+        kind, role = code >> ROLE_BITS, code & (ROLES - 1)
         sent = _sent(kind, strengths, senders, at, column, columns, source, rate.dtype)
         if BY_PAIR:
             reads = (role == SCORED) & (kind == column // (channels * sources))
             row = tl.where(reads, outgoing, 0.0)
         else:
-            reads, own_cells = (role == SCORED) & is_column, kind.to(tl.int64) * columns + column
-            row = tl.load(weights + own_cells, reads, other=0.0)
+            reads = (role == SCORED) & is_column
+            row = _gathered(weights, column * num_types + kind, reads)
         if WINDOWS:
             row *= rate
         if for_weights is None or by_step is None:
@@ -339,11 +363,11 @@ def sweep_chunks(
             if BY_PAIR:
                 table += tl.where(reads, upstream * level, 0.0)
             elif TARGETS >= LEAST_SIDE:
-                table += product(tl.where(kind == targets, upstream, 0.0), level.T, IS_HOT=True)
+                table += grouped_sums(kind == targets, (upstream * level).T)
             else:
-                copy = at % num_copies * num_types * columns
+                copy = (at % num_copies * num_types + kind) * columns
                 share = (upstream * level).to(tl.float64)
-                tl.atomic_add(for_weights + copy + own_cells, share, reads, sem="relaxed")
+                tl.atomic_add(for_weights + copy + column, share, reads, sem="relaxed")
             if WINDOWS:
                 # The children of the scored events, and of history, less those still to come.
                 sign = (role == START).to(rate.dtype) - (role == END).to(rate.dtype)
@@ -362,7 +386,8 @@ def sweep_chunks(
             tl.store(for_weights + here * columns + column, total, is_column)
         elif TARGETS >= LEAST_SIDE:
             if WINDOWS:
-                deriv += tl.sum(tl.load(weights + cells, is_cell, other=0.0) * table, 0)[:, None]
+                own = tl.load(weights + column.T * num_types + targets, is_cell, other=0.0)
+                deriv += tl.sum(own * table, 0)[:, None]
                 table = rate.T * table - mass.T
             tl.store(for_weights + here * num_types * columns + cells, table, is_cell)
         tl.store(for_decay + here * columns + column, deriv, is_column)

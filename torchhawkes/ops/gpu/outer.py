@@ -12,21 +12,20 @@ SIDE, VECTORS = 32, 32  # of a tile, and in each of its matrix products
 HAS_DOT, FEW = tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 6), 2
 LEAST_SIDE = tl.constexpr(16)  # of a matrix product
 MULTIPLIES_OUT = tl.constexpr(not HAS_DOT)
-# Three products on NVIDIA's tensor cores keep nearly all of float32's digits.
-SINGLE = tl.constexpr("ieee" if torch.version.hip else "tf32x3")
+SINGLE = tl.constexpr("ieee" if torch.version.hip else "tf32")
+TF32_BITS = tl.constexpr(-(2**13))  # of a float32, which NVIDIA's tensor cores read
 MOST_TARGETS, MOST_COLUMNS, TABLE_BYTES = 128, 32, 2**14  # of a table that stays in registers
 
 
-def tile_for(targets: int, columns: int, itemsize: int) -> tuple[int, int, int]:
-    """The rows and the columns of a table in registers, and the warps that hold it.
+def tile_for(targets: int, columns: int, itemsize: int) -> tuple[int, int]:
+    """The rows and the columns of a table in registers.
 
     Each row is a target, and a `product` fills them. With one target, no product is needed.
     """
     least = LEAST_SIDE.value if targets > 1 else 1
     rows = max(least, triton.next_power_of_2(targets))
     most = min(MOST_COLUMNS, TABLE_BYTES // itemsize // rows)
-    width = max(least, min(triton.next_power_of_2(columns), most))
-    return rows, width, max(1, min(8, max(rows, width) * max(itemsize, 8 * (rows > 1)) // 32))
+    return rows, max(least, min(triton.next_power_of_2(columns), most))
 
 
 def outer_sums(vectors: Tensor, order: Tensor, offsets: Tensor) -> Tensor:
@@ -40,15 +39,26 @@ def outer_sums(vectors: Tensor, order: Tensor, offsets: Tensor) -> Tensor:
 
 
 @triton.jit
-def product(left, right, IS_HOT: tl.constexpr = False):
-    """The matrix product, at the precision of its factors. A hot one may take tensor cores."""
+def product(left, right):
+    """The matrix product, at the precision of its factors."""
     if left.shape[1] < LEAST_SIDE or (MULTIPLIES_OUT and left.dtype == tl.float64):
         # Triton turns a sum over the middle axis into a product in TF32, and a wrong one if short.
         found = tl.sum(left.T[:, :, None] * right[:, None, :], 0)
-    elif IS_HOT and left.dtype == tl.float32:
-        found = tl.dot(left, right, input_precision=SINGLE)
     else:
         found = tl.dot(left, right, input_precision="ieee", out_dtype=left.dtype)
+    return found
+
+
+@triton.jit
+def grouped_sums(is_member, values):
+    """For each group, the sum of its rows. In two parts, float32 can take the tensor cores."""
+    members = is_member.to(values.dtype)
+    if values.dtype == tl.float32 and members.shape[1] >= LEAST_SIDE:
+        leading = (values.to(tl.int32, bitcast=True) & TF32_BITS).to(tl.float32, bitcast=True)
+        found = tl.dot(members, values - leading, input_precision=SINGLE)
+        found = tl.dot(members, leading, found, input_precision=SINGLE)
+    else:
+        found = product(members, values)
     return found
 
 

@@ -1,8 +1,10 @@
 """The scan's states in Triton.
 
-A first launch adds each event to the first query that sees it. A second carries those sums down the
-queries, by a parallel scan in each tile.
+A first launch adds each event to the first query that sees it. Two more carry those sums down the
+queries: each lane walks a span of them from zero, and then again from the spans before it.
 """
+
+import math
 
 import torch
 import triton
@@ -11,7 +13,7 @@ from torch import Tensor
 
 from torchhawkes.ops.gpu.runtime import launch
 
-EVENTS, QUERIES, COLUMNS = 256, 64, 8  # in a tile
+EVENTS, TILE, COLUMNS = 256, 256, 32  # in a program: events, or spans by columns
 STATES_AT_ONCE = 2**25  # beyond which the rows of decays per pair take turns
 
 
@@ -51,10 +53,14 @@ def gaps_between(at: Tensor, sequences: Tensor) -> Tensor:
 def carry(added: Tensor, rates: Tensor, gaps: Tensor) -> Tensor:
     """The running sums of ``added`` down the queries. Each column fades at its own rate."""
     added, states = added.contiguous(), added.new_empty(added.shape)
-    given = (gaps, rates, added, states, len(gaps), rates.numel())
-    launch(
-        carry_states, (triton.cdiv(rates.numel(), COLUMNS),), *given, BLOCK=QUERIES, WIDTH=COLUMNS
-    )
+    size, columns = len(gaps), rates.numel()
+    spans, width = math.isqrt(size), min(triton.next_power_of_2(columns), COLUMNS)
+    grid = (triton.cdiv(columns, width), triton.cdiv(spans, TILE // width))
+    given = (gaps, rates, added, rates.new_empty(spans, 2, columns))
+    for own in (None, states):
+        launch(
+            carry_states, grid, *given, own, size, columns, spans, LANES=TILE // width, WIDTH=width
+        )
     return states
 
 
@@ -78,25 +84,37 @@ def gather_events(
 
 
 @triton.jit
-def _compose(first_factor, first_term, second_factor, second_term):
-    return first_factor * second_factor, first_term * second_factor + second_term
-
-
-@triton.jit
 def carry_states(
-    gaps, rates, added, states, size, columns, BLOCK: tl.constexpr, WIDTH: tl.constexpr
+    gaps, rates, added, summaries, states, size, columns, spans,
+    LANES: tl.constexpr, WIDTH: tl.constexpr,
 ):  # fmt: skip
+    """With no ``states``, it keeps what each span leaves, and by how much it fades the rest."""
     own = (tl.program_id(0).to(tl.int64) * WIDTH + tl.arange(0, WIDTH))[None, :]
+    span = (tl.program_id(1).to(tl.int64) * LANES + tl.arange(0, LANES))[:, None]
     rate = tl.load(rates + own, own < columns, other=0.0)
-    down, top = tl.arange(0, BLOCK)[:, None], tl.zeros([], tl.int64)
-    level = tl.zeros([1, WIDTH], rate.dtype)
-    while top < size:
-        q = top + down
+    level = tl.zeros([LANES, WIDTH], rate.dtype)
+    elapsed, is_unbroken = tl.zeros([LANES, 1], tl.float64), span < spans
+    if states is not None:
+        other = tl.zeros([], tl.int64)
+        while other < tl.minimum(spans, (tl.program_id(1) + 1) * LANES):
+            at = summaries + 2 * other * columns + own
+            left, fade = tl.load(at, own < columns), tl.load(at + columns, own < columns)
+            level = tl.where(other < span, level * fade + left, level)
+            other += 1
+    length, step = tl.cdiv(size, spans), 0
+    while step < length:
+        q = span * length + step
         gap = tl.load(gaps + q, q < size, other=-1.0)  # negative where a sequence begins
-        factor = tl.where(gap < 0, 0.0, tl.exp(-rate * tl.maximum(gap, 0.0).to(rate.dtype)))
         cells, valid = q * columns + own, (q < size) & (own < columns)
-        terms = tl.load(added + cells, valid, other=0.0) + tl.where(down == 0, factor * level, 0.0)
-        levels = tl.associative_scan((factor, terms), 0, _compose)[1]
-        tl.store(states + cells, levels, valid)
-        level = tl.sum(tl.where(down == BLOCK - 1, levels, 0.0), 0, keep_dims=True)
-        top += BLOCK
+        level *= tl.where(gap < 0, 0.0, tl.exp(-rate * tl.maximum(gap, 0.0).to(rate.dtype)))
+        level += tl.load(added + cells, valid, other=0.0)
+        if states is None:
+            elapsed, is_unbroken = elapsed + tl.maximum(gap, 0.0), is_unbroken & (gap >= 0)
+        else:
+            tl.store(states + cells, level, valid)
+        step += 1
+    if states is None:
+        at, exists = summaries + 2 * span * columns + own, (span < spans) & (own < columns)
+        fades = tl.where(is_unbroken, tl.exp(-rate * elapsed.to(rate.dtype)), 0.0)
+        tl.store(at, level, exists)
+        tl.store(at + columns, fades, exists)

@@ -67,6 +67,7 @@ class WideScan:
         self.tiles, self.reads, self.ages, self.gaps = own.tiles, own.reads, own.ages, own.gaps
         self.nexts, self.waits = own.nexts, own.waits
         self.amounts = own.is_seen * strengths.double() if len(strengths) else own.is_seen
+        self._kept: dict[int, Tensor] = {}
         nowhere = times[:0].view(0, 2)
         self.within: tuple[Any, ...] = (
             *(fading.name, weights, decay[..., None], strengths[:, None], constant.name),
@@ -77,31 +78,41 @@ class WideScan:
     @without_autocast
     def values(self) -> Tensor:
         values = window_sum(*self.within)
-        for _, rates, weights in self._channels():
-            states = self._carried(self._added(rates), rates).to(weights.dtype)
-            received = (states @ weights.mT)[:, self.tiles, self.types]
-            values += (received * self._fades(rates, weights)).sum(0)
+        for run, rates, weights in self._channels():
+            states = self._carried(self._added(rates), rates)
+            values += (self._received(run, states, weights) * self._fades(rates, weights)).sum(0)
         return values
 
     @without_autocast
     def gradients(self, grad: Tensor) -> tuple[Tensor, Tensor]:
         for_weights, for_decay, _ = window_sum_backward(grad, *self.within)
         for run, rates, weights in self._channels():
-            states = self._carried(self._added(rates), rates)
-            # The moments weigh each event by its lag. They are minus the states' derivatives.
-            gaps = self.gaps.clamp(min=0)[:, None]
-            aged = states.roll(1, 1) * (gaps * (-rates[:, None, None] * gaps).exp())
-            moments = self._carried(self._added(rates, self.waits) + aged, rates)
-            states, moments = states.to(weights.dtype), moments.to(weights.dtype)
-
-            upstreams = grad * self._fades(rates, weights)
-            pooled = self._by_tile(upstreams, self.tiles)
-            received = (states @ weights.mT)[:, self.tiles, self.types]
-            derivs = (upstreams * received * self.ages).sum(1)
-            derivs += (pooled * (moments @ weights.mT)).sum((1, 2), dtype=torch.float64)
-            for_decay[0, 0, run, 0] -= derivs
-            for_weights[..., run] += _long_product(pooled, states).permute(1, 2, 0)
+            on_weights, on_rates = self._between_tiles(grad, run, rates, weights)
+            for_weights[..., run] += on_weights.permute(1, 2, 0)
+            for_decay[0, 0, run, 0] += on_rates
         return for_weights, for_decay[..., 0]
+
+    def _between_tiles(
+        self, grad: Tensor, run: slice, rates: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The gradients of what the events receive from their tiles' states."""
+        states = self._carried(self._added(rates), rates)
+        upstreams = grad * self._fades(rates, weights)
+        derivs = (upstreams * self._received(run, states, weights) * self.ages).sum(1)
+        # The moments weigh each event by its lag. They are minus the states' derivatives.
+        gaps, moments = self.gaps[1:, None].clamp(min=0), self._added(rates, self.waits)
+        aging = (gaps * (-rates[:, None, None] * gaps).exp()).to(weights.dtype)
+        moments[:, 1:].addcmul_(states[:, :-1], aging)
+        moments = self._carried(moments, rates) @ weights.mT
+        derivs += (upstreams * moments[:, self.tiles, self.types]).sum(1, dtype=torch.float64)
+        del moments
+        return _long_product(self._by_tile(upstreams, self.tiles), states), -derivs
+
+    def _received(self, run: slice, states: Tensor, weights: Tensor) -> Tensor:
+        """``[C, N]``, what each event's type receives at the start of its tile."""
+        if run.start not in self._kept:
+            self._kept[run.start] = (states @ weights.mT)[:, self.tiles, self.types]
+        return self._kept[run.start]
 
     def _channels(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Runs of channels, with their decays and their weights, ``[C, D, D]``."""
@@ -117,7 +128,7 @@ class WideScan:
     def _added(self, rates: Tensor, factors: Tensor | float = 1.0) -> Tensor:
         """``[C, tiles, D]``, the events that each tile is the first to see, faded until then."""
         terms = (-rates[:, None] * self.waits).exp() * self.amounts * factors
-        return self._by_tile(terms, self.nexts)
+        return self._by_tile(terms.to(self.weights.dtype), self.nexts)
 
     def _by_tile(self, terms: Tensor, tiles: Tensor) -> Tensor:
         totals = terms.new_zeros(len(terms), len(self.gaps), len(self.weights))
@@ -131,7 +142,7 @@ class WideScan:
 
 def _long_product(left: Tensor, right: Tensor) -> Tensor:
     """``left.mT @ right`` in float64, from products that are short enough for float32."""
-    size = min(TILES_AT_ONCE, left.shape[1])
-    room = (0, 0, 0, -left.shape[1] % size)
-    left, right = (torch.nn.functional.pad(x, room).unflatten(1, (-1, size)) for x in (left, right))
-    return (left.mT @ right).sum(1, dtype=torch.float64)
+    whole = left.shape[1] // TILES_AT_ONCE * TILES_AT_ONCE
+    parts = [x[:, :whole].unflatten(1, (-1, TILES_AT_ONCE)) for x in (left, right)]
+    rest = left[:, whole:].mT @ right[:, whole:]
+    return (parts[0].mT @ parts[1]).sum(1, dtype=torch.float64) + rest

@@ -26,7 +26,7 @@ def window_log_sum(formula: str, survival: str, *inputs: Any) -> tuple[Tensor, .
     padded = triton.next_power_of_2
     sources = min(padded(num_types), MAX_SUMS // padded(channels))
     columns = sources * padded(channels)
-    targets, width, _ = tile_for(num_types, columns, weights.itemsize)
+    targets, width = tile_for(num_types, columns, weights.itemsize)
     sources, blocks = max(width, columns) // padded(channels), triton.cdiv(num_types, sources)
     # With few sums each event has a thread to itself. With more, threads share an event.
     lanes, warps = (
