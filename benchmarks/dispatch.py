@@ -1,4 +1,4 @@
-"""The ops, launches, bytes and flops that a step would ask of a GPU, counted and not timed."""
+"""The ops and launches that a step would ask of a GPU, counted and not timed."""
 
 import collections
 import contextlib
@@ -8,17 +8,13 @@ from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
-import numpy as np
-import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchhawkes as th
 from benchmarks import kernels, processes
 from benchmarks.timing import Row
 from torchhawkes.losses import StratifiedLSE, StratifiedNLL
 
-A100_FLOPS, A100_BYTES = 19.5e12, 2.039e12  # a second, from NVIDIA's data sheet for 80 GB
 ALLOCATIONS = {
     "empty",
     "empty_like",
@@ -46,10 +42,7 @@ class Ops(TorchDispatchMode):
 
 
 class Launches(TorchDispatchMode):
-    """Goes into our ops as on a GPU, and counts each Triton program in place of running it.
-
-    A launch is taken to read each of its tensors once, and to write each result once.
-    """
+    """Goes into our ops as on a GPU, and counts each Triton program in place of running it."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -63,30 +56,20 @@ class Launches(TorchDispatchMode):
         name = op.__name__.split(".")[0]
         if op.namespace == "torchhawkes":
             with self:
-                found = getattr(gpu, name)(*arguments)
-            # Later steps may need real values.
-            return found if tree_leaves(found)[0].is_meta else op(*arguments)
+                getattr(gpu, name)(*arguments)
+            return op(*arguments)  # later steps may need real values
         with self:
             if (found := op.decompose(*arguments, **(options or {}))) is not NotImplemented:
                 return found
-        found = op(*arguments, **(options or {}))
-        if not (op.is_view or name in ALLOCATIONS):
-            self.note(found if name.startswith("new_") or "_like" in name else (arguments, found))
-        if name in ("mm", "bmm"):
-            self.counts["flops"] += 2 * found.numel() * arguments[0].shape[-1]
-        return found
-
-    def note(self, tensors: Any) -> None:
-        distinct = {id(own): own for own in tree_leaves(tensors) if torch.is_tensor(own)}
-        self.counts.update(launches=1, bytes=sum(own.nbytes for own in distinct.values()))
+        self.counts["launches"] += not (op.is_view or name in ALLOCATIONS)
+        return op(*arguments, **(options or {}))
 
     @contextlib.contextmanager
     def counting(self) -> Iterator[None]:
         from triton.runtime.jit import KernelInterface
 
         def program(*arguments: Any, **constants: Any) -> None:
-            self.counts["programs"] += 1
-            self.note(arguments)
+            self.counts.update(programs=1, launches=1)
 
         with mock.patch.object(KernelInterface, "__getitem__", return_value=program), self:
             yield
@@ -160,31 +143,4 @@ def pass_launches() -> list[Row]:
                 th.losses.NLL()(model, events).backward()
         columns = {"Launches": "launches", "Of them in Triton": "programs", "Reads": "reads"}
         rows.append({"Kernel": name, "D": size} | {n: counts[own] for n, own in columns.items()})
-    return rows
-
-
-def many_types(size: int = 10_000_000, num_types: int = 1000) -> list[Row]:
-    """The exact NLL with its gradients, in float32, and the least time that an A100 could take."""
-    from torchhawkes.ops.gpu.wide_scan import tile_size
-
-    rng = np.random.default_rng(0)
-    types = rng.integers(num_types, size=size)
-    events, rows = th.Events(rng.exponential(1, size).cumsum(), types).to("meta"), []
-    for components in (1, 3):
-        model = th.Hawkes(num_types, th.kernels.Exponential(components=components))
-        model.to("meta", torch.float32)(events)
-        with (launches := Launches()).counting():
-            model(events).backward()
-        flops, moved = (launches.counts[name] / size for name in ("flops", "bytes"))
-        least = max(flops / A100_FLOPS, moved / A100_BYTES)
-        rows.append(
-            {
-                "K": components,
-                "Launches in a pass": launches.counts["launches"],
-                "Bytes": f"{moved:,.0f}",
-                "Flops in matrix products": f"{flops:,.0f}",
-                "Pairs within a tile": tile_size(num_types) // 2 * components,
-                "Least time on an A100": f"{1e9 * least:.1f} ns",
-            }
-        )
     return rows
