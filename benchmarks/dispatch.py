@@ -23,7 +23,6 @@ ALLOCATIONS = {
     "new_empty_strided",
     "_unsafe_view",
 }
-WAITS = {"_local_scalar_dense", "_unique2", "unique_consecutive", "nonzero", "bincount"}
 
 
 class Ops(TorchDispatchMode):
@@ -101,8 +100,8 @@ def step_ops() -> list[Row]:
             model.zero_grad()
             with (launches := Launches()).counting():
                 loss(model, events).backward()
-            counts, waits = launches.counts, ", and it waits" * bool(WAITS & set(names))
-            cell = f"{len(names)} / {counts['launches']} ({counts['programs']}){waits}"
+            counts = launches.counts
+            cell = f"{len(names)} / {counts['launches']} ({counts['programs']})"
             rows[-1][type(loss).__name__] = cell
     return rows
 
