@@ -120,7 +120,7 @@ def _gru_score(events: th.Events, seed: int, *overrides: str) -> float:
 def shortfall(law: str, seed: int, *overrides: str) -> float:
     """By how many nats an event ``experiment=gru`` is below the truth, on the test split."""
     events = gap_laws.simulate(law, seed=seed)[0]
-    test = splits.three_ways(events, seed)[2]
+    test = splits.for_a_network(events, None, 0)[2]
     truth = test.marks["truth"].sum().item() / (len(test) - test.num_sequences)
     return truth - _gru_score(events, seed, *overrides)
 

@@ -6,8 +6,8 @@ defaults:
   - baseline: constant
   - adjacency: dense
   - counting: null
-  - loss: stratified_lse
-  - trainer: lightning
+  - loss: null
+  - trainer: auto
   - model: hawkes
   - experiment: null
   - sweep: null
@@ -16,6 +16,7 @@ defaults:
 report: true  # report.html, the verdict, and intervals where they are cheap
 start_from: null  # an earlier fit's folder or model file, in place of a new model
 held_out: null  # with a share, first fit the rest, and score that share
+split_seed: 0  # decides what is held out, whatever the seed
 checkpoint_every: 30  # seconds. The same command, with the same out, resumes. null keeps none
 device: auto  # cpu, cuda or cuda:1. With auto, Lightning takes a GPU if there is one, and the rest do for a large fit
 

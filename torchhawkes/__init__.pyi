@@ -11,6 +11,7 @@ from .analysis.diagnostics.verdict import verdict as verdict
 from .analysis.forecast.backtesting import backtest as backtest
 from .analysis.forecast.cascades import final_size as final_size
 from .analysis.forecast.forecasting import forecast as forecast
+from .analysis.forecast.horizons import horizon_scores as horizon_scores
 from .analysis.inference.ancestry import background_probabilities as background_probabilities
 from .analysis.inference.ancestry import decluster as decluster
 from .analysis.inference.ancestry import parents as parents

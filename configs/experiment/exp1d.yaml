@@ -2,3 +2,4 @@
 defaults:
   - override /data: exp1d
   - override /kernel: exponential
+  - override /trainer: lightning

@@ -3,6 +3,7 @@
 defaults:
   - override /data: exp1d
   - override /kernel: exponential
+  - override /trainer: lightning
 
 kernel:
   decay: 1.0

@@ -2,3 +2,4 @@
 defaults:
   - override /data: gauss1d
   - override /kernel: gaussian
+  - override /trainer: lightning

@@ -3,6 +3,7 @@
 defaults:
   - override /data: three_gaussians
   - override /kernel: gaussian
+  - override /trainer: lightning
 
 kernel:
   mean: [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0, 9.0]

@@ -3,6 +3,7 @@
 defaults:
   - override /data: three_gaussians
   - override /kernel: gaussian
+  - override /trainer: lightning
 
 kernel:
   components: 3

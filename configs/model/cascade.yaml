@@ -5,7 +5,6 @@ defaults:
   - override /data@_global_.data: cascades
   - override /kernel@_global_.kernel: power_law
   - override /baseline@_global_.baseline: zero
-  - override /trainer@_global_.trainer: lbfgs
 
 # A column of positive marks, such as followers, with a learned power as their effect.
 mark: null

@@ -7,4 +7,3 @@ defaults:
   - override /baseline@_global_.baseline: zero
   - override /adjacency@_global_.adjacency: weekly
   - override /counting@_global_.counting: negative_binomial
-  - override /trainer@_global_.trainer: lbfgs

@@ -4,7 +4,6 @@ defaults:
   - _self_
   - override /data@_global_.data: etas
   - override /kernel@_global_.kernel: omori
-  - override /trainer@_global_.trainer: lbfgs
 
 impact:
   _target_: torchhawkes.models.marks.Exponential

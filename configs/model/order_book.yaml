@@ -4,4 +4,3 @@ defaults:
   - _self_
   - override /data@_global_.data: lobster
   - override /adjacency@_global_.adjacency: spread
-  - override /trainer@_global_.trainer: lbfgs

@@ -8,6 +8,7 @@ held_out: 0.2
 hydra:
   sweeper:
     direction: minimize
-    n_trials: 20
+    study_name: torchhawkes
+    n_trials: 20  # in all, with those that a storage holds
     n_jobs: 1
     sampler: {seed: 0}

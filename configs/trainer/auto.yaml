@@ -1,3 +1,4 @@
-# What fit does with a file when no trainer is named: it keeps only the excitation that the events show.
+# The default. It chooses a trainer, and with the likelihood keeps only the excitation that the events show.
 _target_: torchhawkes.trainers.Auto
 seed: ${seed}
+progress: true

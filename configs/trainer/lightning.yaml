@@ -1,4 +1,7 @@
 # Add any other argument of lightning.Trainer with a plus: +trainer.max_time=00:01:00:00
+defaults:
+  - override /loss@_global_.loss: stratified_lse
+
 _target_: torchhawkes.trainers.Lightning
 learning_rate: 0.05
 halvings: 4

@@ -135,7 +135,7 @@ def test_bad_input():
     head, hidden, batch = random_head()
     with pytest.raises(ValueError, match=r"hidden has shape \[4, 6, 4\].*H = 5"):
         head(hidden[..., 1:], *batch)
-    with pytest.raises(ValueError, match="lags must be"):
+    with pytest.raises(ValueError, match="lags has the value"):
         head.first_event().intensity([-1.0])
     hidden[0, 0, 0] = torch.nan
     with pytest.raises(ValueError, match="must be finite"):

@@ -12,7 +12,8 @@ from torchhawkes.trainers.lightning.neural import SequenceDataModule, SequenceMo
 
 TRUTH = th.Hawkes(2, th.kernels.Gamma(6.0, 10.0), [0.3, 0.05], [[0, 0.3], [0.9, 0]])
 EVENTS = TRUTH.simulate(12, sequences=8)
-ENCODERS = [th.nn.GRU, functools.partial(th.nn.GRU, residual=True), th.nn.Transformer]
+RECURRENT = [th.nn.GRU, functools.partial(th.nn.GRU, residual=True), th.nn.StateSpace]
+ENCODERS = [*RECURRENT, th.nn.Transformer]
 
 
 def build(kind):
@@ -38,8 +39,8 @@ def test_the_encoders_are_causal_and_ignore_the_padding(kind, training):
     assert not torch.allclose(changed[mask], hidden[mask])
 
 
-@pytest.mark.parametrize("kind", ENCODERS[:2])
-def test_a_gru_resumes_where_it_left_off(kind):
+@pytest.mark.parametrize("kind", RECURRENT)
+def test_an_encoder_resumes_where_it_left_off(kind):
     encoder, (times, types, mask, _) = build(kind).encoder, th.nn.collate(EVENTS.select([0]))
     first, memory = encoder.resume(None, times[:, :2], types[:, :2])
     second = encoder.resume(memory, times[:, 2:], types[:, 2:])[0]

@@ -27,16 +27,26 @@ _FOLDERS = {
 def prepared(words: list[str]) -> list[str]:
     """Names stay as they were typed, and ``out`` holds whichever config is used."""
     is_sweep = bool({"-m", "--multirun"} & set(words))
-    flags, keys = list[str](), list[str]()
-    for before, word in zip(["", *words], words, strict=False):
-        is_key = re.match(r"~|[^-].*=", word) and not _CONFIG_FLAG.fullmatch(before)
-        (keys if is_key else flags).append(word)
+    flags, keys = _sorted_out(words)
     keys = [_as_typed(word, is_sweep) for word in keys]
     given = {word.split("=")[0].lstrip("+") for word in keys}
     if "out" in given and any(map(_CONFIG_FLAG.match, flags)):
         keys = [re.sub(r"^\+*out=", "++out=", word) for word in keys]
         keys += [f"{key}={value}" for key, value in _FOLDERS.items() if key not in given]
     return [*keys, *flags]  # Hydra refuses a flag between two keys
+
+
+def flags_among(words: list[str]) -> list[str]:
+    """Those that one run of a sweep needs too, such as the name of its config."""
+    return [word for word in _sorted_out(words)[0] if word not in ("-m", "--multirun")]
+
+
+def _sorted_out(words: list[str]) -> tuple[list[str], list[str]]:
+    flags, keys = list[str](), list[str]()
+    for before, word in zip(["", *words], words, strict=False):
+        is_key = re.match(r"~|[^-].*=", word) and not _CONFIG_FLAG.fullmatch(before)
+        (keys if is_key else flags).append(word)
+    return flags, keys
 
 
 def key_values(words: list[str], **defaults: str) -> dict[str, str]:

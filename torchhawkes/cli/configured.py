@@ -1,18 +1,20 @@
 """Models, trainers and penalties from a config, and the config as it is saved."""
 
 import inspect
-import os
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
 
 import hydra
 import yaml
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
 
-NLL = {"_target_": "torchhawkes.losses.NLL"}
+INPUTS = (
+    *("run", "start_from", "trainer.resume", "data.path", "data.windows", "data.book"),
+    *("baseline.path", "adjacency.path", "model.space.region"),
+)
 
 
 def build(node: Any, **arguments: Any) -> Any:
@@ -27,50 +29,24 @@ def plain(node: DictConfig) -> dict[str, Any]:
 def trainer(config: DictConfig) -> Any:
     if config.trainer._target_.endswith("SequenceModule"):
         raise ValueError("trainer=neural needs an encoder. Use fit with experiment=gru, say.")
-    takes_loss = (
-        "loss" in inspect.signature(hydra.utils.get_class(config.trainer._target_)).parameters
-    )
     loss = config.loss and build(config.loss)
-    if takes_loss:
-        own = build(config.trainer, loss=loss)
-        if isinstance(own, th.trainers.Lightning):
-            from torchhawkes.cli import devices  # torch is slow to import
-
-            own.options = devices.for_lightning(config, own.options)
+    if config.trainer._target_.endswith(".Auto"):
+        if loss is None or isinstance(loss, th.losses.NLL):
+            return build(config.trainer, _partial_=True)(penalty=penalty(config))
+        # Its own steps need the likelihood, so it hands over to a trainer that takes this loss.
+        name = "lightning" if loss.is_random else "newton" if loss.needs_bins else "lbfgs"
+        preset = yaml.safe_load((files("torchhawkes.configs") / f"trainer/{name}.yaml").read_text())
+        config.trainer = {key: own for key, own in preset.items() if key != "defaults"}
+    if "loss" not in inspect.signature(hydra.utils.get_class(config.trainer._target_)).parameters:
+        own = build(config.trainer)
+        if loss:
+            own.require_loss(loss)
         return own
-    own, given = build(config.trainer), HydraConfig.get().overrides.task
-    if loss and loss.is_random and not any(key.lstrip("+").startswith("loss") for key in given):
-        # That is only the default. The saved config must not name a loss that was not used.
-        is_likelihood = own.losses == (th.losses.NLL,)
-        config.loss = NLL if is_likelihood else None
-    elif loss:
-        own.require_loss(loss)
+    if isinstance(own := build(config.trainer, loss=loss), th.trainers.Lightning):
+        from torchhawkes.cli import devices  # torch is slow to import
+
+        own.options = devices.for_lightning(config, own.options)
     return own
-
-
-def leaves_the_choice(config: DictConfig, folder: Path) -> bool:
-    """Whether the trainer and the loss are only defaults, which `fit`'s own choice replaces."""
-    hydra_config = HydraConfig.get()
-    words = (word.lstrip("+~") for word in hydra_config.overrides.task)
-    chosen = hydra_config.runtime.choices
-    if any(word.startswith(("trainer", "loss")) for word in words) or chosen.get("experiment"):
-        return False
-    if chosen.get("trainer") == "lbfgs":  # by a model that suits the likelihood
-        return True
-    # Only Lightning spreads over several processes by itself, or resumes its own checkpoint.
-    is_lightning = int(os.environ.get("WORLD_SIZE", 1)) > 1 or (
-        (folder / "checkpoints" / "last.ckpt").exists() and not config.overwrite
-    )
-    return (
-        chosen.get("trainer") == "lightning" and config.data.path is not None and not is_lightning
-    )
-
-
-def default_trainer(config: DictConfig) -> Any:
-    """The trainer of `fit` when none is named. ``config`` names it from now on."""
-    config.trainer = {"_target_": "torchhawkes.trainers.Auto", "seed": config.seed}
-    config.loss = NLL
-    return th.trainers.Auto(config.seed, penalty(config))
 
 
 def model(
@@ -110,6 +86,13 @@ def as_yaml(config: DictConfig) -> str:
         if (path := settings["data"].get(key)) is not None:
             settings["data"][key] = str(Path(str(path)).expanduser().absolute())
     return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+
+
+def anchor_paths(config: DictConfig, base: Path) -> None:
+    """Make the paths of all inputs absolute, for a job that runs in another folder."""
+    for key in INPUTS:
+        if isinstance(path := OmegaConf.select(config, key), str) and "://" not in path:
+            OmegaConf.update(config, key, str(base / Path(path).expanduser()))
 
 
 def require_new(config: DictConfig, *paths: Path) -> None:

@@ -82,7 +82,7 @@ def from_file(
 
     A ``fitted`` model supplies the unit, the types and the origin.
     """
-    from torchhawkes.cli import file_summary
+    from torchhawkes.cli import file_summary, splits
     from torchhawkes.cli.models import require_no_options
     from torchhawkes.data.store.store_files import is_store
 
@@ -90,6 +90,8 @@ def from_file(
         stray = {name: x for name, x in options.items() if not _is_default(name, x)}
         require_no_options(path, stray | {"cells": cells and cells["size"]})
         return th.Store(path)
+    if splits.is_easytpp_alone(path):
+        return th.read_easytpp(path, "train")
     if "book" in options:
         return th.read_lobster(path, **options)
     options = dict(options)

@@ -1,10 +1,12 @@
 """Running a command under Hydra, once or as a sweep."""
 
 import contextlib
+import copy
 import dataclasses
 import importlib
 import math
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,27 +17,30 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException, OverrideParseException
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
-from torchhawkes.cli import folders, migrations, sweeps
-from torchhawkes.cli.arguments import lenient_argparse, prepared
+from torchhawkes.cli import configured, folders, migrations, processes, searches, sweeps
+from torchhawkes.cli.arguments import flags_among, lenient_argparse, prepared
 from torchhawkes.cli.memory import within_memory
 from torchhawkes.runtime import signals
 
 Run = Callable[[DictConfig, Path], float | None]
 
-_sweeps: list[Path] = []  # Hydra builds the callback that finds the folder, and keeps it to itself
+_sweeps: list[sweeps.Sweep] = []  # Hydra builds the callback, and keeps it to itself
 
 
 class NoteFolder(Callback):
     def on_multirun_start(self, config: DictConfig, **others: Any) -> None:
-        _sweeps.append(Path(config.hydra.sweep.dir))
+        is_search = "optuna" in config.hydra.sweeper._target_
+        _sweeps.append(sweeps.Sweep(Path(config.hydra.sweep.dir).absolute(), is_search))
+        if is_search:
+            searches.prepare(config)
 
 
 def launch(command: str, run: Run, arguments: list[str]) -> None:
     """Call ``run`` with the config and the folder of each job that ``arguments`` ask for."""
-    job = _Job(run, list(sys.argv), owns=command != "convert")  # a store takes its folder's place
+    job = _Job(run, list(sys.argv), [command, *flags_among(arguments)])
 
     @hydra.main(config_path="pkg://torchhawkes.configs", config_name=command, version_base="1.3")
     def task(config: DictConfig) -> float | None:
@@ -63,18 +68,16 @@ class _Job:
 
     run: Run
     argv: list[str]
-    owns: bool
+    command: list[str]  # with its flags, for a run that needs a process of its own
     failure: BaseException | None = None
 
     def __call__(self, config: DictConfig) -> float | None:
         folder = Path(HydraConfig.get().runtime.output_dir)
-        owned = folders.owned(folder) if self.owns else contextlib.nullcontext()
         if HydraConfig.get().mode == hydra.types.RunMode.MULTIRUN:
-            with owned:
-                return self._in_sweep(config, folder)
+            return self._for_each_seed(config, folder)
         try:
             # Lightning starts further processes by running the whole command again.
-            with owned, mock.patch.object(sys, "argv", self.argv):
+            with mock.patch.object(sys, "argv", self.argv):
                 return self._run(config, folder)
         except (ValueError, OSError, InstantiationException) as error:
             self.failure = _cause(error)
@@ -90,21 +93,42 @@ class _Job:
                 importlib.import_module(name)
             except ImportError as error:
                 raise ValueError(f"imports: {error}. Put its folder on PYTHONPATH.") from None
-        with signals.unmasked(), within_memory():
+        if HydraConfig.get().job.chdir:
+            configured.anchor_paths(config, Path(HydraConfig.get().runtime.cwd))
+        is_store = self.command[0] == "convert"  # which takes its folder's place
+        owned = contextlib.nullcontext() if is_store else folders.owned(folder)
+        with owned, signals.unmasked(), within_memory():
             return self.run(config, folder)
 
-    def _in_sweep(self, config: DictConfig, folder: Path) -> float:
+    def _for_each_seed(self, config: DictConfig, folder: Path) -> float:
+        """A trial of a search is the mean over its seeds, each of which has a folder."""
+        words = list(HydraConfig.get().overrides.task)
+        with open_dict(config):
+            seeds = config.pop(searches.SEEDS, None)
+        if seeds is None:
+            return self._in_sweep(config, sweeps.Record(folder, words))
+        words, scores = [word for word in words if not word.startswith(f"+{searches.SEEDS}=")], []
+        for seed in seeds:
+            (own := copy.deepcopy(config)).seed = seed
+            record = sweeps.Record(folder / f"seed_{seed}", [*words, f"seed={seed}"])
+            scores.append(self._in_sweep(own, record))
+        return sum(scores) / len(scores)
+
+    def _in_sweep(self, config: DictConfig, record: sweeps.Record) -> float:
         """The run may be in another process, so its record goes into its folder."""
-        record = sweeps.Record(folder, list(HydraConfig.get().overrides.task))
         if not config.overwrite and (done := record.finished()) is not None:
             return done
         record.write("It did not finish.")
         try:
-            score = self._run(config, folder)
+            if processes.are_several(config):
+                score = processes.run([*self.command, *record.overrides], record.folder)
+            else:
+                score = self._run(config, record.folder)
         except Exception as error:
             is_plain = isinstance(_cause(error), ValueError | OSError)
             record.write(str(_cause(error)) if is_plain else repr(error))
             return math.inf
+        score = score if score is not None and math.isfinite(score) else None
         record.write(None, score)
         return math.inf if score is None else score
 
@@ -126,4 +150,9 @@ def _in_plain_words(command: str) -> Iterator[None]:
         reason = str(error).split("Config search path")[0].split("full_key")[0]
         if "'hydra/launcher/" in reason or "'hydra/sweeper/" in reason:
             raise ValueError(f"{reason} Its plugins come with pip install '.[sweep]'.") from error
+        if key := re.search(r"Could not override '(trainer|loss)\.", reason):
+            raise ValueError(
+                f"{reason.splitlines()[0]} That {key[1]} has no such key. Name one that has, as in "
+                "trainer=lightning trainer.max_epochs=5, or add the key with a plus."
+            ) from error
         raise ValueError(f"{reason} (See torchhawkes {command} --help.)") from error

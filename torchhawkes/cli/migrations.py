@@ -11,6 +11,10 @@ def upgrade(config: DictConfig) -> None:
     if "families" in config and "device" not in config:  # a comparison of release 0.2
         with open_dict(config):
             config.device = "auto"
+    if "select" in config and "split_seed" not in config:  # a fit of release 0.2 or before
+        with open_dict(config):
+            config.split_seed = config.seed
+            config.held_out = None if "encoder" in config else config.get("held_out")
 
 
 def _rename_targets(node: Container) -> None:

@@ -38,16 +38,16 @@ def hawkes(
     return Hawkes(num_types, kernel, baseline, adjacency, **parts)
 
 
-def saved(run: object) -> Any:
+def saved(run: object, modules: nn.Module | None = None, kind: type = object) -> Any:
     """The model in a fit's folder, or in a file."""
     path = Path(str(run)).expanduser()
-    return load(path / MODEL if path.is_dir() else path)
+    if not isinstance(model := load(path / MODEL if path.is_dir() else path, modules), kind):
+        raise ValueError(f"start_from={run} holds no {kind.__name__} model. Name one that does.")
+    return model
 
 
 def saved_hawkes(run: object) -> Hawkes:
-    if not isinstance(model := saved(run), Hawkes):
-        raise ValueError(f"start_from={run} holds no Hawkes model. Name one that does.")
-    return model
+    return saved(run, kind=Hawkes)
 
 
 def require_no_options(path: object, options: dict[str, Any]) -> None:

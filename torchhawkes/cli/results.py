@@ -133,7 +133,28 @@ def report(
             sizes=sizes,
         )
         print("", judged, *notes, *[tests] * (tests is not None), sep="\n")
-    print(f"\nSaved in {folder}" + f". Open {REPORT} there." * page)
+
+
+@torch.no_grad()
+def report_briefly(result: FitResult, data: Any, folder: Path) -> None:
+    """As `report`, with no more than every kind of model has."""
+    model = result.model
+    data = model.observed(model.comparable(data))
+    summary = {
+        "version": SUMMARY_VERSION,
+        "num_events": data.num_scored,
+        "duration": data.duration,
+        "log_likelihood": model.log_likelihood(data).item(),
+        "converged": result.converged,
+        "message": result.message,
+    }
+    save(model, summary, folder, None)
+    print(f"\n{result.message}\nlog-likelihood {summary['log_likelihood']:.3f}")
+
+
+def announce(folder: object, has_page: bool) -> None:
+    if is_first_rank():
+        print(f"\nSaved in {folder}" + f". Open {REPORT} there." * has_page)
 
 
 def _declustered(model: Hawkes, events: Events) -> Any:
@@ -149,7 +170,8 @@ def is_first_rank() -> bool:
 
 
 def save(model: Any, summary: dict[str, Any], folder: Path, config: str | None) -> None:
-    model.save(folder / MODEL)
+    if hasattr(model, "save"):  # a model of the user's own may have no file
+        model.save(folder / MODEL)
     write_whole(folder / "summary.json", json.dumps(summary, indent=2).encode())
     if config is not None:
         write_whole(folder / "config.yaml", config.encode())

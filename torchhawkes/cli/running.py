@@ -21,7 +21,7 @@ def share(config: DictConfig, observed: Any, trainer: Any) -> tuple[Any, dict[st
     if workers > 1 and not (is_admm or isinstance(trainer, th.trainers.Lightning)):
         raise ValueError(
             f"{workers} processes were started, and this trainer uses one. Use trainer=admm, or "
-            "one of Lightning's."
+            "trainer=lightning."
         )
     if workers == 1 or not is_admm or isinstance(observed, th.Counts):
         return observed, {}

@@ -1,8 +1,10 @@
 """What ``simulate``, ``forecast`` and ``report`` share: a saved model, and the data for it."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
@@ -17,7 +19,19 @@ def model(config: DictConfig) -> Any:
 
     if config.run is None:
         raise ValueError("Name a fit: run=<its out folder, or a model file>.")
-    return models.saved(config.run)
+    return models.saved(config.run, _own_encoder(config))
+
+
+def _own_encoder(config: DictConfig) -> Any:
+    """That of the run's config, only if the command names its module in ``imports``."""
+    encoder = settings(config).get("encoder") or {}
+    module = str(encoder.get("_target_")).rpartition(".")[0]
+    if module not in ([config.imports] if isinstance(config.imports, str) else config.imports):
+        return None
+    made = getattr(sys.modules[module], encoder["_target_"].rpartition(".")[2], None)
+    if not (isinstance(made, type) and issubclass(made, torch.nn.Module)):
+        raise ValueError(f"{encoder['_target_']} is no torch module.")
+    return made(**{name: own for name, own in encoder.items() if name != "_target_"})
 
 
 def settings(config: DictConfig) -> dict[str, Any]:
@@ -67,9 +81,16 @@ def data(config: DictConfig, fitted: Any, as_fitted: bool = False) -> Any:
     return inputs.from_file(str(path), options, fitted.mark_names, cells, fitted).latest()
 
 
+def _split_of(settings: dict[str, Any]) -> tuple[float | None, int]:
+    """Before a run had a ``split_seed``, its seed chose the split, and no share changed it."""
+    if "split_seed" in settings:
+        return settings.get("held_out"), settings["split_seed"]
+    return None, settings.get("seed", 0)
+
+
 def held_out(config: DictConfig, events: "th.Events") -> "th.Events":
     """Of the events that `data` gives for a neural model's own file, those of its test split."""
     before = settings(config)
     if splits.is_easytpp(before["data"].get("path"), before["data"]):
         return events
-    return splits.three_ways(events, before.get("seed", 0))[2]
+    return splits.for_a_network(events, *_split_of(before))[2]

@@ -3,13 +3,13 @@
 import enum
 import inspect
 import math
-import weakref
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchhawkes.core.checks import OutOfRange, finite_array, require
+from torchhawkes.core.gradients import HOLDERS
 
 # How near a fit takes a `Positive` to a limit above zero that it cannot reach. A power law whose
 # exponent is nearer to one has almost all of its mass beyond any record.
@@ -97,8 +97,7 @@ class Quantity(nn.Module, Described):
     def __init__(self, name: str, value: Any, default: float, learn: bool = True) -> None:
         super().__init__()
         self.name, self._learn = name, learn
-        _require_no_gradient(name, value)
-        _QUANTITIES.add(self)
+        HOLDERS.add(self)
         array = finite_array(name, default if value is None else value)
         self._check(array)
         self.register_buffer("is_set", torch.tensor(value is not None))
@@ -106,7 +105,7 @@ class Quantity(nn.Module, Described):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        _QUANTITIES.add(self)
+        HOLDERS.add(self)
 
     def forward(self) -> Tensor:
         return self.scale * self.raw
@@ -142,6 +141,13 @@ class Quantity(nn.Module, Described):
         self.scale.copy_(scale)
         self.raw.copy_(value / self.scale)
 
+    def stored(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """A ``raw`` and a ``scale`` that stand for ``value``. Its gradient passes by the first."""
+        return value, torch.ones_like(value)
+
+    def require_valid(self, value: Tensor) -> None:
+        self._check(finite_array(self.name, value.detach()))
+
     def start(self, guess: Tensor, scale: Tensor | None = None) -> None:
         """Prepare for a fit. ``guess`` counts only if no value has been set."""
         self.assign(self() if self.is_set else guess, scale)
@@ -170,28 +176,6 @@ class Quantity(nn.Module, Described):
 
     def _check(self, array: Any) -> None:
         """Raise unless every entry is in range."""
-
-
-_QUANTITIES: weakref.WeakSet[Quantity] = weakref.WeakSet()
-
-
-def _require_no_gradient(name: str, value: Any) -> None:
-    """A part copies its values. That is what is wanted only of another part's parameters."""
-    items = value if isinstance(value, list | tuple) else [value]
-    given = [x for x in items if torch.is_tensor(x) and x.requires_grad]
-    if not (given and torch.is_grad_enabled()):
-        return
-    known = {id(part.raw) for part in list(_QUANTITIES) if hasattr(part, "raw")}
-    pending, seen = [torch.autograd.graph.get_gradient_edge(x).node for x in given], set()
-    while pending:
-        seen.add(node := pending.pop())
-        if hasattr(node, "variable") and id(node.variable) not in known:
-            raise ValueError(
-                f"{name} is a tensor that requires a gradient, but a model copies its values, so "
-                "none would reach it. For a starting value, pass it with .detach(). To train "
-                "through it, pass a module that returns it, or use th.functional."
-            )
-        pending += [own for own, _ in node.next_functions if own is not None and own not in seen]
 
 
 class Bounded(Quantity):
@@ -236,6 +220,10 @@ class Positive(Quantity):
         self.scale.copy_(value - self.above)
         self.raw.zero_()
 
+    def stored(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        scale = value.detach() - self.above
+        return ((value - self.above) / scale).log(), scale
+
     def confine(self, longest: float) -> None:
         if self.limits[1] == math.inf:  # else its family has set its range
             super().confine(longest)
@@ -276,6 +264,9 @@ class Logarithm(Quantity):
     def assign(self, value: Tensor, scale: Tensor | None = None) -> None:
         self.scale.copy_(value)
         self.raw.zero_()
+
+    def stored(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        return value - value.detach(), value.detach()
 
     def confine(self, longest: float) -> None:
         self._seen = (-math.inf, max(math.log(longest), self().max().item()))

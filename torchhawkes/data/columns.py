@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchhawkes.core.checks import as_numpy, finite_array, require, whole_number
+from torchhawkes.core.gradients import require_no_gradient
 
 MAX_TYPES = 1_000_000
 
@@ -30,6 +31,7 @@ def column(name: str, values: Any, length: int | None = None) -> NDArray[Any]:
 
 def number_column(name: str, values: Any, length: int | None = None) -> NDArray[np.float64]:
     """A column of finite numbers."""
+    require_no_gradient(name, values)
     return finite_array(name, column(name, values, length))
 
 

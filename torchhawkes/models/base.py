@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from typing import Any, ClassVar, NamedTuple
 
@@ -51,6 +51,23 @@ class Futures(NamedTuple):
         )
 
 
+class Lineage(NamedTuple):
+    """The parts of the intensity at each event, from which `parents` works.
+
+    Attributes:
+        background, total: ``[N]``, the part that nothing triggered, and the whole.
+        stops: ``[N]``. Only events before this index can be an event's parent.
+        at_pairs: From the indices of later events and of earlier ones, to what those add.
+        window: The longest lag at which one adds anything.
+    """
+
+    background: Tensor
+    total: Tensor
+    stops: Tensor
+    at_pairs: Callable[[Tensor, Tensor], Tensor]
+    window: Tensor | float
+
+
 class Predictor:
     """What scores data, gives their residuals and continues them: a `Model`, or its posterior."""
 
@@ -68,6 +85,13 @@ class Predictor:
     def log_likelihood(self, events: Any) -> Tensor:
         """Compute the log-likelihood of the scored events, given their history, in nats."""
         raise NotImplementedError(f"{type(self).__name__} must define log_likelihood.")
+
+    def lineage(self, events: Events) -> Lineage:
+        """Split the intensity at each event by its causes."""
+        raise ValueError(
+            f"A {type(self).__name__} does not say what triggered each event. Pass a th.Hawkes or "
+            "a th.nn.SequenceModel."
+        )
 
     def rescaled(self, data: Any) -> Residuals:
         """Rescale the gaps between events, so that they are Exp(1) if the model is right."""
@@ -117,9 +141,9 @@ class Model(Predictor, nn.Module):
     def __getattr__(self, name: str) -> Any:
         return default_names(self.num_types) if name == "type_names" else super().__getattr__(name)
 
-    def forward(self, events: Any) -> Tensor:
+    def forward(self, events: Any, **options: Any) -> Tensor:
         """Compute the `log_likelihood` of ``events``."""
-        return self.log_likelihood(events)
+        return self.log_likelihood(events, **options)
 
     def compensator(self, events: Events) -> Tensor:
         """``[N]``, the integral of each event's own type's intensity from its window's start."""

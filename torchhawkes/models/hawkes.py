@@ -1,5 +1,6 @@
 """The Hawkes model."""
 
+import functools
 import math
 import os
 import warnings
@@ -9,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.core.checks import finite_array, unless_refused, within_device_memory
+from torchhawkes.core.checks import finite_array, one_of, unless_refused, within_device_memory
 from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Bins, Counts, Data, Events, Observations, Store
 from torchhawkes.data.columns import default_names
 from torchhawkes.kernels.sums import summands
-from torchhawkes.models import intensities, renewal, starts, storage, store_sums
-from torchhawkes.models.base import Futures, too_many_events
+from torchhawkes.models import intensities, layer, renewal, starts, storage, store_sums
+from torchhawkes.models.base import Futures, Lineage, too_many_events
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.counting import Poisson
 from torchhawkes.models.imputation import sampler
@@ -73,7 +74,9 @@ class Hawkes(Composition):
     """
 
     @without_autocast
-    def log_likelihood(self, events: Data | Counts | Bins) -> Tensor:
+    def log_likelihood(
+        self, events: Data | Counts | Bins, reduction: str = "sum", **values: ArrayLike
+    ) -> Tensor:
         r"""Compute the exact log-likelihood of the scored events, summed over the sequences.
 
         .. math:: \sum_n \log \lambda_{j_n}(t_n) - \sum_i \int \lambda_i(t) \, dt
@@ -83,19 +86,50 @@ class Hawkes(Composition):
 
         Args:
             events: `Events` or a `Store`, or `Counts` for a model with a ``counting`` part.
+            reduction: ``"none"`` gives ``[S]``, each sequence's own.
+            **values: Tensors in place of some parameters, as in `given`. With one more dimension
+                in front, each sequence has its own row.
 
         Returns:
-            A differentiable scalar in nats, with no constant left out.
+            A differentiable tensor in nats, with no constant left out.
 
         Example:
             >>> poisson = th.Hawkes(1, baseline=1.0, adjacency=0.0)
             >>> round(poisson.log_likelihood(th.Events([0.5, 2.0], end=3)).item(), 9)
             -3.0
         """
+        is_apart = one_of("sum", "none")("reduction", reduction) == "none"
         self.check_data(events)
+        if values:
+            shared, own = layer.sorted_out(self, values, events.num_sequences)
+            if not own:
+                return layer.holding(self, shared).log_likelihood(events, reduction)
+            each = layer.log_likelihoods(self, self.scored(events), shared, own)
+            return each if is_apart else each.sum()
         if isinstance(events, Counts | Bins):
-            return renewal.log_likelihood(self, self.observed(events))
+            return renewal.log_likelihood(self, self.observed(events), is_apart)
+        if is_apart:
+            return intensities.log_likelihoods(self, self.scored(events))
         return store_sums.total(self, events, intensities.log_likelihood)
+
+    def given(self, **values: ArrayLike) -> "Hawkes":
+        """Return this model with tensors, such as a network's, in place of some parameters.
+
+        Gradients reach those tensors, and the model's other parameters. Every loss takes the
+        result. Call this again after each step.
+
+        Args:
+            **values: ``baseline``, ``adjacency``, or a parameter of another part by its name, such
+                as ``decay``. Each has that parameter's shape, and may leave out last sizes of one.
+
+        Example:
+            >>> rate = torch.tensor([2.0], requires_grad=True)
+            >>> th.Hawkes(1, adjacency=0.0).given(baseline=rate)(th.Events([1.0], end=3)).backward()
+            >>> rate.grad.tolist()
+            [-2.5]
+        """
+        self.assemble()
+        return layer.holding(self, layer.sorted_out(self, values, 1)[0])
 
     @without_autocast
     def intensity(
@@ -188,6 +222,15 @@ class Hawkes(Composition):
     def response(self, events: Events) -> Response:
         """The triggered part of the intensity over the whole region, with dense weights."""
         return intensities.response(self, events, is_dense=True)
+
+    def lineage(self, events: Events) -> Lineage:
+        self.check(events)
+        if self.link:
+            raise ValueError("With a link, events have no parents. Use a model without one.")
+        own = intensities.response(self, events)
+        background, triggered = intensities.at_events(self, own)
+        at_pairs = functools.partial(intensities.at_pairs, self, own)
+        return Lineage(background, background + triggered, events.first_tied, at_pairs, own.window)
 
     def initialize(self, events: Data | Counts | Bins) -> "Hawkes":
         """Choose starting values from the data, for every value that was left out.

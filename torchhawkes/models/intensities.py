@@ -13,6 +13,7 @@ from torchhawkes.models.responses.network import NetworkResponse
 from torchhawkes.models.responses.varying import BY_WHAT_VARIES
 from torchhawkes.models.responses.window import Response, every_type
 from torchhawkes.ops import Queries, Sources
+from torchhawkes.ops.precision import add_by
 
 
 def log_likelihood(model: Composition, events: Events, floor: float = 0.0) -> Tensor:
@@ -33,6 +34,14 @@ def log_likelihood(model: Composition, events: Events, floor: float = 0.0) -> Te
     below = (intensity / floor - 1).clamp(max=0) * events.scored if floor else 0 * intensity
     logs = window.log_sum(events, intensity.clamp(min=floor)) + (below - below.square() / 2).sum()
     return logs - integral(model, own) - rectified.shortfall(own, baseline).to(logs)
+
+
+def log_likelihoods(model: Composition, events: Events) -> Tensor:
+    """``[S]``, that of each sequence of the observed ``events``."""
+    background, triggered = at_events(model, response(model, events))
+    logs = (background + triggered).clamp(min=0).where(events.scored, 1.0).log().double()
+    totals = add_by(logs, events.sequence_ids, events.num_sequences)
+    return (totals - expected_counts(model, events).sum(1)).to(background)
 
 
 def response(

@@ -29,12 +29,16 @@ LEAST_MEAN = 1e-150
 MOST_WITHIN, MOST_ACROSS = 0.2, 0.02
 
 
-def log_likelihood(model: Composition, bins: Bins) -> Tensor:
-    """Σ log P(count | the earlier counts) over the scored bins."""
+def log_likelihood(model: Composition, bins: Bins, is_apart: bool = False) -> Tensor:
+    """Σ log P(count | the earlier counts) over the scored bins: in all, or for each sequence."""
     counts, expected = bins.table[bins.scored], means(model, bins)[bins.scored]
     # Adding the least mean, unlike a clamp, lets a weight of zero keep its gradient.
     found = law(model).log_probabilities(counts, expected + LEAST_MEAN)
-    return found.masked_fill((expected == 0) & (counts > 0), -torch.inf).sum().to(model.dtype)
+    found = found.masked_fill((expected == 0) & (counts > 0), -torch.inf)
+    if is_apart:
+        table = found.new_zeros(bins.table.shape).index_put((bins.scored,), found)
+        return table.sum((1, 2)).to(model.dtype)
+    return found.sum().to(model.dtype)
 
 
 def law(model: Composition) -> Counting:

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchhawkes import ops
 from torchhawkes.nn.batches.padded import Padded, refuse, shaped
+from torchhawkes.ops.transforms import one_by_one
 
 __all__ = ["least_squares", "log_likelihood"]
 
@@ -184,3 +185,6 @@ def _gaps_of(mask: Tensor) -> Tensor:
 @_checked_lengths.register_fake
 def _(mask: Tensor, *others: Any) -> Tensor:
     return mask.new_empty(mask.shape[0], dtype=torch.int64)
+
+
+_checked_lengths.register_vmap(one_by_one(_checked_lengths))

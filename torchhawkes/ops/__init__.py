@@ -33,6 +33,7 @@ from torchhawkes.ops.pairs import (
     window_slopes,
     window_sum,
 )
+from torchhawkes.ops.recurrence import linear_scan
 from torchhawkes.ops.scan import exp_log_likelihood, exp_scan, exp_scan_log_sum, exp_scan_total
 from torchhawkes.ops.tree import Tree, tree_sum
 
@@ -62,6 +63,7 @@ __all__ = [
     "exp_states",
     "formula",
     "gap_scan",
+    "linear_scan",
     "list_terms",
     "outer_sums",
     "sampled_sum",

@@ -22,6 +22,19 @@ def refuse_second(ctx: Any = None, *grads: Any) -> Any:
     )
 
 
+def one_by_one(op: Callable[..., Any]) -> Callable[..., tuple[Any, int]]:
+    """A rule for ``vmap`` that calls ``op`` on each member of the batch."""
+
+    def rule(info: Any, dimensions: tuple[int | None, ...], *inputs: Any) -> tuple[Any, int]:
+        def member(n: int) -> Any:
+            pairs = zip(inputs, dimensions, strict=True)
+            return op(*(x if axis is None else x.select(axis, n) for x, axis in pairs))
+
+        return tree_map(lambda *x: torch.stack(x), *map(member, range(info.batch_size))), 0
+
+    return rule
+
+
 def transformable(
     op: Callable[..., Any], gradients: Callable[..., Any], save: Callable[..., None] | None
 ) -> Callable[..., Any]:
@@ -32,14 +45,7 @@ def transformable(
         def forward(*inputs: Any) -> Any:
             return op(*inputs)
 
-        @staticmethod
-        def vmap(info: Any, dimensions: tuple[int | None, ...], *inputs: Any) -> tuple[Any, int]:
-            def member(n: int) -> Any:
-                pairs = zip(inputs, dimensions, strict=True)
-                return call(*(x if axis is None else x.select(axis, n) for x, axis in pairs))
-
-            return tree_map(lambda *x: torch.stack(x), *map(member, range(info.batch_size))), 0
-
+        vmap = staticmethod(one_by_one(lambda *inputs: call(*inputs)))
         setup_context = staticmethod(save or (lambda ctx, inputs, output: None))
         backward = staticmethod(gradients)
 

@@ -8,6 +8,7 @@ from scipy import integrate
 
 import torchhawkes as th
 from tests.examples import estimates, etas
+from torchhawkes.core.parameters import quantities
 
 ELL = [(0, 0), (100, 0), (100, 40), (40, 40), (40, 100), (0, 100)]
 HOLE = [(10, 10), (30, 10), (30, 20), (10, 20)]
@@ -82,7 +83,7 @@ def test_a_truth_in_a_polygon_with_a_grid_is_recovered():
     result = th.fit(model, events)
     assert (result.converged, result.passes < 30) == (True, True)  # by Newton's method
     errors = th.standard_errors(model, events)
-    spreads = torch.cat([errors[name].flatten() for name in th.parameters.quantities(model)])
+    spreads = torch.cat([errors[name].flatten() for name in quantities(model)])
     assert ((estimates(model) - estimates(truth)).abs() < 3.5 * spreads).all()
     assert th.goodness_of_fit(model, events).pvalue > 0.001
 

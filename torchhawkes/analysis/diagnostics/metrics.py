@@ -2,7 +2,7 @@
 
 `relative_l2` and `wasserstein` are the measures of Cartea, Cohen and Labyad (2021). They add a term
 for the baseline to one for the triggering functions φ, whatever the two models' kernels are. The
-last four are those of Tran (2015), for networks.
+last four are those of Tran (2015), for networks. Two more score predictions of several events.
 """
 
 import copy
@@ -12,6 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchhawkes.analysis.diagnostics.matching import (
+    optimal_transport_distance as optimal_transport_distance,
+)
+from torchhawkes.analysis.diagnostics.matching import temporal_map as temporal_map
 from torchhawkes.core.checks import as_numpy, finite_array, positive_number, require_memory
 from torchhawkes.core.typing import ArrayLike, Values
 from torchhawkes.data import Events

@@ -9,8 +9,7 @@ from torch import Tensor
 from torchhawkes.core.checks import finite_array, require, whole_number
 from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Events
-from torchhawkes.models import Hawkes, intensities
-from torchhawkes.models.hawkes import require_hawkes
+from torchhawkes.models.base import Lineage, Model, checked_model
 from torchhawkes.runtime.progress import progress
 
 PAIRS_AT_ONCE, EVENTS_AT_ONCE = 1_000_000, 100_000
@@ -26,7 +25,7 @@ class Parents(NamedTuple):
 
 
 @torch.no_grad()
-def background_probabilities(model: Hawkes, events: Events) -> Tensor:
+def background_probabilities(model: Model, events: Events) -> Tensor:
     """Compute the probability that each event was background, so that nothing triggered it.
 
     It is the baseline over the intensity at the event, and takes one pass over the events.
@@ -47,12 +46,11 @@ def background_probabilities(model: Hawkes, events: Events) -> Tensor:
         >>> th.background_probabilities(model, th.Events([1.0, 1.1])).round(decimals=2).tolist()
         [1.0, 0.18]
     """
-    require_hawkes(model, "background_probabilities")
-    background, total = _intensities(model, events)
+    background, total = _lineage(model, events)[:2]
     return background / total
 
 
-def decluster(model: Hawkes, events: Events, seed: int = 0) -> Events:
+def decluster(model: Model, events: Events, seed: int = 0) -> Events:
     """Draw a catalogue of background events, by stochastic declustering.
 
     Each scored event is kept with its probability of being background.
@@ -82,7 +80,7 @@ def decluster(model: Hawkes, events: Events, seed: int = 0) -> Events:
 
 
 @torch.no_grad()
-def parents(model: Hawkes, events: Events, top: int = 1, of: ArrayLike | None = None) -> Parents:
+def parents(model: Model, events: Events, top: int = 1, of: ArrayLike | None = None) -> Parents:
     """Find each event's likeliest parents, and its probability of having none.
 
     An event looks back until the probability that is left could not change its list.
@@ -102,16 +100,15 @@ def parents(model: Hawkes, events: Events, top: int = 1, of: ArrayLike | None = 
         >>> th.parents(th.Hawkes(1, None, 0.1, 0.5), th.Events([1.0, 8.0, 8.1])).indices.tolist()
         [[-1], [0], [1]]
     """
-
-    require_hawkes(model, "parents")
-    top, (background, total) = whole_number("top", top), _intensities(model, events)
+    top, own = whole_number("top", top), _lineage(model, events)
+    background, total = own[:2]
     asked = torch.arange(len(events), device=events.device)
     if of is not None:
         given = finite_array("of", of).reshape(-1)
         is_index = (given >= 0) & (given < len(events)) & (given % 1 == 0)
         require("of", given, is_index, f"It must be an event's index, 0..{len(events) - 1}.")
         asked = asked[torch.from_numpy(given).long()]
-    own, oldest = intensities.response(model, events), events.per_event(events.offsets[:-1])
+    oldest = events.per_event(events.offsets[:-1])
     chances, found = total.new_zeros(len(asked), top), asked.new_full((len(asked), top), -1)
     left = 1 - (background / total)[asked]
     places = torch.arange(len(asked), device=events.device)
@@ -120,10 +117,10 @@ def parents(model: Hawkes, events: Events, top: int = 1, of: ArrayLike | None = 
         while len(rows := rows[left[rows] > chances[rows, -1].clamp(min=NEGLIGIBLE)]):
             width = max(1, min(4 + depth, PAIRS_AT_ONCE // len(rows)))
             later = asked[rows, None].expand(-1, width)
-            earlier = events.first_tied[later] - 1 - depth - torch.arange(width, device=rows.device)
+            earlier = own.stops[later] - 1 - depth - torch.arange(width, device=rows.device)
             exists, shares = earlier >= oldest[later], total.new_zeros(later.shape)
             pairs = later[exists], earlier[exists]
-            shares[exists] = intensities.at_pairs(model, own, *pairs) / total[pairs[0]]
+            shares[exists] = own.at_pairs(*pairs) / total[pairs[0]]
             chances[rows], best = torch.cat([chances[rows], shares], 1).topk(top)
             found[rows] = torch.cat([found[rows], earlier], 1).gather(1, best)
             lags = events.times[later[:, 0]] - events.times[earlier[:, -1].clamp(min=0)]
@@ -132,14 +129,11 @@ def parents(model: Hawkes, events: Events, top: int = 1, of: ArrayLike | None = 
     return Parents((background / total)[asked], found.where(chances > 0, -1), chances)
 
 
-def _intensities(model: Hawkes, events: Events) -> tuple[Tensor, Tensor]:
-    model.check(events)
-    if model.link:
-        raise ValueError("With a link, events have no parents. Use a model without one.")
-    background, triggered = intensities.at_events(model, intensities.response(model, events))
-    if not (is_possible := background + triggered > 0).all():
+def _lineage(model: Model, events: Events) -> Lineage:
+    found = checked_model(model).lineage(events)
+    if not (is_possible := found.total > 0).all():
         raise ValueError(
             f"The model gives event {int(is_possible.int().argmin())} no intensity, so nothing "
             "explains it. Raise its type's baseline."
         )
-    return background, background + triggered
+    return found

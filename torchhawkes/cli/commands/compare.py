@@ -64,3 +64,4 @@ def _compare(config: DictConfig, folder: Path) -> None:
         trainer,
         observed=events,
     )
+    results.announce(folder, config.report)

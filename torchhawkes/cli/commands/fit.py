@@ -23,15 +23,13 @@ def run(config: DictConfig, folder: Path) -> float | None:
     with folders.writing(config, folder, results.FILES, results.DERIVED):
         if not (other := _other_command(config)):
             return _fit(config, folder)
-        importlib.import_module(f"torchhawkes.cli.experiments.{other}").run(config, folder)
-    return None
+        return importlib.import_module(f"torchhawkes.cli.experiments.{other}").run(config, folder)
 
 
 def _fit(config: DictConfig, folder: Path) -> float | None:
-    from torchhawkes.cli import devices, models, results, running
+    from torchhawkes.cli import devices, models, results, running, splits
 
-    trainer = None if configured.leaves_the_choice(config, folder) else configured.trainer(config)
-    penalty = configured.penalty(config)
+    trainer, penalty = configured.trainer(config), configured.penalty(config)
     devices.chosen(config)  # a mistake in it should not wait for a long read
     checkpoint = running.checkpoint(config, folder, trainer)
     if isinstance(trainer, th.trainers.Lightning):
@@ -60,7 +58,6 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
                 "start_from. Leave one out."
             )
     model = earlier or configured.model(config, events)
-    trainer = trainer or configured.default_trainer(config)
     chosen = trainer.chosen(model, own, checkpoint)
     device = devices.for_a_fit(config, model, own, chosen)
     if is_choice:
@@ -68,10 +65,7 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
     else:
         model, own = model.to(device), own.to(device)
         if config.held_out is not None:
-            share, trial = config.held_out, configured.trainer(config)
-            extra["held_out"] = -th.held_out_likelihood(
-                model, own, share, trial, config.seed, penalty
-            )
+            extra |= splits.held_out(model, own, config, configured.trainer(config), penalty)
         result = th.fit(model, own, trainer, penalty, checkpoint)
     result.model.cpu()
     if is_counted and result.model.counting is not None:
@@ -98,6 +92,7 @@ def _fit(config: DictConfig, folder: Path) -> float | None:
         extra,
         observed if trainer.completes else None,
     )
+    results.announce(folder, config.report)
     running.finish(checkpoint)
     if config.cells.size is not None and result.model.adjacency.labels is not None:
         from torchhawkes.analysis.report.cells import draw_groups
@@ -127,7 +122,7 @@ def _select(config: DictConfig, events: Any, trainer: Any) -> "th.FitResult":
     ]
     penalties = [penalty * factor for factor in factors or [1]]
     criterion, share = config.select.criterion, config.select.held_out
-    selection = th.select(models, events, penalties, criterion, trainer, share, config.seed)
+    selection = th.select(models, events, penalties, criterion, trainer, share, config.split_seed)
     print(selection)
     return selection.result
 

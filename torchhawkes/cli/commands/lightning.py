@@ -3,10 +3,9 @@
 import hashlib
 import warnings
 from argparse import ArgumentError
-from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-import polars as pl
+from lightning.pytorch import LightningDataModule
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import (
     LightningArgumentParser,
@@ -19,19 +18,11 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchhawkes.analysis.inference.tables import write_table
-from torchhawkes.cli import models, results
-from torchhawkes.core.checks import as_numpy, require_float64
-from torchhawkes.core.parameters import quantities
-from torchhawkes.data import Store, read_events
-from torchhawkes.data.store.store_files import is_store
-from torchhawkes.kernels import Kernel, Sum
-from torchhawkes.losses import Loss
-from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Hawkes, marks
-from torchhawkes.models.adjacency import Adjacency
-from torchhawkes.models.baselines import Baseline
-from torchhawkes.models.space import Space
+from torchhawkes.cli import results
+from torchhawkes.cli.lightning import data, models
+from torchhawkes.core.checks import require_float64
 from torchhawkes.runtime import signals
+from torchhawkes.trainers.lightning import places
 from torchhawkes.trainers.lightning.building import (
     asks_for_float32,
     quiet_lightning,
@@ -40,161 +31,112 @@ from torchhawkes.trainers.lightning.building import (
     watching_ranks,
 )
 from torchhawkes.trainers.lightning.callbacks import Metrics, progress_bar
-from torchhawkes.trainers.lightning.checkpoints import KEY, read_checkpoint
-from torchhawkes.trainers.lightning.data import HawkesDataModule
-from torchhawkes.trainers.lightning.module import HawkesModule
+from torchhawkes.trainers.lightning.checkpoints import KEY, kind_of, read_checkpoint
+
+MODELS = "HawkesModule, SequenceModule, CountModule, ConversionModule or FitModule"
+# As the parser's own defaults, their arguments would pass on to any class that replaced them.
+DEFAULTS = (
+    *("--model=HawkesModule", "--model.kernel=torchhawkes.kernels.Exponential"),
+    *("--model.loss=StratifiedLSE", "--data=torchhawkes.cli.lightning.data.Data"),
+)
 
 
-class Model(HawkesModule):
-    """A Hawkes model and how it is trained.
+class KeepResults(SaveConfigCallback):
+    """Saves the config, unless that or the results would replace those of an earlier run."""
 
-    Args:
-        num_types: Taken from the data.
-        kernel: By default one learned exponential. A list is their sum.
-        baseline: Starting rates, or a baseline that changes. By default from the data.
-        adjacency: Starting weights, by target and source. By default from the data.
-        network: Instead of those, a sparse, low-rank or community adjacency.
-        mask: True where an edge is allowed.
-        loss: By default the stratified LSE.
-        learning_rate: The first step size, as a share of each parameter's natural size.
-        halvings: How often the step size halves at least.
-        tolerance: It halves further until the steps' noise costs less than this.
-        impact: How a mark scales an event's effect. Name the mark in data.marks too.
-        link: "relu" for inhibition.
-        space: A spatial response. Name its coordinates in data.marks too.
-        penalty: On the weights.
-        start_from: A saved model to go on from, in place of the parts above.
-    """
-
-    def __init__(
-        self,
-        num_types: int,
-        kernel: Kernel | list[Kernel] | None = None,
-        baseline: float | list[float] | Baseline | None = None,
-        adjacency: Any = None,
-        mask: Any = None,
-        loss: Loss | None = None,
-        learning_rate: float = 0.05,
-        halvings: int = 4,
-        tolerance: float = 5e-4,
-        impact: marks.Impact | None = None,
-        link: str | None = None,
-        space: Space | None = None,
-        penalty: Penalty | None = None,
-        network: Adjacency | None = None,
-        start_from: str | None = None,
-    ) -> None:
-        if network is not None and adjacency is not None:
-            raise ValueError("Give model.adjacency or model.network, not both.")
-        adjacency = adjacency if network is None else network
-        kernel = Sum(*kernel) if isinstance(kernel, list) else kernel
-        parts = {"impact": impact, "link": link, "space": space}
-        model = models.hawkes(num_types, kernel, baseline, adjacency, mask, **parts)
-        model = model if start_from is None else models.saved_hawkes(start_from)
-        super().__init__(model, loss, learning_rate, halvings, tolerance, penalty)
-
-
-class Data(HawkesDataModule):
-    """Events from a file, or else simulated.
-
-    Args:
-        path: Any file that read_events reads, or a store.
-        time: The column of times, by name or by position from 0.
-        type: The column of types.
-        sequence: The column that tells independent sequences apart.
-        unit: The unit of time, for dates.
-        start: Where the window opens. By default at the first event.
-        end: Where it closes. By default at the last event.
-        header: Whether the first row holds names. By default this is detected.
-        truth: The model to simulate, if there is no path.
-        simulate_end: The length of that simulation.
-        batch_size: Sequences in a minibatch, for the exact losses.
-        steps_per_epoch: Minibatches in an epoch.
-        seed: For the simulation and the order of the sequences.
-        marks: Columns of numbers that the model needs.
-        options: Further arguments of read_events, such as where or dayfirst.
-        split: With several ranks, "samples" of all the data or "shards" of their own.
-        validation: The share to hold out, and to score after each epoch as val_loss and val_nll.
-        test: The share to hold out for the commands test and predict. By default they take all.
-    """
-
-    def __init__(
-        self,
-        path: str | None = None,
-        time: int | str | list[int | str] = "time",
-        type: int | str | None = None,
-        sequence: int | str | None = None,
-        unit: str = "day",
-        start: float | str | None = None,
-        end: float | str | None = None,
-        header: bool | None = None,
-        truth: Hawkes | None = None,
-        simulate_end: float = 10_000,
-        batch_size: int = 64,
-        steps_per_epoch: int = 100,
-        seed: int = 0,
-        marks: list[int | str] | None = None,
-        options: dict[str, Any] | None = None,
-        split: str = "samples",
-        validation: float | None = None,
-        test: float | None = None,
-    ) -> None:
-        events: Any
-        if path is not None and is_store(path):
-            models.require_no_options(
-                path,
-                {"type": type, "sequence": sequence, "start": start, "end": end, **(options or {})},
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        folder, names = trainer.log_dir, (self.config_filename, results.MODEL, "summary.json")
+        found = [name for name in names if places.exists(f"{folder}/{name}")]
+        found = trainer.strategy.broadcast(found)
+        if found and not (self.overwrite or self.already_saved):
+            raise ValueError(
+                f"{folder} holds an earlier {found[0]}. Pass another --trainer.default_root_dir."
             )
-            events = Store(path)
-        elif path is not None:
-            events = read_events(
-                path,
-                time,
-                type,
-                sequence,
-                marks or (),
-                unit,
-                start=start,
-                end=end,
-                header=header,
-                **options or {},
-            )
-        elif truth is not None:
-            events = truth.simulate(simulate_end, seed)
-        else:
-            raise ValueError("There is nothing to fit. Pass --data.path events.csv.")
-        super().__init__(events, batch_size, steps_per_epoch, seed, split, validation, test)
-        self.num_types, self.truth = events.num_types, truth if path is None else None
+        super().setup(trainer, pl_module, stage)
 
 
 class CommandLine(LightningCLI):
     """``fit`` trains. ``validate``, ``test`` and ``predict`` take the model in a checkpoint."""
 
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(self.trainer_class, "trainer")
+        parser.set_defaults({f"trainer.{name}": x for name, x in self.trainer_defaults.items()})
+        for key, kinds, default, words in (
+            ("model", models.Recipe, models.HawkesModule, MODELS),
+            ("data", (data.Source, LightningDataModule), data.Data, "Data, CountData or ClickData"),
+        ):
+            parser.add_subclass_arguments(
+                kinds,
+                key,
+                fail_untyped=False,
+                help=f"{words}. --{key}.help {default.__name__} lists the flags of that default.",
+            )
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.link_arguments("data.num_types", "model.num_types", apply_on="instantiate")
+        for source, target in (("num_types", "num_types"), ("num_inputs", "inputs")):
+            path = f"model.init_args.encoder.init_args.{target}"
+            parser.link_arguments(f"data.{source}", path, apply_on="instantiate")
         for name, kind, words in (
             ("optimizer", OptimizerCallable, "A torch optimiser in place of Adam, such as SGD."),
             ("lr_scheduler", LRSchedulerCallable, "In place of the step size's own schedule."),
         ):
             parser.add_argument(f"--{name}", type=kind | None, help=words)
-        parser.set_defaults(
-            {
-                "model.kernel": {"class_path": "torchhawkes.kernels.Exponential"},
-                "model.loss": {"class_path": "torchhawkes.losses.StratifiedLSE"},
-            }
-        )
+
+    def _parse_ckpt_path(self) -> None:
+        """Ours hold no hyperparameters for the base class to read."""
+
+    def instantiate_classes(self) -> None:
+        self.config_init = self.parser.instantiate_classes(self.config)
+        self.given = given = self.config_init[self.subcommand]
+        given["weights_only"] = True  # a checkpoint never runs its own code
+        self.trainer, self.recipe = self.instantiate_trainer(), given["model"]
+        self.trainer.loggers = [
+            Metrics(x.save_dir, x.name, x._version) if type(x) is CSVLogger else x
+            for x in self.trainer.loggers
+        ]
+        path = None if self.subcommand == "fit" else self._checkpoint()
+        checkpoint = path and read_checkpoint(path)
+        if checkpoint and (kind := kind_of(checkpoint)) != self.recipe.builds.kind:
+            self.recipe = models.BY_KIND[kind]()
+        self.source = given["data"] if isinstance(given["data"], data.Source) else None
+        if self.source and not isinstance(self.source, reads := self.recipe.reads):
+            raise ValueError(
+                f"A {type(self.recipe).__name__} takes --data {reads.__name__}, and no "
+                f"{type(self.source).__name__}. The models are {MODELS}."
+            )
+        self.datamodule = self.recipe.datamodule(self.source) if self.source else given["data"]
+        if checkpoint:
+            others = self.recipe.beside(checkpoint[KEY]["model"], self._new_module)
+            self.model = self.recipe.builds.load_from_checkpoint(path, **others)
+            given["ckpt_path"] = None
+        else:
+            self.model = self._new_module()
+            if self.subcommand != "fit" and not self.recipe.is_fitted(self.model):
+                raise ValueError(
+                    f"{self.subcommand} needs a fitted model. Pass --ckpt_path, or a run's folder "
+                    "as --model.start_from."
+                )
+        if asks_for_float32(self.config[self.subcommand]["trainer"]["precision"]):
+            self.model.model.float()
+
+    def _new_module(self) -> Any:
+        optimisation = {name: self.given[name] for name in ("optimizer", "lr_scheduler")}
+        return self.recipe.module(self.datamodule, self.source, **optimisation)
+
+    def _checkpoint(self) -> Any:
+        """The file that ``--ckpt_path`` means, which may be a word such as ``last``."""
+        find = self.trainer._checkpoint_connector._parse_ckpt_path
+        return self.given["ckpt_path"] and find(
+            self.subcommand, self.given["ckpt_path"], True, False
+        )  # type: ignore[arg-type]
 
     def before_fit(self) -> None:
-        given = self._prepare()
-        self.model.build_optimizer = given["optimizer"]
-        self.model.build_scheduler = given["lr_scheduler"]
         # A signal leaves this file, from which the same command goes on.
         name = hashlib.sha256(self.parser.dump(self.config).encode()).hexdigest()[:12]
-        self.kept = Path(self.trainer.default_root_dir) / f"interrupted-{name}.ckpt"
-        safeguarded(self.trainer, self.kept)
-        if is_resumed := self.kept.exists():
-            read_checkpoint(self.kept)
-            self.config_init["fit"]["ckpt_path"] = str(self.kept)
+        self.kept = f"{self.trainer.default_root_dir}/interrupted-{name}.ckpt"
+        safeguarded(self.trainer, None if self.trainer.fast_dev_run else self.kept)  # type: ignore[attr-defined]
+        if is_resumed := places.exists(self.kept):
+            self.given["ckpt_path"] = self.kept
         own = self.config["fit"]["trainer"]
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         for number, callback in enumerate(callbacks):
@@ -202,78 +144,54 @@ class CommandLine(LightningCLI):
                 callbacks[number] = progress_bar()
             elif isinstance(callback, SaveConfigCallback):
                 callback.overwrite |= is_resumed
-        self.trainer.loggers = [
-            Metrics(x.save_dir, x.name, x._version) if type(x) is CSVLogger else x
-            for x in self.trainer.loggers
-        ]
-
-    def before_validate(self) -> None:
-        given = self.config_init[self.subcommand]
-        if given["ckpt_path"]:
-            warnings.filterwarnings("ignore", "The dirpath has changed")  # none is written now
-            is_described = read_checkpoint(given["ckpt_path"])[KEY]["model"]
-            parts = {} if is_described else {"model": self.model.model}
-            self.model = HawkesModule.load_from_checkpoint(given["ckpt_path"], **parts)
-        elif not all(own.is_set for own in quantities(self.model.model).values()):
-            raise ValueError(
-                f"{self.subcommand} needs a fitted model. Pass --ckpt_path, or a run's folder as "
-                "--model.start_from."
-            )
-        self._prepare()
-        require_float64(self.trainer.strategy.root_device)
-
-    before_test = before_predict = before_validate
-
-    def predict(self, **arguments: Any) -> None:
-        arguments["return_predictions"] = True
-        (columns,) = cast(list[dict[str, Any]], self.trainer.predict(**arguments))
-        path = Path(self.trainer.log_dir or ".") / "predictions.csv"
-        if self.trainer.is_global_zero:
-            table = pl.DataFrame({name: as_numpy(values) for name, values in columns.items()})
-            names = pl.Series(self.model.model.type_names).gather(table["type"])
-            write_table(table.with_columns(type=names), path)
-            print(f"Wrote {len(table):,} events' intensities to {path}")
-
-    def _prepare(self) -> Any:
-        """What every command does first. Returns the command's arguments."""
-        given = self.config_init[self.subcommand]
-        given["weights_only"] = True  # a checkpoint never runs its own code
-        if asks_for_float32(self.config[self.subcommand]["trainer"]["precision"]):
-            self.model.model.float()
-        return given
 
     def fit(self, **arguments: Any) -> None:
         with signals.put_off():
             self.trainer.fit(**arguments)
 
-    def _parse_ckpt_path(self) -> None:
-        """Check the file. Ours hold no hyperparameters for the base class to read."""
-        if path := self.config[self.config["subcommand"]].get("ckpt_path"):
-            read_checkpoint(path)
-
     def after_fit(self) -> None:
-        folder = Path(self.trainer.log_dir or ".")  # all processes take part in finding this
-        if self.trainer.is_global_zero:
-            result = self.model.result()
-            result.model.double()
-            result.warn()
-            results.report(result, self.datamodule.events, self.datamodule.truth, folder)
-            self.kept.unlink(missing_ok=True)
+        if (place := self._folder()) is not None:
+            with places.staged(place) as folder:
+                self.recipe.save(self.model, self.datamodule, self.source, folder)
+                results.announce(place, (folder / results.REPORT).exists())
+            places.remove(self.kept)
+
+    def before_validate(self) -> None:
+        require_float64(self.trainer.strategy.root_device)
+        if self.source is not None:
+            self.recipe.before_scoring(self.model, self.datamodule, self.source)
+
+    before_test = before_predict = before_validate
+
+    def predict(self, **arguments: Any) -> None:
+        predictions = self.trainer.predict(**arguments | {"return_predictions": True})
+        if (place := self._folder()) is not None:
+            with places.staged(place) as folder:
+                table = self.recipe.table(self.model, predictions)
+                write_table(table, folder / "predictions.csv")
+            print(f"Wrote {len(table):,} rows to {place}/predictions.csv")
+
+    def _folder(self) -> str | None:
+        """Where this process writes results, if it does. All processes take part in finding it."""
+        folder, is_trial = self.trainer.log_dir or ".", self.trainer.fast_dev_run  # type: ignore[attr-defined]
+        return folder if self.trainer.is_global_zero and not is_trial else None
 
 
 def main(arguments: list[str]) -> None:
+    if arguments and arguments[0] in CommandLine.subcommands():
+        arguments = [arguments[0], *DEFAULTS, *arguments[1:]]
     with quiet_lightning(), watching_ranks():
         # sys.argv stays whole, because Lightning starts further processes by running it again.
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.filterwarnings("ignore", "Starting from v1.9.0, `tensorboardX`")
         try:
             CommandLine(
-                Model,
-                Data,
                 args=arguments,
+                save_config_callback=KeepResults,
                 trainer_defaults=trainer_defaults(),
                 seed_everything_default=False,
                 auto_configure_optimizers=False,
+                load_from_checkpoint_support=False,
                 parser_kwargs={"prog": "torchhawkes lightning", "exit_on_error": False},
             )
         except (MisconfigurationException, ArgumentError) as error:

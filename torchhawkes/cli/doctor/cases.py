@@ -102,6 +102,13 @@ class Cases:
             lambda *x: torch.cat(call(*x), 1), *(self.random(size, *shape) for shape in shapes)
         )
 
+    def recurrence(self, length: int = 37, channels: int = 5) -> Call:
+        shape = (max(1, self.size // length), length, channels)
+        return _with_gradients(
+            lambda inputs, factors: ops.linear_scan(inputs, factors / 1.5),
+            *(self.random(*shape) for _ in range(2)),
+        )
+
     def states(self) -> Call:
         events, decay = self.events(), self.random(1, 1, 2)
         return lambda: [ops.exp_states(events, ops.Queries.of(events), decay)]
@@ -170,6 +177,7 @@ CASES: dict[str, Callable[[Cases], Call]] = {
     f"gap_scan, {COMPONENTS} components, squared": partial(
         Cases.gaps, length=77, components=COMPONENTS, squared=True
     ),
+    "linear_scan": Cases.recurrence,
     "exp_states": Cases.states,
     "outer_sums": Cases.outer,
     "drawing a sample": Cases.draws,

@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 import torchhawkes as th
 from torchhawkes.analysis.forecast.forecasting import ERROR
 from torchhawkes.analysis.inference import budget
-from torchhawkes.cli import configured, results, running
+from torchhawkes.cli import configured, results, running, splits
 from torchhawkes.cli.configured import plain
 from torchhawkes.data.units import SECONDS
 from torchhawkes.studies import scenarios
@@ -17,7 +17,7 @@ from torchhawkes.studies import scenarios
 HORIZONS = {"hour": 3600, "day": 86400, "three days": 3 * 86400}  # in seconds
 
 
-def run(config: DictConfig, folder: Path) -> None:
+def run(config: DictConfig, folder: Path) -> float | None:
     if "conversion" not in config.data:
         raise ValueError("model=conversion reads clicks. Pass data=clicks or data=criteo.")
     if configured.penalty(config) or any(config.select[n] for n in ("components", "factors")):
@@ -27,6 +27,7 @@ def run(config: DictConfig, folder: Path) -> None:
         1, configured.build(config.kernel), configured.baseline(config, clicks.events)
     )
     model = th.Conversions(timing, scale=config.model.scale, bits=clicks.bits)
+    held = {} if config.held_out is None else splits.held_out(model, clicks, config, trainer)
     kept = running.checkpoint(config, folder, trainer)
     result = th.fit(model, clicks, trainer, checkpoint=kept)
     reason = budget.against_posterior(model, clicks)
@@ -40,6 +41,7 @@ def run(config: DictConfig, folder: Path) -> None:
         summary |= {
             "log_likelihood": model(clicks).item(),
             "num_conversions": clicks.num_conversions,
+            **held,
         }
     results.save(model, summary | found | {"forecasts": ahead}, folder, configured.as_yaml(config))
     running.finish(kept)
@@ -54,7 +56,10 @@ def run(config: DictConfig, folder: Path) -> None:
         cells = (f"{x['mean']:,.0f} ({x['low']:,.0f} to {x['high']:,.0f})" for x in kinds.values())
         print(f"{name:<12}" + "".join(f"{cell:>34}" for cell in cells))
     print(f"The intervals {ERROR[not reason]}. {reason or ''}".strip())
-    print(f"\nSaved in {folder}")
+    if held:
+        print(f"held-out NLL {held['held_out']:.6f} per event")
+    results.announce(folder, False)
+    return held.get("held_out")
 
 
 def read(config: DictConfig) -> tuple[th.Clicks, th.Conversions | None]:

@@ -1,6 +1,7 @@
 """``torchhawkes fit experiment=gru``: a neural sequence model, under Lightning."""
 
 import inspect
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,26 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, open_dict
 
 import torchhawkes as th
-from torchhawkes.cli import configured, devices, inputs, results, splits
+from torchhawkes.cli import configured, devices, inputs, results, sequence_results, splits
 from torchhawkes.cli.configured import plain
-from torchhawkes.runtime import signals
+from torchhawkes.data.readers.easytpp import SPLITS
+from torchhawkes.runtime import files, signals
 from torchhawkes.trainers.fingerprints import of_data
-from torchhawkes.trainers.lightning.building import build_trainer, quiet_lightning
+from torchhawkes.trainers.lightning.building import build_trainer, quiet_lightning, watching_ranks
 from torchhawkes.trainers.lightning.checkpoints import KEY, read_checkpoint
 from torchhawkes.trainers.lightning.neural import SequenceDataModule, SequenceModule
 
+DEFAULTS = {
+    "layers",
+    "dropout",
+    "heads",
+    "residual",
+    "bins",
+    "pooled",
+    "factored",
+    "resolution",
+    "marks",
+}
 # The keys that release 0.1 lacks, with the values that give its model.
 LATER: dict[str, dict[str, Any]] = {
     "encoder": {"residual": False},
@@ -25,74 +38,53 @@ LATER: dict[str, dict[str, Any]] = {
 }
 
 
-def run(config: DictConfig, folder: Path) -> None:
-    options = plain(config.trainer)
-    if options.pop("_target_") != "torchhawkes.trainers.lightning.neural.SequenceModule":
+def run(config: DictConfig, folder: Path) -> float | None:
+    """Returns the dev split's NLL per event."""
+    if config.trainer._target_ != "torchhawkes.trainers.lightning.neural.SequenceModule":
         raise ValueError("A neural model has a trainer of its own. Leave trainer= out.")
     if configured.penalty(config) or config.select.components or config.select.factors:
         raise ValueError("A neural model takes no penalty or select. Use trainer.weight_decay.")
+    options = configured.build({n: x for n, x in plain(config.trainer).items() if n != "_target_"})
     batch_size, resume = options.pop("batch_size"), options.pop("resume")
     kept = folder / "checkpoints" / "last.ckpt"
-    if config.overwrite and resume is None:
+    if config.overwrite and resume is None and files.is_leader():
         kept.unlink(missing_ok=True)
     resume = resume or (kept if kept.exists() else None)
     resumed = None if resume is None else read_checkpoint(resume)
-    data, truth = _data(config, batch_size)
+    parts, truth = _data(config)
+    data = SequenceDataModule(*parts, batch_size, config.seed, options.pop("chunk", None))  # type: ignore[call-arg]
     names = ("learning_rate", "weight_decay", "averaging", "patience")
-    with torch.random.fork_rng(), quiet_lightning(), signals.put_off():
+    own = {n: options.pop(n) for n in (*names, "optimizer", "lr_scheduler") if n in options}
+    with torch.random.fork_rng(), quiet_lightning(), watching_ranks(), signals.put_off():
         torch.manual_seed(config.seed)
-        model = _model(config, data, truth is None, resumed)
-        module = SequenceModule(model, **{name: options.pop(name) for name in names})
+        module = SequenceModule(_model(config, data, truth is None, resumed), **own)
         if config.trainer.resume is None:
-            parts = {name: str(config[name]) for name in ("encoder", "head", "seed")}
-            parts |= {name: str(config.trainer[name]) for name in (*names, "batch_size")}
-            module.identity = {"model": parts, "data": of_data(data.splits["train"])}
+            words = {name: str(config[name]) for name in ("encoder", "head", "seed")}
+            words |= {name: str(config.trainer[name]) for name in (*names, "batch_size")}
+            module.identity = {"model": words, "data": of_data(data.splits["train"])}
         options = devices.for_lightning(config, {"default_root_dir": str(folder), **options})
         trainer = build_trainer(options, devices.chosen(config))
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     if not trainer.is_global_zero:
-        return
-    epochs = len(module.history)
-    message = (
-        f"Kept epoch {1 + module.history.index(max(module.history))} of {epochs}." if epochs else ""
-    )
-    if not module.converged:
-        message += " The dev split was still gaining. Raise trainer.max_epochs."
-    scores = {name: model.evaluate(data.splits[name]) for name in ("dev", "test")}
-    summary = {
-        "version": results.SUMMARY_VERSION,
-        "num_events": len(data.splits["train"]),
-        "num_types": data.num_types,
-        "type_names": data.type_names,
-        "converged": module.converged,
-        "message": message.strip(),
-        "device": str(trainer.strategy.root_device),
-        **scores,
-    }
-    results.save(model, summary, folder, configured.as_yaml(config))
-    print(f"\n{len(data.splits['train']):,} training events. {summary['message']}")
-    print(f"It ran on {summary['device']}.\n")
-    print(f"{'':<26}{'dev':>10}{'test':>10}")
-    for measure in scores["dev"]:
-        print(f"{measure:<26}{scores['dev'][measure]:>10.4f}{scores['test'][measure]:>10.4f}")
-    if truth is not None:
-        dev, test = (-th.losses.NLL()(truth, data.splits[name]).item() for name in scores)
-        print(f"{'the truth, per event':<26}{dev:>10.4f}{test:>10.4f}")
-    if config.report:
-        _report(module, data.splits["test"], folder)
-    print(f"\nSaved in {folder}" + f". Open {results.REPORT} there." * config.report)
+        return None
+    if module.model.description()["family"] is None:  # later commands build it from the config
+        with open_dict(config):
+            config.encoder.update(_supplied(config, data))
+    settings = configured.as_yaml(config)
+    summary = sequence_results.report(module, data, truth, folder, settings, config.report)
+    results.announce(folder, config.report)
+    return summary["held_out"]
 
 
-def _data(config: DictConfig, batch_size: int) -> tuple[SequenceDataModule, th.Hawkes | None]:
+def _data(config: DictConfig) -> tuple[Iterable[th.Events], th.Hawkes | None]:
+    """The three splits, and the truth if they are simulated."""
     path, options, _ = inputs.data(config)
     if splits.is_easytpp(path, options):
-        return SequenceDataModule.from_easytpp(str(path), batch_size, config.seed), None
+        return (th.read_easytpp(str(path), name) for name in SPLITS), None
     if options["resolution"] is not None:
         raise ValueError("A neural model takes the tick as head.resolution, not data.resolution.")
     events, truth = inputs.events(config)
-    return SequenceDataModule(
-        *splits.three_ways(events, config.seed), batch_size, config.seed
-    ), truth
+    return splits.for_a_network(events, config.held_out, config.split_seed), truth
 
 
 def _model(
@@ -106,11 +98,20 @@ def _model(
         _as_released(config, resumed["state_dict"])
     for part, kind in (("encoder", th.nn.GRU), ("head", th.nn.HawkesHead)):
         _drop_unknown(config, part, kind)
-    encoder = configured.build(config.encoder, **sizes, **({"inputs": len(marks)} if marks else {}))
+    encoder = configured.build(config.encoder, **_supplied(config, data))
     model = th.nn.SequenceModel(
         encoder, configured.build(config.head, **sizes), skip_first, marks=marks
     )
     return model.initialize(train)
+
+
+def _supplied(config: DictConfig, data: SequenceDataModule) -> dict[str, Any]:
+    """Those of the encoder's arguments that the data decide."""
+    offered: dict[str, Any] = {"num_types": data.num_types, "time_scale": data.time_scale}
+    offered |= {"inputs": len(data.splits["train"].marks)} if config.data.marks else {}
+    known = inspect.signature(hydra.utils.get_object(config.encoder._target_)).parameters
+    takes_all = any(own.kind is own.VAR_KEYWORD for own in known.values())
+    return {name: own for name, own in offered.items() if takes_all or name in known}
 
 
 def _as_released(config: DictConfig, state: dict[str, torch.Tensor]) -> None:
@@ -128,17 +129,10 @@ def _drop_unknown(config: DictConfig, part: str, kind: type) -> None:
     is_heir = isinstance(made, type) and issubclass(made, kind)
     if not (is_heir and any(own.kind is own.VAR_KEYWORD for own in known.values())):
         with open_dict(config):
-            for name in LATER[part].keys() - known.keys():
+            for name in (config[part].keys() - known.keys()) & DEFAULTS:
                 if not _is_given(f"{part}.{name}"):
                     config[part].pop(name, None)
 
 
 def _is_given(key: str) -> bool:
     return any(word.lstrip("+").startswith(f"{key}=") for word in HydraConfig.get().overrides.task)
-
-
-def _report(module: SequenceModule, test: th.Events, folder: Path) -> None:
-    path, notes = folder / results.REPORT, [results.HELD_OUT]
-    if not module.converged:
-        notes.append("The dev split was still gaining when the training ended.")
-    print("", th.report(module.model, test, path, notes=notes, overwrite=True), sep="\n")

@@ -101,16 +101,21 @@ class Conversions(Stateful, Model):
         self.feature_names: list[str] = []
         self.numeric_names: list[str] = []
 
-    def forward(self, clicks: Clicks) -> Tensor:
+    def forward(self, clicks: Clicks, **values: ArrayLike) -> Tensor:  # type: ignore[override]
         """Compute the `log_likelihood` of ``clicks``."""
-        return self.log_likelihood(clicks)
+        return self.log_likelihood(clicks, **values)
 
-    def log_likelihood(self, clicks: Clicks) -> Tensor:
-        """Compute the log-likelihood of the clicks' times and the conversions together, in nats."""
+    def log_likelihood(self, clicks: Clicks, **values: Any) -> Tensor:
+        """Compute the log-likelihood of the clicks' times and the conversions together, in nats.
+
+        Args:
+            clicks: The log.
+            **values: Tensors for the model of the clicks' times, as in `Hawkes.given`.
+        """
         conversions = self.conversion_log_likelihood(clicks)
         if clicks.num_scored < len(clicks):  # then it is conditional on what came before the start
             conversions = conversions - self.conversion_log_likelihood(clicks.until(clicks.start))
-        return self.clicks.log_likelihood(clicks.events.to(self.clicks.device)) + conversions
+        return self.clicks(clicks.events.to(self.clicks.device), **values) + conversions
 
     def conversion_log_likelihood(self, clicks: Clicks) -> Tensor:
         """Compute the log-likelihood of the conversions, given the clicks.

@@ -121,6 +121,14 @@ def collate(sequences: Events | Sequence[Any], marks: Sequence[str] = ()) -> Any
     return MarkedBatch(*batch, pad_sequence(list(more[0]), batch_first=True)) if more else batch
 
 
+def as_events(batch: Any, num_types: int, marks: Sequence[str] = ()) -> Events:
+    """The inverse of `collate`."""
+    times, types, mask, end = batch[:4]
+    columns = {name: batch[4][mask][:, n] for n, name in enumerate(marks)}
+    sequences = {"sequences": mask.nonzero()[:, 0], "num_sequences": len(mask)}
+    return Events(times[mask], types[mask], 0.0, end, num_types, columns, **sequences)  # type: ignore[arg-type]
+
+
 def _item(sequence: Any, number: int) -> tuple[Tensor, ...]:
     is_item = isinstance(sequence, tuple) and len(sequence) in (3, 4)
     if is_item and not isinstance(sequence[0], Mapping):

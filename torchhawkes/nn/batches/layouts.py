@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence, pad_sequence
 
+from torchhawkes.core.caching import is_transformed
 from torchhawkes.core.checks import as_numpy
 
 
@@ -19,8 +20,8 @@ class Shift(NamedTuple):
         if not mask.numel():
             return cls()
         places = mask.to(torch.uint8).argmax(1)
-        # Only on a CPU is it free to look, and a compiled graph cannot branch.
-        is_known = mask.is_cpu and not torch.compiler.is_compiling()
+        # Only on a CPU is it free to look, and neither a graph nor vmap can branch.
+        is_known = mask.is_cpu and not (torch.compiler.is_compiling() or is_transformed())
         return cls(None if is_known and not places.any() else places)
 
     def apply(self, values: Tensor, sign: int = 1) -> Tensor:

@@ -1,5 +1,6 @@
 """Padded batches: their checks, and their gaps."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch.nn.functional import pad
 from torchhawkes.core.checks import as_numpy, require
 from torchhawkes.nn.batches import rounding
 from torchhawkes.nn.batches.layouts import Shift
+from torchhawkes.ops.transforms import one_by_one
 
 
 class Padded(NamedTuple):
@@ -53,9 +55,9 @@ class Padded(NamedTuple):
             kind = times.dtype if times.is_floating_point() else torch.float64
             end = torch.as_tensor(end, dtype=kind, device=times.device)
         if end is not None:
-            end = shaped("end", end, "", "B", **sizes).double().expand(len(times))
-        start = mask.new_zeros(len(mask), dtype=torch.float64) if start is None else start
-        skips = skip_first & mask.new_ones(len(mask))
+            end = shaped("end", end, "", "B", **sizes).double().expand(sizes["B"])
+        start = mask.new_zeros(sizes["B"], dtype=torch.float64) if start is None else start
+        skips = skip_first & mask.new_ones(sizes["B"])
         if validate:
             edges = (
                 start.detach().masked_fill(skips, -torch.inf),
@@ -109,6 +111,22 @@ def refuse(name: str, values: Tensor, invalid: Tensor, fix: str) -> None:
 
 # Checks of values are ops, which torch.compile calls as they are. Later steps use their results,
 # so that it cannot drop them.
+def zero_if_within(name: str, values: Tensor, fix: str, least: float = -math.inf) -> Tensor:
+    """Raise unless all are finite and at least ``least``. Use the result, or a graph drops it."""
+    return _zero_in_range(values.detach(), name, fix, least)
+
+
+@custom_op("torchhawkes::checked_range", mutates_args=())
+def _zero_in_range(values: Tensor, name: str, fix: str, least: float) -> Tensor:
+    refuse(name, values, ~values.isfinite() | (values < least), fix)
+    return values.new_zeros(())
+
+
+@_zero_in_range.register_fake
+def _(values: Tensor, *others: Any) -> Tensor:
+    return values.new_zeros(())
+
+
 @custom_op("torchhawkes::checked_mask", mutates_args=())
 def _checked_mask(
     times: Tensor, types: Tensor, mask: Tensor, start: Tensor, end: Tensor | None, num_types: int
@@ -164,3 +182,7 @@ def _refuse_faults(
 @_checked_mask.register_fake
 def _(times: Tensor, types: Tensor, mask: Tensor, *others: Any) -> Tensor:
     return torch.empty_like(mask)
+
+
+_zero_in_range.register_vmap(one_by_one(_zero_in_range))
+_checked_mask.register_vmap(one_by_one(_checked_mask))

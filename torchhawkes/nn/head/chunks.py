@@ -14,7 +14,6 @@ from torchhawkes.nn.head.histograms import Hazards
 from torchhawkes.nn.head.next_event import NextEvent
 from torchhawkes.nn.head.sources import Sources
 from torchhawkes.nn.head.state import HeadState
-from torchhawkes.ops.reference import faded_sums
 
 # A CPU takes the logits in tiles, whose temporaries stay in its cache and need no fresh pages.
 LOGITS_AT_ONCE, LEAST_ROWS = 1 << 20, 128
@@ -100,7 +99,9 @@ class Chunk(NamedTuple):
         """``[B, L + 1]`` laws, one from the start of each gap."""
         baseline, jumps, decay, masses, centres, widths = self.emitted
         gaps, carried = self.batch.gaps[..., None], self.state.law
-        weights = [baseline[..., None], faded_sums(jumps, decay * gaps.to(decay.dtype)), masses]
+        fades = (-decay * gaps.to(decay.dtype)).roll(1, 1).exp()[:, :, None].expand_as(jumps)
+        fading = ops.linear_scan(jumps.flatten(2), fades.flatten(2)).view_as(jumps)
+        weights = [baseline[..., None], fading, masses]
         shares = None if self.classifier is None else self._logits(self.hidden).log_softmax(-1)
         laws = NextEvent(
             torch.cat(weights, 3),
@@ -123,7 +124,7 @@ class Chunk(NamedTuple):
 
     def state_after(self) -> HeadState:
         state, counts = self.state, self.batch.mask.sum(1)
-        last = (torch.arange(len(counts), device=counts.device), counts)
+        last = (torch.arange(counts.shape[0], device=counts.device), counts)
         time = self.batch.latest.where(counts > 0, state.time)
         has_begun = state.has_begun | (counts > 0)
         return HeadState(self.laws().take(last), self.hidden[last], time, self.batch.end, has_begun)
@@ -152,7 +153,7 @@ class Chunk(NamedTuple):
             pad(batch.gaps, (1, 0)),
             pad(types, (1, 0)),
             batch.mask.sum(1) + 1,
-            baseline.new_zeros(len(baseline), 1, baseline.shape[2]),
+            baseline.new_zeros(baseline.shape[0], 1, baseline.shape[2]),
             jumps,
             decay,
         )
@@ -193,12 +194,12 @@ class Chunk(NamedTuple):
 
     def _cross_entropy(self, hidden: Tensor) -> Tensor:
         """``[B, L]``, of each event's type under the classifier, from its row of ``hidden``."""
-        types, rows = self.batch.types.flatten(), max(1, self.batch.types.numel())
+        flat, types = hidden.flatten(0, 1), self.batch.types.flatten()
+        tiles = [(flat, types)]
         if hidden.is_cpu and not torch.compiler.is_compiling():
-            rows = max(
-                LEAST_ROWS, LOGITS_AT_ONCE // cast(Tensor, self.state.law.log_shares).shape[1]
-            )
-        tiles = zip(hidden.flatten(0, 1).split(rows), types.split(rows), strict=True)
+            num_types = cast(Tensor, self.state.law.log_shares).shape[1]
+            rows = max(LEAST_ROWS, LOGITS_AT_ONCE // num_types)
+            tiles = list(zip(flat.split(rows), types.split(rows), strict=True))
         losses = [cross_entropy(self._logits(own), kinds, reduction="none") for own, kinds in tiles]
         return torch.cat(losses).view(self.batch.types.shape)
 

@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import PackedSequence
 
 from torchhawkes.core.checks import one_of
 from torchhawkes.nn.batches.layouts import unpacked
-from torchhawkes.nn.batches.padded import refuse, shaped
+from torchhawkes.nn.batches.padded import as_mask, shaped, zero_if_within
 from torchhawkes.nn.head.chunks import Chunk
 from torchhawkes.nn.head.next_event import NextEvent
 from torchhawkes.nn.head.projection import Emitter
@@ -191,18 +191,25 @@ class HawkesHead(Emitter):
         return self.initial_state(1).law.take(0)
 
     def intensity(
-        self, hidden: Tensor, times: Tensor, at: Tensor, mask: Tensor | None = None
+        self,
+        hidden: Tensor,
+        times: Tensor,
+        at: Tensor,
+        mask: Tensor | None = None,
+        *,
+        state: HeadState | None = None,
     ) -> Tensor:
         """``[B, Q, D]``, λ just before each time in ``at``, ``[Q]`` or ``[B, Q]``."""
-        chunk = self._unscored(hidden, times, mask, None)
+        chunk, size = self._unscored(hidden, times, mask, state), times.shape[0]
         at = torch.as_tensor(at, dtype=torch.float64, device=times.device)
-        at = shaped("at", at, "Q", "BQ", B=len(times)).expand(len(times), -1).contiguous()
-        refuse("at", at, ~at.isfinite(), "It must be a finite number.")
+        at = shaped("at", at, "Q", "BQ", B=size).expand(size, -1)
+        zeros = 0 * chunk.batch.end[:, None]  # with which it is contiguous under vmap too
+        at = at + zeros + zero_if_within("at", at, "It must be a finite number.")
         times = chunk.batch.shift.apply(times.double()).where(chunk.batch.mask, torch.inf)
         gaps = torch.searchsorted(times, at)
-        lags = (at - pad(times, (1, 0)).gather(1, gaps)).clamp(min=0)
-        own = chunk.laws().take((torch.arange(len(times), device=times.device)[:, None], gaps))
-        return own.intensity(lags[..., None])[:, :, 0]
+        lags = (at - torch.cat([chunk.state.time[:, None], times], 1).gather(1, gaps)).clamp(min=0)
+        own = chunk.laws().take((torch.arange(size, device=times.device)[:, None], gaps))
+        return own.intensity(lags[..., None], validate=False)[:, :, 0]
 
     def _scored(self, *given: Any, apart: bool) -> tuple[Chunk, Terms]:
         """From the arguments of `forward`. Without ``apart``, the time's term has the type's."""
@@ -233,6 +240,6 @@ class HawkesHead(Emitter):
     ) -> Chunk:
         types = torch.zeros_like(shaped("times", times, "BL"), dtype=torch.int64)
         chunk = self.chunk(hidden, times, types, mask, skip_first=True, state=state)
-        is_real = chunk.batch.shift.undo(chunk.batch.mask)[..., None]
-        refuse("hidden", hidden, ~hidden.isfinite() & is_real, "It must be finite.")
-        return chunk
+        real = hidden.where(as_mask(mask, times)[..., None], 0.0)
+        gaps = chunk.batch.gaps + zero_if_within("hidden", real, "It must be finite.")
+        return chunk._replace(batch=chunk.batch._replace(gaps=gaps))

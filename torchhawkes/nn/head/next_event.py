@@ -8,10 +8,13 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
+from torchhawkes.core.caching import is_transformed
 from torchhawkes.core.checks import finite_number, whole_number
 from torchhawkes.core.typing import ArrayLike
 from torchhawkes.nn.batches import rounding
+from torchhawkes.nn.batches.padded import zero_if_within
 from torchhawkes.nn.head.histograms import Hazards
 from torchhawkes.nn.head.sources import Sources
 from torchhawkes.ops.precision import without_autocast
@@ -19,6 +22,7 @@ from torchhawkes.ops.precision import without_autocast
 Seed = int | torch.Generator | None
 
 NODES, MAX_PANELS, PANELS_AT_ONCE = 5, 256, 4  # of the Gauss–Legendre rule
+TRACED_AT_ONCE = 48  # panels, in a graph, which holds a copy of each turn of a loop
 MAX_STEP = 0.6  # the length of a panel in log time
 BISECTIONS = 50
 
@@ -87,6 +91,11 @@ class NextEvent:
         """The law with ``change`` applied to each tensor that has the batch's dimensions."""
         fields = self._asdict().items()
         return self._replace(**{name: change(x) for name, x in fields if isinstance(x, Tensor)})
+
+    def detach(self) -> "NextEvent":
+        """The same values, cut from their graph."""
+        hazards = self.hazards and Hazards(*(own.detach() for own in self.hazards))
+        return self.map(Tensor.detach)._replace(hazards=hazards)
 
     def intensity(self, lags: ArrayLike, validate: bool = True) -> Tensor:
         """``[..., Q, D]``, for ``lags`` of shape ``[Q]`` or ``[..., Q]``.
@@ -159,11 +168,12 @@ class NextEvent:
 
     def predictions(self) -> tuple[Tensor, Tensor]:
         """`mean_gap` and `type_probabilities` from one quadrature, by panels in log time."""
-        ends = self._panels()
+        ends = self.detach()._panels()
         nodes, sizes = (ends.new_tensor(x) / 2 for x in np.polynomial.legendre.leggauss(NODES))
         mean, shares = 0 * self.decay[..., 0], 0 * self.decay[..., :1]
-        for first in range(0, ends.shape[-1] - 1, PANELS_AT_ONCE):
-            own = ends[..., first : first + PANELS_AT_ONCE + 1]
+        step = TRACED_AT_ONCE if _is_traced() else PANELS_AT_ONCE
+        for first in range(0, ends.shape[-1] - 1, step):
+            own = ends[..., first : first + step + 1]
             lags = (own[..., :-1, None] + own.diff()[..., None] * (nodes + 0.5)).exp()
             shapes, masses = self.sources.at(lags.flatten(-2))
             steps = (lags * own.diff()[..., None] * sizes).flatten(-2).to(masses.dtype)
@@ -172,12 +182,11 @@ class NextEvent:
         shares = self.by_type(shares[..., None, :])[..., 0, :]
         return mean, shares / shares.sum(-1, keepdim=True)
 
-    @torch.no_grad()
     def gap_quantile(self, q: float) -> Tensor:
         """``[...]``, the wait that is not exceeded with probability ``q``."""
         if not 0 < finite_number("q", q) < 1:
             raise ValueError(f"q={q} must lie between 0 and 1.")
-        return self._log_quantiles([-math.log1p(-q)]).exp()[..., 0].to(self.decay.dtype)
+        return self.detach()._log_quantiles([-math.log1p(-q)]).exp()[..., 0].to(self.decay.dtype)
 
     @torch.no_grad()
     def sample(
@@ -212,17 +221,14 @@ class NextEvent:
 
     def _checked(self, lags: Any) -> Tensor:
         lags = torch.as_tensor(lags, dtype=torch.float64, device=self.decay.device)
-        if lags.ndim == 0 or lags.shape[:-1] not in [(), self.decay.shape[:-1]]:
+        if lags.ndim == 0 or (lags.ndim > 1 and lags.shape[:-1] != self.decay.shape[:-1]):
             wanted = [*self.decay.shape[:-1], "Q"]
             raise ValueError(f"lags has shape {list(lags.shape)}. Give [Q] or {wanted}.")
-        if not ((lags >= 0) & lags.isfinite()).all():
-            raise ValueError("lags must be finite and not negative. They count from the event.")
-        return lags
+        return lags + zero_if_within("lags", lags, "They must be finite and not negative.", least=0)
 
     def _total(self, masses: Tensor) -> Tensor:
         return (masses * self.weights.sum(-2)[..., None, :]).sum(-1)
 
-    @torch.no_grad()
     def _log_quantiles(self, integrals: list[float], rounds: int = BISECTIONS) -> Tensor:
         """``[..., Q]``, the log lags by which the compensator reaches each of ``integrals``."""
         steady = self.weights[..., 0].sum(-1, keepdim=True).double()
@@ -235,15 +241,14 @@ class NextEvent:
             low, high = middle.where(is_early, low), high.where(is_early, middle)
         return high
 
-    @torch.no_grad()
     def _panels(self) -> Tensor:
         """Rising log lags that all but surely enclose the gap, with the law smooth between."""
         low, high = self._log_quantiles([1e-9, 35.0], rounds=12).split(1, -1)
         low = low - 0.1  # past what so few bisections leave open
         finest = torch.cat([0 * low + MAX_STEP, 1.5 * self.widths], -1).amin(-1, keepdim=True)
-        count = (
-            math.ceil(((high - low) / finest).amax().clamp(max=MAX_PANELS)) if low.numel() else 1
-        )
+        count = MAX_PANELS
+        if not _is_traced() and low.numel():
+            count = math.ceil(((high - low) / finest).amax().clamp(max=MAX_PANELS))
         ends = low + (high - low) * torch.linspace(0, 1, count + 1, device=low.device)
         if self.hazards is None:
             return ends
@@ -251,6 +256,36 @@ class NextEvent:
         steep = self._log_quantiles([1.0, 3.0, 6.0, 10.0], rounds=28)
         edges = self.hazards.edges[1:].log().clamp(low, high)
         return torch.cat([ends, steep, edges], -1).sort(-1).values
+
+
+def _is_traced() -> bool:
+    """Whether the number of panels must not depend on any values."""
+    return torch.compiler.is_compiling() or is_transformed()
+
+
+def _flattened(law: NextEvent) -> tuple[list[Any], Any]:
+    fields = {name: own for name, own in law._asdict().items() if name != "resolution"}
+    return list(fields.values()), [list(fields), law.resolution]
+
+
+def _unflattened(values: Any, context: Any) -> NextEvent:
+    return NextEvent(**dict(zip(context[0], values, strict=True)), resolution=context[1])
+
+
+def _flattened_with_keys(law: NextEvent) -> tuple[list[Any], Any]:
+    values, context = _flattened(law)
+    return list(zip(map(pytree.GetAttrKey, context[0]), values, strict=True)), context
+
+
+# With this, an exported program and a function under vmap can return a law.
+pytree.register_pytree_node(
+    NextEvent,
+    _flattened,
+    _unflattened,
+    serialized_type_name="torchhawkes.nn.NextEvent",
+    flatten_with_keys_fn=_flattened_with_keys,
+)
+pytree._register_namedtuple(Hazards, serialized_type_name="torchhawkes.nn.Hazards")
 
 
 def as_generator(seed: Seed, device: torch.device) -> torch.Generator | None:

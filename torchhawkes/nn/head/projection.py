@@ -135,7 +135,7 @@ class Emitter(nn.Module):
         raw = self._outputs(hidden.to(self.linear.weight.dtype))
         raw = raw.to(torch.promote_types(raw.dtype, torch.float32))
         rates, children, decay, masses, centres, widths = raw.split(self.sizes, -1)
-        rates = torch.cat([self.first_rate.to(raw.dtype).expand(len(raw), 1, -1), rates], 1)
+        rates = torch.cat([self.first_rate.to(raw.dtype).expand(raw.shape[0], 1, -1), rates], 1)
         scale, rows = self.time_scale.to(raw.dtype), rates.shape[2]
         decay = decay.clamp(-20, 20).exp() / scale
         return Emitted(
@@ -159,7 +159,7 @@ class Emitter(nn.Module):
         state: HeadState | None = None,
     ) -> Chunk:
         """A padded batch with the parameters of each gap, from which every result is made."""
-        size, silence, start = len(shaped("times", times, "BL")), None, None
+        size, silence, start = shaped("times", times, "BL").shape[0], None, None
         skips: bool | Tensor = skip_first
         if state is None:
             state = self.initial_state(size)

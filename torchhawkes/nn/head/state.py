@@ -1,11 +1,9 @@
 """What a head carries from one chunk of a sequence to the next."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchhawkes.nn.head.histograms import Hazards
 from torchhawkes.nn.head.next_event import NextEvent
 
 
@@ -37,10 +35,7 @@ class HeadState(NamedTuple):
 
     def detach(self) -> "HeadState":
         """The same values, cut from their graph, for truncated backpropagation."""
-        law = self.law.map(Tensor.detach)
-        if law.hazards is not None:
-            law = dataclasses.replace(law, hazards=Hazards(*(x.detach() for x in law.hazards)))
-        return HeadState(law, *(field.detach() for field in self[1:]))
+        return HeadState(self.law.detach(), *(field.detach() for field in self[1:]))
 
     def take(self, index: Any) -> "HeadState":
         """The state of some of the sequences. An index may repeat, to branch from one past."""

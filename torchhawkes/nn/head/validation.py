@@ -7,6 +7,7 @@ from torch.library import custom_op
 
 from torchhawkes.nn.batches import rounding
 from torchhawkes.nn.batches.padded import refuse
+from torchhawkes.ops.transforms import one_by_one
 
 
 def checked_losses(
@@ -41,3 +42,6 @@ def _zero(
 @_zero.register_fake
 def _(terms: Tensor, *others: Any) -> Tensor:
     return terms.new_zeros(())
+
+
+_zero.register_vmap(one_by_one(_zero))

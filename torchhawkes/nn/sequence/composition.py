@@ -12,6 +12,7 @@ from torchhawkes.data import Events, Observations
 from torchhawkes.data.columns import default_names
 from torchhawkes.models.base import Model
 from torchhawkes.nn.batches.collation import as_names
+from torchhawkes.nn.encoders import Memory, resumes
 from torchhawkes.nn.head.module import HawkesHead
 
 
@@ -61,12 +62,24 @@ class Joined(Model):
 
     def encode(self, batch: Any) -> Tensor:
         """``[B, L, H]``, the hidden states of a `Batch` or a `MarkedBatch`."""
+        return self.encoder(*batch[:3], *self._inputs(batch))
+
+    def resume(self, memory: Memory | None, batch: Any) -> tuple[Tensor, Memory]:
+        """As `encode`, for a chunk that follows those that left this ``memory``."""
+        if not resumes(self.encoder):
+            raise ValueError(
+                f"A {type(self.encoder).__name__} cannot read a sequence in chunks. Use a GRU or a "
+                "StateSpace, or give it a method resume(memory, times, types) like theirs."
+            )
+        return self.encoder.resume(memory, *batch[:2], *self._inputs(batch))  # type: ignore[operator]
+
+    def _inputs(self, batch: Any) -> tuple[Tensor, ...]:
         if len(batch) < 5 and self.mark_names:
             raise ValueError(
                 f"The model reads marks={self.mark_names}, but the batch has none. Make it by "
                 "th.nn.collate(events, model.mark_names)."
             )
-        return self.encoder(*batch[:3], *batch[4:] * bool(self.mark_names))
+        return tuple(batch[4:]) * bool(self.mark_names)
 
     def scored_marks(self, batch: Any) -> Tensor | None:
         """Those of the batch's marks whose density the head scores."""

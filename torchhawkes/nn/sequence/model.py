@@ -1,7 +1,8 @@
 """An encoder with its head: scoring, prediction, simulation and the saved file.
 
 The format: safetensors, with the `state_dict()`, and the encoder's and the head's settings under
-the metadata key `torchhawkes`. Version 1 has no bins, marks or unit of time.
+the metadata key `torchhawkes`. Version 1 has no bins, marks or unit of time. Version 2 has no
+state-space encoder.
 """
 
 import os
@@ -12,23 +13,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchhawkes.core.checks import finite_array, finite_number, whole_number
+from torchhawkes.core.checks import finite_array, finite_number, one_of, whole_number
 from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Events
 from torchhawkes.data.columns import default_names
 from torchhawkes.models import storage
-from torchhawkes.models.base import Futures
+from torchhawkes.models.base import Futures, Lineage
 from torchhawkes.nn.batches.collation import Batch, MarkedBatch
+from torchhawkes.nn.encoders import FAMILIES, Encoder
 from torchhawkes.nn.head.module import HawkesHead
 from torchhawkes.nn.head.next_event import Seed, as_generator
 from torchhawkes.nn.sequence import generation, passes
 from torchhawkes.nn.sequence.composition import Joined
-from torchhawkes.nn.sequence.encoders import GRU, Encoder, Transformer
+from torchhawkes.nn.sequence.continuations import Continuations, draw
+from torchhawkes.nn.sequence.lineage import lineage
 from torchhawkes.runtime import files
 
-FORMAT_VERSION = 2  # version 1 lacks the marks, the unit and origin, and the head's later options
+FORMAT_VERSION = 3
 MAX_LENGTH = 100_000  # of a forecast's future, whose events are drawn one after another
-_ENCODERS = {"gru": GRU, "transformer": Transformer}
 
 
 class SequenceModel(Joined):
@@ -58,7 +60,7 @@ class SequenceModel(Joined):
     """
 
     def initialize(self, events: Events) -> "SequenceModel":
-        """Start the head, and a `GRU` or `Transformer`, from the training ``events``."""
+        """Start the head, and an encoder of ours, from the training ``events``."""
         self.check(events)
         self.head.initialize(events, self.mark_names)
         if isinstance(self.encoder, Encoder):
@@ -73,17 +75,27 @@ class SequenceModel(Joined):
         hidden = self.encode(batch)
         return self.head(hidden, *batch[:4], skip_first=self.skip_first, **self._marks(batch))
 
-    def log_likelihood(self, batch: Batch | MarkedBatch | Events) -> Tensor:
-        """In nats: ``[B]`` for a batch. For `Events`, the sum, with no dropout or gradient."""
+    def log_likelihood(
+        self, batch: Batch | MarkedBatch | Events, reduction: str | None = None
+    ) -> Tensor:
+        """In nats: ``[B]`` for a batch. For `Events`, the sum, with no dropout or gradient.
+
+        Args:
+            reduction: ``"none"`` gives each sequence's in either case, and ``"sum"`` their sum.
+        """
+        one_of(None, "none", "sum")("reduction", reduction)
         if isinstance(batch, Events):
             with self.evaluating():
-                own = [passes.log_likelihood(self, piece) for piece in passes.pieces(self, batch)]
-            return torch.cat(own).double().sum()
-        hidden = self.encode(batch)
-        return self.head.log_likelihood(hidden, *batch[:4], self.skip_first, **self._marks(batch))
+                each, reduction = passes.log_likelihoods(self, batch), reduction or "sum"
+        else:
+            given = (self.encode(batch), *batch[:4], self.skip_first)
+            each = self.head.log_likelihood(*given, **self._marks(batch))
+        return each.sum() if reduction == "sum" else each
 
-    def num_scored(self, batch: Batch | MarkedBatch) -> Tensor:
-        """Count the events of a `Batch` that the loss scores."""
+    def num_scored(self, batch: Batch | MarkedBatch | Events) -> Tensor:
+        """Count the events that the loss scores."""
+        if isinstance(batch, Events):
+            return self.scored(batch).sum()
         return (batch.mask.sum(1) - int(self.skip_first)).clamp(min=0).sum()
 
     def evaluate(self, events: Events, batch_size: int = 64) -> dict[str, float]:
@@ -91,13 +103,14 @@ class SequenceModel(Joined):
 
         The predictions are the likeliest type, whatever its time, and the mean gap.
         """
-        if isinstance(events, Events):
-            is_named = default_names(events.num_types) != events.type_names
-            events = events.with_types(
-                self.type_names if is_named else default_names(self.num_types)
-            )
+        events = self.renumbered(events) if isinstance(events, Events) else events
         with self.evaluating():
             return passes.evaluation(self, events, whole_number("batch_size", batch_size))
+
+    def renumbered(self, events: Events) -> Events:
+        """``events`` with all of the model's types, in its order."""
+        is_named = default_names(events.num_types) != events.type_names
+        return events.with_types(self.type_names if is_named else default_names(self.num_types))
 
     def intensity(self, events: Events, at: ArrayLike, sequence: int | None = None) -> Tensor:
         """``[len(at), D]``, λ just before each time in ``at``, given the events before it.
@@ -108,9 +121,30 @@ class SequenceModel(Joined):
         self.check(events)
         at = torch.from_numpy(finite_array("at", at).reshape(-1)).to(self.device)
         with self.evaluating():
-            (piece,) = passes.pieces(self, events.one_sequence(sequence))
-            times, _, mask = piece.batch[:3]
-            return self.head.intensity(piece.hidden, times, at - piece.origins, mask)[0]
+            return passes.intensity(self, events.one_sequence(sequence), at)
+
+    def lineage(self, events: Events) -> Lineage:
+        self.check(events)
+        if events.device != self.device:
+            raise ValueError(f"The model is on {self.device}. Use events.to(model.device).")
+        with self.evaluating():
+            return lineage(self, events)
+
+    def continuations(
+        self, events: Events, next_events: int = 10, samples: int = 100, seed: Seed = 0
+    ) -> Continuations:
+        """Draw the events that follow the end of each sequence's window, all in one batch.
+
+        Args:
+            events: The histories.
+            next_events: How many events each continuation has.
+            samples: How many continuations each history gets.
+            seed: A number, a generator, or None for torch's own generator.
+        """
+        self.check(events)
+        sizes = whole_number("next_events", next_events), whole_number("samples", samples)
+        with self.evaluating():
+            return draw(self, events, *sizes, as_generator(seed, self.device))
 
     def integrals(self, events: Events) -> passes.Integrals:
         """The `compensator` and the `expected_counts`, from one pass."""
@@ -141,7 +175,7 @@ class SequenceModel(Joined):
     ) -> Events:
         """Draw whole sequences exactly, on ``[0, end]`` or from the history's end to ``end``.
 
-        With a `GRU`, each event costs the same. Another encoder runs again for each event.
+        With an encoder that resumes, each event costs the same. Another runs again for each.
 
         Args:
             seed: A number, a generator, or None for torch's own generator.
@@ -179,8 +213,15 @@ class SequenceModel(Joined):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, which `load` reads."""
-        family = next((n for n, kind in _ENCODERS.items() if type(self.encoder) is kind), None)
-        description = {
+        storage.write(path, self.description(), self.state_dict())
+
+    def describe(self) -> str:
+        return f"{type(self.encoder).__name__} of size {self.head.hidden_size}"
+
+    def description(self) -> dict[str, Any]:
+        """The plain data from which, with its ``state_dict``, it is built again."""
+        family = next((n for n, kind in FAMILIES.items() if type(self.encoder) is kind), None)
+        return {
             "version": FORMAT_VERSION,
             "model": "sequence",
             "family": family,
@@ -192,7 +233,6 @@ class SequenceModel(Joined):
             "unit": self.unit,
             "origin": self.origin and self.origin.isoformat(),
         }
-        storage.write(path, description, self.state_dict())
 
     def _marks(self, batch: Batch | MarkedBatch) -> dict[str, Any]:
         return {"marks": self.scored_marks(batch)} if self.head.marks else {}
@@ -209,7 +249,7 @@ def rebuild(
         finite_array(name, tensor)
     with torch.device("meta"):  # which draws no random weights, and takes no memory
         encoder = (
-            modules[0] if modules else _ENCODERS[description["family"]](**description["encoder"])
+            modules[0] if modules else FAMILIES[description["family"]](**description["encoder"])
         )
         head, marks = HawkesHead(**description["head"]), description.get("marks", ())
         model = SequenceModel(encoder, head, description["skip_first"], marks=marks)

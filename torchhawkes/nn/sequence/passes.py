@@ -8,33 +8,41 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchhawkes.data import Events
-from torchhawkes.data.events import SCORED
 from torchhawkes.nn.batches import rounding
-from torchhawkes.nn.batches.collation import collate
+from torchhawkes.nn.batches.spans import Spans
+from torchhawkes.nn.encoders import resumes
 from torchhawkes.nn.head.state import HeadState
 from torchhawkes.nn.sequence.composition import Joined
 from torchhawkes.runtime.progress import progress
 
 ENTRIES_AT_ONCE, SEQUENCES_AT_ONCE = 1_000_000, 256  # the first is in events times types
+CHUNK = 4096  # events of a sequence, for an encoder that resumes
 
 
 class Piece(NamedTuple):
-    """Some sequences as a batch, with their history taken into a state.
+    """A chunk of some sequences, with all that came before its scored events taken into a state.
 
     Attributes:
-        origins: ``[B]``, the times that the batch counts from.
+        rows: ``[B]``, which sequences.
+        index: ``[B, L]``, which events.
         scored: ``[B, L]``, True at the real events that are no history.
+        is_last: Whether these sequences end here.
     """
 
     batch: Any
-    origins: Tensor
+    rows: Tensor
+    index: Tensor
     hidden: Tensor
     scored: Tensor
     state: HeadState
+    is_last: bool
 
     def given(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """The head's first five arguments."""
         return self.hidden, self.batch.times, self.batch.types, self.scored, self.batch.end
+
+    def state_after(self, model: Joined) -> HeadState:
+        return model.head.chunk(*self.given(), validate=False, state=self.state).state_after()
 
 
 class Integrals(NamedTuple):
@@ -45,38 +53,67 @@ class Integrals(NamedTuple):
 
 
 def pieces(model: Joined, events: Events, most: int = SEQUENCES_AT_ONCE) -> Iterator[Piece]:
-    """Run it within ``model.evaluating()``. A sequence with history counts from its first event."""
+    """Run it within ``model.evaluating()``. Times count from the origins of `Spans.of`."""
     model.check(events)
-    events, head = events.to(model.device), model.head
-    lengths = events.offsets.diff()
-    firsts = pad(events.times, (0, 1))[events.offsets[:-1]].where(lengths > 0, events.starts)
-    marks = {name: own for name, own in events.marks.items() if name != SCORED}
-    whole = events.replace(starts=firsts.minimum(events.starts), marks=marks)
-    size = max(1, min(most, ENTRIES_AT_ONCE // (model.num_types * (1 + int(lengths.max())))))
+    spans = Spans.of(events := events.to(model.device))
+    length = max(1, int(spans.lengths.max()))
+    length = min(length, CHUNK) if resumes(model.encoder) else length
+    size = max(1, min(most, ENTRIES_AT_ONCE // (model.num_types * (1 + length))))
     groups = torch.arange(events.num_sequences, device=model.device).split(size)
-    for rows in progress(groups, "Evaluating", shown=None):
-        batch, origins = collate(whole.select(rows), model.mark_names), whole.starts[rows]
-        hidden, state = model.encode(batch), head.initial_state(len(rows))
-        start = events.starts[rows] - origins
-        if (past := batch.mask & (batch.times < start[:, None])).any():
-            # On a grid, the tick at the start is scored, so the history closes just before it.
-            until = start - 2 * rounding.SLACK * (head.resolution or 0.0)
-            until = until.maximum(batch.times.where(past, 0.0).amax(1))
+    found = (own for rows in groups for own in _chunks(model, spans.take(rows), rows, length))
+    yield from progress(found, "Evaluating", shown=None, unit=" batches")
+
+
+def _chunks(model: Joined, spans: Spans, rows: Tensor, length: int) -> Iterator[Piece]:
+    head, count = model.head, max(1, -(-int(spans.lengths.max()) // length))
+    state, memory = head.initial_state(len(rows)), None
+    start = spans.events.starts[rows] - spans.origins
+    for number, (batch, index) in enumerate(spans.batches(length, model.mark_names), 1):
+        hidden, memory = model.resume(memory, batch) if count > 1 else (model.encode(batch), None)
+        past = batch.mask & (batch.times < start[:, None])
+        # On a grid, the tick at the start is scored, so the history closes just before it.
+        until = (start - 2 * rounding.SLACK * (head.resolution or 0.0)).minimum(batch.end)
+        until = torch.column_stack([until, state.until, batch.times.where(past, 0.0)]).amax(1)
+        if past.any() or (until > state.until).any():
             state = head.advance(state, hidden, batch.times, past, until)
-        yield Piece(batch, origins, hidden, batch.mask & ~past, state)
+        piece = Piece(batch, rows, index, hidden, batch.mask & ~past, state, number == count)
+        yield piece
+        if not piece.is_last and (batch.end > until).any() | piece.scored.any():
+            state = piece.state_after(model)
 
 
-def log_likelihood(model: Joined, piece: Piece) -> Tensor:
-    """``[B]``."""
+def log_likelihoods(model: Joined, events: Events) -> Tensor:
+    """``[S]`` in float64."""
+    totals = torch.zeros(events.num_sequences, dtype=torch.float64, device=model.device)
+    for piece in pieces(model, events):
+        totals[piece.rows] += _log_likelihood(model, piece)
+    return totals
+
+
+def _log_likelihood(model: Joined, piece: Piece) -> Tensor:
     marks = model.scored_marks(piece.batch)
     return model.head.log_likelihood(
         *piece.given(), model.skip_first, marks=marks, state=piece.state
     )
 
 
+def intensity(model: Joined, events: Events, at: Tensor) -> Tensor:
+    """``[len(at), D]``, for one sequence."""
+    origins = Spans.of(events).origins
+    at, is_left = at - origins.to(at), torch.ones_like(at, dtype=torch.bool)
+    found = model.head.time_scale.new_empty(len(at), model.num_types)
+    for piece in pieces(model, events.replace(starts=origins)):
+        times, _, mask, end = piece.batch[:4]
+        own = is_left & ((at <= end) | piece.is_last)
+        found[own] = model.head.intensity(piece.hidden, times, at[own], mask, state=piece.state)[0]
+        is_left &= ~own
+    return found
+
+
 def integrals(model: Joined, events: Events) -> Integrals:
     """With a resolution, each event's place in its interval is one seeded draw from the model."""
-    generator, found = torch.Generator().manual_seed(0), []
+    generator, zeros = torch.Generator().manual_seed(0), events.times.new_zeros(1).to(model.device)
+    at_events, totals = zeros.repeat(len(events)), zeros.repeat(len(events.ends), model.num_types)
     for piece in pieces(model, events):
         chunk = model.head.chunk(*piece.given(), model.skip_first, state=piece.state)
         batch, laws = chunk.batch, chunk.laws().map(Tensor.double)
@@ -91,24 +128,28 @@ def integrals(model: Joined, events: Events) -> Integrals:
             masses = drawn.where(pad(batch.scored, (0, 1))[..., None, None], masses)
         waited = rounding.waited(chunk.silence, laws.resolution)[:, None]
         masses[:, 0] -= laws.take((slice(None), 0)).sources.at(waited)[1]
-        sums = laws.by_type(masses)[:, :, 0].clamp(min=0).cumsum(1)
+        sums = laws.by_type(masses)[:, :, 0].clamp(min=0).cumsum(1) + totals[piece.rows, None]
         own = sums.gather(2, batch.types[..., None])[..., 0].where(batch.scored, 0.0)
-        found.append((batch.shift.undo(own)[piece.batch.mask], sums[:, -1]))
-    return Integrals(*(torch.cat(own).to(events.device) for own in zip(*found, strict=True)))
+        at_events[piece.index[piece.batch.mask]] = batch.shift.undo(own)[piece.batch.mask]
+        totals[piece.rows] = sums[:, -1]
+    return Integrals(at_events.to(events.device), totals.to(events.device))
 
 
 def evaluation(model: Joined, events: Events, batch_size: int) -> dict[str, float]:
     """See `SequenceModel.evaluate`."""
     totals = torch.zeros(5, dtype=torch.float64)
     for piece in pieces(model, events, batch_size):
-        times, types, mask = piece.batch[:3]
-        follows, laws = piece.scored[:, 1:], model.head.next_event(piece.hidden, times, mask)
-        means, shares = laws.take((slice(None), slice(-1))).take(follows).predictions()
+        if not (piece.scored.any() or (piece.batch.end > piece.state.until).any()):
+            continue  # all of it is history
+        chunk = model.head.chunk(*piece.given(), state=piece.state)
+        batch, before = chunk.batch, (slice(None), slice(-1))
+        follows = batch.mask & torch.column_stack([piece.state.has_begun, batch.mask])[before]
+        means, shares = chunk.laws().take(before).take(follows).predictions()
         sums = (
-            log_likelihood(model, piece),
+            _log_likelihood(model, piece),
             follows if model.skip_first else piece.scored,
-            shares.argmax(-1) == types[:, 1:][follows],
-            (means - times.diff()[follows]) ** 2,
+            shares.argmax(-1) == batch.types[follows],
+            (means - batch.gaps[before][follows]) ** 2,
             follows,
         )
         totals += torch.stack([values.sum().double() for values in sums]).cpu()

@@ -13,6 +13,7 @@ from torchhawkes.ops.cpu.pairs import (
     window_sum,
     window_sum_backward,
 )
+from torchhawkes.ops.cpu.recurrence import linear_scan
 from torchhawkes.ops.cpu.scan import (
     exp_log_likelihood,
     exp_scan,

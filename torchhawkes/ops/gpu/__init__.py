@@ -16,6 +16,7 @@ from torchhawkes.ops.gpu.pairs import (
     window_sum,
     window_sum_backward,
 )
+from torchhawkes.ops.gpu.recurrence import linear_scan
 from torchhawkes.ops.gpu.scan import (
     exp_log_likelihood,
     exp_scan,

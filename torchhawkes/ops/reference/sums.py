@@ -158,7 +158,7 @@ def gap_scan(
     gaps, baseline = gaps.where(is_gap, 0).to(baseline), baseline.where(is_gap[..., None], 0)
     exponents = pad(decay.where(is_event[..., None], 0), (0, 0, 1, 0)) * gaps[..., None]
     jumps = pad(jumps.where(is_event[..., None, None], 0).to(baseline), (0, 0, 0, 0, 1, 0))
-    states = faded_sums(jumps, exponents)
+    states = linear_scan(jumps, (-exponents.roll(1, 1)[:, :, None]).exp())
     triggered = (states * mean_fade(exponents)[:, :, None]).sum(3)
     means = baseline + triggered
     if squared:
@@ -171,19 +171,14 @@ def gap_scan(
     return (baseline[batch, index[:-1], types] + visible) * is_event, gaps * means.sum(2)
 
 
-def faded_sums(jumps: Tensor, exponents: Tensor) -> Tensor:
-    """``x[n] = x[n - 1] * exp(-exponents[n - 1]) + jumps[n]`` along dimension 1, by doubling.
-
-    Args:
-        jumps: ``[B, L, D, K]``.
-        exponents: ``[B, L, K]``.
-    """
-    factors, step = (-exponents.roll(1, 1)[:, :, None]).exp(), 1
-    while step < jumps.shape[1]:
-        shift = (0, 0, 0, 0, step, -step)
-        jumps, factors = jumps + factors * pad(jumps, shift), factors * pad(factors, shift)
+def linear_scan(inputs: Tensor, factors: Tensor, is_reversed: bool = False) -> Tensor:
+    """By doubling. After the first two dimensions, ``factors`` may broadcast."""
+    step = 1
+    while step < inputs.shape[1]:
+        shift = (0, 0) * (inputs.ndim - 2) + ((-step, step) if is_reversed else (step, -step))
+        inputs, factors = inputs + factors * pad(inputs, shift), factors * pad(factors, shift)
         step *= 2
-    return jumps
+    return inputs
 
 
 def mean_fade(exponents: Tensor) -> Tensor:

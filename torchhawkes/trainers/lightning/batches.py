@@ -54,9 +54,9 @@ class SequenceBatch:
 class StratifiedBatches:
     """Stratified samples, drawn on the training device."""
 
-    def __init__(self, data: Any, loss: Any, device: torch.device, rank: int) -> None:
+    def __init__(self, data: Any, loss: Any, device: torch.device, stream: int) -> None:
         self.steps = data.steps_per_epoch
-        self.sampler = loss.sampler(data.events_on(device), stream=rank)
+        self.sampler = loss.sampler(data.events_on(device), stream=stream)
         self.batch = StratifiedBatch(Replayed(self.sampler))
 
     def __len__(self) -> int:
@@ -76,12 +76,12 @@ class StratifiedBatches:
 class SequenceBatches:
     """Whole sequences, shuffled anew for each pass. They are cut on the CPU and then sent over."""
 
-    def __init__(self, data: Any, loss: Loss, device: torch.device, rank: int) -> None:
+    def __init__(self, data: Any, loss: Loss, device: torch.device, stream: int) -> None:
         self.steps, self.device = data.steps_per_epoch, device
         self.parts = -(-data.events.num_sequences // data.batch_size)
         self.loss = loss.for_training(full_batch=self.parts == 1 and device.type == "cpu")
         self.events = data.events_on(device) if self.parts == 1 else data.events.to("cpu")
-        self.key, self.position = (data.seed, rank), 0
+        self.key, self.position = (data.seed, stream), 0
         self.shuffled: tuple[int, list[Any]] = (-1, [])
 
     def __len__(self) -> int:
@@ -124,11 +124,11 @@ class PieceBatches:
         data: Any,
         loss: Loss,
         store: Store,
-        rank: int,
+        stream: int,
         shares: int,
         reach: Callable[[], float],
     ) -> None:
-        self.steps, self.key, self.reach = data.steps_per_epoch, (data.seed, rank), reach
+        self.steps, self.key, self.reach = data.steps_per_epoch, (data.seed, stream), reach
         self.store = store.with_pieces(min(store.piece_size, PIECE_SIZE))
         self.loss, self.weight = loss.for_training(False), shares * self.store.num_pieces
         self.position, self.shuffled = 0, (-1, np.empty(0, int))

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import logging
+import os
 import warnings
 from collections.abc import Iterator
 from datetime import timedelta
@@ -18,7 +19,10 @@ TIMEOUT = 300.0
 
 
 def build_trainer(
-    chosen: dict[str, Any], device: torch.device, kept: Path | None = None, timeout: float = TIMEOUT
+    chosen: dict[str, Any],
+    device: torch.device,
+    kept: str | Path | None = None,
+    timeout: float = TIMEOUT,
 ) -> Any:
     """A ``lightning.Trainer`` with our defaults, which keeps any checkpoint in ``kept``."""
     from lightning.pytorch import Trainer as LightningTrainer
@@ -46,11 +50,11 @@ def build_trainer(
     callbacks = list(given) if isinstance(given, list | tuple) else [given]
     saves = any(isinstance(callback, Checkpoint) for callback in callbacks)
     if kept is not None:
-        callbacks.append(last_checkpoint(kept.parent, kept.name))
+        callbacks.append(last_checkpoint(kept))
         options["enable_checkpointing"] = True
     elif options.setdefault("enable_checkpointing", saves or root is not None) and not saves:
-        kept = Path(root or ".") / "checkpoints" / "last.ckpt"
-        callbacks.append(last_checkpoint(kept.parent))
+        kept = os.path.join(root or ".", "checkpoints", "last.ckpt")
+        callbacks.append(last_checkpoint(kept))
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if options.get("enable_progress_bar", True) and not has_bar:
         callbacks.append(progress_bar())
@@ -73,7 +77,7 @@ def asks_for_float32(precision: Any) -> bool:
     return str(precision) in ("32", "32-true")
 
 
-def safeguarded(trainer: Any, kept: Path | None, timeout: float = TIMEOUT) -> Any:
+def safeguarded(trainer: Any, kept: str | Path | None, timeout: float = TIMEOUT) -> Any:
     """With whole checkpoints, one in ``kept`` after a signal, and a limit on waiting for a rank."""
     from lightning.fabric.plugins.collectives.torch_collective import default_pg_timeout
     from lightning.pytorch.plugins.io import TorchCheckpointIO

@@ -2,20 +2,22 @@
 
 import csv
 import io
+import json
 import signal
 import sys
 import time
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
+import yaml
 from lightning.pytorch.callbacks import Checkpoint, TQDMProgressBar
 from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from torchhawkes.runtime import files, signals
+from torchhawkes.runtime import signals
 from torchhawkes.runtime.progress import is_logged, progress
+from torchhawkes.trainers.lightning import places
 
 GRACE = 2.0  # seconds for which a signal waits for the epoch's end
 
@@ -26,7 +28,7 @@ class Stopper(Checkpoint):
     Several ranks stop together, at the end of the epoch.
     """
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: places.Place | None) -> None:
         self.path, self.since = path, float("inf")
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
@@ -62,7 +64,7 @@ class Metrics(CSVLogger):
         row = {n: x if isinstance(x, int) else float(x) for n, x in metrics.items()} | {
             "step": step
         }
-        path = Path(self.log_dir) / "metrics.csv"
+        path = f"{self.log_dir}/metrics.csv"
         if self._rows is None:
             self._rows = dict(enumerate(_earlier_rows(path, row.get("epoch") or 0)))
         key = (row.get("epoch"), step)
@@ -71,14 +73,17 @@ class Metrics(CSVLogger):
         writer = csv.DictWriter(text := io.StringIO(), names, lineterminator="\n")
         writer.writeheader()
         writer.writerows(self._rows.values())
-        files.write_whole(path, text.getvalue().encode())
+        places.write(path, text.getvalue().encode())
 
     @property
     def experiment(self) -> Any:
         """Lightning's own writer would remove the file."""
 
+    @rank_zero_only
     def log_hyperparams(self, params: Any = None) -> None:
-        """Our modules have none."""
+        if params:
+            plain = json.loads(json.dumps(dict(params), default=str))
+            places.write(f"{self.log_dir}/hparams.yaml", yaml.safe_dump(plain).encode())
 
     def save(self) -> None:
         """Each row is saved as it comes."""
@@ -92,8 +97,8 @@ def log_now(trainer: Any) -> None:
             logger.log_metrics(row, trainer.global_step - 1)
 
 
-def _earlier_rows(path: Path, epoch: float) -> list[dict[str, Any]]:
-    lines = path.read_text("utf-8", "replace").splitlines() if path.is_file() else []
+def _earlier_rows(path: str, epoch: float) -> list[dict[str, Any]]:
+    lines = places.read(path).decode("utf-8", "replace").splitlines() if places.exists(path) else []
     rows = (row for row in csv.DictReader(lines) if None not in row)
     return [row for row in rows if (own := row.get("epoch") or "").isdecimal() and int(own) < epoch]
 

@@ -1,8 +1,9 @@
 """Checkpoints: Lightning's own format, plus a versioned entry that describes the model.
 
-The format: Lightning's format. Its `torchhawkes` entry holds the version, the model as
-`models.storage` describes it, the schedule, what was being fitted, and the sums of an unfinished
-epoch. It loads with `weights_only=True`. In version 1, only that entry has the parts' settings.
+The format: Lightning's format. Its `torchhawkes` entry holds the version, the kind of module, its
+settings, the model as its saved file describes it, the schedule, what was being fitted, and the
+sums of an unfinished epoch. It loads with `weights_only=True`. In version 1, only that entry has
+the parts' settings. Before version 3 it names no kind, and does not describe a sequence model.
 """
 
 import inspect
@@ -24,8 +25,9 @@ from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, storage
 from torchhawkes.runtime import files
 from torchhawkes.trainers.fingerprints import require_same
+from torchhawkes.trainers.lightning import places
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEY = "torchhawkes"
 LOSSES = {kind.__name__: kind for kind in (LSE, NLL, StratifiedLSE, StratifiedNLL)}
 
@@ -36,32 +38,36 @@ class WholeFiles(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        if "://" in str(path):
-            super().save_checkpoint(checkpoint, path, storage_options)
-            return
         torch.save(checkpoint, data := io.BytesIO())
-        files.write_whole(path, data.getvalue())
+        places.write(path, data.getvalue())
+
+    def load_checkpoint(self, path: Any, *others: Any, **options: Any) -> dict[str, Any]:
+        return read_checkpoint(path)
 
 
-def last_checkpoint(folder: Path, name: str = "last.ckpt") -> ModelCheckpoint:
+def last_checkpoint(place: places.Place) -> ModelCheckpoint:
     """A callback that keeps this file up to date after each epoch."""
-    callback = ModelCheckpoint(folder, filename=Path(name).stem, enable_version_counter=False)
+    folder, name = os.path.split(place)
+    callback = ModelCheckpoint(
+        folder or ".", filename=Path(name).stem, enable_version_counter=False
+    )
     callback.FILE_EXTENSION = Path(name).suffix
     return callback
 
 
-def entry(model: Hawkes | None, schedule: dict[str, Any]) -> dict[str, Any]:
-    """Our part of a checkpoint: plain data and tensors only."""
+def described(model: Hawkes) -> dict[str, Any]:
+    """The model's part of our entry: plain data and tensors only."""
     try:
-        description, tensors = ({}, {}) if model is None else storage.describe(model)
+        description, tensors = storage.describe(model)
     except ValueError:  # a part holds code. It still resumes, from Lightning's own entry
         description, tensors = {}, {}
-    return {
-        "version": FORMAT_VERSION,
-        "model": description,
-        "tensors": tensors,
-        "schedule": schedule,
-    }
+    return {"model": description, "tensors": tensors}
+
+
+def kind_of(checkpoint: dict[str, Any]) -> str:
+    """The class of module that wrote it."""
+    is_neural = any(name.startswith("averaged.") for name in checkpoint["state_dict"])
+    return str(checkpoint[KEY].get("kind", "SequenceModule" if is_neural else "HawkesModule"))
 
 
 def checked_entry(checkpoint: dict[str, Any]) -> dict[str, Any]:
@@ -103,15 +109,16 @@ def upgrade(checkpoint: dict[str, Any], model: Hawkes) -> None:
                 checkpoint["state_dict"][f"{path}.{SETTINGS}"] = rebuilt[path].get_extra_state()
 
 
-def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_checkpoint(path: Any) -> dict[str, Any]:
     """A whole checkpoint of ours, on the CPU. Nothing in the file is run."""
     try:
-        with zipfile.ZipFile(path) as archive:  # torch writes its checksums, and never reads them
+        data = path.read() if hasattr(path, "read") else places.read(path)
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:  # torch never reads its checksums
             if name := archive.testzip():
                 raise zipfile.BadZipFile(name)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Detected pickle protocol")
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+            checkpoint = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
         checked_entry(checkpoint)
     except (FileNotFoundError, ValueError) as error:
         raise ValueError(f"Cannot load {path}: {error}") from None
@@ -128,8 +135,14 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def load_checkpoint(path: str | os.PathLike[str]) -> Hawkes:
-    """The model in a checkpoint."""
-    return _model(read_checkpoint(path)[KEY], path, "pass resume=path")
+    """The `Hawkes` model in a checkpoint."""
+    checkpoint = read_checkpoint(path)
+    try:
+        if (kind := kind_of(checkpoint)) != "HawkesModule":
+            raise ValueError(f"it belongs to a {kind}. Use that class's load_from_checkpoint.")
+        return saved_hawkes(checkpoint, "pass resume=path")
+    except (ValueError, LookupError) as error:
+        raise ValueError(f"Cannot load {path}: {error}") from None
 
 
 def module_settings(
@@ -152,29 +165,20 @@ def module_settings(
     }
 
 
-def module_arguments(path: Any, wanted: set[str]) -> dict[str, Any]:
-    """The ``wanted`` arguments of the `HawkesModule` in a checkpoint.
-
-    A checkpoint from release 0.1 holds only the model, so the rest keep their defaults.
-    """
-    saved = read_checkpoint(path)[KEY]
-    found = {name: own for name, own in saved.get("module", {}).items() if name in wanted}
-    if "model" in wanted:
-        found["model"] = _model(saved, path, "pass it as model=")
+def module_arguments(settings: dict[str, Any]) -> dict[str, Any]:
+    """The inverse of `module_settings`, for any of them."""
+    found = dict(settings)
     if "loss" in found:
-        name, settings = found["loss"]
-        if settings is None or name not in LOSSES:
-            raise ValueError(f"Cannot load {path}: its loss is your own {name}. Pass it as loss=.")
-        found["loss"] = LOSSES[name](**settings)
+        name, own = found["loss"]
+        if own is None or name not in LOSSES:
+            raise ValueError(f"its loss is your own {name}. Pass it as loss=.")
+        found["loss"] = LOSSES[name](**own)
     if "penalty" in found:
         found["penalty"] = Penalty(**found["penalty"])
     return found
 
 
-def _model(saved: dict[str, Any], path: object, fix: str) -> Hawkes:
-    try:
-        if not saved["model"]:
-            raise ValueError(f"its model has parts of your own. Build it, and {fix}.")
-        return storage.rebuild(Hawkes, saved["model"], saved["tensors"])
-    except (ValueError, LookupError) as error:
-        raise ValueError(f"Cannot load {path}: {error}") from None
+def saved_hawkes(checkpoint: dict[str, Any], fix: str) -> Hawkes:
+    if not (saved := checkpoint[KEY])["model"]:
+        raise ValueError(f"its model has parts of your own. Build it, and {fix}.")
+    return storage.rebuild(Hawkes, saved["model"], saved["tensors"])

@@ -17,6 +17,7 @@ from torchhawkes.trainers.lightning.batches import (
     SequenceBatches,
     StratifiedBatches,
 )
+from torchhawkes.trainers.lightning.restoring import global_seed
 from torchhawkes.trainers.lightning.scoring import Whole
 
 if TYPE_CHECKING:
@@ -31,7 +32,8 @@ class HawkesDataModule(LightningDataModule):
         batch_size: Sequences in a minibatch, for the exact losses. A store or a shard gives pieces
             of about 65,000 events instead.
         steps_per_epoch: Minibatches in an epoch.
-        seed: For the order of the sequences. A stratified loss has its own.
+        seed: For the order of the sequences. A stratified loss has its own. Any seed of
+            ``seed_everything`` changes both draws too, but not what is held out.
         split: With ``"samples"`` each rank draws from all the data. With ``"shards"`` it has its
             own sequences, or its own span of time with the history that the kernel reaches.
         validation: Events to score after each epoch, or the share of ``events`` to hold out for
@@ -84,12 +86,13 @@ class HawkesDataModule(LightningDataModule):
     ) -> Batches:
         """An iterable that gives an epoch of new minibatches each time. Ranks differ in theirs."""
         events, shares = self.events, ranks if self.split == "shards" else 1
+        stream = rank + (global_seed() << 20)
         if shares > 1 or not events.is_in_memory:
             own = Store.of(events).shard(rank % shares, shares).to(device)
-            self._batches = PieceBatches(self, loss, own, rank, shares, reach)
+            self._batches = PieceBatches(self, loss, own, stream, shares, reach)
         else:
             kind = StratifiedBatches if isinstance(loss, Stratified) else SequenceBatches
-            self._batches = kind(self, loss, torch.device(device), rank)
+            self._batches = kind(self, loss, torch.device(device), stream)
         if self._resumed.get("kind") == type(self._batches).__name__:
             states = [self._resumed, *self._resumed.get("others", [])]
             self._batches.load_state_dict(states[rank % len(states)])

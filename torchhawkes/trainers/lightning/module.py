@@ -1,9 +1,8 @@
 """The LightningModule."""
 
 import functools
-import inspect
 import math
-from typing import Any, Self
+from typing import Any
 
 import torch
 from lightning.pytorch.callbacks.early_stopping import EarlyStoppingReason
@@ -17,7 +16,7 @@ from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes
 from torchhawkes.optim.flat import Flat
 from torchhawkes.trainers.base import checked_loss, checked_penalty
-from torchhawkes.trainers.fingerprints import Identity, described, subject
+from torchhawkes.trainers.fingerprints import described, subject
 from torchhawkes.trainers.lightning import checkpoints
 from torchhawkes.trainers.lightning.callbacks import log_now
 from torchhawkes.trainers.lightning.schedule import (
@@ -41,6 +40,8 @@ class HawkesModule(ScoringModule):
     ``val_loss`` and ``val_nll``. Within an epoch, nothing is read back from the device. The
     arguments are those of the `Lightning` trainer.
     """
+
+    kind = "HawkesModule"
 
     def __init__(
         self,
@@ -69,35 +70,22 @@ class HawkesModule(ScoringModule):
         )
         self._first_schedule = (learning_rate, halvings, tolerance)
         self.history: list[float] = []
-        self.identity: Identity = {}
         self._visited, self._count, self._trained_on = 0, 1, model.device
         self._resumed: dict[str, Any] = {}
         self._sums: list[Tensor] = []  # of the parameters, over the steps since the last look
         self._losses: list[Tensor] = []
         self._num_steps, self._is_scheduled = 0, False  # whether the schedule sets the step size
 
+    def settings(self) -> dict[str, Any]:
+        return checkpoints.module_settings(self.loss, self.penalty, *self._first_schedule)
+
     @classmethod
-    def load_from_checkpoint(
-        cls,
-        checkpoint_path: Any,
-        map_location: Any = "cpu",
-        hparams_file: Any = None,
-        strict: bool | None = None,
-        weights_only: bool | None = None,
-        **arguments: Any,
-    ) -> Self:
-        """The module in a checkpoint, with its model, loss and penalty.
+    def decoded(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        return checkpoints.module_arguments(settings)
 
-        No code in the file is run, whatever ``weights_only`` says.
-
-        Args:
-            **arguments: Any of the constructor's, in place of the saved ones. A model or a loss
-                that has code of your own must be given.
-        """
-        wanted = set(inspect.signature(cls).parameters) - set(arguments)
-        arguments |= checkpoints.module_arguments(checkpoint_path, wanted)
-        options = (map_location, hparams_file, strict)
-        return super().load_from_checkpoint(checkpoint_path, *options, True, **arguments)
+    @classmethod
+    def saved_model(cls, checkpoint: dict[str, Any], arguments: dict[str, Any]) -> Hawkes:
+        return checkpoints.saved_hawkes(checkpoint, "pass it as model=")
 
     def result(self) -> FitResult:
         """How the fit stands."""
@@ -126,6 +114,7 @@ class HawkesModule(ScoringModule):
                 f"precision={trainer.precision!r} is too coarse for these sums. Leave it out, or "
                 "for speed on a GPU use '32-true' with model.float()."
             )
+        self.log_settings()
         if stage != "fit":
             return
         if (events := getattr(data, "events", None)) is None:
@@ -235,21 +224,17 @@ class HawkesModule(ScoringModule):
     on_fit_end = on_train_end  # a run that resumes after its last epoch does not train
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
         progress = {**vars(self.schedule), "history": list(self.history)}
-        checkpoint[checkpoints.KEY] = checkpoints.entry(self.model, progress)
-        checkpoint[checkpoints.KEY]["subject"] = self.identity
-        settings = checkpoints.module_settings(self.loss, self.penalty, *self._first_schedule)
-        checkpoint[checkpoints.KEY]["module"] = settings
+        checkpoint[checkpoints.KEY] |= checkpoints.described(self.model) | {"schedule": progress}
         if self._sums:
             own = {"sums": self._sums, "losses": self._losses, "steps": self._num_steps}
             checkpoint[checkpoints.KEY]["partial"] = own
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self._trainer is not None and self._trainer.state.fn == "fit":
+        if self.is_fitting:
             checkpoints.require_same_structure(checkpoint, self)
-            checkpoints.require_own(checkpoint, self)
-        else:
-            self.identity = dict(checkpoints.checked_entry(checkpoint).get("subject", {}))
+        super().on_load_checkpoint(checkpoint)
         progress = dict(checkpoint[checkpoints.KEY]["schedule"])
         self._resumed = checkpoint[checkpoints.KEY].get("partial", {})
         self.history = list(progress.pop("history"))

@@ -1,113 +1,50 @@
-"""A LightningModule and a DataModule for neural sequence models."""
+"""The LightningModule for neural sequence models."""
 
 import copy
 import math
-import os
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule, LightningModule
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from torchhawkes.core.checks import finite_number, positive_number, whole_number
-from torchhawkes.data import Events, read_easytpp
-from torchhawkes.data.readers.easytpp import SPLITS
-from torchhawkes.nn import Batch, SequenceModel, Sequences, collate
+from torchhawkes.data import Events
+from torchhawkes.models import storage
+from torchhawkes.nn import Batch, Continuations, SequenceModel
+from torchhawkes.nn.batches.collation import as_events
+from torchhawkes.nn.sequence.model import rebuild
+from torchhawkes.nn.sequence.streams import StreamChunk
 from torchhawkes.trainers.lightning import checkpoints
 from torchhawkes.trainers.lightning.callbacks import log_now
+from torchhawkes.trainers.lightning.restoring import Restorable, global_seed
+from torchhawkes.trainers.lightning.schedule import BuildOptimizer, BuildScheduler
+from torchhawkes.trainers.lightning.scoring import Whole
+from torchhawkes.trainers.lightning.sequence_data import SequenceDataModule
+
+__all__ = ["SequenceDataModule", "SequenceModule"]
+
+SETTINGS = ("learning_rate", "weight_decay", "averaging", "patience", "next_events", "samples")
 
 
-class SequenceDataModule(LightningDataModule):
-    """Right-padded batches of whole sequences, with the marks that the trained model reads.
-
-    Args:
-        train, dev, test: The splits. Only the first is needed.
-        seed: For the order of the training sequences.
-    """
-
-    _order: torch.Generator | None = None
-    _resumed: Tensor | None = None
-
-    def __init__(
-        self,
-        train: Events,
-        dev: Events | None = None,
-        test: Events | None = None,
-        batch_size: int = 64,
-        seed: int = 0,
-    ) -> None:
-        super().__init__()
-        given = zip(SPLITS, (train, dev, test), strict=True)
-        splits = {name: Sequences(events).events for name, events in given if events is not None}
-        names = Events.concat(splits.values()).type_names
-        self.splits = {name: events.with_types(names) for name, events in splits.items()}
-        self.type_names, self.num_types = names, len(names)
-        self.batch_size = whole_number("batch_size", batch_size)
-        self.seed = whole_number("seed", seed, least=0)
-
-    @classmethod
-    def from_easytpp(
-        cls, path: str | os.PathLike[str], batch_size: int = 64, seed: int = 0
-    ) -> "SequenceDataModule":
-        """From a folder with a file for each split, or from one file that holds all three."""
-        train, dev, test = (read_easytpp(path, split) for split in SPLITS)
-        return cls(train, dev, test, batch_size, seed)
-
-    @property
-    def time_scale(self) -> float:
-        """The mean gap between training events."""
-        train = self.splits["train"]
-        if not (len(train) and train.duration):
-            raise ValueError("The training split has no events, or no time passes in it.")
-        return train.duration / len(train)
-
-    def train_dataloader(self) -> Any:
-        return self._loader("train")
-
-    def val_dataloader(self) -> Any:
-        return self._loader("dev")
-
-    def test_dataloader(self) -> Any:
-        return self._loader("test")
-
-    def state_dict(self) -> dict[str, Any]:
-        return {} if self._order is None else {"order": self._order.get_state()}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._resumed = state_dict.get("order")
-
-    def _loader(self, split: str) -> Any:
-        if split not in self.splits:
-            return []
-        epoch = self.trainer.current_epoch if self.trainer else 0
-        generator = torch.Generator().manual_seed(self.seed + (epoch << 16))
-        if split == "train":
-            self._order = generator if self._resumed is None else generator.set_state(self._resumed)
-        model = getattr(self.trainer and self.trainer.lightning_module, "model", None)
-        return DataLoader(
-            Sequences(self.splits[split], getattr(model, "mark_names", ())),
-            self.batch_size,
-            shuffle=split == "train",
-            collate_fn=collate,
-            generator=generator,
-        )
-
-
-class SequenceModule(LightningModule):
+class SequenceModule(Restorable):
     """Trains ``model`` by AdamW, and leaves it with its best weights on the dev split.
 
     What is judged and kept is a moving average of the weights, which is far less noisy than they
-    are. It logs ``loss`` and ``dev_log_likelihood``, both per event.
+    are. A checkpoint gives those too, unless it resumes the training. It logs ``loss``,
+    ``dev_log_likelihood`` and ``test_log_likelihood``, all per event. It predicts `Continuations`.
 
     Args:
         averaging: The average forgets over about this many epochs.
         patience: Stop after this many epochs with no gain on the dev split.
+        next_events, samples: Of a prediction, as in `SequenceModel.continuations`.
+        optimizer, lr_scheduler: As in the `Lightning` trainer. The first replaces AdamW.
 
     Attributes:
-        history: The dev split's log-likelihood per event, after each epoch.
-        identity: Words that describe the fit. A checkpoint with others is refused.
+        history: The dev split's log-likelihood per event, at each validation.
+        epochs: How many epochs had passed at each of those.
     """
+
+    kind = "SequenceModule"
 
     def __init__(
         self,
@@ -116,24 +53,46 @@ class SequenceModule(LightningModule):
         weight_decay: float = 0.1,
         averaging: float = 5.0,
         patience: int = 15,
+        next_events: int = 10,
+        samples: int = 100,
+        optimizer: BuildOptimizer | None = None,
+        lr_scheduler: BuildScheduler | None = None,
     ) -> None:
         super().__init__()
         self.model, self.learning_rate = model, positive_number("learning_rate", learning_rate)
         self.weight_decay = finite_number("weight_decay", weight_decay)
         self.averaging = positive_number("averaging", averaging)
         self.patience = whole_number("patience", patience)
+        self.next_events = whole_number("next_events", next_events)
+        self.samples = whole_number("samples", samples)
+        self.build_optimizer, self.build_scheduler = optimizer, lr_scheduler
         self.averaged, self.best = (copy.deepcopy(model).requires_grad_(False) for _ in range(2))
         self.history: list[float] = []
-        self.identity: dict[str, dict[str, str]] = {}
+        self.epochs: list[float] = []
+        self._epoch = 0.0
+
+    def settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in SETTINGS}
+
+    @property
+    def best_epoch(self) -> float:
+        return self.epochs[self.history.index(max(self.history))]
 
     @property
     def converged(self) -> bool:
         """Whether the dev split has stopped gaining."""
-        return max(self.history[: -self.patience], default=-math.inf) == max(
-            self.history, default=0
-        )
+        return bool(self.history) and self.epochs[-1] - self.best_epoch > self.patience - 1e-9
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def setup(self, stage: str) -> None:
+        if (precision := self.trainer.precision) not in ("32-true", "64-true") and (
+            not precision.endswith("16-mixed")
+        ):
+            raise ValueError(
+                f"precision={precision!r} would round the events' times too. Use 'bf16-mixed'."
+            )
+        self.log_settings(**self.model.head.settings())
+
+    def configure_optimizers(self) -> Any:
         groups = [
             {
                 "params": [p for p in self.model.parameters() if (p.ndim > 1) == is_matrix],
@@ -141,22 +100,33 @@ class SequenceModule(LightningModule):
             }
             for is_matrix in (True, False)
         ]
-        return torch.optim.AdamW(groups, self.learning_rate)
+        if self.build_optimizer is None:
+            optimizer: Any = torch.optim.AdamW(groups, self.learning_rate)
+        else:
+            optimizer = self.build_optimizer(list(self.model.parameters()))
+        if self.build_scheduler is None:
+            return optimizer
+        scheduler = self.build_scheduler(optimizer)
+        watched = {"scheduler": scheduler, "monitor": getattr(scheduler, "monitor", "loss")}
+        return {"optimizer": optimizer, "lr_scheduler": watched}
 
     def configure_gradient_clipping(self, optimizer: Any, *given: Any, **named: Any) -> None:
         limit = self.trainer.gradient_clip_val
         self.clip_gradients(optimizer, 1.0 if limit is None else limit)
 
-    def training_step(self, batch: Batch) -> Tensor:
-        loss = self.model(batch)
-        self.log(
-            "loss", loss, on_step=False, on_epoch=True, batch_size=len(batch.times), sync_dist=True
-        )
+    def training_step(self, batch: Batch | StreamChunk) -> Tensor:
+        is_chunk = isinstance(batch, StreamChunk)
+        loss, size = (
+            (batch.loss(self.model), 1) if is_chunk else (self.model(batch), len(batch.times))
+        )  # type: ignore[union-attr]
+        self.log("loss", loss, on_step=False, on_epoch=True, batch_size=size, sync_dist=True)
         return loss
 
     @torch.no_grad()
-    def on_train_batch_end(self, *arguments: Any) -> None:
-        memory = min(self.averaging * self.trainer.num_training_batches, self.global_step / 4)
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        steps = self.trainer.num_training_batches
+        self._epoch = self.current_epoch + (batch_idx + 1) / steps
+        memory = min(self.averaging * steps, self.global_step / 4)
         for mean, value in zip(
             self.averaged.state_dict().values(), self.model.state_dict().values(), strict=True
         ):
@@ -165,17 +135,19 @@ class SequenceModule(LightningModule):
     def on_validation_epoch_start(self) -> None:
         self._totals = torch.zeros(2, dtype=torch.float64, device=self.device)
 
-    def validation_step(self, batch: Batch) -> None:
-        model = self.averaged if self.trainer.state.fn == "fit" else self.model
-        self._totals += torch.stack([model.log_likelihood(batch).sum(), model.num_scored(batch)])
+    def validation_step(self, batch: Batch | Whole) -> None:
+        model = self.averaged if self.is_fitting else self.model
+        own: Any = batch.on(self.device) if isinstance(batch, Whole) else batch
+        self._totals += torch.stack([model.log_likelihood(own, "sum"), model.num_scored(own)])
 
     def on_validation_epoch_end(self) -> None:
         score = self._report("dev_log_likelihood")
-        if self.trainer.sanity_checking or self.trainer.state.fn != "fit":
+        if self.trainer.sanity_checking or not self.is_fitting:
             return
         if score > max(self.history, default=-math.inf):
             self.best.load_state_dict(self.averaged.state_dict())
         self.history.append(score)
+        self.epochs.append(self._epoch)
         self.trainer.should_stop |= self.converged
 
     on_test_epoch_start, test_step = on_validation_epoch_start, validation_step
@@ -183,11 +155,22 @@ class SequenceModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._report("test_log_likelihood")
 
+    def predict_step(self, batch: Batch | Whole, batch_idx: int) -> Continuations:
+        model, seed = self.model, batch_idx + (global_seed() << 16)
+        events: Events = (
+            batch.on(self.device)
+            if isinstance(batch, Whole)
+            else as_events(batch, model.num_types, model.mark_names)
+        )
+        return model.continuations(events, self.next_events, self.samples, seed)
+
     def on_train_start(self) -> None:
         self.trainer.should_stop |= self.converged  # if it resumes a finished run
 
     def on_train_end(self) -> None:
-        self.model.load_state_dict((self.best if self.history else self.averaged).state_dict())
+        if self.history:
+            self.averaged.load_state_dict(self.best.state_dict())
+        self.model.load_state_dict(self.averaged.state_dict())
 
     on_fit_end = on_train_end  # a run that resumes after its last epoch does not train
 
@@ -195,14 +178,32 @@ class SequenceModule(LightningModule):
         log_now(self.trainer)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[checkpoints.KEY] = checkpoints.entry(None, {"history": list(self.history)})
-        checkpoint[checkpoints.KEY] |= {"subject": self.identity, "noise": torch.get_rng_state()}
+        super().on_save_checkpoint(checkpoint)
+        checkpoint[checkpoints.KEY] |= {
+            "model": self.model.description(),
+            "schedule": {"history": list(self.history), "epochs": list(self.epochs)},
+            "noise": torch.get_rng_state(),
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoints.require_own(checkpoint, self)
-        if self.identity and "noise" in checkpoint[checkpoints.KEY]:  # for dropout
-            torch.set_rng_state(checkpoint[checkpoints.KEY]["noise"])
-        self.history = list(checkpoints.checked_entry(checkpoint)["schedule"]["history"])
+        saved, state = checkpoints.checked_entry(checkpoint), checkpoint["state_dict"]
+        if self.is_fitting and self.identity and "noise" in saved:  # for dropout
+            torch.set_rng_state(saved["noise"])
+        super().on_load_checkpoint(checkpoint)
+        self.history = list(saved["schedule"]["history"])
+        self.epochs = list(saved["schedule"].get("epochs", range(1, 1 + len(self.history))))
+        self._epoch = max(self.epochs, default=0.0)
+        if not self.is_fitting:
+            state |= {f"model.{n}": x for n, x in storage.under("averaged", state).items()}
+
+    @classmethod
+    def saved_model(cls, checkpoint: dict[str, Any], arguments: dict[str, Any]) -> SequenceModel:
+        if not (description := checkpoint[checkpoints.KEY]["model"]):
+            raise ValueError("it does not describe its model. Build that, and pass it as model=.")
+        if description["family"] is None and "encoder" not in arguments:
+            raise ValueError("its encoder is your own. Build one like it, and pass it as encoder=.")
+        modules = [arguments.pop("encoder")] if "encoder" in arguments else []
+        return rebuild(description, storage.under("averaged", checkpoint["state_dict"]), modules)
 
     def _report(self, name: str) -> float:
         total, count = self.trainer.strategy.reduce(self._totals, reduce_op="sum").tolist()

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from torchhawkes.data import Data, Events
 from torchhawkes.losses import NLL, Loss
 from torchhawkes.models import Hawkes, intensities
-from torchhawkes.trainers.fingerprints import Identity, of_data
+from torchhawkes.trainers.fingerprints import of_data
+from torchhawkes.trainers.lightning.restoring import Restorable
 
 
 class Whole:
     """Events that are scored in one step. It is both the loader and that loader's only batch."""
 
-    def __init__(self, events: Data) -> None:
+    def __init__(self, events: Any) -> None:
         self.events = events
 
     def __len__(self) -> int:
@@ -26,13 +26,13 @@ class Whole:
     def __iter__(self) -> Iterator["Whole"]:
         yield self
 
-    def on(self, device: torch.device) -> Data:
+    def on(self, device: torch.device) -> Any:
         """The events, which move only once."""
         self.events = self.events.to(device)
         return self.events
 
 
-class ScoringModule(LightningModule):
+class ScoringModule(Restorable):
     """Scores held-out events exactly, whatever loss it trains on.
 
     Validation logs ``val_nll``, the negative log-likelihood per event, and ``val_loss``, the exact
@@ -41,7 +41,6 @@ class ScoringModule(LightningModule):
 
     model: Hawkes
     loss: Loss
-    identity: Identity  # of the fit that made the model
 
     def forward(self, events: Data) -> Tensor:
         """The log-likelihood."""
@@ -72,7 +71,7 @@ class ScoringModule(LightningModule):
 
     def _score(self, stage: str, batch: Whole | Data) -> None:
         events, exact = self._events(batch), self.loss.exact()
-        if self.trainer.state.fn != "fit" and self.identity.get("data") == of_data(events):
+        if not self.is_fitting and self.identity.get("data") == of_data(events):
             warnings.warn(
                 f"The model was fitted to these very events, so {stage}_nll flatters it. Hold "
                 "some out with the data's validation= or test=, or score other events.",

@@ -95,7 +95,6 @@ class Lightning(Trainer):
         return None if isinstance(self.validation, float) else super().minimised
 
     def iterate(self, model: Hawkes, events: Data, run: Run) -> Stop:
-        from torchhawkes.trainers.lightning.checkpoints import read_checkpoint
         from torchhawkes.trainers.lightning.data import HawkesDataModule
         from torchhawkes.trainers.lightning.module import HawkesModule
 
@@ -105,8 +104,6 @@ class Lightning(Trainer):
             resume = kept
         sizes = (self.batch_size, self.steps_per_epoch)
         data = HawkesDataModule(events, *sizes, self.seed, self.split, self.validation)
-        if resume is not None:
-            read_checkpoint(resume)
         device, dtype = model.device, model.dtype
         schedule = (self.learning_rate, self.halvings, self.tolerance)
         module = HawkesModule(

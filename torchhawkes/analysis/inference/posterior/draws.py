@@ -154,7 +154,7 @@ class Posterior(Predictor):
         return found
 
     def to_arviz(self) -> Any:
-        """As ArviZ's ``InferenceData``, with the chains apart. It needs the ``arviz`` extra."""
+        """In ArviZ's own container, with the chains apart. It needs the ``arviz`` extra."""
         try:
             import arviz
         except ImportError:
@@ -165,7 +165,9 @@ class Posterior(Predictor):
             name: own[: moves * chains].unflatten(0, (moves, chains)).transpose(0, 1).numpy()
             for name, own in self.samples.items()
         }
-        return arviz.from_dict(posterior=by_chain)
+        groups = {"posterior": by_chain}
+        is_first_api = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_first_api else arviz.from_dict(groups)
 
     def __repr__(self) -> str:
         rows, (method, r_hat, size, _) = [("parameter", "median", "95% interval")], self.diagnostics
