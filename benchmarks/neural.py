@@ -4,7 +4,6 @@ import contextlib
 import functools
 import io
 import json
-import statistics
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -92,20 +91,13 @@ def many_types(name: str, device: str) -> Row:
     }
 
 
-def _summary(*overrides: str) -> dict[str, Any]:
+def summary_in(folder: str, *overrides: str) -> dict[str, Any]:
     """That of ``torchhawkes fit``."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        if main(
-            [
-                "fit",
-                *overrides,
-                f"out={folder}",
-                "report=false",
-                "trainer.enable_progress_bar=false",
-            ]
-        ):
+    quiet = ("report=false", "trainer.enable_progress_bar=false")
+    with contextlib.redirect_stdout(io.StringIO()):
+        if main(["fit", *overrides, f"out={folder}", *quiet]):
             raise RuntimeError(f"The fit with {overrides} failed.")
-        return json.loads(Path(folder, "summary.json").read_text())
+    return json.loads(Path(folder, "summary.json").read_text())
 
 
 def _gru_score(events: th.Events, seed: int, *overrides: str) -> float:
@@ -113,7 +105,7 @@ def _gru_score(events: th.Events, seed: int, *overrides: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         th.write_table(th.event_table(events), path := Path(folder, "events.csv"))
         columns = (f"data.path={path}", "data.type=type", "data.sequence=sequence")
-        summary = _summary("experiment=gru", f"seed={seed}", *columns, *overrides)
+        summary = summary_in(folder, "experiment=gru", f"seed={seed}", *columns, *overrides)
     return summary["test"]["log_likelihood_per_event"]
 
 
@@ -130,21 +122,6 @@ def awkward_gaps(law: str) -> Row:
         "Gaps": law,
         "Defaults": ", ".join(f"{shortfall(law, seed):.3f}" for seed in (1, 2)),
         "With head.bins=0": f"{shortfall(law, 1, 'head.bins=0'):.3f}",
-    }
-
-
-def public_set(data: Path, name: str, experiment: str) -> Row:
-    """One of EasyTPP's sets, with the defaults and three seeds."""
-    given = (f"experiment={experiment}", f"data.path={data / name}")
-    runs = [_summary(*given, f"seed={seed}")["test"] for seed in range(3)]
-    means = {key: statistics.mean(run[key] for run in runs) for key in runs[0]}
-    return {
-        "Data": name,
-        "Encoder": experiment,
-        "Log-likelihood per event": ", ".join(f"{r['log_likelihood_per_event']:.4f}" for r in runs),
-        "Mean": f"{means['log_likelihood_per_event']:.4f}",
-        "Next type's accuracy": f"{means['type_accuracy']:.1%}",
-        "Next time's RMSE": f"{means['time_rmse']:.3f}",
     }
 
 

@@ -30,6 +30,7 @@ from benchmarks import (
     records,
     sampling,
     scaling,
+    sequences,
     shapeless,
     trust,
 )
@@ -111,10 +112,12 @@ def sections(size: float, data: Path, device: str) -> dict[str, list[tuple[Any, 
         "factored": [(neural.many_types, name, device) for name in neural.FACTORED],
         "gaps": [(neural.awkward_gaps, law) for law in gap_laws.LAWS],
         "easytpp": [
-            (neural.public_set, data, n, e)
+            (sequences.public_set, data, n, e)
             for n in ("taxi", "taobao")
-            for e in ("gru", "transformer")
+            for e in ("gru", "state_space", "transformer")
         ],
+        "encoders": [(sequences.encoders, *shape, device) for shape in ((64, 38), (1, 4096))],
+        "stream": [(sequences.stream, family, size) for family in ("gru", "state_space")],
         "taobao": [(neural.taobao_splits, data)],
         "mm": [(networks.against_adm4, size, device)],
         "netcodec": [

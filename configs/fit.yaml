@@ -13,6 +13,7 @@ defaults:
   - sweep: null
   - override hydra/job_logging: none
 
+loss: null  # the trainer's own
 report: true  # report.html, the verdict, and intervals where they are cheap
 start_from: null  # an earlier fit's folder or model file, in place of a new model
 held_out: null  # with a share, first fit the rest, and score that share

@@ -35,7 +35,7 @@ def fit(*overrides, out="run"):
 @pytest.mark.slow
 def test_the_installed_command_fits_the_example_beside_its_truth():
     command = Path(sys.executable).with_name("torchhawkes")
-    run = subprocess.run([command, "fit"], capture_output=True, text=True)
+    run = subprocess.run([command, "fit", "trainer=lightning"], capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, "")
     rows = [
         line.split("]")[-1].removeprefix("kernel.decay").split()[:2]
@@ -79,8 +79,10 @@ def test_a_file_with_named_types():
         (["penalty.group=0.001"], "Proximal", "the likelihood with a penalty"),
         (["adjacency=low_rank", "adjacency.rank=1"], "MM", "the likelihood"),
         (["trainer=newton", "loss=lse"], "Newton", "the least-squares error"),
-        (["trainer.max_epochs=1"], "Lightning", "the least-squares error"),
-        (["loss.samples=256", "trainer.max_epochs=1"], "Lightning", "the least-squares error"),
+        (["loss=nll"], "Newton", "the likelihood"),
+        (["trainer.seed=3"], "Newton", "the likelihood"),
+        (["loss=lse"], "LBFGS", "the least-squares error"),
+        (["trainer=lightning", "trainer.max_epochs=1"], "Lightning", "the least-squares error"),
     ],
 )
 @shown_as_a_warning
@@ -89,7 +91,7 @@ def test_a_file_gets_the_trainer_that_fit_would_choose(overrides, trainer, objec
     summary, _ = fit("data.path=events.csv", "data.type=type", *overrides)
     assert (summary["trainer"], summary["objective"]) == (trainer, objective)
     assert f"{trainer} fitted the model by {objective}." in capsys.readouterr().out
-    is_named = any(word.startswith(("trainer", "loss")) for word in overrides)
+    is_named = objective == "the least-squares error"
     assert (
         f"torchhawkes.trainers.{trainer if is_named else 'Auto'}"
         in Path("run/config.yaml").read_text()
@@ -173,11 +175,13 @@ def test_an_earlier_fit_is_kept_unless_asked(capsys):
         (["fit", "+kernel.width=1"], "width"),
         (["fit", "seed=x"], "seed='x'"),
         (["fit", "trainer=lbfgs", "loss=stratified_lse"], "exact loss"),
-        (["fit", SHORT, "trainer.accelerator=tpu"], "Lightning refuses"),
-        (["fit", SHORT, "trainer.max_epochs=many"], "many"),
+        (["fit", SHORT, "trainer=lightning", "trainer.accelerator=tpu"], "Lightning refuses"),
+        (["fit", SHORT, "trainer=lightning", "trainer.max_epochs=many"], "many"),
+        (["fit", "trainer.max_epochs=1"], "as in trainer=lightning"),
+        (["fit", "loss.samples=9"], "loss"),
         (["lightning", "fit"], "nothing to fit"),
         (["lightning", "fit", "--data.path", "absent.csv"], "absent.csv"),
-        (["lightning", "fit", "--data.pth", "a.csv"], "data.pth"),
+        (["lightning", "fit", "--data.pth", "a.csv"], "pth"),
         (["lightning", "fit", "--model.kernel.learn", "perhaps"], "perhaps"),
     ],
 )

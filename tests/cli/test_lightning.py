@@ -17,6 +17,7 @@ EXAMPLE = [
     "--config",
     str(Path(__file__).parents[2] / "configs/lightning/example.yaml"),
 ]
+pytestmark = pytest.mark.filterwarnings("default::torchhawkes.trainers.ConvergenceWarning")
 QUICK = ["--data.steps_per_epoch=20", "--model.halvings=2", "--model.loss.samples=4096"]
 
 
@@ -132,7 +133,13 @@ def test_hydra_passes_the_device_and_the_optimiser_on(monkeypatch, capsys):
     )
     command = ["fit", "data.simulate.end=500", "trainer.max_epochs=2", "report=false"]
     own = "trainer.optimizer={_target_:torch.optim.SGD,_partial_:true,lr:0.125}"
-    chosen = ["loss=stratified_nll", "loss.samples=99", "trainer.validation=0.2", own]
+    chosen = [
+        "trainer=lightning",
+        "loss=stratified_nll",
+        "loss.samples=99",
+        "trainer.validation=0.2",
+        own,
+    ]
     assert main([*command, *chosen, "device=cpu", "out=run"]) == 0
     rows = pl.read_csv("run/metrics.csv")
     assert (rows["learning_rate"].to_list(), rows["val_nll"].count()) == ([0.125] * 2, 2)

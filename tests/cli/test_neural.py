@@ -47,7 +47,7 @@ def test_easytpp_files_are_scored_without_their_first_events(tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        (["experiment=gru", "data.simulate.sequences=3"], "at least 10 sequences"),
+        (["experiment=gru", "held_out=0.95"], "nothing to train on"),
         (["experiment=gru", "trainer=lbfgs"], "Leave trainer= out"),
         (["trainer=neural"], "experiment=gru"),
         (["experiment=gru", "head.marks=1"], "that is data.marks"),

@@ -26,7 +26,12 @@ from torchhawkes.trainers.lightning.neural import SequenceModule
 
 EXAMPLE = Path(__file__).parents[2] / "configs" / "lightning" / "example.yaml"
 FIT = ["fit", "data.simulate.end=300", "report=false"]
-LIGHTNING = ["trainer.steps_per_epoch=30", "trainer.max_epochs=4", "loss.samples=512"]
+LIGHTNING = [
+    "trainer=lightning",
+    "trainer.steps_per_epoch=30",
+    "trainer.max_epochs=4",
+    "loss.samples=512",
+]
 pytestmark = pytest.mark.filterwarnings("ignore::torchhawkes.trainers.ConvergenceWarning")
 
 
@@ -229,7 +234,7 @@ def _stamps():
     "keys",
     [
         ["trainer=mcem", "censor.width=1.0", "data.simulate.end=5000"],
-        ["data.simulate.end=2000", "trainer.max_epochs=8"],
+        ["data.simulate.end=2000", "trainer=lightning", "trainer.max_epochs=8"],
     ],
     ids=["mcem", "lightning"],
 )

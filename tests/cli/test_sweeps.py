@@ -64,7 +64,7 @@ def test_the_best_config_runs_and_a_sweep_resumes(capsys):
     assert "Saved in" not in capsys.readouterr().out
     assert main([*grid, "seed=1"]) == 1
     assert "holds an earlier run" in capsys.readouterr().err
-    assert main([*SWEEP, "seed=0,1", "out=seeds"]) == 0
+    assert main([*SWEEP[:3], *SWEEP[4:], "data.simulate.end=300,400", "out=lengths"]) == 0
     assert "none is the best" in capsys.readouterr().out
 
 

@@ -136,8 +136,8 @@ def test_a_checkpoint_is_never_run_and_a_newer_one_is_refused(tmp_path):
     with pytest.raises(ValueError, match="no checkpoint"):
         th.fit(th.Hawkes(1), TRUTH.simulate(20), Lightning(resume=path))
     assert not (tmp_path / "ran").exists()
-    torch.save({"torchhawkes": {"version": 3}}, path)
-    with pytest.raises(ValueError, match="version 3"):
+    torch.save({"torchhawkes": {"version": 4}}, path)
+    with pytest.raises(ValueError, match="version 4"):
         load_checkpoint(path)
 
 

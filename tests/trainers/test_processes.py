@@ -121,7 +121,14 @@ def test_ddp_on_many_sequences_through_the_lightning_cli(data, split, loss):
 def test_ddp_with_an_empty_shard():
     events = th.Events([1.0] * 30 + [2.0, 2.1, 6.0], start=1, end=10)  # no cut splits the tie
     assert not len(th.Store.write(events, "tied").shard(0, 2))
-    command = (*FIT, "data.path=tied", "loss=nll", "trainer.devices=2", "trainer.split=shards")
+    command = (
+        *FIT,
+        "data.path=tied",
+        "trainer=lightning",
+        "loss=nll",
+        "trainer.devices=2",
+        "trainer.split=shards",
+    )
     with workers(
         2, *command, "kernel.learn=false", "kernel.decay=1", "trainer.steps_per_epoch=20", "out=run"
     ) as started:

@@ -11,6 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
 
+NLL = {"_target_": "torchhawkes.losses.NLL"}
 INPUTS = (
     *("run", "start_from", "trainer.resume", "data.path", "data.windows", "data.book"),
     *("baseline.path", "adjacency.path", "model.space.region"),
@@ -32,6 +33,7 @@ def trainer(config: DictConfig) -> Any:
     loss = config.loss and build(config.loss)
     if config.trainer._target_.endswith(".Auto"):
         if loss is None or isinstance(loss, th.losses.NLL):
+            config.loss = NLL  # the saved config names it
             return build(config.trainer, _partial_=True)(penalty=penalty(config))
         # Its own steps need the likelihood, so it hands over to a trainer that takes this loss.
         name = "lightning" if loss.is_random else "newton" if loss.needs_bins else "lbfgs"
@@ -41,6 +43,8 @@ def trainer(config: DictConfig) -> Any:
         own = build(config.trainer)
         if loss:
             own.require_loss(loss)
+        elif own.losses == (th.losses.NLL,):
+            config.loss = NLL
         return own
     if isinstance(own := build(config.trainer, loss=loss), th.trainers.Lightning):
         from torchhawkes.cli import devices  # torch is slow to import

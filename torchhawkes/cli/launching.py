@@ -74,10 +74,11 @@ class _Job:
     def __call__(self, config: DictConfig) -> float | None:
         folder = Path(HydraConfig.get().runtime.output_dir)
         if HydraConfig.get().mode == hydra.types.RunMode.MULTIRUN:
-            return self._for_each_seed(config, folder)
+            with contextlib.nullcontext() if processes.are_several(config) else self._owned(folder):
+                return self._for_each_seed(config, folder)
         try:
             # Lightning starts further processes by running the whole command again.
-            with mock.patch.object(sys, "argv", self.argv):
+            with self._owned(folder), mock.patch.object(sys, "argv", self.argv):
                 return self._run(config, folder)
         except (ValueError, OSError, InstantiationException) as error:
             self.failure = _cause(error)
@@ -95,10 +96,12 @@ class _Job:
                 raise ValueError(f"imports: {error}. Put its folder on PYTHONPATH.") from None
         if HydraConfig.get().job.chdir:
             configured.anchor_paths(config, Path(HydraConfig.get().runtime.cwd))
-        is_store = self.command[0] == "convert"  # which takes its folder's place
-        owned = contextlib.nullcontext() if is_store else folders.owned(folder)
-        with owned, signals.unmasked(), within_memory():
+        with signals.unmasked(), within_memory():
             return self.run(config, folder)
+
+    def _owned(self, folder: Path) -> contextlib.AbstractContextManager[None]:
+        is_store = self.command[0] == "convert"  # which takes its folder's place
+        return contextlib.nullcontext() if is_store else folders.owned(folder)
 
     def _for_each_seed(self, config: DictConfig, folder: Path) -> float:
         """A trial of a search is the mean over its seeds, each of which has a folder."""

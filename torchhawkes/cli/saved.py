@@ -25,8 +25,10 @@ def model(config: DictConfig) -> Any:
 def _own_encoder(config: DictConfig) -> Any:
     """That of the run's config, only if the command names its module in ``imports``."""
     encoder = settings(config).get("encoder") or {}
-    module = str(encoder.get("_target_")).rpartition(".")[0]
+    module = str(encoder.get("_target_", "")).rpartition(".")[0]
     if module not in ([config.imports] if isinstance(config.imports, str) else config.imports):
+        if module and not module.startswith("torchhawkes."):
+            raise ValueError(f"The encoder is your own. To have it built, pass imports={module}.")
         return None
     made = getattr(sys.modules[module], encoder["_target_"].rpartition(".")[2], None)
     if not (isinstance(made, type) and issubclass(made, torch.nn.Module)):

@@ -114,7 +114,8 @@ def _choose(sweep: Sweep, rows: list[dict[str, Any]], summaries: dict[str, Any])
     kept = (line for line in lines if not line.startswith("out: "))
     write_whole(sweep.folder / BEST, (HEADER + "".join(kept)).encode())
     which = f"that of run {runs}" if runs == best else f"the mean of runs {runs}"
-    print(f"The lowest {key} is {which}, {name}: {means[name]:.8g}. Its config is {BEST}.")
+    which += f", {name}" * bool(name)
+    print(f"The lowest {key} is {which}: {means[name]:.8g}. Its config is {BEST}.")
     return []
 
 

@@ -12,7 +12,6 @@ import torch
 from numpy.typing import NDArray
 
 from torchhawkes.core.caching import cacheable, plain
-from torchhawkes.core.gradients import require_no_gradient
 
 
 class OutOfRange(ValueError):
@@ -62,7 +61,6 @@ def as_numpy(values: Any) -> NDArray[Any]:
 
 def finite_array(name: str, values: Any) -> NDArray[np.float64]:
     """A float64 copy of ``values``, all of which must be finite numbers."""
-    require_no_gradient(name, values)
     try:
         array = as_numpy(values)
         if array.dtype.kind in "mMc":

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchhawkes.core.checks import OutOfRange, finite_array, require
-from torchhawkes.core.gradients import HOLDERS
+from torchhawkes.core.gradients import HOLDERS, require_no_gradient
 
 # How near a fit takes a `Positive` to a limit above zero that it cannot reach. A power law whose
 # exponent is nearer to one has almost all of its mass beyond any record.
@@ -97,6 +97,7 @@ class Quantity(nn.Module, Described):
     def __init__(self, name: str, value: Any, default: float, learn: bool = True) -> None:
         super().__init__()
         self.name, self._learn = name, learn
+        require_no_gradient(name, value)
         HOLDERS.add(self)
         array = finite_array(name, default if value is None else value)
         self._check(array)
@@ -146,7 +147,7 @@ class Quantity(nn.Module, Described):
         return value, torch.ones_like(value)
 
     def require_valid(self, value: Tensor) -> None:
-        self._check(finite_array(self.name, value.detach()))
+        self._check(finite_array(self.name, value))
 
     def start(self, guess: Tensor, scale: Tensor | None = None) -> None:
         """Prepare for a fit. ``guess`` counts only if no value has been set."""

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
+from torchhawkes.core.gradients import require_no_gradient
 from torchhawkes.core.parameters import Quantity, Role, Supplied, quantities
 from torchhawkes.core.state import Stateful
 
@@ -51,6 +52,12 @@ class Part(Stateful):
     is_surface = False  # whether it varies freely along with the lag
     _offered: ClassVar[dict[str, bool]]
     _general: ClassVar[type["Part"]]  # the nearest ancestor that defines nothing
+
+    def __new__(cls, *values: Any, **named: Any) -> Self:
+        """Our parts copy all that they are given, which would cut a tensor from its network."""
+        for value in (*values, *named.values()) if cls.is_built_in else ():
+            require_no_gradient(f"An argument of {cls.__name__}", value)
+        return super().__new__(cls)
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

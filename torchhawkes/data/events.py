@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchhawkes.core.caching import cacheable, cached_property
 from torchhawkes.core.checks import as_numpy, require_float64, within_device_memory
+from torchhawkes.core.gradients import require_no_gradient
 from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data.blocks import blocks
 from torchhawkes.data.columns import default_names, encode_types, number_column
@@ -97,6 +98,7 @@ class Events(Observations):
         resolution: float | None = None,
     ) -> None:
         device = times.device if isinstance(times, Tensor) else torch.device("cpu")
+        require_no_gradient("start or end", [start, end])
         times = number_column("times", times)
         types, self.type_names = encode_types(types, len(times), num_types, type_names)
         if not hasattr(marks, "items") and marks is not None and np.size(marks):

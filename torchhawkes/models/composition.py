@@ -186,7 +186,7 @@ class Composition(Stateful, Model):
             0.368
         """
         self.assemble()
-        array = finite_array("lags", lags.detach() if torch.is_tensor(lags) else lags).reshape(-1)
+        array = finite_array("lags", lags).reshape(-1)
         density = self.kernel.density(lags.reshape(-1) if torch.is_tensor(lags) else array)
         weights = self.adjacency.values
         if mark is not None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes.core.checks import finite_array, one_of, unless_refused, within_device_memory
+from torchhawkes.core.gradients import require_no_gradient
 from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data import Bins, Counts, Data, Events, Observations, Store
 from torchhawkes.data.columns import default_names
@@ -157,6 +158,7 @@ class Hawkes(Composition):
             [[0.5], [0.684]]
         """
         self.check(events)
+        require_no_gradient("at", [at, places])
         events = events.one_sequence(sequence)
         times = torch.from_numpy(finite_array("at", at).reshape(-1)).to(events.device)
         if places is not None:

@@ -15,6 +15,7 @@ from lightning.pytorch.cli import (
     SaveConfigCallback,
 )
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchhawkes.analysis.inference.tables import write_table
@@ -45,14 +46,18 @@ class KeepResults(SaveConfigCallback):
     """Saves the config, unless that or the results would replace those of an earlier run."""
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if self.already_saved:
+            return
         folder, names = trainer.log_dir, (self.config_filename, results.MODEL, "summary.json")
         found = [name for name in names if places.exists(f"{folder}/{name}")]
-        found = trainer.strategy.broadcast(found)
-        if found and not (self.overwrite or self.already_saved):
+        if (found := trainer.strategy.broadcast(found)) and not self.overwrite:
             raise ValueError(
                 f"{folder} holds an earlier {found[0]}. Pass another --trainer.default_root_dir."
             )
-        super().setup(trainer, pl_module, stage)
+        if trainer.is_global_zero:
+            text = self.parser.dump(self.config, skip_unset=False)
+            places.write(f"{folder}/{self.config_filename}", text.encode())
+        self.already_saved = True
 
 
 class CommandLine(LightningCLI):
@@ -63,7 +68,7 @@ class CommandLine(LightningCLI):
         parser.set_defaults({f"trainer.{name}": x for name, x in self.trainer_defaults.items()})
         for key, kinds, default, words in (
             ("model", models.Recipe, models.HawkesModule, MODELS),
-            ("data", (data.Source, LightningDataModule), data.Data, "Data, CountData or ClickData"),
+            ("data", LightningDataModule, data.Data, "Data, CountData or ClickData"),
         ):
             parser.add_subclass_arguments(
                 kinds,
@@ -86,7 +91,7 @@ class CommandLine(LightningCLI):
         """Ours hold no hyperparameters for the base class to read."""
 
     def instantiate_classes(self) -> None:
-        self.config_init = self.parser.instantiate_classes(self.config)
+        self.config_init = self.parser.instantiate(self.config)
         self.given = given = self.config_init[self.subcommand]
         given["weights_only"] = True  # a checkpoint never runs its own code
         self.trainer, self.recipe = self.instantiate_trainer(), given["model"]
@@ -125,10 +130,9 @@ class CommandLine(LightningCLI):
 
     def _checkpoint(self) -> Any:
         """The file that ``--ckpt_path`` means, which may be a word such as ``last``."""
+        stage = TrainerFn(self.subcommand)
         find = self.trainer._checkpoint_connector._parse_ckpt_path
-        return self.given["ckpt_path"] and find(
-            self.subcommand, self.given["ckpt_path"], True, False
-        )  # type: ignore[arg-type]
+        return self.given["ckpt_path"] and find(stage, self.given["ckpt_path"], True, False)
 
     def before_fit(self) -> None:
         # A signal leaves this file, from which the same command goes on.

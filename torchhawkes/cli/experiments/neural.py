@@ -63,7 +63,8 @@ def run(config: DictConfig, folder: Path) -> float | None:
             words |= {name: str(config.trainer[name]) for name in (*names, "batch_size")}
             module.identity = {"model": words, "data": of_data(data.splits["train"])}
         options = devices.for_lightning(config, {"default_root_dir": str(folder), **options})
-        trainer = build_trainer(options, devices.chosen(config))
+        is_kept = options.get("enable_checkpointing") is not False
+        trainer = build_trainer(options, devices.chosen(config), kept if is_kept else None)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     if not trainer.is_global_zero:
         return None

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+from lightning.pytorch import LightningDataModule
+
 from torchhawkes.cli import models, splits
 from torchhawkes.data import Store, read_clicks, read_counts, read_easytpp, read_events
 from torchhawkes.data.store.store_files import is_store
 from torchhawkes.models import Hawkes
 
 
-class Source:
-    """Data that have been read, and the shares of them to hold out.
+class Source(LightningDataModule):
+    """Data that have been read, and the shares to hold out. The model makes its batches of them.
 
     Attributes:
         given: The validation and test data, where they come apart from the ``events``.
@@ -22,6 +24,7 @@ class Source:
     def __init__(
         self, events: Any, validation: float | None, test: float | None, seed: int
     ) -> None:
+        super().__init__()
         self.events, self.validation, self.test, self.seed = events, validation, test, seed
         self.num_types, self.marks = events.num_types, []
 

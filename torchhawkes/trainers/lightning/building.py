@@ -131,6 +131,7 @@ def quiet_lightning() -> Iterator[None]:
             ".*logging interval",
             ".*does not have many workers",
             "Experiment logs directory",
+            "Total length of `list` across ranks is zero",  # with nothing held out
             ".*callbacks used to create",
             "Checkpoint directory .* exists",
         ):

@@ -45,12 +45,14 @@ class WholeFiles(TorchCheckpointIO):
         return read_checkpoint(path)
 
 
+class Last(ModelCheckpoint):
+    """Lightning refuses two of one class with like settings, and a user may have one too."""
+
+
 def last_checkpoint(place: places.Place) -> ModelCheckpoint:
     """A callback that keeps this file up to date after each epoch."""
     folder, name = os.path.split(place)
-    callback = ModelCheckpoint(
-        folder or ".", filename=Path(name).stem, enable_version_counter=False
-    )
+    callback = Last(folder or ".", filename=Path(name).stem, enable_version_counter=False)
     callback.FILE_EXTENSION = Path(name).suffix
     return callback
 

@@ -70,6 +70,9 @@ class HawkesDataModule(LightningDataModule):
         self._resumed: dict[str, Any] = {}
         self._moved: tuple[Data, Data] = (self.events, self.events)
 
+    def __str__(self) -> str:
+        return f"{type(self).__name__}({self.events})"
+
     def events_on(self, device: torch.device) -> Data:
         """`events`, which move to a device only once."""
         source, moved = self._moved

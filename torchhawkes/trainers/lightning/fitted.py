@@ -36,6 +36,9 @@ class FitDataModule(LightningDataModule):
         super().__init__()
         self.events, self.validation, self.test = train, validation, test
 
+    def __str__(self) -> str:
+        return f"{type(self).__name__}({self.events})"
+
     def train_dataloader(self) -> Any:
         return Whole(self.events)
 

@@ -73,6 +73,9 @@ class SequenceDataModule(LightningDataModule):
             raise ValueError("The training split has no events, or no time passes in it.")
         return train.duration / len(train)
 
+    def __str__(self) -> str:
+        return f"{type(self).__name__}({self.splits})"
+
     def train_dataloader(self) -> Any:
         train, trainer = self.splits["train"], self.trainer
         model = getattr(trainer and trainer.lightning_module, "model", None)
