@@ -117,7 +117,7 @@ def sections(size: float, data: Path, device: str) -> dict[str, list[tuple[Any, 
             for e in ("gru", "state_space", "transformer")
         ],
         "encoders": [(sequences.encoders, *shape, device) for shape in ((64, 38), (1, 4096))],
-        "stream": [(sequences.stream, family, size) for family in ("gru", "state_space")],
+        "chunks": [(sequences.stream, family, size) for family in ("gru", "state_space")],
         "taobao": [(neural.taobao_splits, data)],
         "mm": [(networks.against_adm4, size, device)],
         "netcodec": [

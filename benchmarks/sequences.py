@@ -59,8 +59,8 @@ def stream(family: str, size: float) -> Row:
         torch.manual_seed(0)
         head = th.nn.HawkesHead(32, 3, bins=64, pooled=True)
         model = th.nn.SequenceModel(FAMILIES[family](3, 32), head).initialize(events)
-        trainer = build_trainer({"max_epochs": 1, "enable_progress_bar": False}, model.device)
         with quiet_lightning():
+            trainer = build_trainer({"max_epochs": 1, "enable_progress_bar": False}, model.device)
             trainer.fit(SequenceModule(model), SequenceDataModule(events))
 
     epoch(processes.simulate(truth, 1e4))

@@ -36,6 +36,8 @@ OTHERS = {
         "trainers.lightning.data:HawkesDataModule",
         "trainers.lightning.neural:SequenceModule",
         "trainers.lightning.neural:SequenceDataModule",
+        "trainers.lightning.fitted:FitModule",
+        "trainers.lightning.fitted:FitDataModule",
     ],
 }
 # Much of these classes lies in bases that have no entry of their own.

@@ -16,6 +16,7 @@ from torch.testing import assert_close
 
 import torchhawkes as th
 from tests.own_encoder import Lstm
+from tests.own_model import Renewal
 from tests.trainers.test_resuming import usual_handlers  # noqa: F401
 from torchhawkes.cli import main
 from torchhawkes.studies import scenarios
@@ -164,7 +165,8 @@ def test_a_model_of_ones_own():
     lightning("fit", *words, "--data.path=one.csv", "--data.start=0", "--data.test=0.2")
     (checkpoint,) = RUN.glob("checkpoints/*.ckpt")
     lightning("test", f"--config={RUN}/config.yaml", f"--ckpt_path={checkpoint}")
-    assert logged(1, "test_nll") == pytest.approx(logged(0, "loss"), abs=0.5)
+    expected = th.held_out_likelihood(Renewal(), th.read_events("one.csv", start=0))
+    assert logged(1, "test_nll") == pytest.approx(-expected)
 
 
 def test_a_checkpoint_knows_its_model_and_other_data_are_scored_whole():

@@ -10,6 +10,8 @@ from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Events
 from torchhawkes.nn.head.binning import Array
 
+MOST = 100_000  # gaps that are looked at
+
 
 class Gaps(NamedTuple):
     """The gaps between the events of each sequence, sorted, and by how much rounding moves one."""
@@ -21,8 +23,10 @@ class Gaps(NamedTuple):
     def of(cls, events: Events) -> "Gaps":
         if not isinstance(events, Events):
             raise ValueError(f"events is a {type(events).__name__}. Wrap it in th.Events(...).")
-        times = as_numpy(events.times)
-        gaps = np.sort(np.diff(times)[as_numpy(events.sequence_ids.diff() == 0)])
+        later = np.arange(1, len(events)) if len(events) <= MOST else _some_of(len(events))
+        later, times = later[~np.isin(later, as_numpy(events.offsets))], as_numpy(events.times)
+        gaps = np.sort(times[later] - times[later - 1])
+        times = times if len(events) <= MOST else times[later]
         if not gaps.any():
             raise ValueError("events has no gap to start from. Give a sequence with two times.")
         single = times.astype(np.float32)
@@ -38,6 +42,10 @@ class Gaps(NamedTuple):
     def typical(self) -> float:
         """Their geometric mean, which a heavy tail does not move as it would the plain mean."""
         return float(np.exp(self.logs.mean()))
+
+
+def _some_of(count: int) -> Array:
+    return np.unique(np.random.default_rng(0).integers(1, count, MOST))
 
 
 def log_frequencies(events: Events, num_types: int) -> Tensor:
