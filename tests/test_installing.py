@@ -16,6 +16,13 @@ def test_the_wheel_lists_every_package():
     assert set(listed) == {"torchhawkes.configs", *(".".join(own.parts) for own in folders)}
 
 
+def test_only_the_tests_ask_for_triton():
+    """Ours would be installed over the one that ROCm's torch brings under another name."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    groups = {"": project["dependencies"], **project["optional-dependencies"]}
+    assert [name for name, own in groups.items() if "triton" in str(own)] == ["test"]
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the user's cache lies elsewhere")
 @pytest.mark.parametrize("has_cache", [True, False])

@@ -86,7 +86,7 @@ KINDS = {
 def test_the_lightning_cli_fits_validates_tests_and_predicts(kind):
     module, score, words = KINDS[kind]
     lightning("fit", *words, *SHORT)
-    (checkpoint,) = RUN.glob("checkpoints/*.ckpt")
+    (checkpoint,) = RUN.glob("checkpoints/epoch*.ckpt")
     assert yaml.safe_load((RUN / "hparams.yaml").read_text())["model"]
     for command in ("validate", "test", "predict"):
         lightning(command, f"--config={RUN}/config.yaml", f"--ckpt_path={checkpoint}")
@@ -96,6 +96,9 @@ def test_the_lightning_cli_fits_validates_tests_and_predicts(kind):
     assert len(pl.read_csv("lightning_logs/version_3/predictions.csv")) >= 1
     loaded, saved = module.load_from_checkpoint(checkpoint), th.load(RUN / "model.safetensors")
     assert type(loaded.model) is type(saved)
+    if kind == "neural":
+        best = module.load_from_checkpoint(RUN / "checkpoints/best.ckpt")
+        assert_close(best.model.state_dict(), saved.state_dict())
 
 
 @pytest.mark.parametrize(
@@ -137,7 +140,7 @@ def test_the_likelihood_trains_a_network_in_front_of_it(kind):
 def test_an_encoder_and_data_of_ones_own(capsys):
     own = ["--model=SequenceModule", "--model.encoder=tests.own_encoder.Lstm"]
     lightning("fit", *own, "--data=tests.own_encoder.Simulated", "--optimizer=SGD", *SHORT)
-    (checkpoint,) = RUN.glob("checkpoints/*.ckpt")
+    (checkpoint,) = RUN.glob("checkpoints/epoch*.ckpt")
     with pytest.raises(ValueError, match="pass it as encoder="):
         SequenceModule.load_from_checkpoint(checkpoint)
     module = SequenceModule.load_from_checkpoint(checkpoint, encoder=Lstm(3))
@@ -163,7 +166,7 @@ def test_a_model_of_ones_own():
     th.write_table(th.event_table(th.Hawkes(1).simulate(100)), "one.csv")
     words = ["--model=FitModule", "--model.model=tests.own_model.Renewal"]
     lightning("fit", *words, "--data.path=one.csv", "--data.start=0", "--data.test=0.2")
-    (checkpoint,) = RUN.glob("checkpoints/*.ckpt")
+    (checkpoint,) = RUN.glob("checkpoints/epoch*.ckpt")
     lightning("test", f"--config={RUN}/config.yaml", f"--ckpt_path={checkpoint}")
     expected = th.held_out_likelihood(Renewal(), th.read_events("one.csv", start=0))
     assert logged(1, "test_nll") == pytest.approx(-expected)
@@ -171,7 +174,7 @@ def test_a_model_of_ones_own():
 
 def test_a_checkpoint_knows_its_model_and_other_data_are_scored_whole():
     lightning("fit", "--model=SequenceModule", "--model.encoder=StateSpace", *TABLE, *SHORT)
-    (checkpoint,) = RUN.glob("checkpoints/*.ckpt")
+    (checkpoint,) = RUN.glob("checkpoints/epoch*.ckpt")
     th.write_table(th.event_table(TRUTH.simulate(20, 1, sequences=9)), "log.csv")
     lightning("test", *TABLE, f"--ckpt_path={checkpoint}")
     events = th.read_events("log.csv", type="type", sequence="sequence", end=20)

@@ -1,6 +1,8 @@
 """What Hydra's Optuna sweeper needs beside it: averaged seeds, and a study that resumes."""
 
+import logging
 import re
+import warnings
 
 from omegaconf import DictConfig, OmegaConf, flag_override
 
@@ -22,6 +24,7 @@ def prepare(config: DictConfig) -> None:
 
 def _resume(hydra: DictConfig) -> None:
     """Count the trials that are done, and begin with those that were cut off."""
+    logging.getLogger("alembic").setLevel(logging.WARNING)
     import optuna
     from optuna.trial import TrialState
 
@@ -33,7 +36,8 @@ def _resume(hydra: DictConfig) -> None:
     trials = study.get_trials()
     for trial in (own for own in trials if own.state is TrialState.RUNNING):
         study.tell(trial.number, state=TrialState.FAIL)
-        study.enqueue_trial(trial.params)
+        with warnings.catch_warnings(action="ignore"):  # that it is experimental
+            study.enqueue_trial(trial.params)
     done = sum(own.state is TrialState.COMPLETE for own in trials)
     sweeper.n_trials = max(0, sweeper.n_trials - done)
     if sweeper.sampler.get("seed") is not None:  # the same one would draw the first trials again

@@ -28,7 +28,8 @@ def in_three(data: Any, dev: float | None, test: float | None, seed: int) -> tup
     if not (dev or 0) + (test or 0) < 1:
         raise ValueError(f"The shares {dev} and {test} leave nothing to train on.")
     rest, tested = data.split(test, seed) if test else (data, None)
-    return *(rest.split(dev / (1 - (test or 0)), seed) if dev else (rest, None)), tested
+    train, validated = rest.split(dev / (1 - (test or 0)), seed) if dev else (rest, None)
+    return train, validated, tested
 
 
 def for_a_network(events: "th.Events", held_out: float | None, seed: int) -> tuple[Any, Any, Any]:

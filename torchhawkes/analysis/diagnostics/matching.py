@@ -77,13 +77,14 @@ def temporal_map(
         0.5
     """
     tolerance, scores = positive_number("tolerance", tolerance), finite_array("scores", scores)
-    if scores.ndim != 3 or (lags := finite_array("lags", lags)).shape != scores.shape[:2]:
+    own_lags = finite_array("lags", lags)
+    if scores.ndim != 3 or own_lags.shape != scores.shape[:2]:
         raise ValueError("lags must be [S, n], and scores [S, n, D].")
     true_lags, true_types = _tables("true_", true_lags, true_types, len(scores))
     if not np.isin(true_types, range(scores.shape[2])).all() or not horizon > 0:
         raise ValueError("true_types must index the last size of scores, and horizon be positive.")
-    counts = lags < horizon
-    is_near = (np.abs(lags[:, :, None] - true_lags[:, None]) <= tolerance) & counts[..., None]
+    counts = own_lags < horizon
+    is_near = (np.abs(own_lags[:, :, None] - true_lags[:, None]) <= tolerance) & counts[..., None]
     precisions = []
     for kind, own in enumerate(np.moveaxis(scores, 2, 0)):
         is_wanted = (true_types == kind) & (true_lags < horizon)

@@ -1,6 +1,7 @@
 """``torchhawkes lightning``, on LightningCLI."""
 
 import hashlib
+import re
 import warnings
 from argparse import ArgumentError
 from typing import Any
@@ -40,6 +41,8 @@ DEFAULTS = (
     *("--model=HawkesModule", "--model.kernel=torchhawkes.kernels.Exponential"),
     *("--model.loss=StratifiedLSE", "--data=torchhawkes.cli.lightning.data.Data"),
 )
+# Lines in which the parser lists the types that it tried.
+NOISE = re.compile(r"Union subtypes|Subtypes:|Errors:|NoneType'>$|Given value|Expected a path")
 
 
 class KeepResults(SaveConfigCallback):
@@ -154,6 +157,7 @@ class CommandLine(LightningCLI):
             self.trainer.fit(**arguments)
 
     def after_fit(self) -> None:
+        self.model.keep_best()
         if (place := self._folder()) is not None:
             with places.staged(place) as folder:
                 self.recipe.save(self.model, self.datamodule, self.source, folder)
@@ -168,7 +172,8 @@ class CommandLine(LightningCLI):
     before_test = before_predict = before_validate
 
     def predict(self, **arguments: Any) -> None:
-        predictions = self.trainer.predict(**arguments | {"return_predictions": True})
+        arguments["return_predictions"] = True
+        predictions = self.trainer.predict(**arguments)
         if (place := self._folder()) is not None:
             with places.staged(place) as folder:
                 table = self.recipe.table(self.model, predictions)
@@ -199,4 +204,5 @@ def main(arguments: list[str]) -> None:
                 parser_kwargs={"prog": "torchhawkes lightning", "exit_on_error": False},
             )
         except (MisconfigurationException, ArgumentError) as error:
-            raise ValueError(str(error)) from error
+            lines = (own for own in str(error).splitlines() if not NOISE.search(own))
+            raise ValueError(" ".join(lines) or str(error)) from error

@@ -51,8 +51,8 @@ def run(config: DictConfig, folder: Path) -> float | None:
         kept.unlink(missing_ok=True)
     resume = resume or (kept if kept.exists() else None)
     resumed = None if resume is None else read_checkpoint(resume)
-    parts, truth = _data(config)
-    data = SequenceDataModule(*parts, batch_size, config.seed, options.pop("chunk", None))  # type: ignore[call-arg]
+    (train, dev, test), truth = _data(config)
+    data = SequenceDataModule(train, dev, test, batch_size, config.seed, options.pop("chunk", None))
     names = ("learning_rate", "weight_decay", "averaging", "patience")
     own = {n: options.pop(n) for n in (*names, "optimizer", "lr_scheduler") if n in options}
     with torch.random.fork_rng(), quiet_lightning(), watching_ranks(), signals.put_off():
@@ -66,6 +66,7 @@ def run(config: DictConfig, folder: Path) -> float | None:
         is_kept = options.get("enable_checkpointing") is not False
         trainer = build_trainer(options, devices.chosen(config), kept if is_kept else None)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+        module.keep_best(str(folder))
     if not trainer.is_global_zero:
         return None
     if module.model.description()["family"] is None:  # later commands build it from the config

@@ -109,7 +109,7 @@ class HawkesModule(Recipe):
             raise ValueError("Give model.adjacency or model.network, not both.")
         kernel = Sum(*kernel) if isinstance(kernel, list) else kernel
         self.parts = (kernel, baseline, adjacency if network is None else network, mask)
-        self.others = {"impact": impact, "link": link, "space": space}
+        self.others: dict[str, Any] = {"impact": impact, "link": link, "space": space}
         self.training = (loss, learning_rate, halvings, tolerance, penalty)
         self.start_from = start_from
 
@@ -132,7 +132,7 @@ class HawkesModule(Recipe):
         result = own.result()
         result.model.double()
         result.warn()
-        results.report(result, data.events, source and source.truth, folder)
+        results.report(result, data.events, getattr(source, "truth", None), folder)
 
     def table(self, own: Any, predictions: list[Any]) -> pl.DataFrame:
         table = pl.DataFrame({name: as_numpy(x) for name, x in predictions[0].items()})
@@ -178,8 +178,10 @@ class SequenceModule(Recipe):
         self.start_from = start_from
 
     def datamodule(self, source: Data) -> neural.SequenceDataModule:
-        options = (source.batch_size, source.seed, source.chunk)
-        data = neural.SequenceDataModule(*source.parts(0.1, 0.2), *options)  # type: ignore[call-arg, misc]
+        train, dev, test = source.parts(0.1, 0.2)
+        data = neural.SequenceDataModule(
+            train, dev, test, source.batch_size, source.seed, source.chunk
+        )
         if not (source.given or source.test):
             data.splits["predict"] = source.events
         return data
@@ -217,7 +219,7 @@ class SequenceModule(Recipe):
         data.splits = {name: own.model.renumbered(x) for name, x in data.splits.items()}
 
     def save(self, own: Any, data: Any, source: Source | None, folder: Path) -> None:
-        sequence_results.report(own, data, source and source.truth, folder)
+        sequence_results.report(own, data, getattr(source, "truth", None), folder)
 
     def table(self, own: Any, predictions: list[Any]) -> pl.DataFrame:
         """For each sequence and step: the median time, its 90% interval, and the likeliest type."""

@@ -105,7 +105,7 @@ class Conversions(Stateful, Model):
         """Compute the `log_likelihood` of ``clicks``."""
         return self.log_likelihood(clicks, **values)
 
-    def log_likelihood(self, clicks: Clicks, **values: Any) -> Tensor:
+    def log_likelihood(self, clicks: Clicks, **values: Any) -> Tensor:  # type: ignore[override]
         """Compute the log-likelihood of the clicks' times and the conversions together, in nats.
 
         Args:

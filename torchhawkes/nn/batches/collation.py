@@ -126,7 +126,7 @@ def as_events(batch: Any, num_types: int, marks: Sequence[str] = ()) -> Events:
     times, types, mask, end = batch[:4]
     columns = {name: batch[4][mask][:, n] for n, name in enumerate(marks)}
     sequences = {"sequences": mask.nonzero()[:, 0], "num_sequences": len(mask)}
-    return Events(times[mask], types[mask], 0.0, end, num_types, columns, **sequences)  # type: ignore[arg-type]
+    return Events(times[mask], types[mask], 0.0, end, num_types, columns, **sequences)
 
 
 def _item(sequence: Any, number: int) -> tuple[Tensor, ...]:

@@ -25,7 +25,7 @@ def lineage(model: Joined, events: Events) -> Lineage:
     head, size = model.head, max(1, passes.ENTRIES_AT_ONCE // (8 * model.num_types))
     hidden = head.time_scale.new_empty(len(events), head.hidden_size)
     for piece in passes.pieces(model, events):
-        hidden[piece.index[piece.batch.mask]] = piece.hidden[piece.batch.mask].to(hidden.dtype)
+        hidden[piece.places[piece.batch.mask]] = piece.hidden[piece.batch.mask].to(hidden.dtype)
     index = torch.arange(len(events), device=events.device)
     oldest = events.per_event(events.offsets[:-1])
     stops = index if head.resolution else events.first_tied  # on a grid, ties came in order

@@ -70,7 +70,7 @@ class SequenceModel(Joined):
         self.unit, self.origin = events.unit, events.origin
         return self
 
-    def forward(self, batch: Batch | MarkedBatch) -> Tensor:
+    def forward(self, batch: Batch | MarkedBatch) -> Tensor:  # type: ignore[override]
         """Compute the negative log-likelihood per scored event of a `Batch`, to train on."""
         hidden = self.encode(batch)
         return self.head(hidden, *batch[:4], skip_first=self.skip_first, **self._marks(batch))

@@ -24,14 +24,14 @@ class Piece(NamedTuple):
 
     Attributes:
         rows: ``[B]``, which sequences.
-        index: ``[B, L]``, which events.
+        places: ``[B, L]``, which events.
         scored: ``[B, L]``, True at the real events that are no history.
         is_last: Whether these sequences end here.
     """
 
     batch: Any
     rows: Tensor
-    index: Tensor
+    places: Tensor
     hidden: Tensor
     scored: Tensor
     state: HeadState
@@ -130,7 +130,7 @@ def integrals(model: Joined, events: Events) -> Integrals:
         masses[:, 0] -= laws.take((slice(None), 0)).sources.at(waited)[1]
         sums = laws.by_type(masses)[:, :, 0].clamp(min=0).cumsum(1) + totals[piece.rows, None]
         own = sums.gather(2, batch.types[..., None])[..., 0].where(batch.scored, 0.0)
-        at_events[piece.index[piece.batch.mask]] = batch.shift.undo(own)[piece.batch.mask]
+        at_events[piece.places[piece.batch.mask]] = batch.shift.undo(own)[piece.batch.mask]
         totals[piece.rows] = sums[:, -1]
     return Integrals(at_events.to(events.device), totals.to(events.device))
 

@@ -115,10 +115,10 @@ class SequenceModule(Restorable):
         self.clip_gradients(optimizer, 1.0 if limit is None else limit)
 
     def training_step(self, batch: Batch | StreamChunk) -> Tensor:
-        is_chunk = isinstance(batch, StreamChunk)
-        loss, size = (
-            (batch.loss(self.model), 1) if is_chunk else (self.model(batch), len(batch.times))
-        )  # type: ignore[union-attr]
+        if isinstance(batch, StreamChunk):
+            loss, size = batch.loss(self.model), 1
+        else:
+            loss, size = self.model(batch), len(batch.times)
         self.log("loss", loss, on_step=False, on_epoch=True, batch_size=size, sync_dist=True)
         return loss
 
@@ -176,6 +176,13 @@ class SequenceModule(Restorable):
 
     def on_train_epoch_end(self) -> None:
         log_now(self.trainer)
+
+    def keep_best(self, folder: str | None = None) -> None:
+        """As ``checkpoints/best.ckpt`` in ``folder``, or the logger's. All ranks must call this."""
+        trainer = self.trainer
+        if self.history and trainer.checkpoint_callback and not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            path = f"{folder or trainer.log_dir}/checkpoints/best.ckpt"
+            trainer.save_checkpoint(path, weights_only=False)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

@@ -84,6 +84,9 @@ class Restorable(LightningModule):
         for logger in self.trainer.loggers:
             logger.log_hyperparams({"model": self.model.describe(), **more, **self.settings()})
 
+    def keep_best(self, folder: str | None = None) -> None:
+        """After a fit that went back to an earlier epoch, write a checkpoint of that one."""
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = {
             "version": checkpoints.FORMAT_VERSION,

@@ -89,10 +89,8 @@ class SequenceDataModule(LightningDataModule):
                 train, self.chunk or CHUNK, self.batch_size, marks, seed, *self._place()
             )
         else:
-            order = {"shuffle": True, "generator": torch.Generator().manual_seed(seed)}
-            loader = DataLoader(
-                Sequences(train, marks), self.batch_size, collate_fn=collate, **order
-            )  # type: ignore[arg-type]
+            whole, order = Sequences(train, marks), torch.Generator().manual_seed(seed)
+            loader = DataLoader(whole, self.batch_size, True, collate_fn=collate, generator=order)
         self._order = loader.generator
         if self._resumed is not None:
             loader.generator.set_state(self._resumed)

@@ -144,7 +144,7 @@ def test_the_diagnostics_of_known_chains():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_arviz_gets_the_chains():
+def test_arviz_gets_the_chains(monkeypatch):
     import arviz
 
     events = TRUTH.simulate(100)
@@ -153,6 +153,11 @@ def test_arviz_gets_the_chains():
     assert data.posterior["kernel.decay"].shape == (4, 100, 1)
     assert data.posterior["spectral_radius"][1, 2] == draws.samples["spectral_radius"][9].item()
     assert arviz.rhat(data)["spectral_radius"] < 1.05
+    # ArviZ 1, which needs a later Python, takes all the groups as its first argument.
+    first_api = arviz.from_dict
+    monkeypatch.setattr(arviz, "__version__", "1.3.0")
+    monkeypatch.setattr(arviz, "from_dict", lambda data: first_api(**data))
+    assert draws.to_arviz().posterior.equals(data.posterior)
     assert "400 draws by hmc" in str(draws)
     assert torch.equal(
         draws.samples["kernel.decay"],
