@@ -81,6 +81,12 @@ def test_a_precision_that_would_round_the_times_is_refused(precision):
     )
 
 
+def test_a_stream_too_long_to_read_whole_is_refused_at_once():
+    data = SequenceDataModule(th.Events(torch.arange(100_001), num_types=2))
+    with pytest.raises(ValueError, match="cannot read a sequence in chunks"):
+        trainer().fit(built(th.nn.Transformer), data)
+
+
 def test_no_class_that_a_checkpoint_names_is_called(tmp_path):
     checkpoint = torch.load(STORED / "checkpoint-v3-sequence.ckpt")
     checkpoint["hyper_parameters"] = {"_instantiator": "sys.exit"}

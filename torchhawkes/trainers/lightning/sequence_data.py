@@ -18,6 +18,7 @@ from torchhawkes.trainers.lightning.restoring import global_seed
 from torchhawkes.trainers.lightning.scoring import Whole
 
 LONGEST_WHOLE, CHUNK = 2048, 64  # events of a sequence
+LIMIT = 100_000  # events of a sequence that an encoder must read whole
 RECENT = 4096  # events of the dev split's history, which are read again after each epoch
 
 
@@ -29,7 +30,8 @@ class SequenceDataModule(LightningDataModule):
             it trains, the dev split keeps only the latest 4,096 events of that.
         seed: For the order of the training sequences, together with any of ``seed_everything``.
         chunk: Train on a `Stream`, with so many events of each span in a step. By default that is
-            64 if a sequence has over 2,048 events and the encoder has a ``resume`` method.
+            64 if a sequence has over 2,048 events and the encoder has a ``resume`` method. Any
+            other encoder is refused past 100,000.
 
     Attributes:
         splits: The events by name. ``Trainer.predict`` continues ``"predict"``, or else the test.
@@ -82,9 +84,9 @@ class SequenceDataModule(LightningDataModule):
         marks, epoch = getattr(model, "mark_names", ()), trainer.current_epoch if trainer else 0
         # A CPU's generator reads only the lowest 32 bits.
         seed = (self.seed + (epoch << 16) + global_seed() * 2_654_435_761) % 2**32
-        is_long = int(train.offsets.diff().max()) > LONGEST_WHOLE
+        longest, is_recurrent = int(train.offsets.diff().max()), model and resumes(model.encoder)
         loader: Any
-        if self.chunk or (is_long and model is not None and resumes(model.encoder)):
+        if self.chunk or longest > (LONGEST_WHOLE if is_recurrent else LIMIT):
             loader = Stream(
                 train, self.chunk or CHUNK, self.batch_size, marks, seed, *self._place()
             )
