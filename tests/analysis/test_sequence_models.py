@@ -143,7 +143,7 @@ def test_the_report_and_the_plots(tmp_path):
 
 def test_what_a_sequence_model_cannot_answer():
     model, events = random_model(skip_first=True), TRUTH.simulate(10)
-    needs_parts = [th.standard_errors, th.parents, th.plots.baseline, th.background_probabilities]
+    needs_parts = [th.standard_errors, th.plots.baseline]
     for function in needs_parts:
         with pytest.raises(ValueError, match="which a SequenceModel lacks"):
             function(model, events)

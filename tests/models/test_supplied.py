@@ -103,7 +103,7 @@ def test_a_tensor_whose_gradient_would_be_cut_is_refused():
         lambda: th.Hawkes(2, adjacency=torch.outer(x, x)),
         lambda: th.kernels.Exponential(torch.nn.Parameter(x)),
     ):
-        with pytest.raises(ValueError, match=r"requires a gradient.*detach.*module"):
+        with pytest.raises(ValueError, match=r"requires a gradient.*detach.*in the call"):
             build()
 
 

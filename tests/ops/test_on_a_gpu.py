@@ -19,6 +19,7 @@ SHAPES = [
     *((Cases.bells, *shape) for shape in [(1, 1), (1, 2), (2, 2), (16, 1), (33, 1), (100, 1)]),
     *((Cases.gaps, *shape) for shape in [(3, 1), (16, 1), (151, 5), (9, 64), (40, 300)]),
     *((Cases.gaps, *shape, True) for shape in [(3, 1), (151, 2), (31, 16)]),
+    *((Cases.recurrence, *shape) for shape in [(1, 1), (16, 64), (151, 33)]),
 ]
 
 

@@ -42,7 +42,9 @@ DEFAULTS = (
     *("--model.loss=StratifiedLSE", "--data=torchhawkes.cli.lightning.data.Data"),
 )
 # Lines in which the parser lists the types that it tried.
-NOISE = re.compile(r"Union subtypes|Subtypes:|Errors:|NoneType'>$|Given value|Expected a path")
+NOISE = re.compile(
+    r"Union subtypes|Subtypes:|Errors:|NoneType'>$|Given value( type|: N)|Expected a path"
+)
 
 
 class KeepResults(SaveConfigCallback):
@@ -204,5 +206,5 @@ def main(arguments: list[str]) -> None:
                 parser_kwargs={"prog": "torchhawkes lightning", "exit_on_error": False},
             )
         except (MisconfigurationException, ArgumentError) as error:
-            lines = (own for own in str(error).splitlines() if not NOISE.search(own))
+            lines = {own.strip(): 0 for own in str(error).splitlines() if not NOISE.search(own)}
             raise ValueError(" ".join(lines) or str(error)) from error
