@@ -52,6 +52,7 @@ def test_the_installed_command_fits_the_example_beside_its_truth():
         "summary.json",
         "config.yaml",
         "metrics.csv",
+        "hparams.yaml",
         "last.ckpt",
     }
 

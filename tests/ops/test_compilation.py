@@ -43,6 +43,7 @@ def test_every_triton_program_compiles_within_the_registers(target):
         ("carry_states", None),
         ("multiply_tiles", None),
         ("sum_edges", None),
+        ("walk_channels", None),
         ("walk_gaps", None),
         ("walk_gaps_back", None),
     }

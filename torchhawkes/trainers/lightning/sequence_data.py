@@ -1,7 +1,8 @@
 """The DataModule for neural sequence models."""
 
+import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -79,8 +80,7 @@ class SequenceDataModule(LightningDataModule):
         return f"{type(self).__name__}({self.splits})"
 
     def train_dataloader(self) -> Any:
-        train, trainer = self.splits["train"], self.trainer
-        model = getattr(trainer and trainer.lightning_module, "model", None)
+        train, trainer, model = self.splits["train"], self.trainer, self._model()
         marks, epoch = getattr(model, "mark_names", ()), trainer.current_epoch if trainer else 0
         # A CPU's generator reads only the lowest 32 bits.
         seed = (self.seed + (epoch << 16) + global_seed() * 2_654_435_761) % 2**32
@@ -92,7 +92,9 @@ class SequenceDataModule(LightningDataModule):
             )
         else:
             whole, order = Sequences(train, marks), torch.Generator().manual_seed(seed)
-            loader = DataLoader(whole, self.batch_size, True, collate_fn=collate, generator=order)
+            loader = DataLoader(
+                whole, self.batch_size, shuffle=True, collate_fn=collate, generator=order
+            )
         self._order = loader.generator
         if self._resumed is not None:
             loader.generator.set_state(self._resumed)
@@ -104,11 +106,11 @@ class SequenceDataModule(LightningDataModule):
         if self.trainer and self.trainer.state.fn == "fit":
             index = torch.arange(len(dev), device=dev.device)
             dev = dev.keep(index >= dev.per_event(dev.first_scored) - RECENT)
-        return Shares(dev, self.batch_size, *self._place())
+        return self._scored(dev)
 
     def test_dataloader(self) -> Any:
         test = self.splits.get("test")
-        return [] if test is None else Shares(test, self.batch_size, *self._place())
+        return [] if test is None else self._scored(test)
 
     def predict_dataloader(self) -> Any:
         name = next(own for own in ("predict", *SPLITS[::-1]) if own in self.splits)
@@ -120,6 +122,16 @@ class SequenceDataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._resumed = state_dict.get("order")
 
+    def _scored(self, events: Events) -> "Shares":
+        """Padded batches, unless the model must read a history or a long sequence by itself."""
+        is_plain = events.scored.all() and events.offsets.diff().max() <= LONGEST_WHOLE
+        marks = getattr(self._model(), "mark_names", ())
+        prepare = functools.partial(collate, marks=marks) if is_plain else Whole
+        return Shares(events, self.batch_size, *self._place(), prepare)
+
+    def _model(self) -> Any:
+        return getattr(self.trainer and self.trainer.lightning_module, "model", None)
+
     def _place(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
@@ -127,20 +139,28 @@ class SequenceDataModule(LightningDataModule):
 class Shares:
     """One rank's sequences, in batches. All ranks take equally many steps, and none repeats one."""
 
-    def __init__(self, events: Events, batch_size: int, rank: int = 0, ranks: int = 1) -> None:
+    def __init__(
+        self,
+        events: Events,
+        batch_size: int,
+        rank: int = 0,
+        ranks: int = 1,
+        prepare: Callable[[Events], Any] = Whole,
+    ) -> None:
+        self.prepare = prepare
         groups = torch.arange(events.num_sequences).split(batch_size * ranks)
         self.events, self.rows = events, [own[rank::ranks] for own in groups]
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __iter__(self) -> Iterator[Whole]:
+    def __iter__(self) -> Iterator[Any]:
         events = self.events
         for rows in self.rows:
             if len(rows) == events.num_sequences:
-                yield Whole(events)
+                yield self.prepare(events)
             elif len(rows):
-                yield Whole(events.select(rows))
+                yield self.prepare(events.select(rows))
             else:  # a window with no length and no event scores zero
                 empty = events.outline.select([0])
                 yield Whole(empty.replace(ends=empty.starts))
