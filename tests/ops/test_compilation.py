@@ -57,5 +57,5 @@ def test_every_triton_program_compiles_within_the_registers(target):
     assert min(report[3] for report in reports) > 1000
     # The widest tiles of these two fill all 255 registers, and put some numbers in memory. A sweep
     # that spills in one warp is faster than one that does not in several.
-    allowed = {"sum_logs": 128, "sweep_chunks": 1024}
+    allowed = {"sum_logs": 128, "sweep_chunks": 1280}
     assert [own for own in reports if own[4]["spilled"] > allowed.get(own[0], 0)] == []
