@@ -41,6 +41,10 @@ class Piece(NamedTuple):
         """The head's first five arguments."""
         return self.hidden, self.batch.times, self.batch.types, self.scored, self.batch.end
 
+    def scores_any(self) -> bool:
+        """False if all of it is history."""
+        return bool(self.scored.any() or (self.batch.end > self.state.until).any())
+
     def state_after(self, model: Joined) -> HeadState:
         return model.head.chunk(*self.given(), validate=False, state=self.state).state_after()
 
@@ -78,7 +82,7 @@ def _chunks(model: Joined, spans: Spans, rows: Tensor, length: int) -> Iterator[
             state = head.advance(state, hidden, batch.times, past, until)
         piece = Piece(batch, rows, index, hidden, batch.mask & ~past, state, number == count)
         yield piece
-        if not piece.is_last and (batch.end > until).any() | piece.scored.any():
+        if not piece.is_last and piece.scores_any():
             state = piece.state_after(model)
 
 
@@ -139,8 +143,8 @@ def evaluation(model: Joined, events: Events, batch_size: int) -> dict[str, floa
     """See `SequenceModel.evaluate`."""
     totals = torch.zeros(5, dtype=torch.float64)
     for piece in pieces(model, events, batch_size):
-        if not (piece.scored.any() or (piece.batch.end > piece.state.until).any()):
-            continue  # all of it is history
+        if not piece.scores_any():
+            continue
         chunk = model.head.chunk(*piece.given(), state=piece.state)
         batch, before = chunk.batch, (slice(None), slice(-1))
         follows = batch.mask & torch.column_stack([piece.state.has_begun, batch.mask])[before]
