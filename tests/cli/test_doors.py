@@ -182,6 +182,16 @@ def test_a_checkpoint_knows_its_model_and_other_data_are_scored_whole():
     assert logged(1, "test_log_likelihood") == pytest.approx(scores["log_likelihood_per_event"])
 
 
+@pytest.mark.parametrize("other", ["--data.validation=0.3", "--data.seed=1"])
+def test_a_test_never_takes_in_training_events_nor_a_fit_a_users_checkpoint(other, capsys):
+    own = ["--trainer.callbacks+=ModelCheckpoint", "--trainer.callbacks.filename=best"]
+    own += ["--trainer.callbacks.monitor=dev_log_likelihood"]  # whose lowest is the first epoch's
+    lightning("fit", "--model=SequenceModule", *TABLE, other, *own, *SHORT)
+    assert torch.load(checkpoint := RUN / "checkpoints/best.ckpt")["epoch"] == 0
+    assert main(["lightning", "test", *TABLE, f"--ckpt_path={checkpoint}"]) == 1
+    assert "another split" in capsys.readouterr().err
+
+
 def test_one_long_sequence_trains_in_chunks_under_both_command_lines():
     th.write_table(th.event_table(TRUTH.simulate(3000)), "long.csv")
     words = ["--model=SequenceModule", "--data.path=long.csv", "--data.type=type"]

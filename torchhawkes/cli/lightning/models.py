@@ -197,7 +197,9 @@ class SequenceModule(Recipe):
         else:
             model = models.saved(self.start_from, self.encoder, SequenceModel).train()
         own = neural.SequenceModule(model, *self.training, **optimisation)
-        own.identity = {"data": of_data(train)} if self.start_from is None else {}
+        if self.start_from is None:
+            own.identity = {"data": of_data(train)}
+            own.identity |= {"file": of_data(source.events)} if source else {}
         return own
 
     def beside(self, description: dict[str, Any], build: Callable[[], Any]) -> dict[str, Any]:
@@ -209,13 +211,16 @@ class SequenceModule(Recipe):
         return found | super().beside(description, build)
 
     def before_scoring(self, own: Any, data: Any, source: Source) -> None:
-        """Of other data than those of the fit, nothing needs holding out."""
-        if not source.given and own.identity.get("data") not in (
-            None,
-            of_data(data.splits["train"]),
-        ):
-            shares = {"dev": source.validation, "test": source.test}
-            data.splits |= {name: source.events for name in shares if not any(shares.values())}
+        """The fit's own file must be split as it was then. Of another, nothing is held out."""
+        if "file" in own.identity and not source.given:
+            if own.identity["file"] != of_data(source.events):
+                is_whole = not (source.validation or source.test)
+                data.splits |= {name: source.events for name in ("dev", "test") if is_whole}
+            elif own.identity["data"] != of_data(data.splits["train"]):
+                raise ValueError(
+                    "The model was trained on another split of these events, so this one would "
+                    "flatter it. Pass the run's config.yaml as --config."
+                )
         data.splits = {name: own.model.renumbered(x) for name, x in data.splits.items()}
 
     def save(self, own: Any, data: Any, source: Source | None, folder: Path) -> None:

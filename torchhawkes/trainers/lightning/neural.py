@@ -182,7 +182,9 @@ class SequenceModule(Restorable):
         trainer = self.trainer
         if self.history and trainer.checkpoint_callback and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             path = f"{folder or trainer.log_dir}/checkpoints/best.ckpt"
-            trainer.save_checkpoint(path, weights_only=False)
+            theirs = (getattr(own, "best_model_path", "") for own in trainer.checkpoint_callbacks)
+            if not any(own.endswith("best.ckpt") for own in theirs):  # which must not be replaced
+                trainer.save_checkpoint(path, weights_only=False)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
