@@ -68,6 +68,7 @@ class Adjacency(Part, ABC):
     defining: ClassVar[tuple[str, ...]] = ("values",)
     shortcuts: ClassVar[tuple[str, ...]] = (
         *("terms", "listed", "outgoing", "columns", "radius", "offspring", "is_direct", "labels"),
+        "ties",
     )
     mask: Tensor | None
     varies_by: ClassVar[str | None] = None
@@ -166,6 +167,10 @@ class Adjacency(Part, ABC):
 
     def listed(self) -> tuple[Tensor, Tensor] | None:
         """Edges ``[E, 2]`` by target and source, with weights ``[E, K]``, if it has no others."""
+        return None
+
+    def ties(self) -> Tensor | None:
+        """``[D, D, K]``, if each weight is a multiple of one entry of one parameter: that entry."""
         return None
 
     def outgoing(self, targets: Tensor | None = None) -> Tensor:

@@ -73,6 +73,11 @@ class Dense(Adjacency):
             raise ValueError("This trainer cannot set an adjacency that is a module. Use LBFGS.")
         return self._values
 
+    def ties(self) -> Tensor | None:
+        if not self.is_direct:
+            return None
+        return torch.arange((raw := self.quantity.raw).numel()).view(raw.shape)
+
     @property
     def components(self) -> int | None:
         given = (self._values(), self.mask)

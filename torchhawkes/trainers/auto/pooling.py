@@ -59,6 +59,9 @@ class Tied(Adjacency):
     def values(self) -> Tensor:
         return self.pattern * self._factors()[self.groups]
 
+    def ties(self) -> Tensor:
+        return torch.arange((raw := self._factors.raw).numel()).view(raw.shape)[self.groups.cpu()]
+
 
 class Pooling(NamedTuple):
     """The shrunk ``weights``, each edge's group, and which edges share their group."""

@@ -34,11 +34,12 @@ from torchhawkes.trainers.base import Trainer, checked_penalty, default_trainer
 from torchhawkes.trainers.capabilities import Feature, features
 from torchhawkes.trainers.checkpoint import Checkpoint
 from torchhawkes.trainers.mcem import MCEM
+from torchhawkes.trainers.newton.active_sets import ActiveSets
 from torchhawkes.trainers.results import FitResult
 
 MOST_NESTED = 50_000  # events, up to which the smaller models are fitted too
 SLACK = 1e-3  # nats
-POOLED = 0.3  # nats. The pooled model is fitted by LBFGS, whose tolerance has a wide margin.
+POOLED = 0.3  # nats. The pooled model's fit may leave so much.
 ROUGH = 0.01  # nats for each edge that a first fit of shapes per pair may leave
 
 
@@ -150,7 +151,10 @@ class Auto(Trainer):
         return result.noted(str(excitation or "")), earning.structure
 
     def _refit(self, model: Hawkes, data: Any) -> FitResult:
-        return self._plain(model, data, nats=0.0 if model.adjacency.is_direct else POOLED)
+        if model.adjacency.is_direct:
+            return self._plain(model, data)
+        trainer = ActiveSets(tolerance=POOLED / data.num_scored, progress=self.progress)
+        return trainer.run(model, data)
 
     def _on_uniform_times(
         self, model: Hawkes, data: Events | Counts, checkpoint: Checkpoint | None = None

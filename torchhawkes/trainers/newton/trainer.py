@@ -28,6 +28,7 @@ from torchhawkes.optim.newton import Position
 from torchhawkes.trainers.capabilities import Feature
 from torchhawkes.trainers.descent import Record
 from torchhawkes.trainers.lbfgs import LBFGS
+from torchhawkes.trainers.newton.active_sets import ActiveSets
 from torchhawkes.trainers.newton.compiled import CompiledObjective
 from torchhawkes.trainers.newton.restarts import other_starts
 from torchhawkes.trainers.newton.sampled import curvature_of
@@ -38,13 +39,14 @@ ROUNDINGS = 4  # the error of a loss, in units of the last place
 MAX_KINKS = 6  # with more, a search for each one's best kink costs too much
 
 
-class Newton(LBFGS):
+class Newton(ActiveSets):
     """Minimise the NLL or the LSE by Newton's method, in a few passes over the events.
 
     This is the trainer that `fit` chooses by default. The curvature has a block for each target
     type, with a border for the shapes that all share. Each step solves it under the parameters'
     bounds, so that absent edges come out as exact zeros, and is shortened until it lowers the loss.
-    Where the blocks would be too large, or no such step helps, it goes on as `LBFGS`.
+    With many types it may solve for an active set of each target's weights instead, from the
+    near pairs of events. Where neither serves, or no step helps, it goes on as `LBFGS`.
 
     Args:
         loss, max_iterations, tolerance, progress: As in `LBFGS`.
@@ -74,28 +76,19 @@ class Newton(LBFGS):
             objective if isinstance(objective, CompiledObjective) else curvature_of(objective)
         )
         if curvature.is_too_large:
-            return self._by_lbfgs(objective, start, iterations, record)
-        steps = min(iterations, STEPS_IN_A_ROUND)
+            return super().descend(objective, start, iterations, record)
+        here, is_done = self.by_pairs(objective, start, iterations, record)
         rounding = ROUNDINGS * torch.finfo(objective.model.dtype).eps * max(1, abs(start.value))
-        here, is_done = newton.descend(
-            objective, curvature, start, steps, self.tolerance, record, rounding
-        )
+        if is_done is None:
+            given = (min(iterations, STEPS_IN_A_ROUND), self.tolerance, record, rounding)
+            here, is_done = newton.descend(objective, curvature, here, *given)
         if is_done is False:
             return here, math.inf
-        here, slope = (
-            (here, 0.0) if is_done else self._by_lbfgs(objective, here, iterations, record)
-        )
+        here, slope = (here, 0.0) if is_done else self.by_lbfgs(objective, here, iterations, record)
         if not self.restarts or (lower := _lower_optimum(objective, curvature, here)) is here:
             return here, slope
         record(lower.value)
         return lower, math.inf
-
-    def _by_lbfgs(
-        self, objective: Objective, start: Position, iterations: int, record: Record
-    ) -> tuple[Position, float]:
-        with objective.on_host():  # which SciPy needs
-            here, slope = super().descend(objective, start.on(None), iterations, record)
-        return here.on(objective.device), slope
 
 
 def _lower_optimum(objective: Objective, curvature: newton.Curvature, here: Position) -> Position:
