@@ -3,7 +3,7 @@ defaults:
   - override /loss@_global_.loss: stratified_lse
 
 _target_: torchhawkes.trainers.Lightning
-learning_rate: 0.05
+learning_rate: null  # a number asks for Adam, in place of Newton's steps
 halvings: 4
 tolerance: 5.0e-4
 batch_size: 64

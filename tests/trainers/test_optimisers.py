@@ -16,7 +16,9 @@ ONE_WAY = th.Hawkes(2, Exponential(2.0), [1.0, 0.3], [[0, 0], [0.7, 0]])
 
 
 def lightning(loss, **options):
-    return Lightning(loss, halvings=2, steps_per_epoch=25, enable_progress_bar=False, **options)
+    return Lightning(
+        loss, 0.05, halvings=2, steps_per_epoch=25, enable_progress_bar=False, **options
+    )
 
 
 TRAINERS = {

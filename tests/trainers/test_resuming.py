@@ -185,10 +185,15 @@ def test_a_signal_leaves_a_checkpoint(name, number, tmp_path, monkeypatch, usual
 
 
 @pytest.mark.parametrize("load", [events, pieces])
-@pytest.mark.parametrize("step", [3, 28, 31])
-def test_lightning_goes_on_from_within_an_epoch(load, step, tmp_path, monkeypatch, usual_handlers):
+@pytest.mark.parametrize(
+    ("rate", "step"), [(0.05, 3), (0.05, 28), (0.05, 31), (None, 3), (None, 4)]
+)
+def test_lightning_goes_on_from_within_an_epoch(
+    load, rate, step, tmp_path, monkeypatch, usual_handlers
+):
     def fit(folder):
         trainer = lightning()
+        trainer.learning_rate = rate
         trainer.options["default_root_dir"] = tmp_path / folder
         result = th.fit(plain(), load(), trainer, checkpoint=tmp_path / folder / "state")
         return (

@@ -17,7 +17,7 @@ from torchhawkes.core.parameters import learned
 from torchhawkes.data import Events
 from torchhawkes.losses import Loss
 from torchhawkes.models import Hawkes
-from torchhawkes.models.responses.exponentials import PAIRS_OF_A_TREE
+from torchhawkes.models.costs import work
 
 MAX_PASSES, MAX_WORK = 200, 5e7  # for a curvature; the second in events times passes
 MAX_DRAWN, MAX_DRAWN_WORK = 500, 5e6  # parameters of a posterior, and those times the events
@@ -25,26 +25,7 @@ CLICK = 10  # the cost of a click, in events: a forecast scores its features at 
 IN_SPACE = 10  # likewise. Its shapes need long chains, and each future draws its own places.
 BAND_DRAWS = 200
 MOST_FUTURES = 20_000_000  # for final sizes, over all cascades
-BINNED_PASS = 30_000  # what any pass over counts costs, in events
 TOO_LONG = "A posterior would take long for this model and these events."
-PAIRS_PER_EVENT = 10  # of a kernel that visits each pair, which cost as much as one event's scan
-
-
-def work(model: Hawkes, events: Any) -> float:
-    """The cost of a pass, in that of one event under one exponential."""
-    kernel = model.kernel
-    if events.is_binned:
-        return BINNED_PASS + events.num_scored
-    if model.space is None and (kernel.decays() is not None or kernel.offers("expansion")):
-        return len(events) * kernel.components * (1 if kernel.decays() is not None else 10)
-    near = min(1, kernel.window().item() / events.span) * len(events) / events.num_sequences
-    if (
-        model.space
-        and model.space.separation()
-        and (kernel.offers("expansion") or kernel.offers("decays"))
-    ):
-        near = min(near, 4 * PAIRS_OF_A_TREE)
-    return len(events) * kernel.components * (1 + near / PAIRS_PER_EVENT)
 
 
 def _size(model: Hawkes) -> int:

@@ -76,9 +76,9 @@ class HawkesModule(Recipe):
         network: Instead of those, a sparse, low-rank or community adjacency.
         mask: True where an edge is allowed.
         loss: By default the stratified LSE.
-        learning_rate: The first step size, as a share of each parameter's natural size.
-        halvings: How often the step size halves at least.
-        tolerance: It halves further until the steps' noise costs less than this.
+        learning_rate: Asks for Adam, with this first step size, in place of Newton's steps.
+        halvings: How often Adam's step size halves at least.
+        tolerance: Without exact steps, it goes on until the noise costs less than this.
         impact: How a mark scales an event's effect. Name the mark in data.marks too.
         link: "relu" for inhibition.
         space: A spatial response. Name its coordinates in data.marks too.
@@ -95,7 +95,7 @@ class HawkesModule(Recipe):
         adjacency: Any = None,
         mask: Any = None,
         loss: Loss | None = None,
-        learning_rate: float = 0.05,
+        learning_rate: float | None = None,
         halvings: int = 4,
         tolerance: float = 5e-4,
         impact: marks.Impact | None = None,

@@ -116,7 +116,7 @@ class PieceBatches:
 
     Args:
         shares: Into how many shards the data was cut, if ``store`` is one.
-        reach: Gives the kernel's window, which is asked for once in an epoch.
+        reach: Gives the kernel's window.
     """
 
     def __init__(
@@ -142,7 +142,7 @@ class PieceBatches:
     def __iter__(self) -> Iterator[StratifiedBatch | SequenceBatch]:
         if not (self.position % self.steps and self.window):  # else it resumes within an epoch
             self.window = REACH_MARGIN * self.reach()
-        return (self._next(self.window) for _ in range(self.steps))
+        return (self._next() for _ in range(self.steps))
 
     def state_dict(self) -> dict[str, Any]:
         learned = self.learned if self.sampler is None else self.sampler.state_dict()
@@ -153,12 +153,14 @@ class PieceBatches:
         self.learned = {name: own for name, own in state.items() if name not in ("kind", "others")}
         self.window = state.get("window", 0.0)
 
-    def _next(self, reach: float) -> StratifiedBatch | SequenceBatch:
+    def _next(self) -> StratifiedBatch | SequenceBatch:
         number, place = divmod(self.position, self.store.num_pieces)
         if number != self.shuffled[0]:
             rng = np.random.default_rng((*self.key, number))
             self.shuffled = (number, rng.permutation(self.store.num_pieces))
-        events, loss = self.store.piece(self.shuffled[1][place], reach), self.loss
+        if (reach := self.reach()) > self.window:
+            self.window = REACH_MARGIN * reach
+        events, loss = self.store.piece(self.shuffled[1][place], self.window), self.loss
         self.position += 1
         if not (isinstance(loss, Stratified) and len(events)):
             return SequenceBatch(loss, events, self.weight)

@@ -38,7 +38,7 @@ class Stopper(Checkpoint):
             signal.signal(signal.SIGTERM, signals.note)
 
     def on_train_batch_end(self, trainer: Any, *others: Any) -> None:
-        if signals.is_pending() and trainer.world_size == 1:
+        if signals.is_pending() and trainer.world_size == 1 and not trainer.should_stop:
             self.since = min(self.since, time.monotonic())
             is_late = time.monotonic() - self.since >= GRACE and not trainer.is_last_batch
             if is_late or trainer.received_sigterm or self.path is None:

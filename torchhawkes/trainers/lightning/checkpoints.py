@@ -148,7 +148,7 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Hawkes:
 
 
 def module_settings(
-    loss: Loss, penalty: Penalty, learning_rate: float, halvings: int, tolerance: float
+    loss: Loss, penalty: Penalty, learning_rate: float | None, halvings: int, tolerance: float
 ) -> dict[str, Any]:
     """A `HawkesModule`'s arguments as plain data. Of a user's own loss, only the name is kept."""
     kind, own = type(loss), None
@@ -161,7 +161,7 @@ def module_settings(
     return {
         "loss": [kind.__name__, own],
         "penalty": {n: x if n == "groups" else float(x) for n, x in vars(penalty).items()},
-        "learning_rate": float(learning_rate),
+        "learning_rate": learning_rate and float(learning_rate),
         "halvings": int(halvings),
         "tolerance": float(tolerance),
     }

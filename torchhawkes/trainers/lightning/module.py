@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch.callbacks.early_stopping import EarlyStoppingReason
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 from torch.optim import Adam
 
@@ -19,8 +20,11 @@ from torchhawkes.trainers.base import checked_loss, checked_penalty
 from torchhawkes.trainers.fingerprints import described, subject
 from torchhawkes.trainers.lightning import checkpoints
 from torchhawkes.trainers.lightning.callbacks import log_now
+from torchhawkes.trainers.lightning.data import HawkesDataModule
+from torchhawkes.trainers.lightning.newton import SampledNewton
 from torchhawkes.trainers.lightning.schedule import (
     DRIFT_LIMIT,
+    FIRST_RATE,
     LEAST_STEPS,
     BuildOptimizer,
     BuildScheduler,
@@ -34,11 +38,11 @@ GOOD_ENDS = (EarlyStoppingReason.PATIENCE_EXHAUSTED, EarlyStoppingReason.STOPPIN
 
 
 class HawkesModule(ScoringModule):
-    """Trains ``model`` on a `HawkesDataModule`, and stops by its `Schedule`.
+    """Trains ``model`` on a `HawkesDataModule`, by `SampledNewton`, or by Adam with a `Schedule`.
 
     After each epoch it logs ``loss``, ``learning_rate`` and ``drift``, and with validation data
-    ``val_loss`` and ``val_nll``. Within an epoch, nothing is read back from the device. The
-    arguments are those of the `Lightning` trainer.
+    ``val_loss`` and ``val_nll``. Only Newton's steps read anything back from the device within an
+    epoch. The arguments are those of the `Lightning` trainer.
     """
 
     kind = "HawkesModule"
@@ -47,7 +51,7 @@ class HawkesModule(ScoringModule):
         self,
         model: Hawkes,
         loss: Loss | None = None,
-        learning_rate: float = 0.05,
+        learning_rate: float | None = None,
         halvings: int = 4,
         tolerance: float = 5e-4,
         penalty: Penalty | None = None,
@@ -64,10 +68,14 @@ class HawkesModule(ScoringModule):
                 "Lightning cannot learn an RKHS of marks or of space. Use trainers.RKHS."
             )
         self.schedule = Schedule(
-            positive_number("learning_rate", learning_rate),
+            FIRST_RATE
+            if learning_rate is None
+            else positive_number("learning_rate", learning_rate),
             whole_number("halvings", halvings, least=0),
             positive_number("tolerance", tolerance),
         )
+        self._may_be_newton = (learning_rate, optimizer, lr_scheduler) == (None, None, None)
+        self._newton: SampledNewton | None = None
         self._first_schedule = (learning_rate, halvings, tolerance)
         self.history: list[float] = []
         self._visited, self._count, self._trained_on = 0, 1, model.device
@@ -97,14 +105,18 @@ class HawkesModule(ScoringModule):
         callbacks = getattr(self._trainer, "callbacks", ())
         if converged:
             message = f"Settled after {epochs} epochs."
+        elif self._newton and self._newton.ending:
+            converged, message = self._newton.ending
+            message = f"Settled after {self.global_step} minibatches. " * converged + message
         elif early := [x for x in callbacks if getattr(x, "stopping_reason", None) in GOOD_ENDS]:
             converged, message = True, f"EarlyStopping on {early[0].monitor} ended epoch {epochs}."
-        elif self.history and not self._is_scheduled:
+        elif self.history and not (self._is_scheduled or self._newton):
             message = (
                 f"Training ran for {epochs} epochs. Whether it had settled is judged only under "
                 "Adam with no lr_scheduler. Add EarlyStopping, or finish with Newton."
             )
         passes, device = self._visited / self._count, self._trained_on
+        passes += self._newton.param_groups[0]["passes"] if self._newton else 0
         return FitResult(self.model, converged, message, self.history, passes=passes, device=device)
 
     def setup(self, stage: str) -> None:
@@ -128,6 +140,12 @@ class HawkesModule(ScoringModule):
         self._size, self._scale = self.loss.size(events), self.loss.scale(events)
 
     def configure_optimizers(self) -> Any:
+        if self._may_be_newton and not self._has_own_steps():
+            events = self.trainer.datamodule.events_on(self.device)  # type: ignore[attr-defined]
+            given = (self.model, self.model.observed(events), self.loss, self.penalty)
+            if SampledNewton.serves(*given):
+                agree = self.trainer.strategy.broadcast
+                return SampledNewton(*given, self.schedule.tolerance, agree)
         raws, rate = Flat(learned(self.model)).raws, self.schedule.learning_rate
         adam = functools.partial(Adam, lr=rate, eps=1e-12, fused=raws[0].is_cuda or None)
         optimizer = (self.build_optimizer or adam)(raws)
@@ -141,19 +159,34 @@ class HawkesModule(ScoringModule):
             "lr_scheduler": {"scheduler": scheduler, "monitor": watched},
         }
 
+    def _has_own_steps(self) -> bool:
+        """Whether the user has a say in the loss, its gradient or the end, as exact steps lack."""
+        trainer: Any = self.trainer
+        hooks = ("on_after_backward", "on_before_optimizer_step")
+        own = (*hooks, "training_step", "optimizer_step", "configure_gradient_clipping")
+        loader = getattr(type(trainer.datamodule), "train_dataloader", None)
+        return (
+            bool(trainer.gradient_clip_val)
+            or bool(trainer.early_stopping_callbacks)
+            or loader is not HawkesDataModule.train_dataloader
+            or any(is_overridden(name, self, HawkesModule) for name in own)
+            or any(is_overridden(name, each) for each in trainer.callbacks for name in hooks)
+        )
+
     def on_fit_start(self) -> None:
         """Here, since ``configure_optimizers`` may have been replaced, as by ``LightningCLI``."""
-        flat, self._trained_on = Flat(learned(self.model)), self.trainer.strategy.root_device
+        optimizer, self._trained_on = self.trainer.optimizers[0], self.trainer.strategy.root_device
+        self._newton = optimizer if isinstance(optimizer, SampledNewton) else None
+        self._is_scheduled = isinstance(optimizer, Adam) and not self.trainer.lr_scheduler_configs
+        if not (self.history or self._resumed or self._newton):
+            self.schedule.learning_rate = float(optimizer.param_groups[0]["lr"])
+        flat = Flat(learned(self.model))
         self._raws, self._bounds = flat.raws, [part.lower_bound() for part in flat.pieces]
         self._ceilings = [part.upper_bound() for part in flat.pieces]
         # Near zero a baseline's gradient is unbounded, so it may at most halve in a step.
         self._halves = [torch.zeros_like(own).masked_fill(own > 0, 0.5) for own in self._bounds]
         self._others = [torch.zeros_like(own).where(own > 0, own) for own in self._bounds]
         self._project(self._bounds)
-        optimizer = self.trainer.optimizers[0]
-        self._is_scheduled = isinstance(optimizer, Adam) and not self.trainer.lr_scheduler_configs
-        if not (self.history or self._resumed):
-            self.schedule.learning_rate = float(optimizer.param_groups[0]["lr"])
 
     def on_train_epoch_start(self) -> None:
         if self._num_steps or not self._is_scheduled:  # in the first case, epochs are being pooled
@@ -179,7 +212,10 @@ class HawkesModule(ScoringModule):
             bounds = list(torch._foreach_addcmul(self._others, self._raws, self._halves))
             torch._foreach_maximum_(bounds, self._bounds)
         super().optimizer_step(*args, **kwargs)
-        self._project(bounds)
+        if self._newton:  # which keeps to the bounds itself
+            self.trainer.should_stop |= bool(self._newton.ending)
+        else:
+            self._project(bounds)
         torch._foreach_add_(self._sums, [raw.detach() for raw in self._raws])
         self._num_steps += 1
 
@@ -214,7 +250,8 @@ class HawkesModule(ScoringModule):
         self._sums = [own.to(self.device, torch.float64, copy=True) for own in sums]
         self._losses = [own.to(self.device) for own in self._resumed.get("losses", [])]
         self._num_steps, self._resumed = self._resumed.get("steps", 0), {}
-        self.trainer.should_stop |= self.schedule.converged  # if it resumes a finished run
+        has_ended = self.schedule.converged or (self._newton and self._newton.ending)
+        self.trainer.should_stop |= bool(has_ended)  # if it resumes a finished run
 
     def on_train_end(self) -> None:
         # A run that was cut short also gains from averaging. Its checkpoint keeps the last step.
@@ -227,6 +264,7 @@ class HawkesModule(ScoringModule):
         super().on_save_checkpoint(checkpoint)
         progress = {**vars(self.schedule), "history": list(self.history)}
         checkpoint[checkpoints.KEY] |= checkpoints.described(self.model) | {"schedule": progress}
+        checkpoint[checkpoints.KEY]["is_newton"] = self._newton is not None
         if self._sums:
             own = {"sums": self._sums, "losses": self._losses, "steps": self._num_steps}
             checkpoint[checkpoints.KEY]["partial"] = own
@@ -234,6 +272,10 @@ class HawkesModule(ScoringModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.is_fitting:
             checkpoints.require_same_structure(checkpoint, self)
+            is_newton = checkpoint[checkpoints.KEY].get("is_newton", False)
+            if is_newton and (not self._may_be_newton or self._has_own_steps()):
+                checkpoint["optimizer_states"] = []  # which suit no other optimiser
+            self._may_be_newton &= is_newton
         super().on_load_checkpoint(checkpoint)
         progress = dict(checkpoint[checkpoints.KEY]["schedule"])
         self._resumed = checkpoint[checkpoints.KEY].get("partial", {})

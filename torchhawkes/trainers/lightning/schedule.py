@@ -13,7 +13,7 @@ from torch.optim.lr_scheduler import LRScheduler
 BuildOptimizer = Callable[[Iterable[Any]], Optimizer]
 BuildScheduler = Callable[[Optimizer], LRScheduler]
 
-DRIFT_LIMIT = 1.0
+FIRST_RATE, DRIFT_LIMIT = 0.05, 1.0
 AVERAGED_EPOCHS = 8
 LEAST_STEPS = 25  # between two looks. Over fewer, a steady drift would pass for noise.
 

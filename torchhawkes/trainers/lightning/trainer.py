@@ -20,22 +20,25 @@ from torchhawkes.trainers.lightning.building import (
     quiet_lightning,
     watching_ranks,
 )
-from torchhawkes.trainers.lightning.schedule import BuildOptimizer, BuildScheduler
+from torchhawkes.trainers.lightning.schedule import FIRST_RATE, BuildOptimizer, BuildScheduler
 from torchhawkes.trainers.running import Run, Stop
 
 
 class Lightning(Trainer):
-    """Train with Lightning: Adam on minibatches, with a learning rate that falls as it settles.
+    """Train with Lightning on minibatches, by Newton's steps or by any torch optimiser.
 
-    The stratified losses train on samples of pairs or of events; the exact losses train on
-    minibatches of whole sequences. See `schedule.Schedule` for the stopping rule.
+    The stratified losses train on samples of pairs or of events. Their steps use the curvature, the
+    sample grows as the fit settles, and the last steps are exact if a pass is affordable. The exact
+    losses train on minibatches of whole sequences. Those, and models that `Newton` does not serve,
+    take Adam, with a learning rate that falls as it settles.
 
     Args:
         loss: By default `StratifiedLSE`.
-        learning_rate: The first learning rate, as a share of each parameter's natural size.
-        halvings: How often the learning rate halves at least. More give a more precise fit.
-        tolerance: It halves further until the steps' noise costs less than this: in nats per event
-            for the NLL, and relative to a Poisson fit's error for the LSE.
+        learning_rate: Asks for Adam, with this first rate, as a share of each parameter's natural
+            size. Where Adam is taken unasked, it is 0.05.
+        halvings: How often Adam's learning rate halves at least. More give a more precise fit.
+        tolerance: Without exact steps, it goes on until the noise costs less than this: in nats per
+            event for the NLL, and relative to a Poisson fit's error for the LSE.
         batch_size: Sequences in a minibatch, for the exact losses.
         steps_per_epoch: Steps between two looks at the stopping rule, logs and checkpoints.
         seed: For the order of the sequences.
@@ -45,7 +48,7 @@ class Lightning(Trainer):
         timeout: Seconds for which a rank waits for the others.
         validation: Events to score after each epoch, or a share of the data to hold out for that.
             Callbacks such as ``EarlyStopping`` can then watch ``val_loss`` or ``val_nll``.
-        optimizer: A function from the parameters to a torch optimiser, in place of Adam.
+        optimizer: A function from the parameters to a torch optimiser.
         lr_scheduler: A function from the optimiser to a scheduler, which steps after each epoch.
             With one, or with an optimiser that is no Adam, only limits and callbacks end the fit.
         **options: For ``lightning.Trainer``. With ``default_root_dir``, that folder receives
@@ -68,7 +71,7 @@ class Lightning(Trainer):
     def __init__(
         self,
         loss: Loss | None = None,
-        learning_rate: float = 0.05,
+        learning_rate: float | None = None,
         halvings: int = 4,
         tolerance: float = 5e-4,
         batch_size: int = 64,
@@ -110,7 +113,9 @@ class Lightning(Trainer):
             model, self.loss, *schedule, self.penalty, self.optimizer, self.lr_scheduler
         )
         if kept:  # with ``resume`` alone, a user may mean to go on with other settings
-            own = settings(self).items()
+            own = (
+                settings(self) | {"learning_rate": str(self.learning_rate or FIRST_RATE)}
+            ).items()
             module.identity["trainer"] = {n: x for n, x in own if n not in ("resume", "options")}
         with quiet_lightning(), watching_ranks(), signals.put_off():
             try:

@@ -16,7 +16,7 @@ from torchhawkes.analysis.inference import budget
 from torchhawkes.analysis.inference.uncertainty import RADIUS
 from torchhawkes.data import Bins, Events
 from torchhawkes.data.observations import Observations, recorded
-from torchhawkes.models import Hawkes, Model
+from torchhawkes.models import Hawkes, Model, costs
 from torchhawkes.models.base import Predictor, checked_model
 
 
@@ -144,7 +144,7 @@ def _of_events(model: Hawkes, events: Events, fitted: bool) -> _Gathered:
     test, sample = goodness_of_fit(model, events, fitted), latest(events)
     model.adopt(events)  # the rivals' baselines count time from the events' origin
     contest = Contest(model, sample) if events.num_scored >= FEW_EVENTS else None
-    rivals, is_light = contest.rivals() if contest else [], budget.work(model, events) <= MAX_WORK
+    rivals, is_light = contest.rivals() if contest else [], costs.work(model, events) <= MAX_WORK
     precision = ["Their precision was not checked."]
     if contest and (contest.refits or is_light) and (errors := budget.errors(model, events)):
         precision = ["The events determine them.", *identifiability.undetermined(errors)]

@@ -29,18 +29,17 @@ from typing import NamedTuple
 from torchhawkes.analysis.diagnostics.verdict import candidates, drift, folds
 from torchhawkes.analysis.diagnostics.verdict.candidates import Change
 from torchhawkes.analysis.diagnostics.verdict.heterogeneity import with_differing_rates
-from torchhawkes.analysis.inference import budget
 from torchhawkes.core.checks import OutOfRange, as_numpy
 from torchhawkes.core.parameters import learned
 from torchhawkes.data import Events
 from torchhawkes.losses.penalties import Penalty
-from torchhawkes.models import Hawkes
+from torchhawkes.models import Hawkes, costs
 from torchhawkes.trainers import Newton
 from torchhawkes.trainers.capabilities import features
 
 MARGIN = 6.0  # nats. Two stories that are closer than this explain the events about as well.
 MAX_EVENTS = 50_000  # that are scored, and as many again for their history
-MAX_PARAMETERS, MAX_WORK = 500, 1e6  # for refits; the second is `budget.work` times the types
+MAX_PARAMETERS, MAX_WORK = 500, 1e6  # for refits; the second is `costs.work` times the types
 OPTIMISM = 1.5  # nats for each parameter, by which fits to halves usually score below the whole
 FEWEST_SEQUENCES = 5  # whose rates may differ
 DIFFERING = "a rate that differs between sequences with no excitation"
@@ -92,7 +91,7 @@ def can_refit(model: Hawkes, events: Events) -> bool:
         and model.adjacency.is_direct
         and kernel.basis != "hats"
         and count <= MAX_PARAMETERS
-        and budget.work(model, events) * model.num_types <= MAX_WORK
+        and costs.work(model, events) * model.num_types <= MAX_WORK
     )
 
 
