@@ -63,6 +63,13 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_batched(*tensors: Tensor | None) -> bool:
+    """Whether any of these stands for a batch, under ``vmap``."""
+    if torch.compiler.is_compiling() or not is_transformed():
+        return False
+    return any(own is not None and torch.func.debug_unwrap(own).ndim > own.ndim for own in tensors)
+
+
 def plain(tensor: Tensor) -> Tensor:
     """The values, as a constant that no transform knows. Under ``vmap``, those of the batch."""
     if torch.compiler.is_compiling() or not is_transformed():

@@ -15,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, exp, log, where
 
+from torchhawkes.core.caching import is_batched, plain
 from torchhawkes.core.checks import as_numpy, finite_array, positive_number, require
 from torchhawkes.core.parameters import Positive
 from torchhawkes.core.typing import ArrayLike
@@ -210,11 +211,20 @@ def power_expansion(offsets: Tensor, exponents: Tensor, reach: float) -> tuple[T
     few.
     """
     offset, exponent = (p.double()[..., None] for p in (offsets, exponents))
-    most, nearest, furthest = (x.item() for x in (exponent.max(), offset.min(), offset.max()))
+    most, nearest, furthest = (
+        x.item() for x in (plain(exponent).max(), plain(offset).min(), plain(offset).max())
+    )
+    if is_batched(offsets, exponents):  # so that the next batch has the same decays
+        most, nearest = (
+            2 ** math.ceil(math.log2(max(most, 2))),
+            16 ** math.floor(math.log(nearest, 16)),
+        )
+        furthest = reach * 2 ** math.ceil(math.log2(max(1, furthest / reach)))
     step, slowest = _trapezoid_step(math.ceil(2 * most) / 2), 1 / (reach + furthest)
     count = math.ceil(math.log((most + 7.5 * most**0.5 + 22) / nearest / slowest) / step)
-    fast = (step * torch.arange(1, count + 1).to(offset)).exp()  # in units of the slowest
-    orders = torch.arange(SLOW_DECAYS).to(offset)
+    place: dict[str, Any] = {"dtype": torch.float64, "device": offsets.device}
+    fast = (step * torch.arange(1, count + 1, **place)).exp()  # in units of the slowest
+    orders = torch.arange(SLOW_DECAYS, **place)
     slow = (1 - torch.cos(math.pi * (orders + 0.5) / SLOW_DECAYS)) / 2
     moments = -1 / (-step * (exponent + orders)).expm1()  # of the terms up to the slowest
     lumped = torch.linalg.solve(slow ** orders[:, None], moments.flatten(0, 2).T).T
@@ -222,9 +232,10 @@ def power_expansion(offsets: Tensor, exponents: Tensor, reach: float) -> tuple[T
     logs = exponent * (offset * slowest * torch.cat([1 + 0 * slow, fast])).log() - decays * offset
     weights = step * (logs - exponent.lgamma()).exp()
     weights = weights * torch.nn.functional.pad(lumped.view_as(moments), (0, count), value=1.0)
-    return decays.to(offsets), weights.to(offsets)
+    return decays.to(offsets.dtype), weights.to(offsets)
 
 
+@functools.cache
 def _trapezoid_step(exponent: float) -> float:
     """The widest step whose relative error, 2 |Γ(p + 2πi / step)| / Γ(p), is within bounds."""
     from scipy.special import loggamma

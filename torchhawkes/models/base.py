@@ -216,12 +216,14 @@ class Model(Predictor, nn.Module):
         for first in progress(range(0, samples, size), "Forecasting", samples > size):
             past, copies = recent[len(parts) % len(recent)], min(size, samples - first)
             seed, limit = int(rng.integers(2**62)), max(1, room + copies * len(past))
-            whole = self.simulate(
-                start + horizon, seed, history=past, sequences=copies, max_events=limit
-            )
-            parts.append(whole.keep(whole.times > start).to("cpu"))
+            parts.append(self.continued(past, start + horizon, seed, copies, limit).to("cpu"))
             room -= len(parts[-1])
         return Futures.of(Events.concat(parts))
+
+    def continued(self, past: Events, end: float, seed: int, copies: int, limit: int) -> Events:
+        """The new events of `simulate`, after the one sequence ``past``."""
+        whole = self.simulate(end, seed, history=past, sequences=copies, max_events=limit)
+        return whole.keep(whole.times > past.end)
 
     def reach(self) -> float:
         """The lag beyond which an event has no effect."""

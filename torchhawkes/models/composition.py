@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchhawkes.core.caching import plain
 from torchhawkes.core.checks import (
     Check,
     as_numpy,
@@ -225,7 +226,9 @@ class Composition(Stateful, Model):
         return weights * kernel.cdf([span])[0]
 
     def _has_ended(self) -> bool:
-        return self.longest_lag is None or bool(self.kernel.window() <= self.longest_lag)
+        return self.longest_lag is None or bool(
+            plain(self.kernel.window()).max() <= self.longest_lag
+        )
 
     @torch.no_grad()
     def spectral_radius(self, whole: bool = False) -> float:

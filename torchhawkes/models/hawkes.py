@@ -28,7 +28,6 @@ from torchhawkes.models.validation import require_suited
 from torchhawkes.ops.precision import without_autocast
 
 IMPUTATIONS = 10  # of the past, in a forecast
-BINNED_DRAWS = 250  # of a posterior, in a forecast by bins. Each costs a step for every bin ahead.
 
 
 class Hawkes(Composition):
@@ -73,6 +72,8 @@ class Hawkes(Composition):
         >>> round(model.log_likelihood(th.Events([0, 1, 1, 2.5], end=4)).item(), 6)
         -6.073172
     """
+
+    most_draws = 250
 
     @without_autocast
     def log_likelihood(
@@ -459,9 +460,12 @@ class Hawkes(Composition):
             raise too_many_events(room)
         return super().draw_futures(pasts, horizon, samples, rng, room)
 
-    @property
-    def most_draws(self) -> float:  # type: ignore[override]
-        return math.inf if self.counting is None else BINNED_DRAWS
+    def continued(self, past: Events, end: float, seed: int, copies: int, limit: int) -> Events:
+        is_own = type(self).simulate is not Hawkes.simulate
+        if is_own or not generations.shares_history(self, past, end, copies):
+            return super().continued(past, end, seed, copies, limit)
+        with torch.no_grad(), within_device_memory():
+            return generations.continued(self, past.to("cpu"), end, seed, copies, limit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one safetensors file, which `load` reads.

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 from torchhawkes.ops import reference
 from torchhawkes.ops.backends import wants_reference
 from torchhawkes.ops.registration import define
+from torchhawkes.ops.transforms import all_at_once
 
 
 def linear_scan(inputs: Tensor, factors: Tensor) -> Tensor:
@@ -33,11 +34,12 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.is_reversed = inputs[2]
 
 
-def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None, None]:
     """They follow the same recurrence in the other direction."""
     (factors, states), step = ctx.saved_tensors, -1 if ctx.is_reversed else 1
     totals = _linear_scan(grad, pad(factors, (0, 0, -step, step)), not ctx.is_reversed)
-    return totals, totals * pad(states, (0, 0, step, -step)), None
+    for_factors = totals * pad(states, (0, 0, step, -step)) if ctx.needs_input_grad[1] else None
+    return totals, for_factors, None
 
 
 _linear_scan = define(
@@ -47,4 +49,5 @@ _linear_scan = define(
     lambda inputs, *others: inputs.new_empty(inputs.shape),
     _gradients,
     _save,
+    all_at_once,
 )

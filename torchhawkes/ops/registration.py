@@ -10,7 +10,7 @@ from torch import Tensor, library
 
 from torchhawkes.core.caching import is_transformed
 from torchhawkes.ops.backends import run_op
-from torchhawkes.ops.transforms import first_order, refuse_second, transformable
+from torchhawkes.ops.transforms import Rule, first_order, one_by_one, refuse_second, transformable
 
 _hidden = functools.cache(torch.compiler.disable)  # from torch.compile
 OPS: dict[str, Callable[..., Any]] = {}  # every op that has been defined, by its name
@@ -23,6 +23,7 @@ def define(
     fake: Callable[..., Any],
     gradients: Callable[..., Any] = refuse_second,
     save: Callable[..., None] | None = None,
+    rule: Rule = one_by_one,
 ) -> Any:
     """The op ``torchhawkes::name``, which calls the function of that name in the device's backend.
 
@@ -30,6 +31,7 @@ def define(
         arguments: Their schema. The first tensor names the device.
         fake: From the arguments to empty tensors that are shaped like the ``outputs``.
         gradients, save: The backward pass, and what keeps its context, as torch takes them.
+        rule: Makes its rule for ``vmap``.
     """
 
     def run(*inputs: Any) -> Any:
@@ -49,7 +51,7 @@ def define(
     library.impl(full, "default", kernel)
     library.register_fake(full, fake)
     library.register_autograd(full, gradients, setup_context=save)
-    OPS[name] = transformable(getattr(torch.ops.torchhawkes, name).default, gradients, save)
+    OPS[name] = transformable(getattr(torch.ops.torchhawkes, name).default, gradients, save, rule)
     return OPS[name]
 
 

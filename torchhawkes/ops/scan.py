@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchhawkes.core.caching import is_transformed
 from torchhawkes.data import Events
-from torchhawkes.ops import reference
+from torchhawkes.ops import batches, reference
 from torchhawkes.ops.backends import wants_reference
 from torchhawkes.ops.registration import OPS, differentiable, with_own_gradients
 
@@ -50,6 +50,8 @@ def exp_scan(
         raise ValueError("weights and senders must both be [D, R, C], and decay [1, 1, C].")
     if strengths is not None and strengths.shape != (len(events),):
         raise ValueError(f"strengths has shape {list(strengths.shape)}, not [{len(events)}].")
+    if not senders.numel() and batches.serves(events, decay, strengths, weights):
+        return batches.exp_scan(events, weights, decay, strengths)
     strengths = weights.new_empty(0) if strengths is None else strengths
     op = reference.exp_scan if wants_reference() else _exp_scan
     return op(events.times, events.types, events.offsets, strengths, senders, weights, decay)

@@ -14,6 +14,8 @@ from torch.utils._pytree import tree_map
 
 from torchhawkes.core.caching import is_transformed
 
+Rule = Callable[[Callable[..., Any]], Callable[..., tuple[Any, int]]]  # from an op, for ``vmap``
+
 
 def refuse_second(ctx: Any = None, *grads: Any) -> Any:
     raise RuntimeError(
@@ -35,8 +37,26 @@ def one_by_one(op: Callable[..., Any]) -> Callable[..., tuple[Any, int]]:
     return rule
 
 
+def all_at_once(op: Callable[..., Any]) -> Callable[..., tuple[Any, int]]:
+    """A rule for ``vmap``, for an op whose tensors all begin with a dimension of sequences."""
+
+    def rule(info: Any, dimensions: tuple[int | None, ...], *inputs: Any) -> tuple[Any, int]:
+        def joined(own: Any, axis: int | None) -> Any:
+            if not isinstance(own, Tensor):
+                return own
+            own = own.expand(info.batch_size, *own.shape) if axis is None else own.movedim(axis, 0)
+            return own.flatten(0, 1)
+
+        return op(*map(joined, inputs, dimensions)).unflatten(0, (info.batch_size, -1)), 0
+
+    return rule
+
+
 def transformable(
-    op: Callable[..., Any], gradients: Callable[..., Any], save: Callable[..., None] | None
+    op: Callable[..., Any],
+    gradients: Callable[..., Any],
+    save: Callable[..., None] | None,
+    rule: Rule,
 ) -> Callable[..., Any]:
     """``op``, with a backward pass as ``torch.library.register_autograd`` takes it."""
 
@@ -45,7 +65,7 @@ def transformable(
         def forward(*inputs: Any) -> Any:
             return op(*inputs)
 
-        vmap = staticmethod(one_by_one(lambda *inputs: call(*inputs)))
+        vmap = staticmethod(rule(lambda *inputs: call(*inputs)))
         setup_context = staticmethod(save or (lambda ctx, inputs, output: None))
         backward = staticmethod(gradients)
 

@@ -19,7 +19,8 @@ Energy = Callable[[Array], tuple[Array, Array]]  # minus the log density and its
 
 TURN = math.pi / 2  # takes a Gaussian's draw to an independent one
 MAX_STEPS, ACCEPTANCE, DIVERGED = 48, 0.85, 50.0
-STAGES = (15, 30, 45, 20)  # of the warm-up, in moves of each chain
+STAGES = (15, 30, 45, 20)  # of the warm-up, in moves of each of four chains
+LEAST_STAGE = 8
 LEAST_CURVATURE = 0.02
 
 
@@ -87,7 +88,7 @@ class Chains:
     def warm_up(self) -> None:
         """Tune the step size, and move the guess towards the mean and covariance of the draws."""
         for stage, moves in enumerate(STAGES):
-            points = self.run(moves, adapts=True)
+            points = self.run(max(LEAST_STAGE, 4 * moves // len(self.state.place)), adapts=True)
             if self.step >= TURN:
                 return
             if 0 < stage < len(STAGES) - 1:
@@ -102,7 +103,7 @@ class Chains:
             places.append(self.state.place)
             lost = lost + is_lost.sum()
             if adapts:
-                factor = math.exp(float((chances - ACCEPTANCE).sum()) * 2 / (move + 4))
+                factor = math.exp(float((chances - ACCEPTANCE).mean()) * 8 / (move + 4))
                 self.step = min(1.5 * TURN, max(0.01, self.step * factor))
             self.tick()
         self.divergences = int(lost)

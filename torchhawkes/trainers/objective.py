@@ -38,6 +38,8 @@ class Objective(Flat):
         journal: Where evaluations are kept for a checkpoint.
     """
 
+    takes_many = False  # whether `at_each` costs little more for many points than for one
+
     def __init__(
         self,
         model: Hawkes,
@@ -85,6 +87,17 @@ class Objective(Flat):
                 values[n], gradients[n] = self(point)
         exists = is_wanted & xp.isfinite(values) & xp.isfinite(gradients).all(1)
         return xp.where(exists, values, math.inf), xp.where(exists[:, None], gradients, 0.0)
+
+    def named(self, points: Array) -> dict[str, Tensor]:
+        """A batch of points, by the names in the model's ``named_parameters()``."""
+        names, points = (
+            {id(x): n for n, x in self.model.named_parameters()},
+            torch.as_tensor(points),
+        )
+        return {
+            names[id(part.raw)]: points[:, own].view(-1, *part.raw.shape).to(part.raw.dtype)
+            for part, own in self.pieces.items()
+        }
 
     def _differentiated(self, penalised: bool) -> tuple[Tensor, Array]:
         self.passes += 1

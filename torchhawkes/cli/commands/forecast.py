@@ -104,4 +104,4 @@ def _with_error(config: DictConfig, model: Any, data: Any) -> tuple[Any, str]:
             return model, reason + " Pass posterior=true to insist." * (reason == budget.TOO_LONG)
         if not has_own:
             return model, "The fit's file is not known. If this is it, pass posterior=true."
-    return th.posterior(model, data, config.samples, config.seed), ""
+    return th.posterior(model, data, int(min(config.samples, model.most_draws)), config.seed), ""

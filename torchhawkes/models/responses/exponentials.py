@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchhawkes import ops
-from torchhawkes.core.caching import lazy, plain, with_tensor
+from torchhawkes.core.caching import is_transformed, lazy, plain, with_tensor
 from torchhawkes.data import Events
 from torchhawkes.models.responses.gram import Gram
 from torchhawkes.models.responses.scan import Scan, interleave
 from torchhawkes.models.responses.window import Response, Separation
-from torchhawkes.ops import Queries, Sources
+from torchhawkes.ops import Queries, Sources, batches
 
 # A tree costs about as much as this many pairs for each query, if there are enough queries.
 PAIRS_OF_A_TREE, FEWEST_QUERIES = 1500, 500
@@ -75,15 +75,32 @@ class ScannedResponse(Response):
         return self.scan.accumulated(self._in_scan(queries))
 
     def log_sum(self, baseline: Tensor) -> Tensor:
-        if self.strengths is not None or self.scan.events is not self.events:
+        if (
+            self.strengths is not None
+            or self.scan.events is not self.events
+            or self.takes_a_batch()
+        ):
             return super().log_sum(baseline)
         return ops.exp_scan_log_sum(self.events, baseline, self.scan.jumps, self.scan.decay)
 
     def log_likelihood(self, baseline: Tensor) -> Tensor:
-        is_plain = self.strengths is None and self.kernel.is_built_in
+        is_plain = self.strengths is None and self.kernel.is_built_in and not self.takes_a_batch()
         if is_plain and (decay := self.kernel.decays()) is not None:
             return ops.exp_log_likelihood(self.events, baseline, self.weights, decay)
         return super().log_likelihood(baseline)
+
+    def integral(self, targets: Tensor | None) -> Tensor:
+        if not self.takes_a_batch():
+            return super().integral(targets)
+        events, jumps, decay, strengths = self.scan
+        received = (jumps * batches.exp_masses(events, decay, strengths)).sum((1, 2))
+        return received.sum() if targets is None else received[: len(targets)] @ targets
+
+    def takes_a_batch(self) -> bool:
+        if torch.compiler.is_compiling() or not is_transformed():
+            return False
+        events, jumps, decay, strengths = self.scan
+        return batches.serves(events, decay, strengths, jumps)
 
     def least_squares(self, gram: Gram | None = None) -> Tensor:
         return self.scan.least_squares(gram)

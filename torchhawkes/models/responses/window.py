@@ -176,6 +176,10 @@ class Response:
         )
         return values if self.strengths is None else values * self.strengths[senders]
 
+    def takes_a_batch(self) -> bool:
+        """Whether it holds a batch of parameters under ``vmap``, and sums for all at once."""
+        return False
+
     def steady_parts(self) -> list[tuple[float, "Response"]]:
         """Responses with steady weights, whose `least_squares` times their factors sum to its."""
         return [(1, self)]

@@ -18,6 +18,8 @@ from torchhawkes.models.composition import Composition
 from torchhawkes.models.simulation import on_device, queue, states
 from torchhawkes.models.simulation.windows import continuing
 
+ANY = -1  # the sequence of an event that all of them have in their history
+
 
 class _Born(NamedTuple):
     times: NDArray[np.float64]
@@ -25,6 +27,13 @@ class _Born(NamedTuple):
     sequences: NDArray[np.int64]
     parents: NDArray[np.int64]  # in the order of birth
     marks: NDArray[np.float64]  # a column for each of the model's `mark_names`
+
+    @classmethod
+    def of(cls, history: Events, names: list[str]) -> "_Born":
+        columns = [mark_column(history, name).numpy() for name in names]
+        marks = np.reshape(columns, (len(columns), len(history))).T
+        data = (history.times.numpy(), history.types.numpy(), history.sequence_ids.numpy())
+        return cls(*data, np.full(len(history), -1), marks)
 
     def take(self, index: Any) -> "_Born":
         return _Born(*(field[index] for field in self))
@@ -57,10 +66,7 @@ def simulate(
         history = run.roots(history)
     ahead = history.replace(starts=history.ends, ends=torch.full_like(history.ends, end))
 
-    columns = [mark_column(history, name).numpy() for name in model.mark_names]
-    marks = np.reshape(columns, (len(columns), len(history))).T
-    data = (history.times.numpy(), history.types.numpy(), history.sequence_ids.numpy())
-    past, steps = _Born(*data, np.full(len(history), -1), marks), Segments(model.baseline, ahead)
+    past, steps = _Born.of(history, model.mark_names), Segments(model.baseline, ahead)
     background = run.background(steps)
     if model.link:
         born = [past, *run.thinned(past, background, ahead, steps)]
@@ -69,8 +75,39 @@ def simulate(
     else:
         roots = model.baseline.strengths(history.to(model.device))
         first = 1.0 if roots is None else np.append(as_numpy(roots), np.ones(len(background.times)))
-        born = run.generations(_joined([past, background]), ahead, first)
+        born = run.generations(_joined([past, background]), ahead, ahead.span, first)
     return _assemble(_joined(born), history, end, model.mark_names)
+
+
+def shares_history(model: Composition, past: Events, end: float, copies: int) -> bool:
+    """Whether `continued` serves: each event's children must not depend on the other events."""
+    is_apart = len(past) > 0 and not (model.link or model.adjacency.mark_names)
+    return is_apart and not on_device.serves(model, past, end, copies)
+
+
+def continued(
+    model: Composition, past: Events, end: float, seed: int, copies: int, max_events: int
+) -> Events:
+    """The new events of `simulate`, with no copy of the one sequence ``past``.
+
+    Its events have ``copies`` times as many children, each of which goes to one copy at random.
+    """
+    run = _Simulation(model, np.random.default_rng(seed), max_events - (copies - 1) * len(past))
+    ends = past.ends.expand(copies).contiguous()
+    nothing = {"times": past.times[:0], "types": past.types[:0], "marks": {}}
+    ahead = past.replace(
+        **nothing, offsets=past.offsets.new_zeros(copies + 1), starts=ends, ends=0 * ends + end
+    )
+    shared = _Born.of(past, model.mark_names)._replace(sequences=np.full(len(past), ANY))
+    background = run.background(Segments(model.baseline, ahead))
+    roots = model.baseline.strengths(past.to(model.device))
+    factors = copies * (np.ones(len(past)) if roots is None else as_numpy(roots))
+    factors = np.append(factors, np.ones(len(background.times)))
+    reach = end - min(past.start, shared.times[0])
+    born = _joined(run.generations(_joined([shared, background]), ahead, reach, factors))
+    new = born.take(slice(len(past), None))
+    new = new._replace(parents=np.full(len(new.times), -1))
+    return _assemble(new, ahead.replace(ends=ends), end, model.mark_names)[0]
 
 
 class _Simulation:
@@ -127,17 +164,18 @@ class _Simulation:
         self.limit(len(past.times) + len(born[0]))
         return _Born(*born)
 
-    def generations(self, parents: _Born, ahead: Events, factors: Any) -> list[_Born]:
+    def generations(self, parents: _Born, ahead: Events, reach: float, factors: Any) -> list[_Born]:
         """``parents`` and all their descendants: one vectorised step for each generation.
 
         Args:
+            reach: The longest lag at which a child can be kept.
             factors: On the children of each of these first parents.
         """
         model, rng, space = self.model, self.rng, self.model.space
         surface, adjacency = model.surface, model.adjacency
         totals, draw = surface.offspring(adjacency.values) if surface else adjacency.offspring()
         totals = totals.reshape(model.num_types, -1)  # by layer
-        mass = model.kernel.most_mass(ahead.span)
+        mass = model.kernel.most_mass(reach)
         draw_lags = model.kernel.draw if mass == 1 else partial(model.kernel.draw_among, mass)
         born, first, total = [parents], 0, len(parents.times)
         while len(parents.times):
@@ -148,7 +186,9 @@ class _Simulation:
                 else self._strengths(parents.marks)[:, None]
             )
             expected, factors = (totals[parents.types] * births).ravel() * mass * factors, 1.0
-            self.limit(expected.sum() / 2 - 100)
+            self.limit(
+                expected[np.repeat(parents.sequences != ANY, totals.shape[1])].sum() / 2 - 100
+            )
             mothers = np.repeat(np.arange(len(expected)), rng.poisson(expected))
             mothers, layers = np.divmod(mothers, totals.shape[1]) if surface else (mothers, 0)
             times, sources, ids, _, inherited = parents.take(mothers)
@@ -158,6 +198,8 @@ class _Simulation:
             times = np.maximum(times + lags, np.nextafter(times, np.inf))
             # Children of history that would have come before the start are known not to exist.
             keep = (times <= ahead.end) & (times > ahead.starts.numpy()[ids]) & (types >= 0)
+            if (is_shared := keep & (ids == ANY)).any():
+                ids[is_shared] = rng.integers(ahead.num_sequences, size=is_shared.sum())
             keep &= adjacency.survive(rng, times, types)
             places = None
             if space is not None:

@@ -221,7 +221,7 @@ def test_a_full_gpu_is_not_taken_for_an_explosion(radius, monkeypatch):
     draws = th.posterior(fitted(events), events, 100).head(2)
     raws = draws.raws["adjacency._values.raw"].view(2)
     raws *= radius / draws.samples["spectral_radius"]
-    monkeypatch.setattr("torchhawkes.models.simulation.generations.simulate", fail)
+    monkeypatch.setattr("torchhawkes.models.simulation.generations.continued", fail)
     with pytest.raises(torch.OutOfMemoryError, match="GPU's memory"):
         th.forecast(draws, events, 5, 2)
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from torchhawkes.analysis.inference.information import inverse_hessian
 from torchhawkes.analysis.inference.posterior.priors import Prior, Priors
 from torchhawkes.core.checks import as_numpy
 from torchhawkes.data import Events
@@ -13,8 +14,11 @@ from torchhawkes.optim import Vector
 from torchhawkes.optim.arrays import Array, library
 from torchhawkes.optim.hamiltonian import Gaussian, curvature_at
 from torchhawkes.trainers import Newton
+from torchhawkes.trainers.batched import BatchedObjective
+from torchhawkes.trainers.objective import Objective
 
 WALL = 2.0  # the width over which a bound is rounded off, in an entry's standard deviations
+ROUNDS, LOOSE = 3, 0.01  # searches for the mode, and what is taken off their correlations
 
 
 class Density:
@@ -27,7 +31,11 @@ class Density:
     """
 
     def __init__(self, model: Hawkes, events: Events, priors: Priors) -> None:
-        self.objective = objective = Newton(NLL()).objective(model, events)
+        objective = Newton(NLL()).objective(model, events)
+        if type(objective) is Objective:  # and so is not compiled
+            batched = BatchedObjective(model, events, NLL(), objective.penalty, stays=True)
+            objective = batched if batched.serves() else objective
+        self.objective = objective
         self.device, self.nats = objective.device, objective.size * objective.scale
         with objective.on_host():
             self.prior = Prior(objective, model, events, priors, self.device)
@@ -82,21 +90,36 @@ class Density:
             return found[0], found[1:]
 
         def scaled(steps: Vector) -> tuple[float, Vector]:
-            value, gradient = at(mode + widths * steps)
-            return min(value - first, 1e6), widths * gradient
+            value, gradient = at(mode + root @ steps)
+            return min(value - first, 1e6), gradient @ root
 
         objective = self.objective
         free, lower, upper = map(as_numpy, (self.free, self.lower, self.upper))
-        for _ in range(2):  # the widths at the model's own values may be far from those at the mode
+        for _ in range(ROUNDS):
             start = as_numpy(self.start)
-            with objective.on_host():
-                steps = objective.natural_steps(start, objective(start, must_exist=True)[1])[free]
-            widths = np.minimum(np.minimum(WALL * steps / self.nats**0.5, 0.5), (upper - lower) / 4)
+            deviations, correlations = self._spread(start, free)
+            widths = np.minimum(np.minimum(WALL * deviations, 0.5), (upper - lower) / 4)
+            root = widths[:, None] * np.linalg.cholesky(correlations)
             self.widths, mode = objective.placed(widths), start[free].clip(lower, upper)
             if not math.isfinite(first := at(mode)[0]):
                 raise ValueError("The priors rule out the model's values. Widen them.")
             options = {"ftol": 1e-7, "gtol": 1e-3, "maxiter": 500, "maxcor": 30}
             steps = minimize(scaled, 0 * mode, jac=True, method="L-BFGS-B", options=options).x
-            mode = mode + widths * steps
+            mode = mode + (move := root @ steps)
             self.start = self.raw(objective.placed(mode[None]))[0]
-        return curvature_at(self, mode, widths / 4, self.device)
+            if (abs(move) < widths).all():  # or else the curvature there may be another
+                break
+        return curvature_at(self, mode, widths / 8, self.device)
+
+    def _spread(self, point: Vector, free: Array) -> tuple[Vector, Vector]:
+        """The standard errors by the curvature at ``point``, and their correlations."""
+        is_free = np.isin(np.arange(len(point)), free)
+        with self.objective.on_host():
+            self.objective.write(point)
+            found = inverse_hessian(self.objective, is_free)
+        matrix = found.times(np.eye(len(point)))[np.ix_(free, free)]
+        deviations = np.sqrt(np.diag(matrix))
+        deviations = np.where(found.is_known[free] & (deviations > 0), deviations, np.inf)
+        correlations = (1 - LOOSE) * matrix / deviations / deviations[:, None]
+        np.fill_diagonal(correlations, 1)
+        return deviations, correlations

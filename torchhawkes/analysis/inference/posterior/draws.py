@@ -37,6 +37,7 @@ class Posterior(Predictor):
         priors: Those that replaced the defaults.
         least: The bound of each parameter that can lie on one.
         raws: The draws of the model's own tensors, by their names in ``named_parameters()``.
+        chains: How many chains take turns in the draws.
     """
 
     model: Any
@@ -45,6 +46,7 @@ class Posterior(Predictor):
     priors: Priors
     least: dict[str, float]
     raws: dict[str, Tensor]
+    chains: int = CHAINS
     allows_for_error = True
 
     def __len__(self) -> int:
@@ -91,8 +93,10 @@ class Posterior(Predictor):
 
     def head(self, count: int) -> "Posterior":
         """The first ``count`` draws, for what costs much at each."""
-        first = slice(whole_number("count", count))
-        samples, raws = ({n: x[first] for n, x in own.items()} for own in (self.samples, self.raws))
+        return self._taken(slice(whole_number("count", count)))
+
+    def _taken(self, index: Any) -> "Posterior":
+        samples, raws = ({n: x[index] for n, x in own.items()} for own in (self.samples, self.raws))
         return dataclasses.replace(self, samples=samples, raws=raws)
 
     def models(self) -> Iterator[Any]:
@@ -108,7 +112,8 @@ class Posterior(Predictor):
     def shares(self, samples: int, most: float, name: str) -> Iterator[tuple[Any, int]]:
         """`models` at up to ``most`` draws, each with its share of so many ``samples``."""
         count = int(min(samples, most, len(self)))
-        for number, model in enumerate(progress(self.head(count).models(), name, total=count)):
+        spread = self._taken(torch.linspace(0, len(self) - 1, count).round().long())
+        for number, model in enumerate(progress(spread.models(), name, total=count)):
             yield model, samples // count + (number < samples % count)
 
     @torch.no_grad()
@@ -159,7 +164,7 @@ class Posterior(Predictor):
             import arviz
         except ImportError:
             raise ImportError("This needs ArviZ. Install it with pip install '.[arviz]'.") from None
-        chains = min(CHAINS, len(self))
+        chains = min(self.chains, len(self))
         moves = len(self) // chains
         by_chain = {
             name: own[: moves * chains].unflatten(0, (moves, chains)).transpose(0, 1).numpy()

@@ -9,7 +9,7 @@ import torch
 from torch.distributions import Distribution
 
 from torchhawkes.core.checks import as_numpy
-from torchhawkes.core.parameters import Described, Role
+from torchhawkes.core.parameters import Described, Role, learned
 from torchhawkes.data import Events
 from torchhawkes.models import Hawkes
 from torchhawkes.optim import Vector
@@ -72,6 +72,7 @@ class Prior:
         flat.write(point)
         self.is_rate = flat.has_role(Role.RATE)
         gap = events.duration / events.num_scored
+        self.factors = list(learned(model.baseline).values())
         rows = [self._default(part, own, point[own], gap) for part, own in flat.pieces.items()]
         self.centres, self.precisions, self.linear_terms = np.hstack(rows)
         self.given = [self._own(flat, name, law) for name, law in given.items()]
@@ -129,6 +130,8 @@ class Prior:
         elif is_exp and is_shape:
             centre = part.time * math.log(gap) - np.log(self.slopes[piece])
             spread[:] = TIME_SPREAD * abs(part.time) or NUMBER_SPREAD
+        elif is_exp and part in self.factors:  # such as a root's weight, whose fit can run off
+            centre, spread[:] = -np.log(self.slopes[piece]), TIME_SPREAD
         elif part.is_log:  # the logarithm of a time, or a scale in some other unit than time
             centre = math.log(gap) - self.offsets[piece] if is_shape else point
             spread[:] = TIME_SPREAD

@@ -1,14 +1,16 @@
 """Drawing from the posterior.
 
-It finds the posterior's mode and the Gaussian that matches it there, in coordinates that turn into
-logarithms near a bound. If that Gaussian's log density is within 0.1 nats at 60 trial points, as it
-is on long records, the draws come from it. `approximate=True` takes it unchecked.
+From the likelihood's curvature at the fit, it finds the posterior's mode and the Gaussian that
+matches it there, in coordinates that turn into logarithms near a bound. If that Gaussian's log
+density is within 0.1 nats at 60 trial points, as it is on long records, the draws come from it.
+`approximate=True` takes it unchecked.
 
-Otherwise four chains of Hamiltonian Monte Carlo start from it, and each draw costs a few passes
-over the events. They run up to eight times as long as asked, until the draws are worth 30% of as
-many independent ones.
+Otherwise chains of Hamiltonian Monte Carlo start from it: four, or sixteen where one pass serves
+them all. They run up to eight times as long as asked, until the draws are worth 30% of as many
+independent ones.
 """
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -17,14 +19,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchhawkes.analysis.inference.posterior.density import Density
-from torchhawkes.analysis.inference.posterior.diagnostics import Diagnostics, mixing
+from torchhawkes.analysis.inference.posterior.diagnostics import MAX_R_HAT, Diagnostics, mixing
 from torchhawkes.analysis.inference.posterior.draws import CHAINS, Posterior
 from torchhawkes.analysis.inference.posterior.priors import Priors
-from torchhawkes.analysis.inference.uncertainty import RADIUS, UncertaintyWarning, current_values
+from torchhawkes.analysis.inference.uncertainty import (
+    RADIUS,
+    WEIGHTS,
+    UncertaintyWarning,
+    current_values,
+)
 from torchhawkes.core.checks import as_numpy, require_memory, whole_number, within_device_memory
-from torchhawkes.core.parameters import Role, learned, searched
+from torchhawkes.core.parameters import Role, learned, quantities, searched
 from torchhawkes.data import Clicks
 from torchhawkes.data.observations import Observations, recorded
 from torchhawkes.models import Conversions, Hawkes
@@ -32,11 +40,13 @@ from torchhawkes.models.base import checked_model
 from torchhawkes.optim import Vector
 from torchhawkes.optim.hamiltonian import Chains, Gaussian, curvature_at
 from torchhawkes.runtime.progress import progress
+from torchhawkes.trainers.batched import REFUSALS, at_each
 
 MAX_PARAMETERS = 2000
 ROUNDED = "A posterior needs exact times, and these are rounded."
 TRIALS, MISMATCH = 60, 0.1  # a Gaussian serves if its log density is off by no more, in nats
 LEAST_MOVES, MAX_THINNING = 25, 8
+MANY_CHAINS = 16  # where a pass serves them all at once
 EFFICIENCY = 0.3  # the chains go on until their draws are worth this share of independent ones
 
 
@@ -127,46 +137,62 @@ def _of_hawkes(model: Hawkes, events: Any, request: _Request) -> Posterior:
     require_memory(f"{samples} draws", 64 * samples * size, "Lower samples.")
     density = Density(model, events, priors)
     guess, flat = density.laplace(), density.objective
-    free, diagnostics = _draw(density, guess, request)
-    points = torch.as_tensor(density.raw(flat.placed(free))).cpu()
-    names = {id(tensor): name for name, tensor in model.named_parameters()}
-    raws = {
-        names[id(part.raw)]: points[:, piece].view(samples, *part.raw.shape)
-        for part, piece in flat.pieces.items()
-    }
+    free, diagnostics, chains = _draw(density, guess, request)
+    raws = flat.named(as_numpy(density.raw(flat.placed(free))))
     flat.write(density.raw(flat.placed(guess.centre[None]))[0])
     least = {
         name: 0.0
         for name, part in flat.parts.items()
         if part.role is not Role.EFFECT and not part.is_log and (part.lower_bound() >= 0).all()
     }
-    draws = Posterior(model, {}, diagnostics, priors, least | {RADIUS: 0.0}, raws)
-    on_host = dataclasses.replace(draws, model=copy.deepcopy(model).cpu())  # as the draws are
-    values = [current_values(own) for own in progress(on_host.models(), "Draws", total=samples)]
+    draws = Posterior(model, {}, diagnostics, priors, least | {RADIUS: 0.0}, raws, chains)
+    values = _natural(dataclasses.replace(draws, model=copy.deepcopy(model).cpu()))
     held = searched(model)
-    stacked = {n: torch.stack([own[n] for own in values]) for n in values[0] if n not in held}
-    return dataclasses.replace(draws, samples=stacked)
+    return dataclasses.replace(draws, samples={n: x for n, x in values.items() if n not in held})
 
 
-def _draw(density: Density, guess: Gaussian, request: _Request) -> tuple[Vector, Diagnostics]:
-    """``[samples, P]``, with the chains taking turns."""
+@torch.no_grad()
+def _natural(draws: Posterior) -> dict[str, Tensor]:
+    """`current_values` at each draw: by one call, unless a part must read its values."""
+
+    def at_once(model: Hawkes) -> dict[str, Tensor]:
+        found = {name: part() for name, part in quantities(model).items()}
+        matrix = model.seen_weights().clamp(min=0).sum(-1) * model.mean_impact()
+        found |= {WEIGHTS: model.adjacency.values, RADIUS: torch.linalg.eigvals(matrix).abs().max()}
+        return {name: found[name] for name in names}
+
+    names = current_values(draws.model).keys()
+    if not draws.model.adjacency.offers("radius"):
+        with contextlib.suppress(*REFUSALS):
+            found = at_each(draws.model, at_once, draws.raws)
+            return {name: own.contiguous() for name, own in found.items()}
+    values = [current_values(own) for own in progress(draws.models(), "Draws", total=len(draws))]
+    return {name: torch.stack([own[name] for own in values]) for name in values[0]}
+
+
+def _draw(density: Density, guess: Gaussian, request: _Request) -> tuple[Vector, Diagnostics, int]:
+    """``[samples, P]``, with the chains taking turns, and how many those are."""
     samples, rng = request.samples, request.rng
     if request.approximate or _matches(density, guess, rng):
-        return guess.draw(rng, samples), Diagnostics("laplace", 1.0, samples, 0.0)
-    moves = max(LEAST_MOVES, -(-samples // CHAINS))
+        return guess.draw(rng, samples), Diagnostics("laplace", 1.0, samples, 0.0), CHAINS
+    count = MANY_CHAINS if density.objective.takes_many else CHAINS
+    moves = max(LEAST_MOVES * count // CHAINS // 2, LEAST_MOVES, -(-samples // count))
     with progress(name="Posterior", unit=" moves") as bar:
-        chains = Chains(density, guess, CHAINS, rng, bar.update, density.device)
+        chains = Chains(density, guess, count, rng, bar.update, density.device)
         chains.warm_up()
         points, divergences = chains.run(moves), chains.divergences
         while True:
             thinning = points.shape[1] // moves
             r_hat, size = mixing(kept := points[:, ::thinning])
-            if size >= EFFICIENCY * CHAINS * moves or thinning == MAX_THINNING:
+            is_enough = size >= EFFICIENCY * max(samples, CHAINS * LEAST_MOVES)
+            if (is_enough and (r_hat < MAX_R_HAT or count == CHAINS)) or thinning == MAX_THINNING:
                 break
             points = np.concatenate([points, chains.run(points.shape[1])], 1)
             divergences += chains.divergences
     found = Diagnostics("hmc", r_hat, min(size, samples), divergences / points[..., 0].size)
-    return np.concatenate(kept.swapaxes(0, 1))[:samples], found
+    # The draws that are asked for lie evenly along the chains.
+    chosen = np.linspace(0, moves - 1, -(-samples // count)).round().astype(int)
+    return np.concatenate(kept[:, chosen].swapaxes(0, 1))[:samples], found, count
 
 
 def _matches(density: Density, guess: Gaussian, rng: np.random.Generator) -> bool:
@@ -203,4 +229,5 @@ def _of_conversions(model: Conversions, clicks: Clicks, request: _Request) -> Po
         return {f"clicks.{name}": value for name, value in values.items()}
 
     values, raws = (outer(x) | {"intercept": levels} for x in (inner.samples, inner.raws))
-    return Posterior(model, values, inner.diagnostics, priors, outer(inner.least), raws)
+    least = outer(inner.least)
+    return Posterior(model, values, inner.diagnostics, priors, least, raws, inner.chains)
