@@ -1,6 +1,7 @@
 """Cascades, epidemics and order books."""
 
 import copy
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -62,7 +63,8 @@ def retweets(data: Path, uses_marks: bool) -> Row:
     model = th.fit(th.Hawkes(1, *parts, th.adjacency.Subcritical(), impact), early).model
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        draws = th.posterior(model, early, 400)
+        began, draws = time.perf_counter(), th.posterior(model, early)
+        taken = time.perf_counter() - began
         sizes = th.final_size(draws, early)
     return {
         "The root differs by": "its followers" if uses_marks else "a weight of its own",
@@ -73,6 +75,7 @@ def retweets(data: Path, uses_marks: bool) -> Row:
             for level in (0.8, 0.95)
         },
         "R-hat": f"{draws.diagnostics.r_hat:.2f}",
+        "Posterior": duration(taken),
     }
 
 

@@ -63,7 +63,7 @@ class Jobs:
     def lightning(self) -> Work:
         events, kind = self.events(10, 1), "gpu" if self.device.type == "cuda" else "cpu"
         options = {"max_epochs": 1, "enable_progress_bar": False, "accelerator": kind}
-        trainer = th.trainers.Lightning(steps_per_epoch=STEPS, **options)
+        trainer = th.trainers.Lightning(learning_rate=0.05, steps_per_epoch=STEPS, **options)
         return lambda: th.fit(self.placed(th.Hawkes(10)), events, trainer)
 
     def layer(self, sequences: int, length: int, kind: str = "plain") -> Work:
@@ -100,7 +100,7 @@ JOBS = {  # those that keep no events come first, so that each peak of memory is
     "A default fit, D = 1": _job(Jobs.fit, 1),
     "NLL and gradients, D = 10": _job(Jobs.likelihood, 10),
     "A default fit, D = 10": _job(Jobs.fit, 10),
-    f"A stratified Lightning fit of {STEPS} steps, D = 10": Jobs.lightning,
+    f"A stratified Lightning fit of {STEPS} steps of Adam, D = 10": Jobs.lightning,
     "NLL and gradients, D = 100": _job(Jobs.likelihood, 100),
     "A default fit, D = 100": _job(Jobs.fit, 100),
     "NLL and gradients, D = 1,000, three exponentials": _job(Jobs.likelihood, 1000, 3),

@@ -52,12 +52,18 @@ def whole_fit(peer: str, num_types: int, size: float, device: str) -> Row:
     events = processes.simulate(processes.exponential(num_types), size)
     loss = th.losses.LSE() if peer == "tick" else th.losses.NLL()
     fitted, lists = {}, by_type(events)
+    columns = [events.times.numpy(), *[events.types.numpy()] * (num_types > 1)]
 
     def ours() -> None:
         kernel = Exponential(DECAY, learn=False) if peer == "tick" else Exponential()
         trainer = (th.trainers.QP if peer == "tick" else th.trainers.Newton)(loss, progress=False)
-        model, fresh = th.Hawkes(num_types, kernel).to(device), events.replace().to(device)
-        fitted["ours"] = th.fit(model, fresh, trainer).model.cpu()
+        model, fresh = (
+            th.Hawkes(num_types, kernel),
+            th.Events(*columns, end=events.end, num_types=num_types),
+        )
+        if device != "cpu":
+            model, fresh = model.to(device), fresh.to(device)
+        fitted["ours"] = th.fit(model, fresh, trainer).model
 
     def theirs() -> None:
         fitted["theirs"] = _FITS[peer](lists, events.end)
@@ -65,7 +71,9 @@ def whole_fit(peer: str, num_types: int, size: float, device: str) -> Row:
     early = events.window(0, min(1000, events.end))
     _FITS[peer](by_type(early), early.end), ours()  # warm up
     times = race(ours, theirs, rounds=3)
-    excess = (loss(fitted["theirs"], events) - loss(fitted["ours"], events)) / loss.scale(events)
+    excess = (loss(fitted["theirs"], events) - loss(fitted["ours"].cpu(), events)) / loss.scale(
+        events
+    )
     return {
         "Fit": "LSE, decay fixed, by QP" if peer == "tick" else "NLL, with the decay",
         "Events": f"{len(events):,}",

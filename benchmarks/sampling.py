@@ -37,6 +37,7 @@ def step_cost(name: str, kind: str, device: str) -> Row:
             clock = Clock()
             trainer = th.trainers.Lightning(
                 loss(),
+                learning_rate=0.05,  # so that it goes on for the whole epoch
                 accelerator=device,
                 max_epochs=1,
                 callbacks=[clock],
@@ -118,23 +119,11 @@ def likelihood(name: str) -> Row:
     runs = [from_the_maximum(name, seed) for seed in range(5)]
     return {
         "Truth": name,
-        "Epochs": ", ".join(str(len(r.history)) if r.converged else "failed" for _, r in runs),
+        "Passes": ", ".join(f"{r.passes:.1f}" if r.converged else "failed" for _, r in runs),
         "Furthest parameter, in standard errors": ", ".join(
             f"{max(d.values()):.2f}" for d, _ in runs
         ),
     }
-
-
-def whole_fit(name: str) -> Row:
-    """A whole stratified fit with each loss, after one that warms up, beside the default fit."""
-    events, model = _at_the_papers_size(name, 0)
-    row: Row = {"Truth": name, "Events": f"{len(events):,}"}
-    for kind in (StratifiedLSE, StratifiedNLL):
-        quiet = functools.partial(th.trainers.Lightning, kind(), enable_progress_bar=False)
-        quiet(max_steps=1).run(copy.deepcopy(model), events)
-        fit = functools.partial(th.fit, copy.deepcopy(model), events, quiet())
-        row[kind.__name__] = duration(seconds(fit))
-    return row | {"Newton": duration(seconds(lambda: th.fit(model, events)))}
 
 
 def recovery(name: str, seed: int) -> Row:
@@ -153,7 +142,7 @@ def recovery(name: str, seed: int) -> Row:
     return {
         "Truth": name,
         "Seed": seed,
-        "Epochs": len(result.history) if result.converged else "not converged",
+        "Passes": f"{result.passes:.1f}" if result.converged else "not converged",
         "Largest error": worst(model),
         "Of the exact LSE's minimum": worst(exact),
     }

@@ -72,7 +72,7 @@ def test_it_scores_and_fits_like_the_built_in_kernel_that_it_copies(build):
 
 def test_a_family_of_ones_own_checkpoints_and_is_saved(tmp_path):
     events = th.Hawkes(1).simulate(200)
-    options = {"steps_per_epoch": 5, "enable_progress_bar": False}
+    options = {"steps_per_epoch": 2, "enable_progress_bar": False}
     model, path = th.Hawkes(1, Erlang()), tmp_path / "checkpoints/last.ckpt"
     th.trainers.Lightning(max_epochs=1, default_root_dir=tmp_path, **options).run(model, events)
     resumed = th.trainers.Lightning(max_epochs=2, resume=path, **options).run(

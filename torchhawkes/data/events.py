@@ -412,6 +412,8 @@ class Events(Observations):
     @cached_property
     def counts(self) -> Tensor:
         """``[D]``, the number of scored events of each type."""
+        if self.num_types == 1 and SCORED not in self.marks:
+            return (self.offsets[1:] - self.first_scored).sum(0, keepdim=True)
         return self.types.new_zeros(self.num_types).index_add_(0, self.types, self.scored.long())
 
     @cached_property
@@ -457,11 +459,12 @@ class Events(Observations):
         """
         if self.given_resolution is not None:
             return self.given_resolution > 0
-        is_tied = self.times[1:] == self.times[:-1]
+        xp: Any = np if self.times.is_cpu else torch  # on a CPU, torch compares far more slowly
+        is_tied = (times := xp.asarray(self.times))[1:] == times[:-1]
         if self.num_sequences > 1:
-            is_tied &= self.sequence_ids[1:] == self.sequence_ids[:-1]
+            is_tied &= (ids := xp.asarray(self.sequence_ids))[1:] == ids[:-1]
         most = max(FEWEST_TIES, len(self) ** 0.5 / 4)
-        return bool(is_tied.count_nonzero() >= most) and self.resolution is not None
+        return bool(xp.count_nonzero(is_tied) >= most) and self.resolution is not None
 
     def with_resolution(self, resolution: float | None) -> "Events":
         """Return the same events with another ``resolution``, such as 0 for exact times.

@@ -195,10 +195,12 @@ class Parametric(Kernel):
         shape = dict(zip(self.quantities, self.shape, strict=True))  # after the family's limits
         return {**super().state(), **shape, "components": self.components}
 
-    def like(self, *shape: float) -> "Parametric":
-        """A fixed kernel of one component, with the density that this one has at another shape."""
+    def like(self, *shape: Any) -> "Parametric":
+        """A fixed kernel with this one's density at another shape, or at several as components."""
         values = zip(self.quantities, shape, strict=True)
-        parts = nn.ModuleDict({name: self._make(name, [value], False) for name, value in values})
+        parts = nn.ModuleDict(
+            {name: self._make(name, np.ravel(value), False) for name, value in values}
+        )
         other = copy.copy(self)
         vars(other).update(_modules={**self._modules, "quantities": parts}, per_pair=False)
         has_more = self._parameters or self._buffers or len(self._modules) > 1

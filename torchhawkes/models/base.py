@@ -210,7 +210,7 @@ class Model(Predictor, nn.Module):
         self, pasts: list[Any], horizon: float, samples: int, rng: np.random.Generator, room: int
     ) -> Futures:
         reach, start = self.reach(), pasts[0].end
-        recent = [past.keep(start - past.times <= reach) for past in pasts]
+        recent = [x if x.span <= reach else x.keep(start - x.times <= reach) for x in pasts]
         size = min(max(1, EVENTS_AT_ONCE // (len(recent[0]) + 1)), -(-samples // len(recent)))
         parts: list[Events] = []
         for first in progress(range(0, samples, size), "Forecasting", samples > size):
@@ -218,7 +218,7 @@ class Model(Predictor, nn.Module):
             seed, limit = int(rng.integers(2**62)), max(1, room + copies * len(past))
             parts.append(self.continued(past, start + horizon, seed, copies, limit).to("cpu"))
             room -= len(parts[-1])
-        return Futures.of(Events.concat(parts))
+        return Futures.of(Events.concat(parts) if parts[1:] else parts[0])
 
     def continued(self, past: Events, end: float, seed: int, copies: int, limit: int) -> Events:
         """The new events of `simulate`, after the one sequence ``past``."""

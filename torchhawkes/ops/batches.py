@@ -74,8 +74,8 @@ def _kept(
     if strengths is not None or debug_unwrap(decay) is not decay or decay.requires_grad:
         return build()
     least = torch.finfo(decay.dtype).tiny ** 0.5  # products with less are subnormal, and slow
-    key = (decay.dtype, decay.flatten().tolist())
-    return events.remember(build.__name__, key, lambda: hardshrink(build(), least))
+    name, key = f"{build.__name__} of {decay.numel()}", (decay.dtype, decay.flatten().tolist())
+    return events.remember(name, key, lambda: hardshrink(build(), least))
 
 
 def _has_ties(events: Events) -> bool:

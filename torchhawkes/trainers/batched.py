@@ -42,7 +42,7 @@ class BatchedObjective(Objective):
             own = intensities.response(model, model.observed(self.events))
             return torch.tensor(own.takes_a_batch() and not (model.link or model.space))
 
-        if self.events.is_binned or len(self.events) > MOST_EVENTS:
+        if len(self.events) > MOST_EVENTS:
             return False
         points = self.placed(as_numpy(self.read()) + np.zeros((2, 1)))
         try:

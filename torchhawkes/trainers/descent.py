@@ -87,7 +87,7 @@ class Descent(Trainer):
             if not (stop.converged or is_on_kink):
                 return stop
             # Less than a tenth of a nat in all tells no two shapes apart.
-            if objective.search(run.bar.update, is_on_kink) < 0.1 / events.num_scored:
+            if objective.search(lambda: run.bar.update(), is_on_kink) < 0.1 / events.num_scored:
                 break
         else:
             return Stop(False, "The kernel's kinks did not settle. Fit it again.", Status.STUCK)

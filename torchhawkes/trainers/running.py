@@ -1,6 +1,7 @@
 """One fit in progress: its history, its progress bar, its checkpoint and its limit."""
 
 import copy
+import time
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -64,6 +65,7 @@ class Run:
         self.imputed: list[Events] = []
         self.passes = 0.0
         self.device = model.device
+        self.quiet_until = time.monotonic() + 0.01  # a smaller fit spares itself the bar
 
     @cached_property
     def bar(self) -> Any:
@@ -96,8 +98,9 @@ class Run:
     def record(self, loss: float) -> None:
         """Note the loss after one more iteration."""
         self.history.append(loss)
-        self.bar.set_postfix(loss=f"{loss:.10g}", refresh=False)
-        self.bar.update()
+        if "bar" in vars(self) or time.monotonic() > self.quiet_until:
+            self.bar.set_postfix(loss=f"{loss:.10g}", refresh=False)
+            self.bar.update()
 
     def state(self, **own: Any) -> State:
         """A checkpoint's content: the model, the history, and the trainer's ``own`` arrays."""

@@ -22,17 +22,19 @@ class Hints:
     def __init__(self, events: Events, signed: bool = False) -> None:
         self.events, self.signed = events, signed
         times, ids = events.times.cpu().numpy(), events.sequence_ids.cpu().numpy()
-        gaps, span = np.diff(times), (events.ends - events.starts).max().item()
+        gaps, span = times[1:] - times[:-1], (events.ends - events.starts).max().item()
         gaps = gaps[(gaps > 0) & (ids[1:] == ids[:-1])]
         self.shortest, self.longest = span / 10, span
         if len(gaps):
-            self.shortest = min(float(np.quantile(gaps, 0.01)), span / 10)
+            rank = len(gaps) // 100
+            self.shortest = min(float(np.partition(gaps, rank)[rank]), span / 10)
             self.longest = max(min(span / 2, 10 * REACH * float(gaps.mean())), 3 * self.shortest)
 
     def scales(self, count: int) -> list[float]:
         """Time scales at most a factor of three apart, and more than ``count`` of them."""
         size = max(math.ceil(math.log(self.longest / self.shortest, 3)), count) + 1
-        return np.geomspace(self.shortest, self.longest, size).tolist()
+        factor = (self.longest / self.shortest) ** (1 / (size - 1))
+        return [self.shortest * factor**n for n in range(size)]
 
     def intervals(self, count: int) -> list[tuple[float, float]]:
         """Intervals of lags, as ``(low, width)``, whose number of pairs is furthest from chance.

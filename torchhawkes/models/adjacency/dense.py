@@ -40,7 +40,7 @@ class Dense(Adjacency):
         self._values: Quantity | Supplied = (
             Supplied("adjacency", values, signed=True)  # until a model says otherwise
             if isinstance(values, nn.Module)
-            else Quantity("adjacency", values, default=0.5)
+            else (NonNegative if values is None else Quantity)("adjacency", values, default=0.5)
         )
         self._size: tuple[int, int, int] | None = None  # once it is part of a model
         self.mask = mask

@@ -24,6 +24,9 @@ Array = NDArray[np.float64]
 
 def sample(events: Events, num_types: int) -> Events:
     """About `SAMPLE_SIZE` events and at most as much history, on the CPU. Rare types are merged."""
+    is_all = len(events) <= SAMPLE_SIZE and events.num_types == events.num_sequences == 1
+    if is_all and events.device.type == "cpu" and not events.marks:
+        return events
     ranks, count = (-events.counts).argsort(stable=True).argsort().clamp(max=num_types - 1), 1
     if events.num_sequences > 1:
         scored = (events.offsets[1:] - events.first_scored + 1) * (events.ends > events.starts)
@@ -92,6 +95,8 @@ def profiles(
     data = tuple(map(array, columns))
     if owner.parts()[0].role is Role.DECAY and owner.is_built_in:
         values, masses = fading(data, np.ravel(shapes))
+    elif not exact and len(shapes) > 1 and _is_expanded(owner, events):
+        values, masses = _expanded(owner, shapes, events, data)
     else:
         values, masses = map(
             np.array, zip(*(_one(owner, x, events, data, exact) for x in shapes), strict=True)
@@ -101,6 +106,23 @@ def profiles(
     is_seen = masses > 1e-9 * events.num_scored
     values *= np.divide(events.duration, masses, out=np.zeros_like(masses), where=is_seen)[:, None]
     return values
+
+
+def _is_expanded(owner: Parametric, events: Events) -> bool:
+    is_endless = (owner.last_lag() or np.inf) >= events.span
+    return owner.is_built_in and owner.offers("expansion") and is_endless
+
+
+def _expanded(
+    owner: Parametric, shapes: list[tuple[float, ...]], events: Events, data: Any
+) -> tuple[Array, Array]:
+    """As `fading`. All candidates are sums of the same exponentials, so one scan serves them."""
+    from torchhawkes.ops.cpu.profiles import fading
+
+    decays, shares = owner.like(*zip(*shapes, strict=True)).expansion(events.span)  # type: ignore[misc]
+    values, masses = fading(data, as_numpy(decays))
+    shares = (shares[0, 0] / decays).double()
+    return as_numpy(shares @ torch.from_numpy(values)).clip(min=0), as_numpy(shares) @ masses
 
 
 def _one(

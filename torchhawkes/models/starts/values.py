@@ -10,6 +10,7 @@ from torch import Tensor
 from torchhawkes.core.checks import as_numpy
 from torchhawkes.core.parameters import Quantity, fitted
 from torchhawkes.data import Data, Events, Store, Totals
+from torchhawkes.data.events import SCORED
 from torchhawkes.kernels import Exponential, Kernel
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models.baselines import Baseline
@@ -36,8 +37,7 @@ def initialize(
     totals = totals or (None if data.is_in_memory else model.observed(data).totals)
     every = model.observed(events)
     # The starts in time come from the events in the region alone.
-    is_kept = every.scored | ~every.in_window
-    events = every if every.scored is every.in_window else every.keep(is_kept)
+    events = every.keep(every.scored | ~every.in_window) if SCORED in every.marks else every
     whole = every if totals is None else totals
     model.baseline.cut(whole.start, whole.end)
     model.baseline.choose(lambda build: _num_rates(model, build, events, totals is None))

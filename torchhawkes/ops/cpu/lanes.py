@@ -8,11 +8,23 @@ LLVM maps them to whatever registers the processor has. Indices are flat and unc
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, models, register_model
 
+from torchhawkes.ops.cpu.runtime import Array, jit
+
 WIDTH = 8
 _FLAGS = ["contract"]
+
+
+@jit
+def zeros(shape: tuple[int, int, int]) -> Array:
+    """An array whose lanes each lie within one line of the cache. Across two, they cost double."""
+    size = shape[0] * shape[1] * shape[2]
+    room = np.zeros(size + WIDTH)
+    first = -np.int64(room.ctypes.data) // 8 % WIDTH
+    return room[first : first + size].reshape(shape)
 
 
 class _Lanes(numba.types.Type):

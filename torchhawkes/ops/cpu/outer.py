@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from torchhawkes.ops.cpu.lanes import WIDTH, load, multiply_add, spread, store
-from torchhawkes.ops.cpu.runtime import Array, array, in_parallel, jit, lean, like
+from torchhawkes.ops.cpu.runtime import Array, array, in_parallel, inner, jit, like
 
 BUFFER = 32  # vectors
 
@@ -39,7 +39,7 @@ def _span(
                 blocks[group, row, column] = block[max(row, column), min(row, column)]
 
 
-@lean
+@inner
 def _add_lower(buffer: Array, size: int, block: Array) -> None:
     """Add the first ``size`` vectors' products to the lower triangle, four rows at a time."""
     width = len(block)

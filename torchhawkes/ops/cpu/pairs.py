@@ -112,7 +112,7 @@ def _window_span(
     by_source: bool,
 ) -> None:
     tile, side, places = new_tiles()
-    channels, panels, size = job[3].shape[1], len(knots) - 1, 0
+    channels, panels, size = job[3].shape[1], len(knots) - 1, np.int64(0)
     is_shared = spots.shape[1] == 1  # the sources' parameters
     for run in range(begin, end):
         # Late queries may see far more events than early ones, so runs alternate between the ends.
@@ -140,7 +140,7 @@ def _window_span(
                 size += 1
                 if size == TILE:
                     flush(job, tile, side, places, size, by_source)
-                    size = 0
+                    size = np.int64(0)
     if size:
         flush(job, tile, side, places, size, by_source)
 

@@ -25,6 +25,9 @@ Result = TypeVar("Result")
 GRAIN = 150_000
 # Sums may be reordered and fused, which lets loops vectorise. NaN and infinity keep their meaning.
 FAST = {"contract", "reassoc", "nsz", "arcp"}
+# numba would also compile a way in from C for each function, and one from Python.
+_OPTIONS = {"nogil": True, "fastmath": FAST, "no_cfunc_wrapper": True}
+INNER = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
 
 
 def _tolerate_a_bad_cache() -> None:
@@ -74,17 +77,22 @@ def cached(compile: Callable[..., Any], function: Callable[..., Any], **options:
 
 def jit(function: Callable[..., Any]) -> Any:
     """Compile ``function`` to run without the GIL."""
-    return cached(numba.njit, function, nogil=True, fastmath=FAST)
+    return cached(numba.njit, function, **_OPTIONS)
 
 
 def lean(function: Callable[..., Any]) -> Any:
     """Like `jit`, for a function that makes no array. Its views then cost no reference counts."""
-    return cached(numba.njit, function, nogil=True, fastmath=FAST, _nrt=False)
+    return cached(numba.njit, function, **_OPTIONS, _nrt=False)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Like `lean`, for a function that only compiled code calls. Its callers' caches hold it."""
+    return numba.njit(**INNER, fastmath=FAST, _nrt=False)(function)
 
 
 # For small functions inside loops, which must melt into the loop for it to be fast. They make no
 # array, so they need not count references to their arguments, which takes locked instructions.
-inline = numba.njit(fastmath=FAST, error_model="numpy", forceinline=True, _nrt=False)
+inline = numba.njit(**INNER, fastmath=FAST, forceinline=True, _nrt=False)
 
 
 def in_parallel(task: Callable[[int, int], Result], size: int, cost: float) -> list[Result]:

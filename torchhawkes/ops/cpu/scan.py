@@ -8,6 +8,8 @@ Each thread takes a span of events, rebuilds the state at its start by looking b
 blocks that stay in the cache. A block is swept once for its values and once for the gradients.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from numba import uint64
@@ -16,9 +18,9 @@ from torch.nn.functional import pad
 
 from torchhawkes.ops import compensators
 from torchhawkes.ops.cpu import sweeps
-from torchhawkes.ops.cpu.lanes import WIDTH
+from torchhawkes.ops.cpu.lanes import WIDTH, zeros
 from torchhawkes.ops.cpu.pairs import window_sum_backward
-from torchhawkes.ops.cpu.runtime import Array, add_up, array, in_parallel, jit, like
+from torchhawkes.ops.cpu.runtime import Array, add_up, array, in_parallel, inner, jit, like
 from torchhawkes.ops.cpu.special import exp, log_sum
 from torchhawkes.ops.cpu.wide_scan import LEAST_CHANNELS, wide_span
 from torchhawkes.ops.reference import FORGOTTEN
@@ -59,8 +61,13 @@ def _run(mode: int, per_event: Array, *tensors: Tensor) -> tuple[Tensor, ...]:
         return _run_wide(mode, per_event, *data, baseline, weights, decay)
     padded = (pad(table.mT, (0, -table.shape[1] % WIDTH)) for table in (senders, weights))
     arrays = [array(tensor) for tensor in (*data, baseline, *padded, decay.mT)]  # sources last
+    is_shared, rates = decay.shape[1] == 1, arrays[-1]
+    is_lone = mode == _LOG_AND_GRADIENTS and rates.size == 1 and len(weights) > 1
+    ways = [own or None for own in (is_lone, is_shared and not is_lone, not is_shared)]
+    with np.errstate(divide="ignore"):
+        longest = MAX_EXPONENT / rates.max()
     parts = in_parallel(
-        lambda begin, end: _scan_span(mode, begin, end, per_event, *arrays),
+        lambda begin, end: _scan_span(mode, *ways, longest, begin, end, per_event, *arrays),
         len(data[0]),
         cost=weights.shape[2] * (8 + weights.shape[1] / 2),
     )
@@ -80,7 +87,9 @@ def _run_wide(mode: int, per_event: Array, *tensors: Tensor) -> tuple[Tensor, ..
     _, count, channels = weights.shape
     padding = (0, -channels % WIDTH)
     padded = (pad(weights, padding), pad(decay, padding, "replicate")[0, 0])
-    given = (per_event, *map(array, (*data, baseline, *padded)))
+    given: tuple[Any, ...] = (per_event, *map(array, (*data, baseline, *padded)))
+    with np.errstate(divide="ignore"):
+        given += (FORGOTTEN / given[-1].min(),)
     cost = channels * (2 + count / 4)
     total, for_baseline, for_weights, for_decay = add_up(
         in_parallel(lambda *span: wide_span(*flags, *span, *given), len(data[0]), cost)
@@ -92,6 +101,10 @@ def _run_wide(mode: int, per_event: Array, *tensors: Tensor) -> tuple[Tensor, ..
 @jit
 def _scan_span(
     mode: int,
+    lone: bool | None,  # one of these three is True. numba leaves out the code of a None.
+    shared: bool | None,
+    by_pair: bool | None,
+    longest: float,  # the most that an event may lie after the reference time
     begin: int,
     end: int,
     per_event: Array,  # the values to write or the gradient to read, unless the mode is a log
@@ -106,44 +119,45 @@ def _scan_span(
     decay: Array,  # [1, C, 1], [1, C, D] or [D, C, D]
 ) -> tuple[float, Array, Array, Array]:
     channels = weights.shape[1]
-    total, for_baseline = 0.0, np.zeros_like(baseline)
-    for_weights, for_decay = np.zeros_like(weights), np.zeros_like(decay)
+    total, for_baseline = 0.0, np.zeros(len(baseline))
+    for_weights, for_decay = zeros(weights.shape), np.zeros(decay.shape)
     begin, end = _tie_start(times, offsets, begin), _tie_start(times, offsets, end)
     if begin >= end:
         return total, for_baseline, for_weights, for_decay
 
     sequence = np.searchsorted(offsets, begin, side="right") - 1
-    past = (offsets[sequence], begin, weights.shape[2])
-    state, moment = _look_back(times, types, strengths, senders, *past, decay)
-    state_for_values = state.copy()  # each sweep advances a state of its own
-    cursor, longest = (sequence, times[begin], 0), MAX_EXPONENT / decay.max()
+    past = (offsets[sequence], begin)
+    shape = (len(decay), channels, weights.shape[2])
+    state, moment, state_for_values = zeros(shape), zeros(shape), zeros(shape)
+    # Each sweep advances a state of its own.
+    _look_back(times, types, strengths, senders, *past, decay, state, moment, state_for_values)
+    cursor = (sequence, times[begin], np.int64(0))
     ages, shifts, scored = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     values, upstreams, ties = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK, np.int64)
     is_shared, area = decay.shape[2] == 1, channels * decay.shape[2]
     length = BLOCK if is_shared else max(1, min(BLOCK, FACTORS // area))
     factors = np.zeros((2, channels, BLOCK) if is_shared else (2, length, area))
-    is_lone = mode == _LOG_AND_GRADIENTS and is_shared and channels == 1 and len(weights) > 1
 
     for first in range(begin, end, length):
         size = min(length, end - first)
         plan = (ages, shifts, ties, scored)
         cursor = _plan(first, size, times, offsets, first_scored, longest, cursor, plan)
         block = (first, size, types, strengths, senders, ages, shifts, ties, weights, decay)
-        if is_shared:
+        if by_pair is None:
             _fill_factors(size, ages, decay, factors)
-        else:
+        if by_pair is not None:
             _fill_factors_by_pair(types[first : first + size], ages, decay, factors)
         if mode != _GRADIENTS:
-            values.fill(0.0)
+            values[:] = 0.0
             if mode != _VALUES:
                 _add_baseline(first, size, types, baseline, values)
-            if is_lone:
+            if lone is not None:
                 for_decay[0, 0, 0] += sweeps.lone_likelihood(
                     block, factors, state[0, 0], moment[0, 0], scored, values, for_weights
                 )
-            elif is_shared:
+            if shared is not None:
                 sweeps.shared_values(block, factors, state_for_values, values)
-            else:
+            if by_pair is not None:
                 sweeps.by_pair(
                     block, factors, state_for_values, None, values, for_weights, for_decay
                 )
@@ -162,18 +176,16 @@ def _scan_span(
             if mode == _LOG:
                 continue
             _add_by_type(first, size, types, upstreams, for_baseline)
-        if is_lone:
-            continue
-        if is_shared:
+        if shared is not None:
             sweeps.shared_gradients(
                 block, factors, state, moment, upstreams, for_weights, for_decay
             )
-        else:
+        if by_pair is not None:
             sweeps.by_pair(block, factors, state, moment, upstreams, for_weights, for_decay)
     return total, for_baseline, for_weights, for_decay
 
 
-@jit
+@inner
 def _plan(
     first: int,
     size: int,
@@ -187,7 +199,7 @@ def _plan(
     """Fill in a block's ``plan`` (see `sweeps`), and return where the next block takes over."""
     (sequence, reference, waiting), (ages, shifts, ties, scored) = cursor, plan
     stop, scored_from = offsets[sequence + 1], first_scored[sequence]
-    shifts.fill(0.0)
+    shifts[:] = 0.0
     for b in range(size):
         n, time = first + b, times[uint64(first + b)]
         if n >= stop:
@@ -214,7 +226,7 @@ def _tie_start(times: Array, offsets: Array, n: int) -> int:
     return first + np.searchsorted(times[first:n], times[n])
 
 
-@jit
+@inner
 def _look_back(
     times: Array,
     types: Array,
@@ -222,15 +234,18 @@ def _look_back(
     senders: Array,
     first: int,
     begin: int,
-    width: int,
     decay: Array,
-) -> tuple[Array, Array]:
+    state: Array,
+    moment: Array,
+    twin: Array,
+) -> None:
     """The state at ``times[begin]``, and its moment: the same sum weighted by each event's age."""
     rows, channels, columns = decay.shape
-    state, moment = np.zeros((rows, channels, width)), np.zeros((rows, channels, width))
     for row in range(rows):
         for c in range(channels):
-            memory = FORGOTTEN / decay[row, c].min()
+            memory = 0.0
+            for rate in decay[row, c]:
+                memory = max(memory, FORGOTTEN / rate)
             for m in range(begin - 1, first - 1, -1):
                 if times[begin - 1] - times[m] > memory:
                     break
@@ -239,10 +254,11 @@ def _look_back(
                 factor = exp(rate * age) * sweeps.strength(strengths, m)
                 sweeps.send(state[row, c], senders, j, c, factor)
                 sweeps.send(moment[row, c], senders, j, c, factor * age)
-    return state, moment
+            for j in range(state.shape[2]):
+                twin[row, c, j] = state[row, c, j]
 
 
-@jit
+@inner
 def _fill_factors(size: int, ages: Array, decay: Array, factors: Array) -> None:
     for c in range(decay.shape[1]):
         rate, rising, falling = decay[0, c, 0], factors[0, c], factors[1, c]
@@ -272,7 +288,7 @@ def _fill_factors_by_pair(types: Array, ages: Array, decay: Array, factors: Arra
             powers[n] = exp(powers[n])
 
 
-@jit
+@inner
 def _add_baseline(first: int, size: int, types: Array, baseline: Array, values: Array) -> None:
     if len(baseline) == 1:
         for b in range(size):
@@ -282,7 +298,7 @@ def _add_baseline(first: int, size: int, types: Array, baseline: Array, values: 
             values[b] += baseline[uint64(types[uint64(first + b)])]
 
 
-@jit
+@inner
 def _add_by_type(first: int, size: int, types: Array, values: Array, totals: Array) -> None:
     if len(totals) == 1:
         total = 0.0

@@ -21,6 +21,7 @@ def exp_states(*inputs: Tensor) -> Tensor:
         strengths,
         decay.reshape(len(decay), -1),
         by_source.reshape(count, -1),
+        (FORGOTTEN / inputs[4].double().min()).item(),
     )
     cost = 2 * channels * (count + len(times) / max(1, size))
     in_parallel(lambda begin, end: _span(begin, end, states, *given, *queries), size, cost)
@@ -38,6 +39,7 @@ def _span(
     strengths: Array,
     by_row: Array,  # the decays, [R, D C]
     by_source: Array,  # and [D, R C]
+    memory: float,
     at: Array,
     rows: Array,
     sequences: Array,
@@ -47,13 +49,12 @@ def _span(
     levels, latest = np.zeros(by_source.shape), np.zeros(count)
     lags = np.empty(by_row.shape[1])
     own = np.empty(by_row.shape[1])
-    memory = FORGOTTEN / by_row.min()
     m, sequence = 0, -1
     for q in range(begin, end):
         if sequences[q] != sequence:
             sequence, m = sequences[q], offsets[sequences[q]]
-            levels.fill(0.0)
-            latest.fill(-np.inf)
+            levels[:] = 0.0
+            latest[:] = -np.inf
         if m < stops[q] and times[m] < at[q] - memory:
             m += np.searchsorted(times[m : stops[q]], at[q] - memory)
         while m < stops[q]:

@@ -8,15 +8,15 @@ it: none while more are to come at the same time, and then the whole tie.
 import numpy as np
 from numba import uint64
 
-from torchhawkes.ops.cpu.lanes import WIDTH, add_lanes, load, multiply_add, spread, store
-from torchhawkes.ops.cpu.runtime import Array, inline, lean
+from torchhawkes.ops.cpu.lanes import WIDTH, add_lanes, load, multiply_add, prefetch, spread, store
+from torchhawkes.ops.cpu.runtime import Array, inline, inner
 from torchhawkes.ops.cpu.special import exp
 
 NEW_SEQUENCE = -1.0  # in place of a shift
 _ONE_HOT = np.eye(WIDTH)
 
 
-@lean
+@inner
 def shared_values(block: tuple, factors: Array, states: Array, values: Array) -> None:
     first, size, types, strengths, senders, _, shifts, ties, weights, decay = block
     num_types, channels, width = weights.shape
@@ -45,7 +45,7 @@ def shared_values(block: tuple, factors: Array, states: Array, values: Array) ->
                 send(state, senders, types[uint64(m)], c, strength(strengths, m) * rising[b])
 
 
-@lean
+@inner
 def shared_gradients(
     block: tuple,
     factors: Array,
@@ -79,14 +79,14 @@ def shared_gradients(
         for b in range(size):
             if shifts[b] != 0:
                 _carry(state, moment, rate, shifts[b])
-            row, inner = (types[uint64(first + b)] * channels + c) * width, spread(0.0)
+            row, total = (types[uint64(first + b)] * channels + c) * width, spread(0.0)
             adjoint, back_to_event = spread(upstreams[b] * falling[b]), spread(-ages[b])
             for j in range(0, width, WIDTH):
                 levels, at = load(state, j), row + j
                 lagged = multiply_add(back_to_event, levels, load(moment, j))
-                inner = multiply_add(load(weights, at), lagged, inner)
+                total = multiply_add(load(weights, at), lagged, total)
                 store(for_weights, at, multiply_add(adjoint, levels, load(for_weights, at)))
-            derivs = multiply_add(adjoint, inner, derivs)
+            derivs = multiply_add(adjoint, total, derivs)
             for back in range(ties[b]):
                 m = first + b - back
                 source, jump = types[uint64(m)], strength(strengths, m) * rising[b]
@@ -95,7 +95,7 @@ def shared_gradients(
         for_decay[0, c, 0] += add_lanes(derivs)
 
 
-@lean
+@inner
 def lone_likelihood(
     block: tuple,
     factors: Array,
@@ -115,7 +115,10 @@ def lone_likelihood(
         if shifts[b] != 0:
             _carry(state, moment, decay[0, 0, 0], shifts[b])
         row, level, aged = types[uint64(first + b)] * width, spread(0.0), spread(0.0)
+        ahead = types[uint64(first + min(b + 1, size - 1))] * width
         for j in range(0, width, WIDTH):
+            prefetch(weights, ahead + j)
+            prefetch(for_weights, row + j)
             own = load(weights, row + j)
             level = multiply_add(own, load(state, j), level)
             aged = multiply_add(own, load(moment, j), aged)
@@ -155,7 +158,7 @@ def send(state: Array, senders: Array, j: int, c: int, amount: float) -> None:
     store(state, j - lane, multiply_add(spread(amount), hot, load(state, j - lane)))
 
 
-@lean
+@inner
 def by_pair(
     block: tuple,
     factors: Array,

@@ -16,7 +16,7 @@ from numba import uint64
 from numba.extending import intrinsic
 
 from torchhawkes.ops.cpu import special
-from torchhawkes.ops.cpu.runtime import FAST, Array, cached, inline, jit
+from torchhawkes.ops.cpu.runtime import FAST, Array, cached, inline, inner, jit
 from torchhawkes.ops.formulas import MAX_PARAMETERS, lookup, with_globals
 
 TILE = 248  # not a power of two, so that the rows fall into different cache sets
@@ -84,7 +84,7 @@ def new_tiles() -> tuple[Array, Array, Array]:
     return np.zeros((ROWS, TILE)), np.zeros((ROWS, TILE)), np.zeros((3, TILE), np.uint64)
 
 
-@jit
+@inner
 def flush(job: tuple, tile: Array, side: Array, places: Array, size: int, by_channel: bool) -> None:
     """Add the first ``size`` pairs to the output or, in a backward pass, to the gradients."""
     function, factor, backward, weights, parameters, by_event, flat = job[:7]
@@ -156,7 +156,7 @@ def find_panel(knots: Array, lag: float) -> tuple[int, float]:
     return panel, 2 * max(lag - left, 0.0) / (right - left) - 1
 
 
-@jit
+@inner
 def _add_runs(size: int, places: Array, values: Array, totals: Array) -> None:
     """``totals[places] += values``. A run of one place adds up in a register, not in memory."""
     running, place = 0.0, places[0]

@@ -62,9 +62,9 @@ def _shared_out(task: Callable[[Array], Any], work: Array, first: int, stop: int
 @jit
 def _forward(data: tuple, found: Array, chosen: Array) -> None:
     decay, times, at, _, boxes, members, positions, cuts, visitors = data[2:3] + data[4:]
-    tile, state = np.zeros((ROWS, TILE)), np.zeros((len(decay), POINTS))
-    values, fades = np.zeros((BATCH, POINTS)), np.zeros((BATCH, len(decay)))
-    weights, along = np.empty(POINTS), np.empty((2, SIDE))
+    tile, state = _zeros(ROWS, TILE), _zeros(len(decay), POINTS)
+    values, fades = _zeros(BATCH, POINTS), _zeros(BATCH, len(decay))
+    weights, along = _zeros(1, POINTS)[0], np.empty((2, SIDE))
     for b in chosen:
         first, stop, begin, column = boxes[b]
         state[:] = 0.0
@@ -95,9 +95,9 @@ def _backward(
 ) -> None:
     """The state is now the adjoint of the later members, and ``aged`` is that times their lags."""
     decay, times, at, _, boxes, members, positions, cuts, visitors = data[2:3] + data[4:]
-    tile, state = np.zeros((ROWS, TILE)), np.zeros((len(decay), POINTS))
-    values, fades = np.zeros((BATCH, POINTS)), np.zeros((BATCH, len(decay)))
-    weights, along, aged = np.empty(POINTS), np.empty((2, SIDE)), state.copy()
+    tile, state = _zeros(ROWS, TILE), _zeros(len(decay), POINTS)
+    values, fades = _zeros(BATCH, POINTS), _zeros(BATCH, len(decay))
+    weights, along, aged = _zeros(1, POINTS)[0], np.empty((2, SIDE)), _zeros(*state.shape)
     for b in chosen:
         first, stop, begin, column = boxes[b]
         state[:], aged[:] = 0.0, 0.0
@@ -131,6 +131,11 @@ def _backward(
                         total += (now - times[m]) * _dot(state[c, low:], tile[VALUE], 0)
                         for_decay[c] -= fades[n, c] * total
             after = now
+
+
+@jit
+def _zeros(rows: int, columns: int) -> Array:
+    return lanes.zeros((1, rows, columns))[0]
 
 
 @inline

@@ -6,11 +6,19 @@ that channel has faded too far, so that a few fast decays do not make all the ot
 
 import numpy as np
 
-from torchhawkes.ops.cpu.lanes import WIDTH, add_lanes, load, multiply, multiply_add, spread, store
+from torchhawkes.ops.cpu.lanes import (
+    WIDTH,
+    add_lanes,
+    load,
+    multiply,
+    multiply_add,
+    spread,
+    store,
+    zeros,
+)
 from torchhawkes.ops.cpu.runtime import Array, inline, jit
 from torchhawkes.ops.cpu.special import exp
 from torchhawkes.ops.cpu.sweeps import strength
-from torchhawkes.ops.reference import FORGOTTEN
 
 LEAST_CHANNELS = 16  # from which this is faster than sweeping each channel on its own
 FADED = 1e-130
@@ -31,13 +39,14 @@ def wide_span(
     baseline: Array,
     weights: Array,  # [D, D, C], with C padded to whole lanes
     decay: Array,  # [C]
+    memory: float,  # the lag at which the slowest has faded
 ) -> tuple[float, Array, Array, Array]:
     """As `scan._scan_span`."""
-    (count, _, channels), total, memory = weights.shape, 0.0, FORGOTTEN / decay.min()
-    for_baseline, for_weights = np.zeros_like(baseline), np.zeros_like(weights)
-    state, moment = np.empty((count, channels)), np.empty((count, channels))
-    falling, ages, lagged = np.empty(channels), np.empty(channels), np.empty(channels)
-    for_decay = np.zeros(channels)
+    (count, _, channels), total = weights.shape, 0.0
+    for_baseline, for_weights = np.zeros(len(baseline)), zeros(weights.shape)
+    states, rows = zeros((2, count, channels)), zeros((1, 4, channels))[0]
+    state, moment = states[0], states[1]
+    falling, ages, lagged, for_decay = rows[0], rows[1], rows[2], rows[3]
     sequence = np.searchsorted(offsets, begin, side="right") - 1
     while begin < end:
         opens, stop = offsets[sequence], min(end, offsets[sequence + 1])

@@ -32,8 +32,9 @@ class Density:
 
     def __init__(self, model: Hawkes, events: Events, priors: Priors) -> None:
         objective = Newton(NLL()).objective(model, events)
-        if type(objective) is Objective:  # and so is not compiled
-            batched = BatchedObjective(model, events, NLL(), objective.penalty, stays=True)
+        if type(objective) is Objective and not events.is_binned:  # and so is not compiled
+            own = events.replace()  # so that the states that it keeps go with it
+            batched = BatchedObjective(model, own, NLL(), objective.penalty, stays=True)
             objective = batched if batched.serves() else objective
         self.objective = objective
         self.device, self.nats = objective.device, objective.size * objective.scale
