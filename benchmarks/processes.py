@@ -30,4 +30,4 @@ def horizon(model: th.Hawkes, num_events: float) -> float:
 
 
 def simulate(model: th.Hawkes, num_events: float, seed: int = 0) -> th.Events:
-    return model.simulate(horizon(model, num_events), seed)
+    return model.simulate(horizon(model, num_events), seed, max_events=10**9)

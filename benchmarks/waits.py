@@ -63,9 +63,14 @@ def on_disk(num_types: int, size: float) -> Row:
             found[name] = th.fit(th.Hawkes(num_types), th.Store(path), trainers[name])
 
         ours, exact = race(lambda: fit("ours"), lambda: fit("exact"), rounds=3)
-        errors = th.standard_errors(found["exact"].model, th.Store(path))
+        part = th.Store(path).part(0, 0.01).load()  # a hundredth has ten times the errors
+        errors = th.standard_errors(
+            th.fit(th.Hawkes(num_types), part, trainers["exact"]).model, part
+        )
     first, second = (quantities(own.model) for own in found.values())
-    apart = max(((first[n]() - second[n]()) / errors[n]).abs().max().item() for n in first)
+    apart = max(
+        ((first[n]() - second[n]()) / errors[n] * 10).nan_to_num().abs().max().item() for n in first
+    )
     return {
         "D": num_types,
         "Stratified fit": f"{duration(ours)}, {found['ours'].passes:.1f} passes",

@@ -22,7 +22,6 @@ def main(path: str | None = None) -> dict[str, float]:
     trainer = th.trainers.Lightning(
         # Each step scores a stratified sample of pairs, so its cost does not grow with the data.
         th.losses.StratifiedLSE(samples=2**18 if has_gpu else 2**13),
-        steps_per_epoch=25,
         accelerator="gpu" if has_gpu else "cpu",
         precision="32-true" if has_gpu else "64-true",  # most GPUs are slow in float64
         default_root_dir="on_a_gpu",  # receives metrics.csv and checkpoints/last.ckpt
@@ -36,9 +35,8 @@ def main(path: str | None = None) -> dict[str, float]:
     if path is None:
         print(f"The truth has 2.00 and {truth.spectral_radius():.2f}.")
 
-    figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-    th.plots.history(result, left)
-    th.plots.kernels(model, right)
+    figure, axes = pyplot.subplots(figsize=(6, 3.2), layout="constrained")
+    th.plots.kernels(model, axes)
     figure.savefig("on_a_gpu.png", dpi=90)
     return {"delay": delay, "branching ratio": ratio}
 

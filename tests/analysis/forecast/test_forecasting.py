@@ -96,3 +96,14 @@ def test_counts_sequences_and_limits():
         th.forecast(TRUTH, events, 1e9)
     with pytest.raises(ValueError, match="grow without end"):
         th.stationary_rates(th.Hawkes(1, adjacency=1.2))
+
+
+def test_futures_that_share_their_history_are_independent():
+    """The second type is triggered by the past alone, so its count is Poisson's."""
+    model = th.Hawkes(2, th.kernels.Exponential(0.5), [0.0, 0.2], [[0, 0], [0.8, 0]])
+    times = np.linspace(0, 10, 21)
+    ahead = th.forecast(model, th.Events(times, num_types=2, end=10.5), 3, 20_000)
+    mean = 0.6 + 0.8 * (np.exp((times - 10.5) / 2) * -np.expm1(-1.5)).sum()
+    counts = ahead.counts[:, 1].double()
+    assert (counts.mean().item(), counts.var().item()) == pytest.approx((mean, mean), rel=0.03)
+    assert 10.5 < ahead.paths.times.min() < ahead.paths.times.max() <= 13.5

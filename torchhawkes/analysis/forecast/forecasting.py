@@ -43,8 +43,8 @@ class Forecast:
 
     Attributes:
         paths: The futures' events, one sequence for each. A forecast of conversions has none.
-        allows_for_error: Whether the futures have their own draws of the parameters. Otherwise they
-            take the estimates as known, and intervals from a short record are too narrow.
+        allows_for_error: Whether the futures vary in their parameters too. Otherwise they take
+            the estimates as known, and intervals from a short record are too narrow.
         cut_short: How many futures exploded, and so end before the horizon.
         model, past: For a `Hawkes` model with marks, a copy of it and the events before the
             futures. Otherwise ``past`` has only their window.
@@ -173,7 +173,7 @@ def forecast(
 
     Args:
         model: A model, whose parameters are taken as known. Or its `posterior`, to allow for their
-            error with a new draw for each future.
+            error: the futures then share out some hundreds of its draws.
         events: What has happened so far.
         horizon: How far to look ahead, in the events' unit of time.
         samples: The number of futures.

@@ -266,3 +266,26 @@ def test_back_tests_and_volumes_allow_for_the_error():
 def test_mistakes_are_named(parts, options, message):
     with pytest.raises(ValueError, match=message):
         th.posterior(th.Hawkes(1, **parts), TRUTH.simulate(50), **options)
+
+
+@pytest.mark.slow
+def test_many_chains_of_one_cascade_match_a_posterior_on_a_grid():
+    """The likelihood alone would give all the children to a root of endless weight."""
+    times = np.append(0, np.sort(np.random.default_rng(0).pareto(1.0, 12).clip(max=19)))
+    events, kernel = th.Events(times, end=20, resolution=0), kernels.PowerLaw(1.0, 2.0, learn=False)
+    model = fitted(events, kernel, th.baselines.Zero(learn=True), th.adjacency.Subcritical())
+    priors = {"adjacency.ratio": distributions.Uniform(0.0, 0.99)}
+    draws = th.posterior(model, events, 3000, priors=priors)
+    assert (draws.chains, draws.diagnostics.faults(3000)) == (16, [])
+
+    lags = times[1:, None] - times
+    heard, masses = np.where(lags > 0, (1 + abs(lags)) ** -2.0, 0), 1 - 1 / (21 - times)
+    edges = np.linspace(-10, 12, 441), np.linspace(0, 0.99, 301)
+    logs, ratios = ((own[1:] + own[:-1]) / 2 for own in edges)
+    strengths = np.column_stack([np.exp(logs), np.ones((len(logs), 12))])
+    density = np.log(strengths @ heard.T).sum(1, keepdims=True) + 12 * np.log(ratios)
+    density -= np.outer(strengths @ masses, ratios) + logs[:, None] ** 2 / 2 / 2.5**2
+    found = draws.samples["baseline.root"].log(), draws.samples["adjacency.ratio"]
+    for own, grid, axis in zip(found, edges, (1, 0), strict=True):
+        cdf = np.append(0, np.exp(density).sum(axis).cumsum())
+        assert stats.kstest(np.interp(own, grid, cdf / cdf[-1]), "uniform").statistic < 0.05
