@@ -63,7 +63,7 @@ def test_the_first_day_of_miyagi_forecasts_its_week(miyagi):
         model = aftershocks(day, cutoff=cutoff)
         before, after = model.intensity(day, [0.9999, 1.0001])[:, 0].tolist()
         assert after == pytest.approx(before, rel=0.01)
-        ahead = th.forecast(model, day, 7)
+        ahead = th.forecast(model, day, 7, 20_000)
         assert ahead.interval()[0] < miyagi.window(1, 8).num_scored == 204 < ahead.interval()[1]
         medians.append(ahead.quantile(0.5).item())
     assert medians == pytest.approx([178, 178], rel=0.15)

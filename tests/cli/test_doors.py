@@ -34,6 +34,7 @@ TABLE = ["--data.path=log.csv", "--data.type=type", "--data.sequence=sequence", 
 LOG = ["data.path=log.csv", "data.type=type", "data.sequence=sequence", "data.end=20"]
 SHORT = ["--trainer.max_epochs=2", "--trainer.enable_progress_bar=false"]
 CLASSICAL = [*TABLE, "--data.steps_per_epoch=3", "--model.loss.samples=256"]
+CLASSICAL += ["--model.learning_rate=0.05"]  # so that a fit takes several epochs
 NEURAL = ["experiment=gru", "trainer.max_epochs=2", "encoder.hidden_size=4", "head.bins=0"]
 SWEEP = ["fit", "-m", "report=false", "out=sweep"]
 
@@ -326,7 +327,9 @@ def test_ddp_runs_inside_a_sweep(words):
         assert best == pytest.approx(-scores[1], rel=1e-5)
 
 
-@pytest.mark.parametrize("words", [NEURAL, ["trainer=lightning", "trainer.max_epochs=2"]])
+@pytest.mark.parametrize(
+    "words", [NEURAL, ["trainer=lightning", "trainer.max_epochs=2", "trainer.steps_per_epoch=2"]]
+)
 def test_hydra_builds_loggers_and_callbacks(words):
     logger = "+trainer.logger={_target_:lightning.pytorch.loggers.CSVLogger,save_dir:logs}"
     keep = (

@@ -28,7 +28,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_example_stops_and_resumes_from_its_saved_config(capsys):
-    assert main([*EXAMPLE, *QUICK, "--trainer.max_epochs=2"]) == 0
+    assert main([*EXAMPLE, *QUICK, "--trainer.max_epochs=2", "--data.steps_per_epoch=1"]) == 0
     assert "did not converge" in capsys.readouterr().err
     first, second = (Path(f"runs/lightning_logs/version_{n}") for n in (0, 1))
     again = ["--config", str(first / "config.yaml"), "--trainer.max_epochs=99"]

@@ -49,7 +49,7 @@ def assert_same(one, other):
 @pytest.mark.parametrize(
     ("keys", "module", "step", "number"),
     [
-        (LIGHTNING, HawkesModule, 40, signal.SIGTERM),
+        ([*LIGHTNING, "trainer.learning_rate=0.05"], HawkesModule, 40, signal.SIGTERM),
         (
             ["experiment=gru", "data.simulate.sequences=20", "trainer.max_epochs=4"],
             SequenceModule,
@@ -82,7 +82,7 @@ def test_lightning_s_own_command_goes_on_after_a_signal(monkeypatch):
         "--data.simulate_end=300",
         "--trainer.max_epochs=3",
     ]
-    words += ["--data.steps_per_epoch=30"]
+    words += ["--data.steps_per_epoch=30", "--model.learning_rate=0.05"]
     assert main([*words, "--trainer.default_root_dir=whole"]) == 0
     signal_at(monkeypatch, HawkesModule, "training_step", 40, signal.SIGTERM)
     assert main(words) == 143
@@ -234,7 +234,12 @@ def _stamps():
     "keys",
     [
         ["trainer=mcem", "censor.width=1.0", "data.simulate.end=5000"],
-        ["data.simulate.end=2000", "trainer=lightning", "trainer.max_epochs=8"],
+        [
+            "data.simulate.end=2000",
+            "trainer=lightning",
+            "trainer.max_epochs=8",
+            "trainer.learning_rate=0.05",
+        ],
     ],
     ids=["mcem", "lightning"],
 )

@@ -110,7 +110,7 @@ def test_the_stand_in_refuses_and_counts_as_a_gpu_would():
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-def test_within_an_epoch_lightning_never_waits_for_the_device(loss):
+def test_within_an_epoch_adam_never_waits_for_the_device(loss):
     class Watch(lightning.Callback):
         def on_train_batch_end(self, trainer, *others):
             waits.append(standin.COUNTS["reads"] + standin.COUNTS["uploads"])
@@ -120,7 +120,8 @@ def test_within_an_epoch_lightning_never_waits_for_the_device(loss):
         {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False},
     )
     trainer = lightning.Trainer(max_steps=6, callbacks=Watch(), **quiet, **placed(DEVICE))
-    module, data = HawkesModule(th.Hawkes(2), LOSSES[loss]()), HawkesDataModule(EVENTS, test=0.1)
+    module = HawkesModule(th.Hawkes(2), LOSSES[loss](), learning_rate=0.05)
+    data = HawkesDataModule(EVENTS, test=0.1)
     trainer.fit(module, data)
     assert waits == waits[:1] * 6
     assert trainer.test(module, data, verbose=False)[0]["test_nll"] < 2

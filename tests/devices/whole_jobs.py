@@ -326,7 +326,7 @@ def test_a_replayed_step_draws_fresh_samples_and_trains_alike(
 ):
     def fit(device):
         options = {"max_epochs": 2, "steps_per_epoch": 5, "enable_progress_bar": False}
-        trainer = trainers.Lightning(LOSSES[loss](), **options, **placed(device))
+        trainer = trainers.Lightning(LOSSES[loss](), 0.05, **options, **placed(device))
         return th.fit(th.Hawkes(2, kernel()), TWO_TYPES.simulate(400), trainer)
 
     expected = fit("cpu")

@@ -84,7 +84,10 @@ def test_a_baseline_near_zero_does_not_stall_the_likelihood():
     "loss", [NLL(), StratifiedLSE(samples=1000), StratifiedNLL(samples=99)], ids=str
 )
 def test_logs_and_a_checkpoint_that_resumes_to_the_same_fit(loss, tmp_path):
-    events, options = TRUTH.simulate(20, sequences=10), {**QUICK, "batch_size": 3}
+    events, options = (
+        TRUTH.simulate(20, sequences=10),
+        {**QUICK, "batch_size": 3, "learning_rate": 0.05},
+    )
     whole = th.fit(th.Hawkes(1), events, Lightning(loss, **options))
     with pytest.warns(ConvergenceWarning):
         cut = th.fit(

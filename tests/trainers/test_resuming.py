@@ -45,7 +45,7 @@ def clicks():
 
 def lightning():
     options = {"steps_per_epoch": 7, "max_epochs": 6, "enable_progress_bar": False}
-    return trainers.Lightning(StratifiedLSE(samples=512), **options)
+    return trainers.Lightning(StratifiedLSE(samples=512), 0.05, **options)
 
 
 def plain():

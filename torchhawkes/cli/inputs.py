@@ -86,11 +86,14 @@ def from_file(
     from torchhawkes.cli.models import require_no_options
     from torchhawkes.data.store.store_files import is_store
 
+    stray = {name: x for name, x in options.items() if not _is_default(name, x)}
+    stray["cells"] = cells and cells["size"]
     if is_store(path):
-        stray = {name: x for name, x in options.items() if not _is_default(name, x)}
-        require_no_options(path, stray | {"cells": cells and cells["size"]})
+        require_no_options(path, stray)
         return th.Store(path)
     if splits.is_easytpp_alone(path):
+        if name := next((name for name, own in stray.items() if own is not None), None):
+            raise ValueError(f"{path} has its own columns and windows. Leave out data.{name}.")
         return th.read_easytpp(path, "train")
     if "book" in options:
         return th.read_lobster(path, **options)

@@ -116,7 +116,7 @@ class HawkesModule(ScoringModule):
                 "Adam with no lr_scheduler. Add EarlyStopping, or finish with Newton."
             )
         passes, device = self._visited / self._count, self._trained_on
-        passes += self._newton.param_groups[0]["passes"] if self._newton else 0
+        passes += self._newton.passes if self._newton else 0
         return FitResult(self.model, converged, message, self.history, passes=passes, device=device)
 
     def setup(self, stage: str) -> None:

@@ -69,8 +69,8 @@ class SampledNewton(Optimizer):
         curved = Store.of(events) if len(events) > MOST_CURVED else events
         self.objective = Objective(model, curved, loss.exact(), penalty)
         self.curvature = curvature_of(self.objective)
-        size = sum(self.objective.sizes)
-        progress = {"quarter": 1, "seen": 0, "steps": 0, "passes": 0.0, "ending": None}
+        size, self.passes = sum(self.objective.sizes), 0.0
+        progress = {"quarter": 1, "seen": 0, "steps": 0, "ending": None}
         vectors = {
             "sums": torch.zeros(QUARTERS, size, dtype=torch.float64),
             "radii": torch.full((size,), 0.5, dtype=torch.float64),
@@ -163,4 +163,4 @@ class SampledNewton(Optimizer):
         values = np.concatenate([as_numpy(raw).ravel() for raw in objective.raws])
         values, own["ending"] = self.agree((values, (bool(result.converged), message)))
         objective.write(values)
-        own["passes"] = float(result.passes)
+        self.passes = result.passes

@@ -289,3 +289,12 @@ def test_many_chains_of_one_cascade_match_a_posterior_on_a_grid():
     for own, grid, axis in zip(found, edges, (1, 0), strict=True):
         cdf = np.append(0, np.exp(density).sum(axis).cumsum())
         assert stats.kstest(np.interp(own, grid, cdf / cdf[-1]), "uniform").statistic < 0.05
+
+
+def test_the_search_for_the_mode_keeps_to_a_narrow_ridge_on_a_bound():
+    """Nearly regular times give a gamma kernel its greatest concentration."""
+    events = th.Events([n + n % 5 / 7 for n in range(240)])
+    model = fitted(events, kernels.Gamma())
+    draws = th.posterior(model, events, 50, approximate=True)
+    assert draws.model.kernel.concentration.item() > 900
+    assert draws.model(events) > model(events) - 5

@@ -96,31 +96,42 @@ class Density:
 
         objective = self.objective
         free, lower, upper = map(as_numpy, (self.free, self.lower, self.upper))
-        for _ in range(ROUNDS):
+        for number in range(ROUNDS):
             start = as_numpy(self.start)
-            deviations, correlations = self._spread(start, free)
+            # A fit may lie on a bound, where only the steps of one entry at a time can be trusted.
+            deviations, correlations = self._spread(start, free, is_mode=number > 0)
             widths = np.minimum(np.minimum(WALL * deviations, 0.5), (upper - lower) / 4)
             root = widths[:, None] * np.linalg.cholesky(correlations)
             self.widths, mode = objective.placed(widths), start[free].clip(lower, upper)
+            for sign, room in ((1, mode - lower), (-1, upper - mode)) if number else ():
+                mode = mode + sign * widths * np.log(-np.expm1(-(room / widths).clip(min=1e-3)))
             if not math.isfinite(first := at(mode)[0]):
                 raise ValueError("The priors rule out the model's values. Widen them.")
             options = {"ftol": 1e-7, "gtol": 1e-3, "maxiter": 500, "maxcor": 30}
             steps = minimize(scaled, 0 * mode, jac=True, method="L-BFGS-B", options=options).x
             mode = mode + (move := root @ steps)
             self.start = self.raw(objective.placed(mode[None]))[0]
-            if (abs(move) < widths).all():  # or else the curvature there may be another
+            if number and (abs(move) < widths).all():  # or else the curvature may be another there
                 break
         return curvature_at(self, mode, widths / 8, self.device)
 
-    def _spread(self, point: Vector, free: Array) -> tuple[Vector, Vector]:
-        """The standard errors by the curvature at ``point``, and their correlations."""
-        is_free = np.isin(np.arange(len(point)), free)
-        with self.objective.on_host():
-            self.objective.write(point)
-            found = inverse_hessian(self.objective, is_free)
+    def _spread(self, point: Vector, free: Array, is_mode: bool) -> tuple[Vector, Vector]:
+        """How far each entry may stray from ``point`` by the likelihood, and their correlations.
+
+        At a mode, that allows for the others' following it, wherever the curvature shows how far.
+        """
+        objective = self.objective
+        with objective.on_host():
+            steps = objective.natural_steps(point, objective(point, must_exist=True)[1])
+            alone = steps[free] / self.nats**0.5
+            if not is_mode:
+                return alone, np.eye(len(free))
+            objective.write(point)
+            found = inverse_hessian(objective, np.isin(np.arange(len(point)), free))
         matrix = found.times(np.eye(len(point)))[np.ix_(free, free)]
         deviations = np.sqrt(np.diag(matrix))
-        deviations = np.where(found.is_known[free] & (deviations > 0), deviations, np.inf)
-        correlations = (1 - LOOSE) * matrix / deviations / deviations[:, None]
+        is_known = found.is_known[free] & (deviations > 0)
+        scales = np.where(is_known, deviations, np.inf)
+        correlations = (1 - LOOSE) * matrix / scales / scales[:, None]
         np.fill_diagonal(correlations, 1)
-        return deviations, correlations
+        return np.where(is_known, deviations, alone), correlations
