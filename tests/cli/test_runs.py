@@ -168,7 +168,9 @@ def test_out_holds_with_a_config_of_one_s_own():
     assert {own.name for own in Path().iterdir()} == {"run", "again"}
 
 
-@pytest.mark.parametrize("keys", [["trainer=mm"], LIGHTNING], ids=["mm", "lightning"])
+@pytest.mark.parametrize(
+    "keys", [["trainer=mm"], [*LIGHTNING, "trainer.steps_per_epoch=2"]], ids=["mm", "lightning"]
+)
 def test_a_log_gets_plain_lines(keys, monkeypatch, capsys):
     lines = progress._lines()
     monkeypatch.setattr(lines, "due", 0)

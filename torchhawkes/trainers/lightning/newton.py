@@ -22,7 +22,7 @@ from torchhawkes.losses import Loss, StratifiedLSE, StratifiedNLL
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, costs
 from torchhawkes.optim import Vector
-from torchhawkes.optim.newton import WIDEST
+from torchhawkes.optim.newton import WIDEST, Position
 from torchhawkes.trainers.capabilities import features
 from torchhawkes.trainers.newton import Newton
 from torchhawkes.trainers.newton.sampled import Layout, curvature_of
@@ -30,12 +30,27 @@ from torchhawkes.trainers.objective import Objective
 
 QUARTERS = 4
 MOSTLY_NOISE = 6.0  # a step is, if it promises no more than so many times what its noise costs
-MOST_STEPS = 20  # with one size of sample
+MOST_STEPS, MOST_EXACT = 20, 15  # with one size of sample, and with all the events
 LEFT = 0.05  # nats at the end, so that no parameter is a third of its standard error away
 # In the units of `costs.work`: the dearest pass that it makes, and about ten minibatches.
 AFFORDABLE, TEN_BATCHES = 1e9, 1e7
 LEAST_LAST = 512  # minibatches in the last step, if that is not exact
 MOST_CURVED = 1_000_000  # events. Of more, some spans give the curvature.
+UNSETTLED = (
+    "The exact steps at the end did not settle, as when the events do not determine a shape. Go on "
+    "with th.trainers.Newton, or fit a simpler model."
+)
+
+
+class _LastSteps(Newton):
+    """Newton's own steps alone, so that the end of a fit takes few passes."""
+
+    restarts = False
+
+    def by_lbfgs(
+        self, objective: Objective, start: Position, *others: Any
+    ) -> tuple[Position, float]:
+        return start, 0.0
 
 
 class SampledNewton(Optimizer):
@@ -65,7 +80,7 @@ class SampledNewton(Optimizer):
         agree: Callable[[Any], Any],
     ) -> None:
         self.events, self.tolerance, self.agree = events, tolerance, agree
-        self.exact = Newton(loss.exact(), tolerance=LEFT / events.num_scored, penalty=penalty)
+        self.exact = _LastSteps(loss.exact(), MOST_EXACT, LEFT / events.num_scored, True, penalty)
         curved = Store.of(events) if len(events) > MOST_CURVED else events
         self.objective = Objective(model, curved, loss.exact(), penalty)
         self.curvature = curvature_of(self.objective)
@@ -159,7 +174,7 @@ class SampledNewton(Optimizer):
         own, objective = self.param_groups[0], self.objective
         with torch.enable_grad():
             result = self.exact.run(objective.model, self.events)
-        message = "The last steps were exact." if result.converged else result.message
+        message = "The last steps were exact." if result.converged else UNSETTLED
         values = np.concatenate([as_numpy(raw).ravel() for raw in objective.raws])
         values, own["ending"] = self.agree((values, (bool(result.converged), message)))
         objective.write(values)
