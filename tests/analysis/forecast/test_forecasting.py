@@ -107,3 +107,8 @@ def test_futures_that_share_their_history_are_independent():
     counts = ahead.counts[:, 1].double()
     assert (counts.mean().item(), counts.var().item()) == pytest.approx((mean, mean), rel=0.03)
     assert 10.5 < ahead.paths.times.min() < ahead.paths.times.max() <= 13.5
+
+
+def test_a_past_with_endless_children_is_refused_before_they_are_drawn():
+    with pytest.raises(ValueError, match="max_events"):
+        th.forecast(th.Hawkes(1, baseline=1.0, adjacency=1e13), th.Events([1.0, 2.0]), 1)

@@ -92,7 +92,8 @@ def continued(
 
     Its events have ``copies`` times as many children, each of which goes to one copy at random.
     """
-    run = _Simulation(model, np.random.default_rng(seed), max_events - (copies - 1) * len(past))
+    run = _Simulation(model, np.random.default_rng(seed), max_events)
+    run.spared = (copies - 1) * len(past)
     ends = past.ends.expand(copies).contiguous()
     nothing = {"times": past.times[:0], "types": past.types[:0], "marks": {}}
     ahead = past.replace(
@@ -114,6 +115,7 @@ class _Simulation:
     def __init__(self, model: Composition, rng: np.random.Generator, max_events: int) -> None:
         self.model, self.rng, self.max_events = model, rng, max_events
         self.levels = as_numpy(model.baseline.levels())
+        self.spared = 0  # copies of history that count towards the limit, but are never made
 
     def limit(self, count: float) -> None:
         if not count <= self.max_events:
@@ -179,16 +181,14 @@ class _Simulation:
         draw_lags = model.kernel.draw if mass == 1 else partial(model.kernel.draw_among, mass)
         born, first, total = [parents], 0, len(parents.times)
         while len(parents.times):
-            self.limit(total)
+            self.limit(total + self.spared)
             births = (
                 surface.births(parents.marks)
                 if surface
                 else self._strengths(parents.marks)[:, None]
             )
             expected, factors = (totals[parents.types] * births).ravel() * mass * factors, 1.0
-            self.limit(
-                expected[np.repeat(parents.sequences != ANY, totals.shape[1])].sum() / 2 - 100
-            )
+            self.limit(expected.sum() / 2 - 100)
             mothers = np.repeat(np.arange(len(expected)), rng.poisson(expected))
             mothers, layers = np.divmod(mothers, totals.shape[1]) if surface else (mothers, 0)
             times, sources, ids, _, inherited = parents.take(mothers)
