@@ -199,7 +199,9 @@ def _revived(surrogate: Minoriser, point: Point, tolerance: float) -> Point | No
 def _snapped(surrogate: Minoriser, point: Point) -> Point | None:
     """Set weights to zero that are on their way there, if that loses nothing."""
     counts = point.values * point.costs * surrogate.count
-    fading = surrogate.is_weight & (counts < NEGLIGIBLE) & (point.ratios() < 1) & (point.values > 0)
+    # In a group that fades, a member that is far below the others may be rising towards them.
+    is_falling = (point.ratios() < 1) | (counts < NEGLIGIBLE**3)
+    fading = surrogate.is_weight & (counts < NEGLIGIBLE) & is_falling & (point.values > 0)
     if fading.any() and (found := surrogate(np.where(fading, 0, point.values))).loss <= point.loss:
         return found
     return None
