@@ -28,7 +28,8 @@ def both_ways(model, device):
     points = batched.read() + 0.1 * np.random.default_rng(0).random((3, len(batched.lower)))
     assert batched.serves()
     wanted = np.array([True, False, True])
-    return batched, batched.at_each(points, wanted), Objective.at_each(batched, points, wanted)
+    one_by_one = Objective(model, events, NLL(), Penalty())
+    return batched, batched.at_each(points, wanted), one_by_one.at_each(points, wanted)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -79,5 +79,7 @@ def _kept(
 
 
 def _has_ties(events: Events) -> bool:
-    index = torch.arange(len(events), device=events.device)
-    return events.remember("has ties", None, lambda: bool((events.first_tied != index).any()))
+    def look() -> bool:
+        return bool((events.first_tied != torch.arange(len(events), device=events.device)).any())
+
+    return events.remember("has ties", None, look)

@@ -1,6 +1,6 @@
 """An objective that takes a whole batch of points in one pass, under ``torch.func.vmap``."""
 
-import math
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchhawkes.core.checks import OutOfRange, as_numpy
 from torchhawkes.models import Hawkes, intensities
-from torchhawkes.optim.arrays import Array, library
+from torchhawkes.optim.arrays import Array
 from torchhawkes.trainers.objective import Objective
 
 MOST_EVENTS, AT_ONCE = 30_000, 32
@@ -52,19 +52,14 @@ class BatchedObjective(Objective):
             raise
         except REFUSALS:
             return False
-        pairs = zip(found, super().at_each(points[:1], self.placed(np.ones(1, bool))), strict=True)
+        pairs = zip(found, self.at_each(points[:1], self.placed(np.ones(1, bool))), strict=True)
         return all(np.allclose(as_numpy(a), as_numpy(b), 1e-6, 1e-6) for a, b in pairs)
 
-    def at_each(self, points: Array, is_wanted: Array) -> tuple[Array, Array]:
-        if len(points) == 1:
-            return super().at_each(points, is_wanted)
-        try:
-            values, gradients = self._together(points)
-        except OutOfRange:  # for some member
-            return super().at_each(points, is_wanted)
-        xp = library(points)
-        exists = is_wanted & xp.isfinite(values) & xp.isfinite(gradients).all(1)
-        return xp.where(exists, values, math.inf), xp.where(exists[:, None], gradients, 0.0)
+    def _evaluate_each(self, points: Array, is_wanted: Array) -> tuple[Array, Array]:
+        if len(points) > 1:
+            with contextlib.suppress(OutOfRange):  # for some member
+                return self._together(points)
+        return super()._evaluate_each(points, is_wanted)
 
     def _together(self, points: Array) -> tuple[Array, Array]:
         found = []

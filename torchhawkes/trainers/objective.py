@@ -76,6 +76,11 @@ class Objective(Flat):
 
         A value is infinite where it does not exist, or is not wanted.
         """
+        xp, (values, gradients) = library(points), self._evaluate_each(points, is_wanted)
+        exists = is_wanted & xp.isfinite(values) & xp.isfinite(gradients).all(1)
+        return xp.where(exists, values, math.inf), xp.where(exists[:, None], gradients, 0.0)
+
+    def _evaluate_each(self, points: Array, is_wanted: Array) -> tuple[Array, Array]:
         xp = library(points)
         values, gradients = xp.full_like(points[:, 0], math.inf), xp.zeros_like(points)
         for n, point in enumerate(points):
@@ -85,8 +90,7 @@ class Objective(Flat):
                     values[n], gradients[n] = self._differentiated(penalised=True)
             elif is_wanted[n]:
                 values[n], gradients[n] = self(point)
-        exists = is_wanted & xp.isfinite(values) & xp.isfinite(gradients).all(1)
-        return xp.where(exists, values, math.inf), xp.where(exists[:, None], gradients, 0.0)
+        return values, gradients
 
     def named(self, points: Array) -> dict[str, Tensor]:
         """A batch of points, by the names in the model's ``named_parameters()``."""

@@ -22,6 +22,7 @@ from torchhawkes.losses import Loss, StratifiedLSE, StratifiedNLL
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, costs
 from torchhawkes.optim import Vector
+from torchhawkes.optim.flat import joined
 from torchhawkes.optim.newton import WIDEST, Position
 from torchhawkes.trainers.capabilities import features
 from torchhawkes.trainers.newton import Newton
@@ -175,7 +176,7 @@ class SampledNewton(Optimizer):
         with torch.enable_grad():
             result = self.exact.run(objective.model, self.events)
         message = "The last steps were exact." if result.converged else UNSETTLED
-        values = np.concatenate([as_numpy(raw).ravel() for raw in objective.raws])
-        values, own["ending"] = self.agree((values, (bool(result.converged), message)))
+        ending = (bool(result.converged), message)
+        values, own["ending"] = self.agree((joined(objective.raws), ending))
         objective.write(values)
         self.passes = result.passes

@@ -96,7 +96,8 @@ class NearPairs:
         self.masses = np.append(as_numpy(events.counts), events.duration)
 
         point, count = objective.read(), model.num_types
-        objective.write(np.where(objective.has_role(Role.RATE, Role.WEIGHT, Role.FACTOR), 1, point))
+        is_linear = objective.has_role(Role.RATE, Role.WEIGHT, Role.FACTOR)
+        objective.write(np.where(is_linear, 1, point))
         slopes, entries = self._weights(), np.full((count, count + 1, ties.shape[2]), -1)
         objective.write(point)
         for part, piece in objective.pieces.items():
@@ -108,7 +109,6 @@ class NearPairs:
         uses = np.bincount(entries[is_learned], minlength=len(point))
         self.is_free = is_learned & (uses[entries] == 1)
         self.own, self.slopes = entries[self.is_free], slopes[self.is_free]
-        is_linear = objective.has_role(Role.RATE, Role.WEIGHT, Role.FACTOR)
         self.shared = np.flatnonzero((uses > 1) | ~is_linear)
         self.radii = np.where(is_linear, np.inf, 0.5)[self.shared]
         self.floors = slopes[:, -1, 0] * objective.lower[entries[:, -1, 0]]

@@ -1,7 +1,7 @@
 """Drawing from the posterior.
 
-From the likelihood's curvature at the fit, it finds the posterior's mode and the Gaussian that
-matches it there, in coordinates that turn into logarithms near a bound. If that Gaussian's log
+Starting from the fit, and helped by the curvature, it finds the posterior's mode and the Gaussian
+that matches it there, in coordinates that turn into logarithms near a bound. If that Gaussian's log
 density is within 0.1 nats at 60 trial points, as it is on long records, the draws come from it.
 `approximate=True` takes it unchecked.
 
