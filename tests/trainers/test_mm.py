@@ -153,3 +153,9 @@ def test_float32_and_the_triton_path(use_backend):
     assert MM(max_iterations=2).run(model.to(device), events.to(device)).history == pytest.approx(
         expected
     )
+
+
+def test_a_group_that_fades_ends_at_exact_zeros():
+    truth = th.Hawkes(3, None, 0.4, [[0.3, 0.1, 0], [0.3, 0.1, 0], [0, 0.2, 0]])
+    result = th.fit(th.Hawkes(3), truth.simulate(800), MM(), th.penalties.Group(0.06, "source"))
+    assert not result.model.branching_matrix()[:, 2].any()

@@ -199,11 +199,15 @@ def _revived(surrogate: Minoriser, point: Point, tolerance: float) -> Point | No
 def _snapped(surrogate: Minoriser, point: Point) -> Point | None:
     """Set weights to zero that are on their way there, if that loses nothing."""
     counts = point.values * point.costs * surrogate.count
-    # In a group that fades, a member that is far below the others may be rising towards them.
-    is_falling = (point.ratios() < 1) | (counts < NEGLIGIBLE**3)
-    fading = surrogate.is_weight & (counts < NEGLIGIBLE) & is_falling & (point.values > 0)
-    if fading.any() and (found := surrogate(np.where(fading, 0, point.values))).loss <= point.loss:
-        return found
+    small = surrogate.is_weight & (counts < NEGLIGIBLE) & (point.values > 0)
+    falling = small & (point.ratios() < 1)
+    # In a group that fades, one member may be rising towards the others, so all are tried first.
+    for fading in (small, falling) if (small != falling).any() else (falling,):
+        if (
+            fading.any()
+            and (found := surrogate(np.where(fading, 0, point.values))).loss <= point.loss
+        ):
+            return found
     return None
 
 
