@@ -179,7 +179,7 @@ def test_whole_parts_can_be_assigned():
     ("part", "name", "value"),
     [
         (lambda: th.Hawkes(2), "num_types", 3),
-        (lambda: th.Hawkes(2), "link", "exp"),
+        (lambda: th.Hawkes(2), "link", "tanh"),
         (lambda: th.Hawkes(2), "type_names", ["a"]),
         (lambda: th.Hawkes(2).kernel, "per_pair", True),
         (kernels.Exponential, "learn", False),

@@ -47,6 +47,7 @@ from .models import adjacency as adjacency
 from .models import baselines as baselines
 from .models import counting as counting
 from .models import marks as marks
+from .models import recovery as recovery
 from .models import space as space
 from .nn import functional as functional
 from .trainers import Checkpoint as Checkpoint

@@ -50,7 +50,7 @@ def check_part(build: Callable[[], Part], end: float | None = None, seed: int = 
         return Hawkes(NUM_TYPES, **parts)
 
     truth = model()
-    events = truth.simulate(end or NUM_EVENTS / truth.baseline.levels().mean(0).sum().item(), seed)
+    events = truth.simulate(end or NUM_EVENTS / truth.baseline.typical().sum().item(), seed)
     for check in CHECKS:
         try:
             check(model, events)
@@ -70,7 +70,9 @@ def check_sums(build: Build, events: Events) -> None:
     Example:
         >>> th.testing.check_sums(lambda: th.Hawkes(2), th.Hawkes(2).simulate(20))
     """
-    if (model := build()).mark_names[bool(model.impact) :] or model.surface:
+    if (model := build()).mark_names[
+        len(model.impact.names) if model.impact else 0 :
+    ] or model.surface:
         return  # the simulation checks a response in space
     times, types = events.times, events.types
     strengths = 1 if model.impact is None else model.impact(model.impact.column(events))

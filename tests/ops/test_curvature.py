@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from tests.examples import awkward_events, random_model
 from torchhawkes import ops
-from torchhawkes.models.responses.window import every_type
+from torchhawkes.models.terms import every_type
 from torchhawkes.ops.cpu import runtime
 from torchhawkes.ops.cpu.profiles import lag_counts
 

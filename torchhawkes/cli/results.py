@@ -181,7 +181,7 @@ def summarise(result: FitResult, events: Events) -> dict[str, Any]:
     model = result.model
     listed = estimates.values(model) if model.num_types <= estimates.MAX_TYPES else {}
     log_likelihood = model.log_likelihood(events).item()  # inhibition can make it minus infinity
-    law = getattr(model.impact, "gutenberg_richter", None)
+    law = getattr(model.impact and model.impact.main, "gutenberg_richter", None)
     return {
         "version": SUMMARY_VERSION,
         "num_events": int(events.counts.sum()),

@@ -14,6 +14,7 @@ from torchhawkes.core.gradients import HOLDERS, require_no_gradient
 # How near a fit takes a `Positive` to a limit above zero that it cannot reach. A power law whose
 # exponent is nearer to one has almost all of its mass beyond any record.
 NEAREST = 1e-3
+LEAST_HELD = 0.1  # of the largest `Relative` factor. If the held one falls below, that takes over.
 
 
 class Role(enum.Enum):
@@ -40,6 +41,7 @@ class Described:
         axes: The names of its last dimensions, such as ``"target"``, ``"source"``, ``"component"``
             and ``"level"``. An entry with a target changes the intensity of that type alone.
         is_log: Whether a step in ``raw`` changes a scale by a factor.
+        is_coupled: Whether the types share a hidden level, through which it changes them all.
     """
 
     raw: Tensor
@@ -47,7 +49,7 @@ class Described:
     time: float = 0
     axes: tuple[str, ...] = ()
     is_log: ClassVar[bool] = False
-    is_searched = False
+    is_searched = is_coupled = False
 
     def describe(self, role: Role = Role.EFFECT, time: float = 0, axes: str = "") -> Self:
         """Set these attributes, with the names of the axes between spaces, and return itself."""
@@ -58,6 +60,14 @@ class Described:
         """The dimension of each of `axes` that the tensor has."""
         last_first = zip(reversed(self.axes), reversed(range(self.raw.ndim)), strict=False)
         return dict(reversed(list(last_first)))
+
+    def target_axis(self) -> int | None:
+        """The dimension along which each entry changes the likelihood of one type alone."""
+        return None if self.is_coupled else self.named_axes().get("target")
+
+    def idle(self) -> Tensor:
+        """Which entries of ``raw`` have no effect, and so are known."""
+        return getattr(self, "held", torch.zeros_like(self.raw, dtype=torch.bool))
 
     def lower_bound(self) -> Tensor:
         """The least ``raw`` that a fit may reach."""
@@ -125,6 +135,18 @@ class Quantity(nn.Module, Described):
         else:
             self.register_buffer("raw", raw)
         self.assign(value)
+
+    def spread_over(self, size: tuple[int, ...], leading: bool = True) -> None:
+        """Take this shape, from a number or from values for its first axis, or else its last."""
+        given, short = self().detach(), size[:1] if leading else size[-1:]
+        if given.shape == size:
+            return
+        if given.shape not in [(), short]:
+            wanted = " or ".join(dict.fromkeys(str(list(own)) for own in (short, size)))
+            raise ValueError(
+                f"{self.name} has shape {list(given.shape)}. Give a number or {wanted}."
+            )
+        self.allocate((given.view(-1, *[1] * (len(size) - 1)) if leading else given).expand(size))
 
     def hold(self) -> None:
         """Stop learning it."""
@@ -307,6 +329,38 @@ class NonNegative(Quantity):
 
     def _check(self, array: Any) -> None:
         require(self.name, array, array >= 0, "It cannot be negative.")
+
+
+class Relative(NonNegative):
+    """Factors of which only the ratios along the first axis matter. A fit holds a large one."""
+
+    held: Tensor
+
+    def forward(self) -> Tensor:
+        return super().forward().where(~self.held, self.scale)
+
+    def allocate(self, value: Tensor) -> None:
+        self.register_buffer("held", torch.zeros_like(value, dtype=torch.bool))
+        super().allocate(value)
+
+    @torch.no_grad()
+    def assign(self, value: Tensor, scale: Tensor | None = None) -> None:
+        size = value = value.to(self.raw).expand_as(self.raw)
+        if value.ndim and self.learn:
+            is_kept = (value * self.held).sum(0) > LEAST_HELD * value.amax(0)
+            largest = torch.zeros_like(self.held).scatter_(0, value.argmax(0, keepdim=True), True)
+            self.held.copy_(self.held.where(is_kept, largest & (value > 0)))
+            size = (value * self.held).sum(0)
+        super().assign(value, size.where(size > 0, 1.0))
+
+    def stored(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        return value, value.where(self.held, 1.0)
+
+    def start(self, guess: Tensor, scale: Tensor | None = None) -> None:
+        """Only the shape of ``guess`` along the first axis counts, with a mean of one."""
+        guess = guess.expand_as(self.raw)
+        self.held &= self.is_set
+        super().start(guess / guess.mean(0) if self.learn else torch.ones_like(guess))
 
 
 class Delay(Quantity):

@@ -133,6 +133,10 @@ class Part(Stateful):
                 "model.initialize(events) with the events that were fitted."
             )
 
+    def entry_names(self) -> dict[str, list[str]]:
+        """What a table calls the entries along its parameters' own axes, by axis."""
+        return {}
+
     def disown_roles(self) -> None:
         """A redefined part is not known to be linear in its parameters, or to keep types apart."""
         for own in quantities(self).values() if self.is_redefined else ():

@@ -35,6 +35,40 @@ def number_column(name: str, values: Any, length: int | None = None) -> NDArray[
     return finite_array(name, column(name, values, length))
 
 
+def sequence_column(name: str, values: Any, count: int) -> NDArray[np.float64]:
+    """A covariate's finite number for each of ``count`` sequences."""
+    if len(found := number_column(f"covariates[{name!r}]", values)) != count:
+        raise ValueError(
+            f"covariates[{name!r}] has {len(found)} entries. Give one for each of the {count} "
+            "sequences."
+        )
+    return found
+
+
+def encode_marks(marks: Any, length: int) -> tuple[dict[str, Any], dict[str, list[str]]]:
+    """Each mark as numbers, and for those that are text, the labels that their numbers index."""
+    found, categories = {}, {}
+    for name, values in marks.items():
+        words = f"marks[{name!r}]"
+        require_no_gradient(words, values)
+        array = column(words, values, length)
+        if length and array.dtype.kind in "UO" and not _is_number(array[0]):
+            labels, array = np.unique(label_column(words, values, length), return_inverse=True)
+            categories[name] = labels.tolist()
+        found[name] = finite_array(words, array)
+    return found, categories
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except ValueError:
+        return False
+    except TypeError:  # a missing value, which the check of numbers names
+        pass
+    return True
+
+
 def label_column(name: str, values: Any, length: int) -> NDArray[Any]:
     """A column of labels with none missing: all int64, or all text."""
     # NumPy would turn a NaN in a list of strings into the label "nan".

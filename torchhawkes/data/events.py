@@ -14,7 +14,13 @@ from torchhawkes.core.checks import as_numpy, require_float64, within_device_mem
 from torchhawkes.core.gradients import require_no_gradient
 from torchhawkes.core.typing import ArrayLike
 from torchhawkes.data.blocks import blocks
-from torchhawkes.data.columns import default_names, encode_types, number_column
+from torchhawkes.data.columns import (
+    default_names,
+    encode_marks,
+    encode_types,
+    number_column,
+    sequence_column,
+)
 from torchhawkes.data.grids import FEWEST_TIES, ROUNDING, checked_resolution, find_tick
 from torchhawkes.data.observations import Observations
 from torchhawkes.data.totals import Totals
@@ -46,19 +52,21 @@ class Events(Observations):
             last event. Give it if you know it, since the quiet time after the last event is
             evidence. A fit to many short sequences asks for it.
         num_types: How many types there are, if some have no events.
-        marks: Named columns of numbers that go with the events.
+        marks: Named columns that go with the events: numbers, or text for categories.
         sequences: The label of each event's sequence. Sequences are kept in sorted order.
         type_names: The names of the types, in order. String types are sorted by default.
         num_sequences: How many sequences there are, if some have no events. ``sequences`` are then
             indices from 0.
         resolution: The tick to which the times were rounded down. None finds it from the times, and
             0 says that they are exact.
+        covariates: Named columns with a number for each sequence, in the sequences' order.
 
     Attributes:
         offsets: ``[S + 1]``. Sequence ``s`` is ``times[offsets[s]:offsets[s + 1]]``.
         unit, origin: For times read from dates, their unit and the date of time zero.
         times, types: ``[N]`` each, in float64 and int64, sorted by sequence and then by time.
         marks: A tensor ``[N]`` for each mark's name.
+        categories: For each mark that was text, its sorted labels. The mark holds their indices.
         starts, ends: ``[S]`` each, the edges of the sequences' windows.
 
     Example:
@@ -82,6 +90,8 @@ class Events(Observations):
     type_names: list[str] = None  # type: ignore[assignment]
     unit: str | None = None
     origin: datetime | None = None
+    categories: dict[str, list[str]] = None  # type: ignore[assignment]
+    covariates: dict[str, Tensor] = None  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -96,6 +106,7 @@ class Events(Observations):
         type_names: Sequence[str] | None = None,
         num_sequences: int | None = None,
         resolution: float | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         device = times.device if isinstance(times, Tensor) else torch.device("cpu")
         require_no_gradient("start or end", [start, end])
@@ -106,10 +117,7 @@ class Events(Observations):
                 f"marks is a {type(marks).__name__}. Give each column of marks a name, as in "
                 "marks={'size': values}."
             )
-        marks = {
-            name: number_column(f"marks[{name!r}]", values, len(times))
-            for name, values in (marks or {}).items()
-        }
+        marks, self.categories = encode_marks(marks or {}, len(times))
         order, offsets = in_order(times, sequences, num_sequences)
         times, types = times[order], types[order]
         starts, ends = checked_windows(times, offsets, start, end, order)
@@ -120,6 +128,10 @@ class Events(Observations):
         self.unit, self.origin, self.end_was_given = None, None, end is not None
         self.start_was_given, self.was_cut = start is not None and start is not ZERO, False
         self.given_resolution = checked_resolution(resolution)
+        self.covariates = {
+            name: torch.from_numpy(sequence_column(name, values, len(starts))).to(device)
+            for name, values in (covariates or {}).items()
+        }
 
     @classmethod
     def from_lists(
@@ -158,11 +170,21 @@ class Events(Observations):
             raise ValueError("Events.concat needs a list of at least one Events.")
         marks = {str(sorted(part.marks)) for part in parts}
         units = {part.unit for part in parts if part.unit}
-        for what, values in (("marks", marks), ("units of time", units)):
+        covariates = {str(sorted(part.covariates)) for part in parts}
+        for what, values in (
+            ("marks", marks),
+            ("units of time", units),
+            ("covariates", covariates),
+        ):
             if len(values) > 1:
                 raise ValueError(f"The sequences differ in their {what}: {sorted(values)}.")
         names = _merged_names([part.type_names for part in parts])
-        parts = [part.with_types(names) for part in parts]
+        labels = {
+            name: sorted({label for part in parts for label in part.categories.get(name, ())})
+            for part in parts
+            for name in part.categories
+        }
+        parts = [part.with_types(names).with_categories(labels) for part in parts]
         lengths = torch.cat([part.offsets.diff() for part in parts])
         origins, ticks = {part.origin for part in parts}, {part.given_resolution for part in parts}
         return parts[0].replace(
@@ -171,6 +193,9 @@ class Events(Observations):
                 for field in ("times", "types", "starts", "ends")
             },
             marks={name: torch.cat([p.marks[name] for p in parts]) for name in parts[0].marks},
+            covariates={
+                n: torch.cat([p.covariates[n] for p in parts]) for n in parts[0].covariates
+            },
             offsets=_offsets(lengths),
             start_was_given=any(part.start_was_given for part in parts),
             end_was_given=any(part.end_was_given for part in parts),
@@ -227,7 +252,10 @@ class Events(Observations):
         offsets = _offsets(lengths)
         shifts = (self.offsets[chosen] - offsets[:-1]).repeat_interleave(lengths)
         return self.take(shifts + torch.arange(len(shifts), device=self.device)).replace(
-            offsets=offsets, starts=self.starts[chosen], ends=self.ends[chosen]
+            offsets=offsets,
+            starts=self.starts[chosen],
+            ends=self.ends[chosen],
+            covariates={name: own[chosen] for name, own in self.covariates.items()},
         )
 
     def with_types(self, type_names: Sequence[str]) -> "Events":
@@ -247,6 +275,21 @@ class Events(Observations):
             types=torch.from_numpy(indices).to(self.device)[self.types], type_names=names
         )
 
+    def with_categories(self, categories: Mapping[str, list[str]]) -> "Events":
+        """The same events, with these marks numbered by other labels, which include their own."""
+        if all(self.categories.get(name) == own for name, own in categories.items()):
+            return self
+        marks = dict(self.marks)
+        for name, labels in categories.items():
+            if len(self) and name not in self.categories:
+                raise ValueError(
+                    f"The mark {name!r} is text in some events, and numbers in others."
+                )
+            places = {label: float(n) for n, label in enumerate(labels)}
+            table = self.times.new_tensor([places[own] for own in self.categories.get(name, ())])
+            marks[name] = table[marks[name].long()]
+        return self.replace(marks=marks, categories=self.categories | dict(categories))
+
     def to(self, device: torch.device | str) -> "Events":
         """The same events on ``device``. Totals are counted first, so no GPU is asked later."""
         require_float64(device)
@@ -257,6 +300,7 @@ class Events(Observations):
             vars(moved)[total] = getattr(self, total)
         with within_device_memory():
             moved.marks = {name: own.to(device) for name, own in self.marks.items()}
+            moved.covariates = {name: own.to(device) for name, own in self.covariates.items()}
             for name, value in vars(self).items():
                 if torch.is_tensor(value):
                     vars(moved)[name] = value.to(device, non_blocking=self.device.type == "cpu")
@@ -324,7 +368,7 @@ class Events(Observations):
         return blocks(self, total, reach)
 
     def named_columns(self) -> dict[str, Any]:
-        return named_columns(self)
+        return named_columns(self) | {f"covariate {n!r}": x for n, x in self.covariates.items()}
 
     @property
     def outline(self) -> "Events":

@@ -1,6 +1,7 @@
 """Triggering kernels: the shapes of an event's effect over time."""
 
 from torchhawkes.kernels.base import Kernel
+from torchhawkes.kernels.by_pair import ByPair
 from torchhawkes.kernels.custom import Custom, Tabulated
 from torchhawkes.kernels.delayed_exponential import DelayedExponential
 from torchhawkes.kernels.distribution import Distribution
@@ -19,6 +20,7 @@ from torchhawkes.kernels.triangular import Triangular
 
 __all__ = [
     "RKHS",
+    "ByPair",
     "Custom",
     "DelayedExponential",
     "Distribution",

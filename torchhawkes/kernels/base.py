@@ -114,6 +114,10 @@ class Kernel(Part):
     def take_shapes(self, other: Any, components: list[int]) -> None:
         """Give those components the shapes of ``other``, which is one of `contained`."""
 
+    def allowed(self) -> Tensor | None:
+        """``[D, D, K]``, if some pairs of types have only some of its components."""
+        return None
+
     def runs(self) -> list[tuple["Kernel", slice]]:
         """The kernels that it is a sum of, and where their components lie among all."""
         return [(self, slice(None))]

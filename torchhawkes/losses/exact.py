@@ -144,6 +144,11 @@ class BinnedNLL(NLL):
         return super().observed(model, data.binned(model.device))
 
 
+def levels_of(baseline: Baseline, events: Events) -> Tensor:
+    """Those of `Baseline.on`. A steady baseline is spared the cutting of the windows."""
+    return baseline.levels() if baseline.is_steady else baseline.on(events).levels
+
+
 class LeastSquares(Loss):
     """What the exact and the stratified least-squares error have in common."""
 
@@ -157,18 +162,18 @@ class LeastSquares(Loss):
         return (events.counts.double() / events.duration).square().sum().item()
 
     def check(self, model: Hawkes) -> None:
-        for name in ("link", "space", *(["impact"] if model.surface else [])):
-            if getattr(model, name) is not None:
-                raise ValueError(
-                    f"The least-squares error does not serve a model with this {name}=. Use the "
-                    "NLL: th.losses.NLL(), or loss=nll."
-                )
+        others = ["space"] * (model.space is not None) + ["impact"] * (model.surface is not None)
+        if names := [*model.nonlinear_parts(), *others]:
+            raise ValueError(
+                f"The least-squares error does not serve a model with this {names[0]}=. Use the "
+                "NLL: th.losses.NLL(), or loss=nll."
+            )
         model.kernel.check_squares()
 
     @staticmethod
     def baseline_total(baseline: Baseline, levels: Tensor, events: Events) -> Tensor:
         """The terms that hold the baseline alone."""
-        if baseline.num_levels == 1:
+        if baseline.is_steady:
             return (levels * (levels * events.duration - 2 * events.counts)).sum()
         steps = baseline.steps(events)
         return (levels * (levels * steps.exposure.to(levels)[:, None] - 2 * steps.counts)).sum()
@@ -176,7 +181,7 @@ class LeastSquares(Loss):
     @staticmethod
     def mixed_total(baseline: Baseline, levels: Tensor, response: Response) -> Tensor:
         """2 Σ_i ∫ μ_i x_i."""
-        if baseline.num_levels == 1:
+        if baseline.is_steady:
             return 2 * response.integral(levels[0])
         steps = baseline.steps(response.events)
         at_lefts, at_rights = response.accumulated_at(steps)
@@ -214,7 +219,9 @@ class LSE(LeastSquares):
 
     def total(self, model: Hawkes, events: Events) -> Tensor:
         events = model.observed(events)
-        return self.total_at(model.baseline, model.baseline.levels(), model.response(events))
+        return self.total_at(
+            model.baseline, levels_of(model.baseline, events), model.response(events)
+        )
 
     def total_at(self, baseline: Baseline, levels: Tensor, response: Response) -> Tensor:
         """`total`, for any rates ``levels`` and any response."""

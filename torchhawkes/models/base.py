@@ -134,6 +134,7 @@ class Model(Predictor, nn.Module):
     origin: datetime | None = None
     can_refit: ClassVar[bool] = True
     mark_names: Sequence[str] = ()
+    category_names: Sequence[str] = ()  # those of the marks that may be text
     most_draws: float = math.inf  # of a posterior, in a forecast
     outcome: str = "times"
     has_roots: bool = False  # whether each sequence begins with an event that is given

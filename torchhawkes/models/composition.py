@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from datetime import datetime
 from typing import Any, ClassVar
 
@@ -14,14 +15,13 @@ from torchhawkes.core.checks import (
     Check,
     as_numpy,
     finite_array,
-    finite_number,
     one_of,
     optional,
     positive_number,
     require,
     whole_number,
 )
-from torchhawkes.core.parameters import Role, fitted
+from torchhawkes.core.parameters import Role, fitted, quantities
 from torchhawkes.core.state import Stateful
 from torchhawkes.core.typing import ArrayLike, ArrayOrModule
 from torchhawkes.data import Events
@@ -35,7 +35,9 @@ from torchhawkes.models.adjacency.base import radius_of, require_dense_memory
 from torchhawkes.models.base import Model
 from torchhawkes.models.baselines import Baseline, Constant
 from torchhawkes.models.counting import Counting
-from torchhawkes.models.marks import Impact
+from torchhawkes.models.links import LINKS
+from torchhawkes.models.marks import Detection, Impact
+from torchhawkes.models.recovery import Recovery
 from torchhawkes.models.space import Space
 from torchhawkes.models.surfaces import Surface
 
@@ -54,9 +56,11 @@ def _as_kernel(name: str, kernel: Any) -> Kernel:
 
 
 def _as_baseline(name: str, baseline: Any) -> Baseline:
-    if isinstance(baseline, Baseline) and baseline.offers("at"):
+    if isinstance(baseline, Baseline) and (
+        own := next((x for x in baseline.members() if x.offers("at")), None)
+    ):
         raise ValueError(
-            f"{type(baseline).__name__} redefines at, which no loss calls: they integrate a "
+            f"{type(own).__name__} redefines at, which no loss calls: they integrate a "
             "baseline step by step. Redefine levels instead."
         )
     return baseline if isinstance(baseline, Baseline) else Constant(baseline)
@@ -80,9 +84,11 @@ class Composition(Stateful, Model):
         "baseline": _as_baseline,
         "adjacency": lambda name, given: given if isinstance(given, Adjacency) else Dense(given),
         "impact": _optional_part(Impact, "marks.Exponential('mag')"),
-        "link": one_of(None, "relu"),
+        "link": one_of(None, *LINKS),
         "space": _optional_part(Space, "space.PowerLaw('x', 'y')"),
         "counting": _optional_part(Counting, "counting.NegativeBinomial()"),
+        "recovery": _optional_part(Recovery, "recovery.Spline()"),
+        "detection": _optional_part(Detection, "marks.Detection()"),
     }
     num_types: int
     kernel: Kernel
@@ -100,11 +106,14 @@ class Composition(Stateful, Model):
         link: str | None = None,
         space: Space | None = None,
         counting: Counting | None = None,
+        recovery: Recovery | None = None,
+        detection: Detection | None = None,
     ) -> None:
         super().__init__()
         self.fix(num_types=whole_number("num_types", num_types))
         self.kernel, self.baseline, self.adjacency = kernel, baseline, adjacency  # type: ignore[assignment]
         self.impact, self.link, self.space, self.counting = impact, link, space, counting
+        self.recovery, self.detection = recovery, detection
         self.type_names = default_names(self.num_types)
         self.unit: str | None = None
         self.origin: datetime | None = None
@@ -119,7 +128,7 @@ class Composition(Stateful, Model):
         if name not in self.checks or self._is_whole is None:
             super().__setattr__(name, value)
             return
-        like = self.baseline.rate
+        like = self.baseline.members()[0].rate
         super().__setattr__(name, value)
         self._is_whole = False
         with contextlib.suppress(ValueError):  # another assignment may mend it before it is used
@@ -156,6 +165,8 @@ class Composition(Stateful, Model):
         for member in summands(kernel):
             verify(member)
         self.baseline.bind(self.num_types)
+        if (allowed := kernel.allowed()) is not None:
+            adjacency.restrict(allowed)
         adjacency.bind(self.num_types, kernel.components, signed=self.link is not None)
         for part in (self.baseline, adjacency):
             part.disown_roles()
@@ -168,15 +179,51 @@ class Composition(Stateful, Model):
                     "dense adjacency. Use it without those."
                 )
             surface.check(adjacency.values)
+        self._assemble_nonlinear_parts()
         self._is_whole = True
 
-    def triggering(self, lags: ArrayLike, mark: float | None = None) -> Tensor:
+    def _assemble_nonlinear_parts(self) -> None:
+        hidden, names = self.baseline.hidden, [x for x in self.nonlinear_parts() if x != "link"]
+        if hidden is not None and self.link == "relu":
+            raise ValueError("A hidden level takes no link='relu'. Use 'softplus' or 'exp'.")
+        if names and self.surface is not None:
+            raise ValueError(f"This {names[0]}= takes no RKHS of marks or of space. Leave one out.")
+        if self.recovery is not None:
+            if self.space or self.adjacency.varies_by or self.baseline.has_roots:
+                raise ValueError(
+                    "recovery takes no space, no Zero baseline and no weights that vary. Leave "
+                    "one of them out."
+                )
+            self.recovery.bind(self.num_types)
+        if self.detection is not None:
+            if self.link or self.recovery or self.adjacency.varies_by == "state":
+                raise ValueError("detection takes no link, recovery or states. Leave one out.")
+            self.detection.follow(self.impact)
+        for part in quantities(self).values():
+            part.is_coupled = hidden is not None and hidden.shared and self.num_types > 1
+
+    def nonlinear_parts(self) -> list[str]:
+        """The arguments that keep λ from being a known baseline plus what each event adds."""
+        parts = {"link": self.link, "baseline": self.baseline.hidden}
+        parts |= {"recovery": self.recovery, "detection": self.detection}
+        return [name for name, part in parts.items() if part is not None]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it has no `nonlinear_parts`."""
+        return not self.nonlinear_parts()
+
+    def gains(self) -> list[Any]:
+        """The parts that multiply λ by a factor that follows from the earlier events."""
+        return [part for part in (self.recovery, self.detection) if part is not None]
+
+    def triggering(self, lags: ArrayLike, mark: Any = None) -> Tensor:
         """Compute the intensity that one event adds at some lags after it.
 
         Args:
             lags: The times since the event.
-            mark: The event's mark. By default the event has κ = 1, or with `marks.RKHS` the mean
-                effect over the marks.
+            mark: The event's mark, or a list of its marks. By default the event has κ = 1, or with
+                `marks.RKHS` the mean effect over the marks.
 
         Returns:
             ``[len(lags), D, D]``, by target and source.
@@ -193,10 +240,7 @@ class Composition(Stateful, Model):
         if mark is not None:
             if self.impact is None:
                 raise ValueError(f"mark={mark} needs a model with an impact. Leave it out.")
-            given = torch.tensor(
-                [finite_number("mark", mark)], dtype=torch.float64, device=self.device
-            )
-            weights = self.impact.scaled(weights, given)
+            weights = self.impact.scaled(weights, self.impact.encode([mark]).to(self.device))
         if self.kernel.per_pair:
             return (weights * density).sum(-1)
         return torch.einsum("ijk,nk->nij", weights, density)
@@ -205,7 +249,7 @@ class Composition(Stateful, Model):
         """Compute the expected number of direct children that an event has of each type.
 
         With an impact, it is the mean over the marks. With a link, it is the sum of the signed
-        weights. After a fit, only the children within ``longest_lag`` count, since the events say
+        weights. With a recovery, it has the factor that children met in the fit. After a fit, only the children within ``longest_lag`` count, since the events say
         nothing of later ones.
 
         Returns:
@@ -220,6 +264,7 @@ class Composition(Stateful, Model):
     def seen_weights(self) -> Tensor:
         """``[D, D, K]``, each weight times its component's mass within ``longest_lag``."""
         weights, span = self.adjacency.values, self.longest_lag
+        weights = weights if self.recovery is None else self.recovery.passed(weights)
         if span is None or self._has_ended():
             return weights
         kernel, weights = conditioned(self.kernel, weights, lambda: span)
@@ -245,7 +290,10 @@ class Composition(Stateful, Model):
         """
         totals = as_numpy(self.adjacency.outgoing())
         require("adjacency", totals, np.isfinite(totals), "Fit it again.")
-        if whole or self._has_ended():
+        if self.recovery is not None and not self.adjacency.offers("terms"):
+            values = self.recovery.passed(self.adjacency.values)
+            radius = radius_of(values if whole else self.seen_weights())
+        elif whole or self._has_ended():
             radius = self.adjacency.radius()
         elif self.num_types <= MAX_DENSE_TYPES or not self.adjacency.offers("terms"):
             radius = radius_of(self.seen_weights())
@@ -270,7 +318,7 @@ class Composition(Stateful, Model):
             else adjacency.values
         )
         used, matrix = weights != 0, weights.flatten(1).double()
-        counts = {part: part.raw.numel() for part in parts}
+        counts = {part: int((~part.idle()).sum()) for part in parts}
         for part in (part for part in parts if part.role in (Role.WEIGHT, Role.FACTOR)):
             is_own = is_network or not adjacency.is_direct
             counts[part] = int((part.raw if is_own else used).count_nonzero())
@@ -298,7 +346,7 @@ class Composition(Stateful, Model):
         if self.adjacency.varies_by == "time":  # where a value above one is an ordinary finding
             return None
         # Column sums bound the radius, which spares most fits an eigenvalue problem.
-        is_bounded = not (self.link or self.impact) and self.adjacency.outgoing().sum(1).max() < 1
+        is_bounded = not (self.link or self.impact or self.recovery) and self.adjacency.outgoing().sum(1).max() < 1
         if is_bounded or not (radius := self.spectral_radius()) >= 1:
             return None
         opening = f"The fitted spectral radius is {radius:.4g}, so the process"
@@ -313,7 +361,9 @@ class Composition(Stateful, Model):
         )
 
     def reach(self) -> float:
-        return self.kernel.window().item()
+        if self.baseline.hidden is not None:  # which all earlier events tell of
+            return math.inf
+        return max([self.kernel.window().item(), *(part.reach() for part in self.gains())])
 
     def mean_impact(self) -> Tensor:
         """Compute the mean of the factor κ over the marks. Without an impact, it is one."""
@@ -331,13 +381,25 @@ class Composition(Stateful, Model):
 
     @property
     def outcome(self) -> str:  # type: ignore[override]
-        return "times" if self.space is None else "times and places"
+        seen = "times" if self.space is None else "times and places"
+        return seen + " and magnitudes" * (self.detection is not None)
 
     @property
     def mark_names(self) -> list[str]:  # type: ignore[override]
         """The marks that events need: the impact's, then any state, or the two coordinates."""
-        names = ([] if self.impact is None else [self.impact.name]) + self.adjacency.mark_names
+        names = ([] if self.impact is None else self.impact.names) + self.adjacency.mark_names
         return names + ([] if self.space is None else [self.space.x, self.space.y])
+
+    @property
+    def category_names(self) -> list[str]:  # type: ignore[override]
+        return [] if self.impact is None else list(self.impact.labels())
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """The covariates that sequences need."""
+        return (
+            [] if self.baseline.hidden is None else list(self.baseline.hidden.typical_covariates())
+        )
 
     def observed(self, events: Any) -> Any:
         """``events`` as the model scores them: not their roots, and not outside its region.
@@ -352,12 +414,12 @@ class Composition(Stateful, Model):
 
     def findings(self) -> list[str]:
         """What its parts have found that their parameters do not show, in sentences."""
-        parts = (self.impact, self.adjacency, self.counting)
+        parts = (self.baseline.hidden, self.impact, self.adjacency, self.counting, *self.gains())
         return [text for part in parts if part is not None and (text := part.summary())]
 
     def excess(self, marks: Tensor) -> Tensor:
         """How far each mark lies above the impact's reference. Without an impact, zero."""
-        return torch.zeros_like(marks) if self.impact is None else self.impact.excess(marks)
+        return torch.zeros_like(marks) if self.impact is None else self.impact.main.excess(marks)
 
     @property
     def dtype(self) -> torch.dtype:

@@ -21,6 +21,7 @@ from torchhawkes.models.base import Futures, Lineage, too_many_events
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.counting import Poisson
 from torchhawkes.models.imputation import sampler
+from torchhawkes.models.responses import picking
 from torchhawkes.models.responses.window import Response
 from torchhawkes.models.simulation import bins as by_bins
 from torchhawkes.models.simulation import generations
@@ -54,10 +55,13 @@ class Hawkes(Composition):
             own that takes no argument and returns one of those shapes.
         impact: The factor :math:`\kappa` by which an event's mark scales its effect, as one of
             `marks`. By default every event counts the same.
-        link: ``"relu"`` allows negative weights, and cuts the intensity off at zero.
+        link: It allows negative weights. ``"relu"`` cuts the intensity off at zero. With ``"exp"``
+            and ``"softplus"``, the triggered sum scales the baseline by that function instead.
         space: One of `space`, to model where events happen too.
         counting: One of `counting`, the law of a bin's count. With it, `Counts` are scored by their
             bins. A fit by `losses.BinnedNLL` gives Poisson's to a model that has none.
+        recovery: One of `recovery`, a factor of the time since a type's own last event.
+        detection: A `marks.Detection`, for a catalogue that misses events after large ones.
 
     Attributes:
         type_names, unit, origin: The names of the types, and the unit and origin of time, of the
@@ -271,6 +275,8 @@ class Hawkes(Composition):
 
     def check_data(self, data: Data | Counts | Bins) -> None:
         """As `check`, where a `Store` will do too, and with a ``counting`` part, `Counts`."""
+        if isinstance(data, Store) and self.baseline.hidden is not None:
+            raise ValueError("A hidden level needs events in memory. Use store.load().")
         if isinstance(data, Counts) and self.counting is not None:
             self.check(data.outline.to(self.device))
         else:
@@ -322,7 +328,7 @@ class Hawkes(Composition):
         max_events: int = 50_000_000,
         return_parents: bool = False,
     ) -> Events | tuple[Events, Tensor]:
-        """Draw events exactly: as children of their parents, or with a link by thinning.
+        """Draw events exactly: as children of their parents, or else by thinning.
 
         Args:
             end: The events lie on ``[0, end]``, or from the history's end to ``end``.
@@ -345,9 +351,15 @@ class Hawkes(Composition):
         """
         if history is None:
             history = Events([], end=0.0, type_names=self.type_names)
-            history = history.replace(unit=self.unit, origin=self.origin)
-        if return_parents and self.link:
-            raise ValueError("With a link, events have no parents. Leave out return_parents.")
+            typical = (
+                {} if self.baseline.hidden is None else self.baseline.hidden.typical_covariates()
+            )
+            history = history.replace(unit=self.unit, origin=self.origin, covariates=typical)
+        if return_parents and (self.link or self.gains()):
+            raise ValueError(
+                "With a link, recovery or detection, simulated events have no parents. Leave out "
+                "return_parents."
+            )
         self.check(history.to(self.device) if isinstance(history, Events) else history)
         with torch.no_grad(), within_device_memory():
             given = (end, seed, sequences, max_events, bool(return_parents))
@@ -396,7 +408,7 @@ class Hawkes(Composition):
 
     def can_impute(self) -> bool:
         """Whether the Gibbs sampler suits the model's parts. Otherwise times are drawn evenly."""
-        is_plain = not (self.link or self.space or self.surface or self.baseline.has_roots)
+        is_plain = self.is_linear and not (self.space or self.surface or self.baseline.has_roots)
         is_dense = not (self.adjacency.offers("terms") or self.adjacency.varies_by)
         return is_plain and is_dense and self.kernel.basis != "hats"
 
@@ -423,8 +435,13 @@ class Hawkes(Composition):
         return self.baseline.observed(data)
 
     def conclude(self, data: Observations) -> None:
-        if self.impact is not None and isinstance(data, Events):
-            self.impact.conclude(data)
+        if (part := self.detection or self.impact) is not None and isinstance(data, Events):
+            part.conclude(data)
+        if self.recovery is not None and not self.adjacency.offers("terms"):
+            events = self.comparable(data).sample()
+            strengths = intensities.strengths(self, events)
+            summed = functools.partial(picking.response, self.kernel, events=events, strengths=strengths)
+            self.recovery.conclude(events, summed, self.adjacency.values)
         if (data := self.observed(data)).is_binned:
             renewal.require_narrow_bins(self, data)
 
@@ -455,8 +472,9 @@ class Hawkes(Composition):
             table, exploded = by_bins.continued(self, pasts[0], edges, rows, rng)
             by_bin = torch.from_numpy(table).long()
             return Futures(by_bin.sum(1), None, by_bin, int(exploded.sum()))
-        least = samples * horizon * self.baseline.levels().sum(1).min()
-        if not self.link and least > 2 * room + 100:
+        past = pasts[0].outline.to(self.device)
+        ahead = past.replace(starts=past.ends, ends=past.ends + horizon)
+        if self.is_linear and samples * self.baseline.on(ahead).integral() > 2 * room + 100:
             raise too_many_events(room)
         return super().draw_futures(pasts, horizon, samples, rng, room)
 

@@ -1,19 +1,67 @@
 """A model's parts put together: its intensity, the integral of that, and the likelihood."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchhawkes.data import Events
 from torchhawkes.kernels.numerics.truncated import conditioned
+from torchhawkes.models.baselines.hidden.filtered import Filtered, opened
 from torchhawkes.models.composition import Composition
-from torchhawkes.models.responses import picking, rectified, window
+from torchhawkes.models.links import LINKS
+from torchhawkes.models.responses import picking, window
 from torchhawkes.models.responses.network import NetworkResponse
 from torchhawkes.models.responses.varying import BY_WHAT_VARIES
-from torchhawkes.models.responses.window import Response, every_type
+from torchhawkes.models.responses.window import Response
+from torchhawkes.models.terms import Gained, Term, every_type
 from torchhawkes.ops import Queries, Sources
 from torchhawkes.ops.precision import add_by
+
+
+def terms(model: Composition, own: Response) -> tuple[Any, Term]:
+    """The background and what was triggered, after every part that changes them."""
+    hidden, events = model.baseline.hidden, own.events
+    frame = events if hidden is None else model.observed(opened(events))
+    both: tuple[Any, Term] = (model.baseline.on(frame), own)
+    if model.link:
+        both = LINKS[model.link](model.baseline, both[0], own)
+    if model.space is not None:
+        both = _PerArea(both[0], _spread_out, model, own), _PerArea(own, _nearby, model, own)
+    for gain in (part.gain(frame) for part in model.gains()):
+        both = Gained(both[0], gain), Gained(both[1], gain)
+    return both if hidden is None else (Filtered(hidden, *both, frame), both[1])
+
+
+class _PerArea(NamedTuple):
+    """A term over the whole region, whose ``density`` at the events is per unit of area."""
+
+    inner: Term
+    density: Any
+    model: Composition
+    own: Response
+
+    def at(self, queries: Queries) -> Tensor:
+        return self.inner.at(queries)
+
+    def at_events(self) -> Tensor:
+        return self.density(self.inner, self.model, self.own)
+
+    def accumulated(self, queries: Queries) -> Tensor:
+        return self.inner.accumulated(queries)
+
+    def integral(self) -> Tensor:
+        return self.inner.integral()
+
+
+def _spread_out(background: Term, model: Any, own: Response) -> Tensor:
+    rates = background.at_events()
+    return rates * model.space.background_around(model.space.coordinates(own.events)).to(rates)
+
+
+def _nearby(triggered: Term, model: Any, own: Response) -> Tensor:
+    return _per_area(model, own, Queries.of(own.events), model.space.coordinates(own.events))
 
 
 def log_likelihood(model: Composition, events: Events, floor: float = 0.0) -> Tensor:
@@ -24,24 +72,38 @@ def log_likelihood(model: Composition, events: Events, floor: float = 0.0) -> Te
             optimiser that has made an event impossible is led back.
     """
     events = model.observed(events)
-    if model.link is None and model.baseline.num_levels == 1 and model.space is None:
+    if model.is_linear and model.baseline.is_steady and model.space is None:
         return response(model, events, for_a_pass=True).log_likelihood(model.baseline.steady())
-    own = response(model, events)
-    if model.link is None:
-        return log_sum(model, own) - integral(model, own)
-    baseline = model.baseline
-    intensity = baseline.steps(events).at_events(baseline.levels()) + own.at_events()
-    below = (intensity / floor - 1).clamp(max=0) * events.scored if floor else 0 * intensity
-    logs = window.log_sum(events, intensity.clamp(min=floor)) + (below - below.square() / 2).sum()
-    return logs - integral(model, own) - rectified.shortfall(own, baseline).to(logs)
+    background, triggered = terms(model, response(model, events))
+    marks = _log_marks(model, events).where(events.scored, 0.0).sum()
+    if model.baseline.hidden is not None:
+        is_opened = background.frame.starts is not events.starts
+        rest = _within(events, triggered).sum().to(marks) if is_opened else triggered.integral()
+        return background.log_likelihood(events) - rest + marks
+    intensity = background.at_events() + triggered.at_events()
+    if floor and model.link == "relu":
+        below = (intensity / floor - 1).clamp(max=0) * events.scored
+        intensity, marks = intensity.clamp(min=floor), marks + (below - below.square() / 2).sum()
+    logs = window.log_sum(events, intensity.clamp(min=0))
+    return logs + marks - background.integral() - triggered.integral()
 
 
 def log_likelihoods(model: Composition, events: Events) -> Tensor:
     """``[S]``, that of each sequence of the observed ``events``."""
-    background, triggered = at_events(model, response(model, events))
-    logs = (background + triggered).clamp(min=0).where(events.scored, 1.0).log().double()
-    totals = add_by(logs, events.sequence_ids, events.num_sequences)
-    return (totals - expected_counts(model, events).sum(1)).to(background)
+    logs = with_marks(model, events).clamp(min=0).where(events.scored, 1.0).log()
+    totals = add_by(logs.double(), events.sequence_ids, events.num_sequences)
+    return (totals - expected_counts(model, events).sum(1)).to(logs)
+
+
+def with_marks(model: Composition, events: Events) -> Tensor:
+    """``[N]``, λ at each event, times the density of any marks that the likelihood scores."""
+    return torch.add(*at_events(model, response(model, events))) * _log_marks(model, events).exp()
+
+
+def _log_marks(model: Composition, events: Events) -> Tensor:
+    if model.detection is None:
+        return events.times.new_zeros(1, dtype=model.dtype)
+    return model.detection.log_densities(events)
 
 
 def response(
@@ -68,36 +130,31 @@ def response(
 
 
 def log_sum(model: Composition, own: Response) -> Tensor:
-    """Σ log λ over the scored events, for a model with no link."""
-    if model.baseline.num_levels == 1 and model.space is None:
+    """Σ log λ over the scored events, for a linear model."""
+    if model.baseline.is_steady and model.space is None:
         return own.log_sum(model.baseline.steady())
     background, triggered = at_events(model, own)
     return window.log_sum(own.events, background + triggered)
 
 
 def integral(model: Composition, own: Response) -> Tensor:
-    """Σ_i ∫ λ_i over the windows, before any link."""
+    """Σ_i ∫ λ_i over the windows, for a linear model."""
     baseline, triggered = model.baseline, own.integral(None)
-    if baseline.num_levels == 1:
+    if baseline.is_steady:
         return baseline.steady().sum() * own.events.duration + triggered
-    return baseline.steps(own.events).integral(baseline.levels()) + triggered
+    return baseline.on(own.events).integral() + triggered
 
 
 def at_events(model: Composition, own: Response) -> tuple[Tensor, Tensor]:
-    """``[N]`` each: the baseline at each event and what was triggered, per area with space."""
-    events, levels = own.events, model.baseline.levels()
-    background = model.baseline.steps(events).at_events(levels)
-    if model.space is None:
-        return background, own.at_events()
-    places = model.space.coordinates(events)
-    nearby = _per_area(model, own, Queries.of(events), places)
-    return background * model.space.background_around(places).to(levels), nearby
+    """``[N]`` each: the background at each event and what was triggered, per area with space."""
+    background, triggered = terms(model, own)
+    return background.at_events(), triggered.at_events()
 
 
 def at_sample(model: Composition, own: Response, index: Tensor) -> Tensor:
     """``[Q]``, λ at these events, per area with space."""
-    events, levels = own.events, model.baseline.levels()
-    background = levels.flatten()[model.baseline.steps(events).cells[index]]
+    events, (steps, levels) = own.events, model.baseline.on(own.events)
+    background = levels.flatten()[steps.cells[index]]
     queries = Queries(*(field[index] for field in Queries.of(events)))
     if model.space is None:
         return background + own.at(queries)
@@ -108,6 +165,11 @@ def at_sample(model: Composition, own: Response, index: Tensor) -> Tensor:
 
 def at_pairs(model: Composition, own: Response, later: Tensor, earlier: Tensor) -> Tensor:
     """``[Q]``, what each earlier event adds to `at_events` at its strictly later one."""
+    gains = (part.gain(own.events).at_events[later] for part in model.gains())
+    return math.prod(gains, start=_sent(model, own, later, earlier))
+
+
+def _sent(model: Composition, own: Response, later: Tensor, earlier: Tensor) -> Tensor:
     if model.space is None:
         return own.at_pairs(later, earlier)
     spots = model.space.project(model.space.coordinates(own.events))
@@ -124,14 +186,22 @@ def at_times(model: Composition, events: Events, times: Tensor, places: Tensor |
     """``[len(times), D]``, λ in the one sequence of ``events``."""
     if len(times) and times.max() > events.end:  # a power law's sums hold within the window only
         events = events.replace(ends=times.max()[None])
-    own, background = response(model, events), model.baseline.at(times)
+    if model.baseline.hidden is None and len(times) and times.min() < events.start:
+        events = events.replace(starts=times.min()[None])
+    own, count = response(model, events), model.num_types
     queries = every_type(events, times, torch.zeros_like(times, dtype=torch.int64))
+    if model.is_linear:  # whose baseline need not be cut into all its steps
+        background, triggered = model.baseline.at(times).flatten(), own.at(queries)
+    else:
+        background, triggered = (term.at(queries) for term in terms(model, own))
     if model.space is None or places is None:
-        intensity = background + own.at(queries).view_as(background)
-        return intensity.clamp(min=0) if model.link else intensity
-    nearby = _per_area(model, own, queries, places.repeat_interleave(model.num_types, 0))
+        return (background + triggered).clamp(min=0 if model.link else -math.inf).view(-1, count)
+    nearby = _per_area(model, own, queries, places.repeat_interleave(count, 0))
+    for gain in (part.gain(events) for part in model.gains()):
+        nearby = nearby * gain.factors[gain.ages.of(queries)]
     spread, inside = model.space.background_at(places), model.space.contains(places)
-    return background * spread.to(nearby)[:, None] + nearby.view_as(background) * inside[:, None]
+    background, nearby = background.view(-1, count), nearby.view(-1, count)
+    return background * spread.to(nearby)[:, None] + nearby * inside[:, None]
 
 
 def compensator(model: Composition, events: Events) -> Tensor:
@@ -158,10 +228,21 @@ def since_start(
     queries = Queries.at(
         events, *map(torch.cat, zip((times, rows, sequences), starts, strict=True))
     )
-    totals = rectified.accumulated(own, model.baseline, queries)
-    if model.link:
-        totals = totals + rectified.shortfall_before(own, model.baseline, queries)
+    totals = window.total(term.accumulated(queries) for term in terms(model, own))
     return totals[: len(times)] - totals[len(times) :][which]
+
+
+def _within(events: Events, term: Term) -> Tensor:
+    """``[S, D]``, its integral over each window of ``events``, which may be shorter than its own."""
+    every = torch.arange(events.num_sequences, device=events.device).repeat(2)
+    edges = every_type(events, torch.cat([events.starts, events.ends]), every)
+    return term.accumulated(edges).view(2, -1, events.num_types).diff(dim=0)[0]
+
+
+def background_share(model: Composition, events: Events) -> float:
+    """Of the expected events, the share that nothing triggered, for a model with no link."""
+    both = [_within(events, term).sum().item() for term in terms(model, response(model, events))]
+    return both[0] / sum(both)
 
 
 def strengths(model: Composition, events: Events) -> Tensor | None:
@@ -175,19 +256,28 @@ def strengths(model: Composition, events: Events) -> Tensor | None:
 def _spread(model: Composition, events: Events) -> tuple[Tensor, Tensor]:
     """Each event's κ, and the width of its response in space."""
     assert model.space is not None
-    marks = events.times if model.impact is None else model.impact.column(events)
+    marks = events.times if model.impact is None else model.impact.main.column(events)
     widths = model.space.widths(model.excess(marks))
     impacts = _impacts(model, events)
     return torch.ones_like(widths) if impacts is None else impacts, widths
 
 
 def _impacts(model: Composition, events: Events) -> Tensor | None:
-    """Each event's κ, times any weight that it has as a root."""
-    roots = model.baseline.strengths(events)
+    """Each event's κ, times its `extra_factors`."""
+    extra = extra_factors(model, events)
     if model.impact is None:
-        return roots
+        return extra
     impacts = model.impact(model.impact.column(events))
-    return impacts if roots is None else impacts * roots
+    return impacts if extra is None else impacts * extra
+
+
+def extra_factors(model: Composition, events: Events) -> Tensor | None:
+    """``[N]``, on each event's children, as a root or for missed events. None if all are one."""
+    roots = model.baseline.strengths(events)
+    if model.detection is None or model.impact is None:
+        return roots
+    missed = model.detection.missed(events) / model.impact(model.impact.column(events))
+    return missed + (1 if roots is None else roots)
 
 
 def _per_area(model: Composition, own: Response, queries: Queries, places: Tensor) -> Tensor:

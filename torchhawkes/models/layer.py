@@ -66,8 +66,9 @@ def _by_one_scan(model: Composition, data: Any, shared: Values, own: Values) -> 
     if parts.keys() != {*SHORT_NAMES.values(), "kernel.decay"} or not isinstance(data, Events):
         return None
     kernel, count, lengths = model.kernel, data.num_sequences, data.offsets.diff()
-    is_plain = kernel.offers("decays") and not (kernel.per_pair or model.link or model.mark_names)
-    is_plain &= kernel.is_built_in and model.baseline.is_direct and model.baseline.num_levels == 1
+    is_plain = kernel.offers("decays") and not (kernel.per_pair or model.mark_names)
+    is_plain &= model.is_linear
+    is_plain &= kernel.is_built_in and model.baseline.is_direct and model.baseline.is_steady
     is_plain &= model.adjacency.is_direct and not (model.adjacency.varies_by or model.has_roots)
     longest = int(lengths.max())
     if not (is_plain and 0 < count * longest <= MOST_PADDING * len(data) and data.scored.all()):

@@ -112,14 +112,14 @@ class Renewal:
     """
 
     def __init__(self, model: Composition, edges: Tensor, windows: Events) -> None:
-        if model.link or model.mark_names:
+        if not model.is_linear or model.mark_names:
             raise ValueError(
-                "Counts by bins take no link, marks, states or space. Use a model without them, or "
-                "MCEM, which takes marks."
+                "Counts by bins take no link, marks, states, space, hidden level or recovery. Use "
+                "a model without them, or MCEM, which takes marks."
             )
         adjacency = cast(Reproduction, model.adjacency)  # if it varies
         size, widths = (len(edges) - 1, model.num_types), edges.diff()[:, None]
-        self.background = model.baseline.steps(windows).by_sequence(model.baseline.levels())
+        self.background = model.baseline.on(windows).by_sequence()
         self.numbers = edges.new_ones(()).expand(size)
         if adjacency.varies_by:
             self.numbers = adjacency.steps(windows).by_sequence(adjacency.levels()) / widths

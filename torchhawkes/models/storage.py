@@ -1,7 +1,7 @@
 """The model file: safetensors, with parameters in natural units and a JSON description.
 
 The format: safetensors. Each part's tensors lie under `kernel.`, `baseline.`, `adjacency.`,
-`impact.`, `space.` and `counting.`, in natural units, and the weights of a module that supplies one
+`impact.`, `space.`, `counting.`, `recovery.` and `detection.`, in natural units, and the weights of a module that supplies one
 under `supplied.`. The metadata key `torchhawkes` holds JSON: the version, type names, unit, origin,
 link, longest lag, each part's family and settings, and which values are still unset. A part of your
 own also has the name of its class there, and its `state_dict()` under `state.`. Version 5 has no
@@ -25,7 +25,7 @@ from torchhawkes import kernels
 from torchhawkes.core.checks import finite_array
 from torchhawkes.core.parameters import Supplied, quantities
 from torchhawkes.core.parts import DEFINED, Part
-from torchhawkes.models import baselines, counting, marks, space
+from torchhawkes.models import baselines, counting, marks, recovery, space
 from torchhawkes.models.adjacency import Adjacency
 from torchhawkes.models.composition import Composition
 from torchhawkes.runtime.files import require_version, write_whole
@@ -41,8 +41,10 @@ KINDS: dict[str, Any] = {
     "baseline": baselines.Baseline,
     "adjacency": Adjacency,
     "impact": marks.Impact,
-    "space": (space.Space, space.Smoothed),
+    "space": (space.Space, space.Smoothed, space.Covariates),
     "counting": counting.Counting,
+    "recovery": recovery.Recovery,
+    "detection": marks.Detection,
 }
 
 Model = TypeVar("Model", bound=Composition)
@@ -53,7 +55,9 @@ def describe(model: Composition) -> tuple[dict[str, Any], dict[str, Tensor]]:
     model.assemble()
     parts = {name: part for name in KINDS if (part := getattr(model, name)) is not None}
     tensors = {"precision": model.baseline.rate.new_zeros(1)}
-    supplied = {n.split(".")[0]: x for n, x in model.named_modules() if isinstance(x, Supplied)}
+    supplied = {
+        n.rpartition(".")[0]: x for n, x in model.named_modules() if isinstance(x, Supplied)
+    }
     for name, part in supplied.items():
         tensors |= part.module.state_dict(prefix=f"supplied.{name}.")
     for path, own in _foreign(model).items():  # which may hold more than its arguments
@@ -114,8 +118,9 @@ def rebuild(
     description = {**plain, "link": None, "origin": None, **description}
     supply, values = iter(modules or []), dict[str, Any](tensors)
     parts = {"kernel": _rebuild_part(description["kernel"], "kernel", tensors, supply)}
-    for name, key in (("baseline", "baseline.rate"), ("adjacency", "adjacency.values")):
-        if name in description.get("supplied", ()) and (module := next(supply, None)) is not None:
+    for name in description.get("supplied", ()):
+        key = "adjacency.values" if name == "adjacency" else f"{name}.rate"
+        if (module := next(supply, None)) is not None:
             values[key] = _restored(module, under(f"supplied.{name}", tensors))
     for name in list(KINDS)[1:]:
         if name in description:

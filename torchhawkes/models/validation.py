@@ -4,7 +4,7 @@ from typing import Any
 
 from torchhawkes.data import Bins, Counts, Events, Store
 from torchhawkes.data.columns import default_names
-from torchhawkes.models import marks
+from torchhawkes.data.marks import mark_column, require_mark
 
 
 def require_suited(model: Any, events: Events) -> None:
@@ -38,4 +38,4 @@ def require_suited(model: Any, events: Events) -> None:
             f"Read them with unit={model.unit!r}."
         )
     for name in model.mark_names:
-        marks.mark_column(events, name)
+        (require_mark if name in model.category_names else mark_column)(events, name)

@@ -22,7 +22,7 @@ def relearn_background(model: Hawkes, events: Any) -> bool:
     background, triggered = map(
         as_numpy, intensities.at_events(model, intensities.response(model, events))
     )
-    rates = as_numpy(model.baseline.steps(events).at_events(model.baseline.levels()))
+    rates = as_numpy(model.baseline.on(events).at_events())
     for step in range(STEPS):
         weights = background / (background + triggered).clip(min=1e-300)
         bells = smoothed.bells.numpy()

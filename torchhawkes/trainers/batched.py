@@ -40,7 +40,7 @@ class BatchedObjective(Objective):
 
         def is_whole(model: Hawkes) -> Tensor:
             own = intensities.response(model, model.observed(self.events))
-            return torch.tensor(own.takes_a_batch() and not (model.link or model.space))
+            return torch.tensor(own.takes_a_batch() and model.is_linear and not model.space)
 
         if len(self.events) > MOST_EVENTS:
             return False

@@ -19,7 +19,7 @@ class Feature(enum.Flag):
     """
 
     NONE = 0
-    LINK = enum.auto()
+    LINK = enum.auto()  # one that cuts the intensity off at zero
     IMPACT = enum.auto()
     SPACE = enum.auto()
     SURFACE = enum.auto()  # an RKHS of marks or of space, which is neither of those two
@@ -44,11 +44,13 @@ class Feature(enum.Flag):
     BACKGROUND = enum.auto()  # a density in space to alternate with the parameters. It is a demand.
     ROOTS = enum.auto()  # events that are given, in place of a baseline. It is a demand too,
     VARYING = enum.auto()  # and so are weights that vary with time or with a state.
+    NONLINEAR = enum.auto()  # a smooth link, a hidden level, recovery or detection. A demand.
+    SIGNED = enum.auto()  # weights that may be negative
 
     SMOOTH_PENALTIES = L1 | L2
     PENALTIES = SMOOTH_PENALTIES | GROUP | NUCLEAR
     LINEAR = IMPACT | SPACE | CHANGING | OWN_RATES | OWN_WEIGHTS
-    GRADIENTS = LINEAR | LINK | DECAY | SHAPE | ONSET | MODULE  # all that has a loss to descend
+    GRADIENTS = LINEAR | LINK | NONLINEAR | DECAY | SHAPE | ONSET | MODULE  # all that has a loss
     DEMANDS = GRADIENTS | SURFACE | PENALTIES | BACKGROUND | ROOTS | VARYING
 
 
@@ -77,9 +79,12 @@ def features(model: Hawkes, penalty: Penalty) -> dict[Feature, str]:
     adjacency = model.adjacency
     surface = model.surface
     rates, weights = (x.is_direct and x.quantity.raw.requires_grad for x in (baseline, adjacency))
+    others = [name for name in model.nonlinear_parts() if getattr(model, name) != "relu"]
     table = {
         Feature.SURFACE: (surface, "learn an RKHS of marks or of space"),
-        Feature.LINK: (model.link, "fit a model with a link"),
+        Feature.LINK: (model.link == "relu", "fit a model with a link"),
+        Feature.NONLINEAR: (others, f"fit a model with this {others and others[0]}="),
+        Feature.SIGNED: (model.link, "fit a model with a link"),
         Feature.IMPACT: (model.impact and not surface, "fit a model with this impact="),
         Feature.SPACE: (model.space and not surface, "fit a model with this space="),
         Feature.BACKGROUND: (
@@ -88,7 +93,7 @@ def features(model: Hawkes, penalty: Penalty) -> dict[Feature, str]:
         ),
         Feature.ROOTS: (baseline.has_roots, "fit a model with no baseline"),
         Feature.VARYING: (adjacency.varies_by, f"fit weights that vary by {adjacency.varies_by}"),
-        Feature.CHANGING: (baseline.num_levels > 1, "fit a baseline that changes"),
+        Feature.CHANGING: (not baseline.is_steady, "fit a baseline that changes"),
         Feature.NETWORK: (adjacency.offers("terms"), f"fit a {adjacency.family} adjacency"),
         Feature.OWN_RATES: (not rates, "set rates that are held, or computed as by a module"),
         Feature.OWN_WEIGHTS: (

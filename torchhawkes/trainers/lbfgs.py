@@ -41,7 +41,10 @@ class LBFGS(Descent):
 
     serves = Feature.GRADIENTS | Feature.SMOOTH_PENALTIES | Feature.BACKGROUND
     serves |= Feature.ROOTS | Feature.VARYING
-    conflicts = (Feature.LINK | Feature.L1, *UNPENALISED)  # L1 has no gradient at a weight of zero
+    conflicts = (
+        Feature.SIGNED | Feature.L1,
+        *UNPENALISED,
+    )  # L1 has no gradient at a weight of zero
     rank = 5
 
     def descend(

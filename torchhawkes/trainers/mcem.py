@@ -70,7 +70,9 @@ class MCEM(Trainer):
     """
 
     takes, completes = (Counts, Events), True
-    serves = Feature.GRADIENTS & ~(Feature.LINK | Feature.SPACE) | Feature.PENALTIES
+    serves = (
+        Feature.GRADIENTS & ~(Feature.LINK | Feature.NONLINEAR | Feature.SPACE) | Feature.PENALTIES
+    )
     conflicts = (Feature.OWN_WEIGHTS | Feature.GROUP, Feature.OWN_WEIGHTS | Feature.NUCLEAR)
     losses, rank = (NLL,), 8
 

@@ -224,10 +224,8 @@ def targets(flat: Flat, model: Hawkes) -> NDArray[np.int64]:
 
     def of(part: Described) -> Any:
         axes, listed = part.named_axes(), model.adjacency.listed()
-        if "target" in axes:
-            return np.arange(model.num_types).reshape(
-                -1, *[1] * (part.raw.ndim - 1 - axes["target"])
-            )
-        return listed[0][:, :1] if listed and "edge" in axes else -1
+        if (axis := part.target_axis()) is not None:
+            return np.arange(model.num_types).reshape(-1, *[1] * (part.raw.ndim - 1 - axis))
+        return listed[0][:, :1] if listed and "edge" in axes and not part.is_coupled else -1
 
     return flat.each(of)

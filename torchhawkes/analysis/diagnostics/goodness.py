@@ -141,7 +141,7 @@ def _probes_and_scores(model: Model, events: Events) -> tuple[Probes, Scores]:
 def _(model: Hawkes, events: Events) -> tuple[Probes, Scores]:
     size, count = events.num_scored, events.num_types
     spare = sum(part.raw.numel() for part in learned(model.baseline).values()) - count
-    background = model.baseline.steps(events).integral(model.baseline.levels()).item()
+    background = model.baseline.on(events).integral().item()
     probes = Probes(size, count, max(0, spare), background / size)
     return probes, scores(copy.deepcopy(model).double(), events)
 

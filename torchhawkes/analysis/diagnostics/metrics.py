@@ -231,7 +231,7 @@ def _tabulated(*models: Hawkes, reach: float = math.inf) -> tuple[Tensor, list[T
     """Panels that suit both models, and each one's φ at their nodes, ``[B, ORDER, D, D]``."""
     if len({model.num_types for model in models}) > 1:
         raise ValueError(f"The models have {[m.num_types for m in models]} types. They must agree.")
-    if any(model.baseline.num_levels > 1 for model in models):
+    if any(not model.baseline.is_steady for model in models):
         raise ValueError(
             "These measures need constant baselines. Compare baseline.at(times) instead."
         )

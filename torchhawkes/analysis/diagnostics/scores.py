@@ -41,7 +41,7 @@ def scores(model: Hawkes, events: Events) -> Scores:
 
     ``model`` must be in float64. It is changed during the call, and then restored.
     """
-    parts = sorted(learned(model).values(), key=lambda part: "target" not in part.named_axes())
+    parts = sorted(learned(model).values(), key=lambda part: part.target_axis() is None)
     room = min(MAX_DIRECTIONS, MAX_ENTRIES / max(1, len(events)))
     widths = {part: _width(part) for part in parts if part.role is not Role.MODULE}
     while sum(widths.values()) > room and max(widths.values()) > 1:
@@ -60,12 +60,12 @@ def scores(model: Hawkes, events: Events) -> Scores:
         is_held = torch.where(gradient < 0, kept <= part.lower_bound(), kept >= part.upper_bound())
         totals[:, number] = _by_target(part, gradient * move)
         is_pinned[:, number] = _by_target(part, move.abs() * ~is_held) == 0
-    own = sum("target" in part.named_axes() for part, _ in moves)
+    own = sum(part.target_axis() is not None for part, _ in moves)
     return Scores(derivs.nan_to_num(0, 0, 0), totals[:, :own], totals[0, own:], is_pinned)
 
 
 def _width(part: Described) -> int:
-    target = part.named_axes().get("target")
+    target = part.target_axis()
     return part.raw.numel() // (1 if target is None else part.raw.shape[target])
 
 
@@ -74,14 +74,14 @@ def _moves(part: Described, width: int) -> Iterator[Tensor]:
     if width < _width(part):
         yield torch.ones_like(part.raw) if part.is_log else part.raw.clone()
         return
-    target = part.named_axes().get("target")
+    target = part.target_axis()
     shape = [1 if n == target else size for n, size in enumerate(part.raw.shape)]
     for row in torch.eye(width).to(part.raw):
         yield row.view(shape).expand_as(part.raw)
 
 
 def _by_target(part: Described, values: Tensor) -> Tensor:
-    if (target := part.named_axes().get("target")) is None:
+    if (target := part.target_axis()) is None:
         return values.sum()
     return values.movedim(target, 0).reshape(values.shape[target], -1).sum(1)
 
@@ -96,5 +96,4 @@ def _gradients(model: Hawkes, events: Events, parts: list[Described]) -> dict[De
 
 
 def _intensity(model: Hawkes, events: Events) -> Tensor:
-    background, triggered = intensities.at_events(model, intensities.response(model, events))
-    return (background + triggered).clamp(min=0)
+    return intensities.with_marks(model, events).clamp(min=0)

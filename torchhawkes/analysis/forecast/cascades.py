@@ -149,7 +149,7 @@ def objection(model: Any) -> str | None:
             "Only a cascade has a final size. Use a th.Hawkes with baseline=th.baselines.Zero(), "
             "or th.forecast for the events up to a horizon."
         )
-    is_plain = not (model.link or model.space or model.surface or model.adjacency.varies_by)
+    is_plain = model.is_linear and not (model.space or model.surface or model.adjacency.varies_by)
     if not is_plain or model.num_types > MAX_TYPES:
         return (
             f"A final size needs steady weights for up to {MAX_TYPES:,} types, and no link, space "
@@ -172,9 +172,8 @@ class _Branching:
         self.children = as_numpy((self.weights * self.masses).sum(-1))
         self.impacts, self.shares = np.ones((2, 1))
         if model.impact is not None:
-            marks, shares = model.impact.distribution()
-            self.impacts = as_numpy(model.impact(marks.to(model.device)))
-            self.shares = as_numpy(shares / shares.sum())
+            self.impacts, shares = map(as_numpy, model.impact.strengths())
+            self.shares = shares / shares.sum()
         self.matrix = self.children * (self.impacts @ self.shares)
         self.radius = float(np.abs(np.linalg.eigvals(self.matrix)).max())
         self.is_critical = self.radius > 1 - 1e-12

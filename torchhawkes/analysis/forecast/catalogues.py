@@ -25,7 +25,7 @@ def probability(model: Hawkes, paths: Events, above: float) -> float:
     being that. Counting those chances serves events so rare that no future holds one.
     """
     assert model.impact is not None
-    marks, shares = as_numpy(model.impact.distribution())
+    marks, shares = as_numpy(model.impact.main.distribution())
     above = finite_number("above", above) - 1e-9
     if above > marks.max():
         warnings.warn(
@@ -34,7 +34,7 @@ def probability(model: Hawkes, paths: Events, above: float) -> float:
             "magnitudes=th.marks.GutenbergRichter(maximum=...)).",
             stacklevel=4,
         )
-    offsets, large = as_numpy(paths.offsets), as_numpy(model.impact.column(paths)) >= above
+    offsets, large = as_numpy(paths.offsets), as_numpy(model.impact.main.column(paths)) >= above
     firsts = np.append(np.flatnonzero(large), len(paths))
     firsts = firsts[np.searchsorted(firsts, offsets[:-1])]
     chances = (np.minimum(firsts + 1, offsets[1:]) - offsets[:-1]).mean() * shares[
@@ -69,7 +69,7 @@ def write(
         {
             "lon": places[:, 0],
             "lat": places[:, 1],
-            "mag": as_numpy(model.impact.column(paths)),
+            "mag": as_numpy(model.impact.main.column(paths)),
             "time_string": dates.dt.strftime("%Y-%m-%dT%H:%M:%S%.6f"),
             "depth": np.zeros(len(paths)),
             "catalog_id": as_numpy(paths.sequence_ids),

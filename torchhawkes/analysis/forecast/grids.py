@@ -157,7 +157,7 @@ def by_magnitude(model: Hawkes, values: Array, cells: Cells, magnitudes: Any) ->
         if magnitudes is not None:
             raise ValueError("magnitudes needs a model with an impact. Leave it out.")
         return Rates(torch.from_numpy(values[..., None]), cells, np.array([-np.inf]))
-    marks, shares = as_numpy(model.impact.distribution())
+    marks, shares = as_numpy(model.impact.main.distribution())
     if magnitudes is None:
         step = max(0.1, 10 ** np.ceil(np.log10(np.ptp(marks) / 150 + 1e-9)))
         magnitudes = step * np.arange(
@@ -181,11 +181,11 @@ def expected(model: Hawkes, cells: Cells, parts: list[Events], seed: int) -> Arr
     The first part's windows give the background. Each event's children are spread by drawing many.
     """
     space, rng, own = space_of(model), np.random.default_rng(seed), parts[0]
-    total = model.baseline.steps(own).integral(model.baseline.levels()).item() / own.num_sequences
+    total = model.baseline.on(own).integral().item() / own.num_sequences
     found = total * cells.background(space)
     for events in filter(len, parts):
         children, places = _children(model, events), places_of(model, events)
-        excess = model.excess(model.impact.column(events) if model.impact else events.times)
+        excess = model.excess(model.impact.main.column(events) if model.impact else events.times)
         # Every parent gets its share of the draws, to within one.
         bounds = children.cumsum()
         for first in range(0, CHILDREN if bounds[-1] > 0 else 0, AT_ONCE):

@@ -26,7 +26,7 @@ from torchhawkes.optim.flat import joined
 from torchhawkes.trainers import LBFGS, Newton
 from torchhawkes.trainers.capabilities import features
 from torchhawkes.trainers.many import quietly
-from torchhawkes.trainers.objective import Objective, targets
+from torchhawkes.trainers.objective import Objective
 
 PINNING = 25.0  # the squared z of a weight that is large enough to fix its component's shape
 
@@ -136,7 +136,8 @@ def _wald(model: Hawkes, events: Events) -> tuple[Vector, Vector]:
 
     objective = Objective(model, events, NLL(), Penalty())
     (part,) = learned(model.adjacency).values()
-    is_own = (targets(objective, model) >= 0) & ~objective.has_role(Role.SHAPE, Role.DECAY)
+    is_own = objective.each(lambda own: bool({"target", "edge"} & set(own.named_axes())))
+    is_own &= ~objective.has_role(Role.SHAPE, Role.DECAY) & ~objective.each(lambda own: own.idle())
     is_free = is_own & ~joined(map(on_boundary, objective.pieces)).astype(bool)
     if model.adjacency.mask is not None:
         is_free[objective.pieces[part]] &= as_numpy(model.adjacency.mask).ravel() > 0
@@ -148,6 +149,7 @@ def _wald(model: Hawkes, events: Events) -> tuple[Vector, Vector]:
     ]
     rows, columns = np.broadcast_arrays(entries[:, :, None], entries[:, None])
     blocks = covariance.blocks[rows.ravel(), columns.ravel()].reshape(rows.shape)
+    blocks = blocks + covariance.factor[entries] @ covariance.factor[entries].mT
     squares = np.vecdot(weights, np.matvec(np.linalg.pinv(blocks, 1e-10, hermitian=True), weights))
     variances = np.diagonal(blocks, axis1=1, axis2=2)
     return squares, weights**2 / np.where(variances > 0, variances, np.inf)

@@ -103,7 +103,7 @@ def _newtons_blocks(objective: Objective) -> tuple[NDArray[np.bool_], Callable[[
     There the NLL's Hessian is exactly Newton's sum of outer products, which takes one pass.
     """
     model, is_linear = objective.model, np.zeros(sum(objective.sizes), bool)
-    is_plain = type(objective.loss) is NLL and not objective.events.is_binned
+    is_plain = type(objective.loss) is NLL and not objective.events.is_binned and model.is_linear
     if not is_plain or Newton.objection(features(model, objective.penalty)):
         return is_linear, np.empty
     curvature = curvature_of(objective, is_whole=True)

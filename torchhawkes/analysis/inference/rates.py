@@ -31,22 +31,25 @@ def stationary_rates(model: Hawkes, events: Events | None = None) -> Tensor:
     from scipy.sparse.linalg import LinearOperator, gmres
 
     require_hawkes(model, "stationary_rates")
-    if model.link:
-        raise ValueError("With a link the rates have no closed form. Count a long simulation.")
+    if names := [name for name in model.nonlinear_parts() if name != "baseline"]:
+        raise ValueError(
+            f"With a {names[0]} the rates have no closed form. Count a long simulation."
+        )
     if model.adjacency.varies_by:
         raise ValueError("Weights that vary give no closed form. Count a long simulation.")
     if (radius := model.spectral_radius(whole=True)) >= 1:
         raise ValueError(f"The spectral radius is {radius:.4g}, so the rates grow without end.")
-    levels = model.baseline.levels().detach().double()
-    if len(levels) == 1 or model.baseline.is_cyclic:
-        background = levels.mean(0)
+    typical = model.baseline.typical().detach()
+    changing = [own for own in model.baseline.members() if own.num_levels > 1]
+    if not changing or (len(changing) == 1 and changing[0].is_cyclic):
+        background = typical.double()
     elif events is None:
         raise ValueError("This baseline changes. Pass events, over whose windows to average it.")
     else:
         model.check(events)
-        background = model.baseline.steps(events).exposure @ levels / events.duration
+        background = model.baseline.on(events).mean().detach()
     with torch.enable_grad():  # B r is the gradient of r · (Bᵀ t) in t, which needs no D × D array
-        targets = torch.zeros_like(model.baseline.levels()[0]).requires_grad_()
+        targets = torch.zeros_like(typical).requires_grad_()
         outgoing = model.adjacency.outgoing(targets).sum(1)
     strength = model.mean_impact().item()
 
@@ -64,4 +67,4 @@ def stationary_rates(model: Hawkes, events: Events | None = None) -> Tensor:
         and np.abs(less_children(rates) - as_numpy(background)).max() > precision * rates.max()
     ):
         raise ValueError(f"The spectral radius, {radius:.9g}, is too near one for reliable rates.")
-    return torch.from_numpy(rates.clip(min=0)).to(levels.device)
+    return torch.from_numpy(rates.clip(min=0)).to(typical.device)

@@ -45,12 +45,13 @@ def knots_bias(model: Hawkes, flat: Flat) -> Vector:
     Each knot beyond the first absorbs the chance excess of clusters near it, as a fixed effect does
     in an autoregression. That takes the gradient of -log det(I - B) from the likelihood's.
     """
-    count = model.num_types
-    if model.baseline.basis() is None or count > MAX_DENSE_TYPES or leading(model)[0] >= 1:
+    count, members = model.num_types, model.baseline.members()
+    knots = sum(own.num_rates - 1 for own in members if own.basis() is not None)
+    if not knots or count > MAX_DENSE_TYPES or leading(model)[0] >= 1:
         return np.zeros(sum(flat.sizes))
     matrix = positive_branching(model)
     derivs = np.linalg.inv(np.eye(count) - as_numpy(matrix)).T
-    return (model.baseline.num_rates - 1) * _gradient(flat, matrix, derivs)
+    return knots * _gradient(flat, matrix, derivs)
 
 
 def _gradient(flat: Flat, matrix: Tensor, derivs: Vector) -> Vector:

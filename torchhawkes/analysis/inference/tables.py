@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -126,7 +127,10 @@ def event_table(events: Events) -> pl.DataFrame:
     columns |= dates(events, times)
     if events.num_sequences > 1:
         columns["sequence"] = pl.Series(as_numpy(events.sequence_ids))
-    marks = {f"mark_{n}" if n in columns else n: as_numpy(x) for n, x in events.marks.items()}
+    marks = {name: as_numpy(own) for name, own in events.marks.items()}
+    for name in marks.keys() & events.categories.keys():
+        marks[name] = np.array(events.categories[name])[marks[name].astype(int)]
+    marks = {f"mark_{name}" if name in columns else name: own for name, own in marks.items()}
     return pl.DataFrame({**columns, **marks})
 
 

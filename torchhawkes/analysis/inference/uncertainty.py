@@ -176,6 +176,8 @@ def standard_errors(
             errors, gap = _from_curvature(model, events, loss, method, causes, hidden, seed)
     if model.adjacency.mask is not None and WEIGHTS in errors:
         causes[WEIGHTS][~as_numpy(model.adjacency.mask)] = ""  # a masked weight is known
+    for name, part in parts.items():
+        causes[name][as_numpy(part.idle())] = ""
     if RADIUS in causes and len(top := spectrum.leading(model)) > 1 and top[0] > 0:
         causes[RADIUS][not top[0] - top[1] >= spectrum.REPEATED * gap] = REPEATED
     flagged = {name: torch.tensor(own != "") for name, own in causes.items()}

@@ -10,6 +10,7 @@ from torchhawkes.analysis.diagnostics.verdict.grading import WITHIN
 from torchhawkes.analysis.inference.uncertainty import WEIGHTS, StandardErrors
 from torchhawkes.core.checks import as_numpy
 from torchhawkes.core.parameters import Described, Free, Role, quantities
+from torchhawkes.core.parts import Part
 from torchhawkes.models import Hawkes
 
 MAX_TYPES = 100  # for which any adjacency is listed as a matrix
@@ -34,8 +35,9 @@ def rows(
     """The ``most`` largest entries of each parameter, with 95% intervals if there are errors."""
     true, found = {} if truth is None else values(truth), []
     intervals = {} if errors is None else errors.intervals()
-    names = {"target": model.type_names, **model.adjacency.entry_names()}
-    names = {axis: [x if x.isprintable() else repr(x) for x in own] for axis, own in names.items()}
+    owners: dict[Any, Part] = {
+        x: own for own in model.modules() if isinstance(own, Part) for x in own.children()
+    }
     for name, (part, own) in _described(model).items():
         is_curve = part.role is Role.WEIGHT and "level" in part.axes
         if part.role is Role.FACTOR or "edge" in part.axes or is_curve:
@@ -47,6 +49,13 @@ def rows(
         if name == WEIGHTS and model.kernel.basis == "hats":  # shown by pair
             own, intervals = own.sum(-1, keepdims=True), {}
             true |= {name: true[name].sum(-1, keepdims=True)} if name in true else {}
+        names = {
+            "target": model.type_names,
+            **(owners[part].entry_names() if part in owners else {}),
+        }
+        names = {
+            axis: [x if x.isprintable() else repr(x) for x in own] for axis, own in names.items()
+        }
         is_comparable = name in true and true[name].shape == own.shape
         for place in np.sort(np.argsort(-np.abs(own), axis=None)[:most]):
             index = np.unravel_index(place, own.shape)
@@ -86,6 +95,7 @@ def values(model: Hawkes) -> dict[str, Any]:
 def _described(model: Hawkes) -> dict[str, tuple[Described, Any]]:
     """The rates and the weights come first, also if they are computed from other parameters."""
     first = {"baseline.rate": Free(model.baseline.rate).describe(Role.RATE, -1, "level target")}
+    first = first if len(model.baseline.members()) == 1 else {}
     if model.num_types <= MAX_TYPES or not model.adjacency.offers("terms"):
         first[WEIGHTS] = Free(model.adjacency.values).describe(
             Role.WEIGHT, 0, "target source component"

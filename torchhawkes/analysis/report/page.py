@@ -20,7 +20,7 @@ from torchhawkes.analysis.report import figures, tables
 from torchhawkes.data import Events
 from torchhawkes.data.observations import Observations, recorded
 from torchhawkes.data.units import moment
-from torchhawkes.models import Hawkes, Model
+from torchhawkes.models import Hawkes, Model, intensities
 from torchhawkes.models.base import Predictor, checked_model
 from torchhawkes.nn import SequenceModel
 from torchhawkes.runtime.files import write_whole
@@ -158,11 +158,10 @@ def describe(events: Observations) -> str:
 
 def _findings(model: Hawkes, events: Events) -> list[str]:
     if model.link:
-        return ["Negative weights mean that one type holds another back."]
+        return ["Negative weights mean that one type holds another back.", *model.findings()]
     if model.baseline.has_roots:
         return ["By this model, each sequence grew from its first event.", *model.findings()]
-    background = model.baseline.steps(events).integral(model.baseline.levels()).item()
-    share = 1 - background / model.expected_counts(events).sum().item()
+    share = 1 - intensities.background_share(model, model.observed(events))
     return [
         f"By this model, earlier events triggered {share:.0%} of them. The rest came unprompted.",
         *model.findings(),

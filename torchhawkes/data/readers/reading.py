@@ -40,6 +40,7 @@ def read_events(
     num_sequences: int | None = None,
     cut: bool = False,
     resolution: float | None = None,
+    categories: Sequence[Column] = (),
     **options: Any,
 ) -> Events:
     """Read a table with one event in each row.
@@ -68,6 +69,7 @@ def read_events(
             row. Those come last.
         cut: Leave out the rows after ``end``, which are otherwise an error.
         resolution: The clock's tick. None finds it, and 0 says that the times are exact.
+        categories: Columns of labels to keep in ``events.marks``, for `marks.Categorical`.
 
     Keyword Args:
         header: Whether the table's first row holds names. A doubtful row is an error.
@@ -98,7 +100,9 @@ def read_events(
     """
     named = {"type_names": type_names, "where": where, "cut": cut, "resolution": resolution}
     window = {"start": start, "end": end, "windows": windows, "num_sequences": num_sequences}
-    return read(path, time, type, sequence, marks, unit, **named, **window, **options).events
+    return read(
+        path, time, type, sequence, marks, unit, **named, **window, categories=categories, **options
+    ).events
 
 
 class Reading(NamedTuple):
@@ -123,13 +127,13 @@ def read(
     from torchhawkes.data.readers.observation import Observation
 
     names, where, cut = (options.pop(name, None) for name in ("type_names", "where", "cut"))
-    resolution = options.pop("resolution", None)
+    resolution, labelled = options.pop("resolution", None), listed(options.pop("categories", ()))
     window = {
         name: options.pop(name, None) for name in ("start", "end", "windows", "num_sequences")
     }
     (dialect, clock), keys = reading_options(unit, options), listed(marks)
     table = open_table(
-        path, wanted(clock, where, time, keys, type, sequence), dialect, clock, where
+        path, wanted(clock, where, time, keys, labelled, type, sequence), dialect, clock, where
     )
     type, sequence, names = implied(table, type, sequence, names)
     observation = Observation(clock, dialect, time, sequence, **window)
@@ -153,6 +157,10 @@ def read(
         name: table.numbers(table.column("marks", own), fix).to_numpy()
         for name, own in found.items()
     }
+    categories = {}
+    for name, own in _mark_columns(table, labelled, []).items():
+        indices, categories[name] = table.labels("categories", own)
+        columns[name] = indices.to_numpy()
     events = Events(
         times[order],
         None if types is None else types[order],
@@ -163,7 +171,7 @@ def read(
         type_names=names,
         num_sequences=count,
         resolution=resolution,
-    )
+    ).replace(categories=categories)
     dated = events.replace(unit=clock.unit, origin=clock.origin) if clock.has_dates else events
     return Reading(dated, table, clock)
 

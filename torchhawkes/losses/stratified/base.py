@@ -171,7 +171,7 @@ def is_plain(model: Hawkes) -> bool:
 
 
 def _ordering(model: Hawkes) -> Any:
-    return model.impact and model.impact.name, is_plain(model)
+    return model.impact and model.impact.names, is_plain(model)
 
 
 @untraced

@@ -36,7 +36,7 @@ from torchhawkes import ops
 from torchhawkes.core.checks import finite_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.kernels.numerics.overlaps import Rule
-from torchhawkes.losses.exact import LSE, LeastSquares, Loss
+from torchhawkes.losses.exact import LSE, LeastSquares, Loss, levels_of
 from torchhawkes.losses.stratified.base import Sampler, Stratified, is_plain
 from torchhawkes.losses.stratified.pairs import Allocation, PairStrata
 from torchhawkes.models import Hawkes
@@ -112,14 +112,14 @@ class PairSampler(Sampler):
     def estimate(self, model: Hawkes) -> Tensor:
         baseline, rounds, is_usual = model.baseline, self.draws_per_call, is_plain(model)
         response = self.response(model) if is_usual else model.response(self.events)
-        steady = baseline.steady() if baseline.num_levels == 1 and is_usual else None
+        steady = baseline.steady() if baseline.is_steady and is_usual else None
         sampled = total([self._round(model, response, steady) for _ in range(rounds)])
         sampled = sampled / rounds if rounds > 1 else sampled
         if steady is not None:  # this is `LeastSquares.baseline_total`, in fewer ops
             rates = steady.double()
             own = rates @ self.linear_terms.add(rates, alpha=self.events.duration)
             return (own + sampled).to(steady.dtype)
-        levels = baseline.levels()
+        levels = levels_of(baseline, self.events)
         own = LeastSquares.baseline_total(baseline, levels, self.events)
         mixed = LeastSquares.mixed_total(baseline, levels, model.response(self.events))
         return (own + mixed + sampled).to(levels.dtype)

@@ -71,6 +71,7 @@ class StratifiedNLL(Stratified):
         super().check(model)
         unserved = {
             "a link": model.link,
+            "a hidden level, recovery or detection": not model.is_linear,
             "an RKHS of marks or of space": model.surface,
             "its own log_likelihood": type(model).log_likelihood is not Hawkes.log_likelihood,
         }
@@ -139,7 +140,7 @@ class EventSampler(Sampler):
             own = intensities.response(model, events)
             logs = intensities.at_sample(model, own, index).double().log() @ self.slices.sizes
             return intensities.integral(model, own) - logs.to(model.dtype)
-        response, levels, steps = self.response(model), baseline.levels(), baseline.steps(events)
+        response, (steps, levels) = self.response(model), baseline.on(events)
 
         sources = None if impact is None else impact.sources(events)
         triggered = response.window_sum(response.density(), self._queries(index), sources)
@@ -150,7 +151,7 @@ class EventSampler(Sampler):
         beyond = self.survivals(response, None, listed.pairs)
         beyond = beyond if impact is None else beyond * impact.of_sample(events, listed.earlier)
         children = -(beyond.double() @ listed.factors[0])
-        return (steps.integral(levels.double()) + children - logs).to(levels.dtype)
+        return (steps.exposure @ levels.double().sum(1) + children - logs).to(levels.dtype)
 
     def _queries(self, index: Tensor) -> Queries:
         return Queries(*(field.index_select(0, index) for field in self.every))

@@ -140,10 +140,6 @@ class Adjacency(Part, ABC):
         """What the branching matrix leaves unsaid, if anything, in a sentence."""
         return ""
 
-    def entry_names(self) -> dict[str, list[str]]:
-        """What a table calls the entries along its parameters' own axes, by axis."""
-        return {}
-
     def degree(self) -> int:
         """How many learned parameters multiply each other in a weight."""
         return 1
@@ -154,6 +150,16 @@ class Adjacency(Part, ABC):
         if values.shape != size:
             raise ValueError(f"adjacency has shape {list(values.shape)}. It must be {list(size)}.")
         require("adjacency", values, (values >= 0) | signed, "For inhibition, pass link='relu'.")
+
+    def restrict(self, allowed: Tensor) -> None:
+        """Before `bind`, keep to these weights, ``[D, D, K]``, or raise if it cannot."""
+        if (
+            self.components != allowed.shape[2]
+            or self.offers("terms")
+            or self.varies_by
+            or (self.values.detach().cpu()[~allowed].any())
+        ):
+            raise ValueError(f"A kernel by pair takes no {self.family} adjacency. Use a dense one.")
 
     def start(self, rates: Tensor, shares: Tensor, strength: float) -> None:
         """Prepare for a fit to types with these ``rates``, and events of this mean ``strength``.

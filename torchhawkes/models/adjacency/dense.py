@@ -83,6 +83,22 @@ class Dense(Adjacency):
         given = (self._values(), self.mask)
         return next((x.shape[2] for x in given if x is not None and x.ndim == 3), None)
 
+    def restrict(self, allowed: Tensor) -> None:
+        values, size = self._values().detach(), (len(allowed), len(allowed), allowed.shape[2])
+        allowed = allowed.to(values.device)
+        if isinstance(self._values, Supplied) and values.ndim < 3:
+            raise ValueError(
+                f"With a kernel by pair, the adjacency module must return {list(size)}."
+            )
+        self._require_shape("adjacency", values, size)
+        if values.ndim < 3:
+            shares = allowed / allowed.sum(2, keepdim=True).clamp(min=1)
+            self.quantity.allocate(
+                values[..., None] * shares / (1 if self.quantity.is_set else size[0])
+            )
+        self._size, self.mask = size, self.mask
+        self.mask = allowed if self.mask is None else allowed & self.mask
+
     def bind(self, num_types: int, components: int, signed: bool = False) -> None:
         size = (num_types, num_types, components)
         require_dense_memory(num_types, components)

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from torchhawkes.core.caching import untraced
-from torchhawkes.core.checks import finite_array, require, whole_between
-from torchhawkes.core.parameters import NonNegative, Quantity, Role, Supplied
+from torchhawkes.core.checks import as_numpy, finite_array, require, whole_between
+from torchhawkes.core.parameters import NonNegative, Quantity, Relative, Role, Supplied
 from torchhawkes.core.parts import Natural, Part
 from torchhawkes.core.typing import ArrayLike, ArrayOrModule
 from torchhawkes.data import Events
+from torchhawkes.models.baselines.background import Background
 from torchhawkes.models.baselines.segments import Segments
 
 # A fit keeps each rate above this share of its type's overall rate, so no event is impossible.
 FLOOR = 1e-10
 MAX_LEVELS = 100_000
+EVENTS_PER_RATE = 25  # with fewer, the counts say too little of how a rate changes
 
 checked_levels = whole_between(1, MAX_LEVELS)
 
@@ -30,7 +32,7 @@ class Baseline(Part, ABC):
 
     All sequences share one axis of time. A piece includes its left edge. Edges are not buffers, so
     they stay in float64 after ``model.float()``. In every family, ``rate`` may be a module that
-    takes no argument and returns all the rates.
+    takes no argument and returns all the rates. Baselines multiply and add: see `Product`.
 
     Args:
         rate: The rates, in events per unit of time. None leaves them to the data.
@@ -44,6 +46,9 @@ class Baseline(Part, ABC):
     defining: ClassVar[tuple[str, ...]] = ("levels",)
     is_cyclic: ClassVar[bool] = False  # whether it spends equal times at its levels, for ever
     has_roots: ClassVar[bool] = False  # whether each sequence begins with an event that is given
+    has_rates_by_level: ClassVar[bool] = True  # or else `rate` is one number for each type
+    _product: ClassVar[Any]
+    _sum: ClassVar[Any]
     rate = Natural("In events per unit of time.")
 
     def __init__(self, rate: ArrayOrModule | None = None) -> None:
@@ -55,6 +60,40 @@ class Baseline(Part, ABC):
                 Role.RATE, -1, "level target"
             )
         )
+
+    def __mul__(self, other: "Baseline") -> "Baseline":
+        return self._product(self, other)
+
+    def __add__(self, other: "Baseline") -> "Baseline":
+        return self._sum(self, other)
+
+    def members(self) -> list["Baseline"]:
+        """The baselines that it is a product or a sum of, or else itself alone."""
+        return [self]
+
+    def degree(self) -> int:
+        """How many learned rates multiply each other in it."""
+        return int(any(own.requires_grad for own in self._rate.parameters()))
+
+    def relate(self, is_factor: bool) -> None:
+        """Have its rates stand for factors on another baseline, or for rates again."""
+        if isinstance(old := self._rate, Supplied) or is_factor == isinstance(old, Relative):
+            return
+        learns = not is_factor or self.has_rates_by_level
+        kind = Relative if is_factor else NonNegative
+        self._rate = kind("baseline", old().detach(), 1.0, learns, floor=FLOOR)
+        self._rate.describe(Role.RATE if learns else Role.NEUTRAL, is_factor - 1, "level target")
+        self._rate.is_set = old.is_set
+
+    @property
+    def hidden(self) -> Any:
+        """Its part that has a random level, if any. All its other methods give the mean."""
+        return None
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it is one known rate for each type."""
+        return self.num_levels == 1 and self.hidden is None
 
     @property
     def is_direct(self) -> bool:
@@ -90,13 +129,29 @@ class Baseline(Part, ABC):
         rates = self.levels() if self.offers("levels") else self.rate
         return rates if rates.ndim == 1 else rates[0]
 
+    def typical(self) -> Tensor:
+        """``[D]``, the mean rate over its levels."""
+        return self.levels().mean(0)
+
     def at(self, times: ArrayLike) -> Tensor:
         """Return the background rate of each type at ``times``, as ``[len(times), D]``."""
         times = torch.from_numpy(finite_array("times", times).reshape(-1)).to(self.rate.device)
         return self.levels()[self.level_of(self.piece_at(times))]
 
+    def on(self, events: Events) -> Background:
+        """Its rates within the windows of ``events``."""
+        return Background(steps := self.steps(events), self.levels_on(steps))
+
+    def levels_on(self, steps: Any) -> Tensor:
+        """``[L, D]``, the rates at the levels of its own `segments`."""
+        return self.levels()
+
+    def segments(self, events: Events) -> Segments:
+        """Its pieces within the windows of ``events``."""
+        return Segments(self, events)
+
     def steps(self, events: Events) -> Segments:
-        """The pieces within the windows of ``events``."""
+        """`segments`, kept with the events."""
         _cut(self, events)
         stamp, segments = events.remembered("steps")
         assert stamp[0] is self._token  # which makes a compiled graph notice another baseline
@@ -159,10 +214,22 @@ class Baseline(Part, ABC):
         steps = self.steps(events)
         return (steps.counts + 1) / (steps.exposure[:, None] + 1 / rates)
 
+    def profile(self, events: Events, rates: Tensor, sample: Events) -> Any:
+        """Roughly how it will vary: an array for the scored events of ``sample``, with a mean of one.
+
+        That keeps a kernel from starting as a mimic of the baseline. ``sample`` has one type.
+        """
+        if self.num_rates == 1 or self.num_rates * EVENTS_PER_RATE > events.num_scored:
+            return np.ones(sample.num_scored)
+        levels, basis = as_numpy(self.guess(events, rates)).sum(1), self.basis()
+        levels, steps = levels if basis is None else basis @ levels, self.steps(sample)
+        mean = as_numpy(steps.exposure) @ levels / sample.duration
+        return levels[as_numpy(steps.cells[sample.scored])] / mean
+
 
 @untraced
 def _cut(baseline: Baseline, events: Events) -> None:
-    events.remember("steps", baseline.stamp(), lambda: Segments(baseline, events))
+    events.remember("steps", baseline.stamp(), lambda: baseline.segments(events))
 
 
 def bind_by_type(rate: Quantity | Supplied, num_types: int) -> None:

@@ -22,7 +22,7 @@ class Constant(Baseline):
     """
 
     family = "constant"
-    num_levels = 1
+    num_levels, has_rates_by_level = 1, False
 
     def piece_at(self, times: Tensor) -> Tensor:
         return torch.zeros_like(times, dtype=torch.int64)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +36,7 @@ class Covariates(Baseline):
     """
 
     family = "covariates"
+    has_rates_by_level = False
     checks: ClassVar[dict[str, Check]] = {"times": rising_times}
     variable = ("values",)
     values: Tensor
@@ -108,6 +110,12 @@ class Covariates(Baseline):
             )
         return self.rate * ((self.values - self.center) @ self.coefficients.T).exp()
 
+    def typical(self) -> Tensor:
+        return self.rate
+
+    def profile(self, events: Events, rates: Tensor, sample: Events) -> Any:
+        return np.ones(sample.num_scored)
+
     def piece_at(self, times: Tensor) -> Tensor:
         if len(times) and times.min() < self.times[0]:
             raise ValueError(
@@ -121,14 +129,7 @@ class Covariates(Baseline):
 
     def bind(self, num_types: int) -> None:
         bind_by_type(self._rate, num_types)
-        given, size = self.coefficients.detach(), (num_types, len(self.center))
-        if given.shape not in [(), size[1:], size]:
-            raise ValueError(
-                f"coefficients has shape {list(given.shape)}. Give a number, [{size[1]}] or "
-                f"{list(size)}."
-            )
-        if given.ndim < 2:
-            self._coefficients.allocate(given.expand(size))
+        self._coefficients.spread_over((num_types, len(self.center)), leading=False)
 
     def start(self, events: Events, rates: Tensor, share: float) -> None:
         self._rate.start(share * rates, scale=rates)

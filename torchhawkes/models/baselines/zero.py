@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,6 +57,9 @@ class Zero(Constant):
         if not self.weighs_roots:
             return None
         return torch.where(events.after_roots().marks[ROOT] > 0, self.root, 1.0)
+
+    def profile(self, events: Events, rates: Tensor, sample: Events) -> Any:
+        return np.full(sample.num_scored, 1e-100)  # so that a start explains every event
 
     def start(self, events: Events, rates: Tensor, share: float) -> None:
         self._root.start(self.root)

@@ -86,7 +86,7 @@ class Conversions(Stateful, Model):
         super().__init__()
         own = self.clicks = Hawkes(1) if clicks is None else clicks
         self.fix(bits=checked_bits(bits))
-        if not isinstance(own, Hawkes) or own.num_types > 1 or own.mark_names or own.link:
+        if not isinstance(own, Hawkes) or own.num_types > 1 or own.mark_names or not own.is_linear:
             raise ValueError("clicks must be a th.Hawkes of one type, with no marks and no link.")
         if not 0 < (chance := finite_number("probability", probability)) < 1:
             raise ValueError(f"probability={probability} must lie between 0 and 1.")

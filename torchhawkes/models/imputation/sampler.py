@@ -60,10 +60,10 @@ def check_method(method: str) -> str:
 
 
 def check_model(model: Composition) -> None:
-    if model.link or model.space is not None or model.surface is not None:
+    if not model.is_linear or model.space is not None or model.surface is not None:
         raise ValueError(
-            "Imputing times needs a model with no link, no space and no RKHS of marks. Use one "
-            "without, or fit the timestamps as they are."
+            "Imputing times needs a model with no link, no space, no RKHS of marks, and no hidden "
+            "level, recovery or detection. Use one without, or fit the timestamps as they are."
         )
 
 
@@ -184,14 +184,14 @@ class Imputer:
         beyond = pooled.at(lags)[:, 0, :, 0].numpy() @ sources
         far_knots, far, masses = lags[: -len(knots)], beyond[: -len(knots)], beyond[-len(knots) :]
         shares = np.append(0, (-np.diff(far)).clip(min=1e-9).cumsum())
-        steps = model.baseline.steps(own.to(model.device))
+        steps, levels = model.baseline.on(own.to(model.device))
         return loops.Model(
             _lookup(forms.Table.through(knots, values), weights, radius),
             _lookup(pooled, torch.ones(1, model.num_types, 1), knots[-1].item())
             if self.method == "gibbs"
             else _lookup(tails, weights, knots[-1].item()),
             as_numpy(steps.lefts),
-            as_numpy(model.baseline.levels()[steps.levels]),
+            as_numpy(levels[steps.levels]),
             as_numpy(steps.firsts),
             radius,
             knots[max(1, int(np.argmax(masses <= masses[0] / 2)))].item(),

@@ -3,6 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,7 +28,7 @@ def _law(name: str, value: Any) -> Tensor:
 class Impact(Part, ABC):
     """The base of all effects of a mark: the factor κ by which it scales an event's children.
 
-    A subclass needs only `forward`.
+    A subclass needs only `forward`. Effects of several marks multiply: see `Product`.
 
     Losses take the marks as given, and do not score them. A simulation draws them independently,
     and the branching matrix averages over them. Both use the law that the latest fit set, which is
@@ -56,6 +57,7 @@ class Impact(Part, ABC):
     }
     variable: ClassVar[tuple[str, ...]] = ("law",)
     neutral: ClassVar[float] = 0.0  # stands in for a reference that is left to the data
+    _product: ClassVar[Any]
     law: Any  # checked and converted when it is set
 
     def __init__(
@@ -72,6 +74,35 @@ class Impact(Part, ABC):
     @abstractmethod
     def forward(self, marks: Tensor) -> Tensor:
         """Return the factor κ for each of ``marks``, in their shape."""
+
+    def __mul__(self, other: "Impact") -> "Impact":
+        return self._product(self, other)
+
+    def members(self) -> list["Impact"]:
+        """The effects that it is a product of, or else itself alone."""
+        return [self]
+
+    @property
+    def main(self) -> "Impact":
+        """The effect of its first mark."""
+        return self.members()[0]
+
+    @property
+    def names(self) -> list[str]:
+        """Those of its marks."""
+        return [own.name for own in self.members()]
+
+    def labels(self) -> dict[str, list[str] | None]:
+        """For each of its marks that has categories, their labels once those are known."""
+        return {}
+
+    def encode(self, marks: Sequence[Any]) -> Tensor:
+        """Some marks as a user writes them, in the form of `column`."""
+        return torch.tensor([finite_number("mark", own) for own in marks], dtype=torch.float64)
+
+    def of_table(self, marks: Tensor) -> Tensor:
+        """κ for each row of ``marks``, which has a column for each of its `names`."""
+        return self(marks[:, 0])
 
     def of_sample(self, events: Events, index: Tensor) -> Tensor:
         """κ of these events. Unlike `forward`, it may rely on the checks of an earlier call."""
@@ -96,13 +127,21 @@ class Impact(Part, ABC):
         marks = self.column(events).cpu()
         self.settle(marks.min().item(), marks.max().item())
         values, counts = marks.unique(return_counts=True)
-        excess = self.excess(values)
-        places = (excess - excess[0]) / (excess[-1] - excess[0]) * (LAW_SIZE - 1)
-        bins = places.nan_to_num().long().unique(return_inverse=True)[1]
-        totals = torch.bincount(bins, counts.double())
-        self.law = torch.stack(
-            [torch.bincount(bins, values * counts) / totals, totals / len(marks)]
+        self.law = pooled(values[:, None], counts.double(), self.cells(values, LAW_SIZE))
+
+    def cells(self, marks: Tensor, size: int) -> Tensor:
+        """For each of these marks, one of up to ``size`` cells, within which κ is much the same."""
+        excess = self.excess(marks)
+        return (
+            ((excess - excess.min()) / (excess.max() - excess.min()) * (size - 1))
+            .nan_to_num()
+            .long()
         )
+
+    @property
+    def has_formula(self) -> bool:
+        """Whether the law of its marks is another than that of the fitted ones."""
+        return self.rate is not None
 
     def excess(self, marks: Tensor) -> Tensor:
         """How far each mark lies above the reference."""
@@ -132,9 +171,13 @@ class Impact(Part, ABC):
 
     def mean(self) -> Tensor:
         """The mean of κ."""
-        marks, shares = self.distribution()
-        strengths = self(marks.to(next(self.buffers(), marks).device))
+        strengths, shares = self.strengths()
         return strengths @ shares.to(strengths)
+
+    def strengths(self) -> tuple[Tensor, Tensor]:
+        """The κ of each of the marks in `distribution`, and its probability."""
+        law = self.distribution()
+        return self.of_table(law[:-1].T.to(next(self.buffers(), law).device)), law[-1]
 
     def draw(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
         """Draw ``count`` marks from `distribution`, with NumPy's generator ``rng``."""
@@ -154,3 +197,14 @@ class Impact(Part, ABC):
 
     def extra_repr(self) -> str:
         return f"name={self.name!r}, reference={self.reference}"
+
+
+def pooled(marks: Tensor, weights: Tensor, cells: Tensor) -> Tensor:
+    """``[P + 1, n]``, the mean of ``marks``, ``[N, P]``, in each of their cells, and its share."""
+    found = np.unique(cells.numpy(), True, True, axis=0 if cells.ndim > 1 else None)
+    firsts, bins = (torch.from_numpy(own.ravel()) for own in found[1:])
+    totals = torch.bincount(bins, weights)
+    # About one of the cell's own marks, so that equal ones stay exactly as they are.
+    some = marks[firsts]
+    apart = torch.zeros_like(some).index_add_(0, bins, (marks - some[bins]) * weights[:, None])
+    return torch.cat([some.T + apart.T / totals.clamp(min=1e-300), totals[None] / totals.sum()])

@@ -129,6 +129,10 @@ class Exponential(Impact):
         )
         return torch.from_numpy(whole.table(np.empty(0)))
 
+    @property
+    def has_formula(self) -> bool:
+        return super().has_formula or self.gutenberg_richter is not None
+
     def summary(self) -> str:
         return str(self.gutenberg_richter or "")
 

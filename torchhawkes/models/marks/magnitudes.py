@@ -85,7 +85,7 @@ class GutenbergRichter(NamedTuple):
             )
         if np.abs(values).max() > WIDEST:
             return None
-        step = _step(values) if self.step is None else self.step
+        step = step_of(values) if self.step is None else self.step
         values = _rounded(values, step)
         stride = max(THRESHOLD_STEP, (values[-1] - values[0]) / MAX_THRESHOLDS)
         stride = step * math.ceil(stride / step - 1e-9) if step else stride
@@ -213,7 +213,8 @@ def missed_after(marks: Array, stops: NDArray[np.int64], scored: Any) -> tuple[i
     return (which[0], which[1]) if is_clear else None
 
 
-def _step(values: Array) -> float:
+def step_of(values: Array) -> float:
+    """To which these magnitudes are rounded. Zero if they are not."""
     for step in STEPS:
         is_on = np.abs(values / step - (values / step).round()) < 1e-3
         if is_on.mean() >= ON_A_STEP:

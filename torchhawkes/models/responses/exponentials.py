@@ -11,7 +11,7 @@ from torchhawkes.core.caching import is_transformed, lazy, plain, with_tensor
 from torchhawkes.data import Events
 from torchhawkes.models.responses.gram import Gram
 from torchhawkes.models.responses.scan import Scan, interleave
-from torchhawkes.models.responses.window import Response, Separation
+from torchhawkes.models.responses.window import Response, Separation, total
 from torchhawkes.ops import Queries, Sources, batches
 
 # A tree costs about as much as this many pairs for each query, if there are enough queries.
@@ -41,6 +41,15 @@ class ScannedResponse(Response):
 
     def at_events(self) -> Tensor:
         return self.scan.at_events()
+
+    def after(self, firsts: Queries, lags: Tensor, scales: Tensor) -> Tensor:
+        if self.scan.events is not self.events or not self.scan.has_few_states:
+            return super().after(firsts, lags, scales)
+        states = self.scan._replace(jumps=self.scan.jumps * scales[:, None, None]).states(firsts)
+        fading = (lags[..., None].to(states) * -self.scan.decay[0, 0]).exp()
+        return total(
+            x * own[..., None] for x, own in zip(states.unbind(2), fading.unbind(2), strict=True)
+        )
 
     def spread(self, queries: Queries, sources: Sources, separation: Separation) -> Tensor:
         events, count = self.events, len(queries.times)
@@ -89,7 +98,7 @@ class ScannedResponse(Response):
             return ops.exp_log_likelihood(self.events, baseline, self.weights, decay)
         return super().log_likelihood(baseline)
 
-    def integral(self, targets: Tensor | None) -> Tensor:
+    def integral(self, targets: Tensor | None = None) -> Tensor:
         if not self.takes_a_batch():
             return super().integral(targets)
         events, jumps, decay, strengths = self.scan

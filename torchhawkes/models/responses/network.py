@@ -35,7 +35,7 @@ class NetworkResponse(Response):
         super().__init__(kernel, adjacency.outgoing()[None], events, strengths)
         self.adjacency = adjacency
 
-    def integral(self, targets: Tensor | None) -> Tensor:
+    def integral(self, targets: Tensor | None = None) -> Tensor:
         totals = self.adjacency.outgoing(targets)[None]
         return response(self.kernel, totals, self.events, self.strengths).integral(None)
 

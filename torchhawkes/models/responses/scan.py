@@ -15,6 +15,8 @@ from torchhawkes.ops import Queries, Sources, Terms
 from torchhawkes.ops.formulas import constant, fading
 from torchhawkes.ops.precision import take
 
+MANY_QUERIES, FEW_DECAYS = 3, 8  # for each event and type, and shared by all pairs
+
 
 class Scan(NamedTuple):
     r""":math:`x_i(t) = \sum_{t_n < t} s_n \sum_c J[i, j_n, c] \, e^{-b[i, j_n, c] (t - t_n)}`."""
@@ -34,10 +36,39 @@ class Scan(NamedTuple):
 
     def at(self, queries: Queries) -> Tensor:
         """Each query joins the events as a probe: an event of no strength."""
+        is_dense = len(queries.times) >= MANY_QUERIES * len(self.events) * self.events.num_types
+        if is_dense and self.has_few_states:
+            return self.states(queries._replace(rows=queries.rows[:, None])).sum((1, 2))
         merged, own, probes = interleave(self.events, queries)
         strengths = self.jumps.new_ones(1) if self.strengths is None else self.strengths
         strengths = self.jumps.new_zeros(len(merged)).index_put((own,), strengths)
         return ops.exp_scan(merged, self.jumps, self.decay, strengths)[probes]
+
+    @property
+    def has_few_states(self) -> bool:
+        """Whether `states` serves."""
+        return len(self.events) > 0 and self.decay.numel() == self.decay.shape[2] <= FEW_DECAYS
+
+    def states(self, queries: Queries) -> Tensor:
+        """``[Q, R, C]``, each decay's part of x, for rows ``[Q, R]``.
+
+        Each query fades the state at the last event that it sees. That suits many queries.
+        """
+        events, decay = self.events, self.decay[0, 0]
+        is_first = torch.zeros_like(events.times, dtype=torch.bool)
+        is_first[1:] = events.sequence_ids[1:] != events.sequence_ids[:-1]
+        gaps = events.times.diff(prepend=events.times[:1]).masked_fill(is_first, 0).to(decay)
+        factors = (-gaps[:, None] * decay).exp() * ~is_first[:, None]
+        added = take(self.jumps.transpose(0, 1), events.types)
+        added = added if self.strengths is None else added * self.strengths[:, None, None]
+        given = (own.flatten(1)[None] for own in (added, factors[:, None].expand_as(added)))
+        states = ops.linear_scan(*given).view(-1, len(decay))
+        has_seen = queries.stops > events.offsets[queries.sequences]
+        last = (queries.stops - 1).clamp(min=0)
+        lags = ((queries.times - events.times[last]) * has_seen).to(decay)
+        cells = last[:, None] * events.num_types + queries.rows
+        seen = states.index_select(0, cells.flatten()).view(*cells.shape, len(decay))
+        return seen * ((lags[:, None] * -decay).exp() * has_seen[:, None])[:, None]
 
     def accumulated(self, queries: Queries) -> Tensor:
         """The integral up to each query, in float64: every whole response, less what is left."""

@@ -41,5 +41,5 @@ class SumResponse(Response):
     def accumulated(self, queries: Queries) -> Tensor:
         return total(part.accumulated(queries) for part in self.parts)
 
-    def integral(self, targets: Tensor | None) -> Tensor:
+    def integral(self, targets: Tensor | None = None) -> Tensor:
         return total(part.integral(targets) for part in self.parts)

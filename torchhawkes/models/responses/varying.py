@@ -83,7 +83,7 @@ class ModulatedResponse(Response):
         basis = self.adjacency.basis(self.adjacency.piece_at(queries.times))
         return basis * self.inner.at(queries)[:, None]
 
-    def integral(self, targets: Tensor | None) -> Tensor:
+    def integral(self, targets: Tensor | None = None) -> Tensor:
         masses = self.masses.sum(0).to(self.weights)
         return masses.sum() if targets is None else masses @ targets
 
@@ -156,7 +156,7 @@ class StateResponse(Response):
     def log_sum(self, baseline: Tensor) -> Tensor:
         return self.inner.log_sum(baseline.repeat_interleave(self.count))
 
-    def integral(self, targets: Tensor | None) -> Tensor:
+    def integral(self, targets: Tensor | None = None) -> Tensor:
         targets = self.weights.new_ones(self.events.num_types) if targets is None else targets
         padded = torch.nn.functional.pad(targets[:, None], (0, self.count - 1))
         return self.inner.integral(padded.flatten())

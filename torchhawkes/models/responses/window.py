@@ -15,6 +15,7 @@ from torchhawkes.kernels.numerics.overlaps import Rule
 from torchhawkes.models.baselines.segments import Segments
 from torchhawkes.models.responses.gram import Gram
 from torchhawkes.models.responses.scan import Scan, edges, tied_sum
+from torchhawkes.models.terms import every_type
 from torchhawkes.ops import Pairs, Queries, Sources, Terms
 from torchhawkes.ops.pairs import fits_in_registers, window_log_likelihood
 from torchhawkes.ops.precision import add_by, take
@@ -156,6 +157,16 @@ class Response:
         """``[N]``, x at each event, for its own type."""
         return self.at(Queries.of(self.events))
 
+    def after(self, firsts: Queries, lags: Tensor, scales: Tensor) -> Tensor:
+        """``[J, P, R]``, x times its type's scale, at ``lags``, ``[J, P]``, after some moments.
+
+        The rows of those ``firsts`` are ``[P, R]``, and no event comes within their lags.
+        """
+        times, rows, sequences, stops = firsts
+        fields = ((times + lags)[..., None], rows, sequences[:, None], stops[:, None])
+        queries = Queries(*(own.flatten() for own in torch.broadcast_tensors(*fields)))
+        return self.at(queries).view(*lags.shape, -1) * scales[rows]
+
     def spread(self, queries: Queries, sources: Sources, separation: Separation) -> Tensor:
         """``[Q]``, x per area, with ``sources`` as each event's density in space.
 
@@ -245,7 +256,7 @@ class Response:
         integral = self.integral(None).add(baseline.sum(), alpha=self.events.duration)
         return self.log_sum(baseline) - integral
 
-    def integral(self, targets: Tensor | None) -> Tensor:
+    def integral(self, targets: Tensor | None = None) -> Tensor:
         """Σ_i targets[i] ∫ x_i over the windows. None counts each type once.
 
         That is every child of a scored event, plus those of history that were still to come at
@@ -330,10 +341,3 @@ def pairs_of(events: Events, later: Tensor, earlier: Tensor) -> Pairs:
         rows = sources = torch.zeros_like(later)
     lags = times - events.times.index_select(0, earlier)
     return Pairs(lags, (starts - times).clamp(min=0), ends - times, rows, sources)
-
-
-def every_type(events: Events, times: Tensor, sequences: Tensor) -> Queries:
-    """A query for each type at each time, so that the answers view as ``[len(times), D]``."""
-    rows = torch.arange(events.num_types, device=times.device).repeat(len(times))
-    once = Queries.at(events, times, sequences, sequences)
-    return Queries(*(x.repeat_interleave(events.num_types) for x in once))._replace(rows=rows)

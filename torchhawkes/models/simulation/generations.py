@@ -1,4 +1,4 @@
-"""Exact simulation: by generations of children, or with a link by thinning."""
+"""Exact simulation: by generations of children, or else by thinning."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchhawkes.core.checks import as_numpy, finite_number, require_memory, whole_number
 from torchhawkes.data import Events
-from torchhawkes.data.marks import mark_column
+from torchhawkes.data.marks import covariate_table, require_mark
 from torchhawkes.kernels import forms
+from torchhawkes.models import intensities
 from torchhawkes.models.adjacency.base import Choice
-from torchhawkes.models.baselines.segments import Segments
+from torchhawkes.models.baselines.background import Background
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.simulation import on_device, queue, states
 from torchhawkes.models.simulation.windows import continuing
@@ -30,7 +31,7 @@ class _Born(NamedTuple):
 
     @classmethod
     def of(cls, history: Events, names: list[str]) -> "_Born":
-        columns = [mark_column(history, name).numpy() for name in names]
+        columns = [require_mark(history, name).numpy() for name in names]
         marks = np.reshape(columns, (len(columns), len(history))).T
         data = (history.times.numpy(), history.types.numpy(), history.sequence_ids.numpy())
         return cls(*data, np.full(len(history), -1), marks)
@@ -61,27 +62,43 @@ def simulate(
     history = history.to("cpu")
     if queued := queue.simulate(model, history, end, rng, copies, run.max_events, with_parents):
         return queued
-    history = history.select(torch.arange(history.num_sequences).repeat_interleave(copies))
+    seen = _as_the_model_reads(model, history)
+    history = seen.select(torch.arange(seen.num_sequences).repeat_interleave(copies))
     if model.baseline.has_roots and not len(history):
         history = run.roots(history)
     ahead = history.replace(starts=history.ends, ends=torch.full_like(history.ends, end))
-
-    past, steps = _Born.of(history, model.mark_names), Segments(model.baseline, ahead)
-    background = run.background(steps)
-    if model.link:
-        born = [past, *run.thinned(past, background, ahead, steps)]
+    past, rates = _Born.of(history, model.mark_names), run.rates(seen, ahead)
+    if model.link or model.recovery is not None:
+        born = [past, *run.thinned(past, ahead, rates)]
     elif model.adjacency.mark_names:
-        born = [past, run.switching(past, background, ahead, history)]
+        born = [past, run.switching(past, run.background(rates), ahead, history)]
     else:
-        roots = model.baseline.strengths(history.to(model.device))
-        first = 1.0 if roots is None else np.append(as_numpy(roots), np.ones(len(background.times)))
+        background = run.background(rates)
+        first = np.append(run.extra_factors(history), np.ones(len(background.times)))
         born = run.generations(_joined([past, background]), ahead, ahead.span, first)
-    return _assemble(_joined(born), history, end, model.mark_names)
+    events, parents = _assemble(_joined(born), history, end, model.mark_names)
+    if model.detection is not None:
+        chances = as_numpy(model.detection.probabilities(events.to(model.device)))
+        events = events.keep(
+            torch.from_numpy(rng.random(len(events)) < chances) | ~events.in_window
+        )
+    return events, parents
+
+
+def _as_the_model_reads(model: Composition, history: Events) -> Events:
+    """With its categories numbered as the model's are, and the covariates that it needs."""
+    if names := model.covariate_names:
+        table = covariate_table(history, names).unbind(1)
+        history = history.replace(covariates=dict(zip(names, table, strict=True)))
+    effects = [] if model.impact is None else model.impact.members()
+    labels = {name: own for effect in effects for name, own in effect.labels().items()}
+    marks = {own.name: own.column(history) for own in effects if own.labels()}
+    return history.replace(marks=history.marks | marks, categories=labels)
 
 
 def shares_history(model: Composition, past: Events, end: float, copies: int) -> bool:
     """Whether `continued` serves: each event's children must not depend on the other events."""
-    is_apart = len(past) > 0 and not (model.link or model.adjacency.mark_names)
+    is_apart = len(past) > 0 and not (model.link or model.gains() or model.adjacency.mark_names)
     return is_apart and not on_device.serves(model, past, end, copies)
 
 
@@ -94,16 +111,12 @@ def continued(
     """
     run = _Simulation(model, np.random.default_rng(seed), max_events)
     run.spared = (copies - 1) * len(past)
-    ends = past.ends.expand(copies).contiguous()
-    nothing = {"times": past.times[:0], "types": past.types[:0], "marks": {}}
-    ahead = past.replace(
-        **nothing, offsets=past.offsets.new_zeros(copies + 1), starts=ends, ends=0 * ends + end
-    )
+    past, ends = _as_the_model_reads(model, past), past.ends.expand(copies).contiguous()
+    ahead = past.outline.select(past.offsets.new_zeros(copies))
+    ahead = ahead.replace(marks={}, starts=ends, ends=0 * ends + end)
     shared = _Born.of(past, model.mark_names)._replace(sequences=np.full(len(past), ANY))
-    background = run.background(Segments(model.baseline, ahead))
-    roots = model.baseline.strengths(past.to(model.device))
-    factors = copies * (np.ones(len(past)) if roots is None else as_numpy(roots))
-    factors = np.append(factors, np.ones(len(background.times)))
+    background = run.background(run.rates(past, ahead))
+    factors = np.append(copies * run.extra_factors(past), np.ones(len(background.times)))
     reach = end - min(past.start, shared.times[0])
     born = _joined(run.generations(_joined([shared, background]), ahead, reach, factors))
     new = born.take(slice(len(past), None))
@@ -114,7 +127,6 @@ def continued(
 class _Simulation:
     def __init__(self, model: Composition, rng: np.random.Generator, max_events: int) -> None:
         self.model, self.rng, self.max_events = model, rng, max_events
-        self.levels = as_numpy(model.baseline.levels())
         self.spared = 0  # copies of history that count towards the limit, but are never made
 
     def limit(self, count: float) -> None:
@@ -126,16 +138,29 @@ class _Simulation:
                 f"{radius:.3g}, {cause} end, or raise max_events."
             )
 
-    def background(self, steps: Segments) -> _Born:
-        lefts, rights, levels = (x.numpy() for x in (steps.lefts, steps.rights, steps.levels))
-        rates = Choice.of_rows(self.levels)
+    def rates(self, past: Events, ahead: Events) -> Background:
+        """The baseline's, with a draw of any hidden level. ``ahead`` continues copies of ``past``."""
+        model, ahead = self.model, ahead.outline.to(self.model.device)
+        mean = model.baseline.on(ahead)
+        if model.baseline.hidden is None:
+            return mean
+        seen = intensities.response(model, model.observed(past.to(model.device)))
+        return intensities.terms(model, seen)[0].drawn(self.rng, mean, ahead)
+
+    def extra_factors(self, past: Events) -> NDArray[np.float64]:
+        found = intensities.extra_factors(self.model, past.to(self.model.device))
+        return np.ones(len(past)) if found is None else as_numpy(found)
+
+    def background(self, given: Background) -> _Born:
+        steps, rates = given.steps, Choice.of_rows(given.levels)
+        lefts, rights, levels = map(as_numpy, (steps.lefts, steps.rights, steps.levels))
         expected = rates.totals[levels] * (rights - lefts)
         self.limit(expected.sum() / 2 - 100)  # before memory runs out
         pieces = np.repeat(np.arange(len(lefts)), self.rng.poisson(expected))
         times = rights[pieces] - self.rng.random(len(pieces)) * (rights - lefts)[pieces]
         types, space = rates.draw(self.rng, levels[pieces]), self.model.space
         marks = self._marks(len(times), space and space.draw_background(self.rng, len(times)))
-        ids = steps.sequences.numpy()[pieces]
+        ids = as_numpy(steps.sequences)[pieces]
         return _Born(np.maximum(times, lefts[pieces]), types, ids, np.full(len(ids), -1), marks)
 
     def roots(self, blank: Events) -> Events:
@@ -158,8 +183,7 @@ class _Simulation:
             self.limit(count / 4)
             return (marks := self._marks(count, None)), self._strengths(marks)
 
-        roots = self.model.baseline.strengths(history.to(self.model.device))
-        strengths = self._strengths(past.marks) * (1 if roots is None else as_numpy(roots))
+        strengths = self._strengths(past.marks) * self.extra_factors(history)
         born = states.simulate(
             self.model, self.rng, history, strengths, background[:3], ahead, marked
         )
@@ -187,7 +211,8 @@ class _Simulation:
                 if surface
                 else self._strengths(parents.marks)[:, None]
             )
-            expected, factors = (totals[parents.types] * births).ravel() * mass * factors, 1.0
+            expected = (totals[parents.types] * births * np.reshape(factors, (-1, 1))).ravel()
+            expected, factors = expected * mass, 1.0
             self.limit(expected.sum() / 2 - 100)
             mothers = np.repeat(np.arange(len(expected)), rng.poisson(expected))
             mothers, layers = np.divmod(mothers, totals.shape[1]) if surface else (mothers, 0)
@@ -212,34 +237,72 @@ class _Simulation:
             first, total = total, total + len(parents.times)
         return born
 
-    def thinned(self, past: _Born, proposals: _Born, ahead: Events, steps: Segments) -> list[_Born]:
+    def thinned(self, past: _Born, ahead: Events, rates: Background) -> list[_Born]:
         """The new events of each sequence."""
-        from torchhawkes.models.simulation.thinning import thin
-
-        table, impact = self._ceilings(max(ahead.span, 1e-300)), self.model.impact
-        marks, shares = np.ones((2, 1)) if impact is None else impact.distribution().numpy()
-        law = (self._strengths(marks[:, None]), shares.cumsum())
-        cuts = np.searchsorted(proposals.sequences, np.arange(ahead.num_sequences + 1))
+        impact, steps = self.model.impact, rates.steps
+        law = np.ones((1, 1)) if impact is None else impact.distribution().numpy()
+        marks, table = law[:-1].T, self._ceilings(max(ahead.span, 1e-300))
+        is_additive = self.model.link == "relu" and self.model.recovery is None
+        thin = self._by_children(table, rates) if is_additive else self._by_bounds(table)
+        strengths = (self._strengths(marks), law[-1].cumsum())
+        lefts, levels, firsts = map(
+            as_numpy, (steps.lefts, rates.levels[steps.levels], steps.firsts)
+        )
         born, room = [], self.max_events
         for s, start in enumerate(ahead.starts.tolist()):
-            own = past.take(slice(*ahead.offsets[s : s + 2]))
-            pieces = slice(*steps.firsts[s : s + 2])
-            rates = (steps.lefts[pieces].numpy(), self.levels[steps.levels[pieces].numpy()])
+            own, pieces = past.take(slice(*ahead.offsets[s : s + 2])), slice(*firsts[s : s + 2])
             history = (own.times, own.types, self._strengths(own.marks))
-            offered = tuple(proposals.take(slice(*cuts[s : s + 2]))[:2])
-            times, types, drawn, kept = thin(
-                self.rng, table, law, rates, history, offered, start, ahead.end, room
-            )
-            self.limit(0 if kept else np.inf)
+            given = (strengths, (lefts[pieces], levels[pieces]), history)
+            times, types, drawn = thin(s, given, (start, ahead.end, room))
             room -= len(own.times) + len(times)
-            columns = marks[drawn, None][:, : past.marks.shape[1]]
-            born.append(
-                _Born(times, types, np.full_like(types, s), np.full_like(types, -1), columns)
-            )
+            ids, parents = np.full_like(types, s), np.full_like(types, -1)
+            born.append(_Born(times, types, ids, parents, marks[drawn]))
         return born
 
+    def _by_children(self, table: tuple[Any, ...], rates: Background) -> Any:
+        from torchhawkes.models.simulation.thinning import thin
+
+        def one(sequence: int, given: Any, limits: Any) -> Any:
+            offered = proposals.take(
+                slice(*np.searchsorted(proposals.sequences, [sequence, sequence + 1]))
+            )
+            *found, is_kept = thin(self.rng, whole, *given, tuple(offered[:2]), *limits)
+            self.limit(0 if is_kept else np.inf)
+            return found
+
+        (knots, powers, ceilings), proposals = table, self.background(rates)
+        ceilings = ceilings.clip(min=0)
+        masses = (ceilings * np.diff(knots)).transpose(1, 0, 2).reshape(len(ceilings), -1)
+        whole = (knots, powers, ceilings, masses.cumsum(1))
+        return one
+
+    def _by_bounds(self, table: tuple[Any, ...]) -> Any:
+        from torchhawkes.models.simulation import bounding
+
+        def one(sequence: int, given: Any, limits: Any) -> Any:
+            *found, status = bounding.thin(self.rng, table, *given, parts, *limits)
+            if status == bounding.RUNAWAY:
+                raise ValueError(
+                    f"The simulation runs away after {len(found[0]):,} events: the intensity grows "
+                    f"without limit, or over {bounding.MOST_IN_REACH:,} events lie within the "
+                    "kernel's reach. Lower the positive weights, or give the kernel a cutoff."
+                )
+            self.limit(np.inf if status else 0)
+            return found
+
+        model, count = self.model, self.model.num_types
+        ages, factors = np.empty((count, 0)), np.ones((count, 1))
+        if (recovery := model.recovery) is not None:
+            ages, factors = as_numpy(recovery.edges(count)), as_numpy(recovery.factors_by_step()).T
+        arrays = (as_numpy(model.baseline.typical()).clip(min=1e-300), ages, factors)
+        parts = (
+            bounding.LINKS.index(model.link),
+            *(np.array(own, float, order="C") for own in arrays),
+        )
+        return one
+
     def _ceilings(self, reach: float) -> tuple[NDArray[np.float64], ...]:
-        """The response as polynomials, with a step above each, as `thin` takes them."""
+        """The response as polynomials, with a step above each."""
         knots, count = forms.subdivided(self.model.kernel.knots(reach)), self.model.num_types
         require_memory(
             f"Thinning with {count} types",
@@ -250,23 +313,21 @@ class _Simulation:
             self.model.triggering(forms.nodes(knots)).double().view(-1, forms.ORDER, count, count)
         )
         powers = as_numpy(forms.Table.through(knots, values).coefficients.permute(2, 3, 0, 1))
-        ceilings = (powers[..., 0] + np.abs(powers[..., 1:]).sum(-1)).clip(min=0)
-        masses = (ceilings * np.diff(as_numpy(knots))).transpose(1, 0, 2).reshape(count, -1)
-        return tuple(
-            map(np.ascontiguousarray, (as_numpy(knots), powers, ceilings, masses.cumsum(1)))
-        )
+        ceilings = powers[..., 0] + np.abs(powers[..., 1:]).sum(-1)
+        return tuple(map(np.ascontiguousarray, (as_numpy(knots), powers, ceilings)))
 
     def _strengths(self, marks: NDArray[np.float64]) -> NDArray[np.float64]:
         impact = self.model.impact
         return (
             np.ones(len(marks))
             if impact is None
-            else as_numpy(impact(torch.from_numpy(marks[:, 0])))
+            else as_numpy(impact.of_table(torch.from_numpy(marks[:, : len(impact.names)])))
         )
 
     def _marks(self, count: int, places: Any) -> NDArray[np.float64]:
         impact = self.model.impact
-        drawn = np.empty((count, 0)) if impact is None else impact.draw(self.rng, count)[:, None]
+        drawn = np.empty((count, 0)) if impact is None else impact.draw(self.rng, count)
+        drawn = drawn[:, None] if drawn.ndim == 1 else drawn
         return drawn if places is None else np.hstack([drawn, places])
 
 

@@ -16,7 +16,6 @@ from torch.nn.functional import pad
 from torchhawkes import ops
 from torchhawkes.data import Events
 from torchhawkes.kernels import Kernel
-from torchhawkes.models.baselines.segments import Segments
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.simulation.windows import continuing
 
@@ -36,12 +35,17 @@ class _Born(NamedTuple):
 def serves(model: Composition, history: Events, end: float, copies: int) -> bool:
     """Whether the model is on a GPU, has no part that draws by NumPy, and has enough to draw."""
     adjacency = model.adjacency
-    if model.device.type == "cpu" or model.link or model.mark_names or model.baseline.has_roots:
+    if (
+        model.device.type == "cpu"
+        or not model.is_linear
+        or model.mark_names
+        or model.baseline.has_roots
+    ):
         return False
     is_known = adjacency.is_built_in and all(own.is_built_in for own, _ in model.kernel.runs())
     if not is_known or adjacency.varies_by or adjacency.offers("offspring"):
         return False
-    rate, time = model.baseline.levels().sum(1).mean().item(), (end - history.ends).sum().item()
+    rate, time = model.baseline.typical().sum().item(), (end - history.ends).sum().item()
     return copies * (len(history) + rate * time) >= LEAST_EVENTS
 
 
@@ -61,8 +65,8 @@ def simulate(
     draws, weights = _Draws(rng, model.device, limit), model.adjacency.values.double()
     lags, offspring = _Lags(model.kernel, ahead.span), _Rows(weights.transpose(0, 1).flatten(1))
 
-    steps, rates = Segments(model.baseline, ahead), _Rows(model.baseline.levels().double())
-    widths = steps.rights - steps.lefts
+    steps, levels = model.baseline.on(ahead)
+    rates, widths = _Rows(levels.double()), steps.widths
     pieces, (for_times, for_types), _ = draws.among(rates.totals[steps.levels] * widths, 0)
     times = (steps.rights[pieces] - for_times * widths[pieces]).maximum(steps.lefts[pieces])
     types = torch.cat([history.types, rates.draw(steps.levels[pieces], for_types)])

@@ -26,9 +26,9 @@ def simulate(
     kernel, baseline, adjacency = model.kernel, model.baseline, model.adjacency
     if (
         kernel.per_pair
-        or model.link
+        or not model.is_linear
         or model.mark_names
-        or baseline.num_levels > 1
+        or not baseline.is_steady
         or adjacency.varies_by
     ):
         return None

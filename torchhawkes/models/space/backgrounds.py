@@ -18,7 +18,7 @@ probabilities are calibrated, where the plain ones are too high.
 
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -34,51 +34,14 @@ from torchhawkes.core.checks import (
 )
 from torchhawkes.core.parts import Part
 from torchhawkes.core.typing import ArrayLike
+from torchhawkes.models.space.covariates import Covariates
+from torchhawkes.models.space.grids import Grid, draw_within
 from torchhawkes.models.space.regions import KM_PER_DEGREE, Array, Outline
 
 EVERYWHERE = 1e-4  # the share of a learned background that is uniform
 LEAST_DEGREES, LEAST_OF_SIDE = 0.05, 1 / 200
 CANDIDATES = np.geomspace(1e-3, 0.25, 17)  # for the least width, in roots of the area
 FOLDS = 10
-AT_ONCE = 1_000_000  # proposals in a round of rejection
-
-
-class Grid(NamedTuple):
-    """The relative density in each cell of the region's bounding box."""
-
-    values: Tensor
-    learn: bool = False
-
-    def start(self, outline: Outline, places: Array) -> None:
-        """There is nothing to learn."""
-
-    def density(self, outline: Outline, places: Array) -> Array:
-        """With a mass of one in the region. It goes on outside."""
-        grid = self.values.numpy()
-        index = (outline.project(places) / outline.size * grid.shape).clip(
-            0, np.array(grid.shape) - 1
-        )
-        return grid[*index.astype(int).T] / (self._inside(outline) * outline.size.prod())
-
-    def draw(self, outline: Outline, rng: np.random.Generator, count: int) -> Array:
-        grid = self.values.numpy()
-
-        def propose(size: int) -> Array:
-            chosen = rng.choice(grid.size, size, p=grid.ravel() / grid.sum())
-            cells = np.stack(np.unravel_index(chosen, grid.shape), 1) + rng.random((size, 2))
-            return outline.low + cells / grid.shape * (outline.high - outline.low)
-
-        return _within(outline, propose, count, self._inside(outline))
-
-    def _inside(self, outline: Outline) -> float:
-        """The share of its mass."""
-        if outline.shape is None:
-            return 1.0
-        sides = zip(outline.low, outline.high, self.values.shape, strict=True)
-        shares = outline.shares(*(np.linspace(low, high, count + 1) for low, high, count in sides))
-        if not (found := float((shares * self.values.numpy()).mean())):
-            raise ValueError("background is zero all over the region. Give its cells some weight.")
-        return found
 
 
 def _bells(name: str, value: Any) -> Tensor:
@@ -205,6 +168,10 @@ class Smoothed(Part):
             found[own] = bell_sum(spots[own], centres[is_seen], bells[is_seen, 2], weights)
         return (1 - EVERYWHERE) * found + EVERYWHERE / outline.area
 
+    def at(self, outline: Outline, places: Tensor, kept: Callable[..., Tensor]) -> Tensor:
+        """As `Grid.at`."""
+        return kept(lambda own: self.density(outline, own), self.stamp())
+
     def draw(self, outline: Outline, rng: np.random.Generator, count: int) -> Array:
         """Draw ``count`` places inside the region from the learned density, as ``[count, 2]``."""
         bells = self._fitted()
@@ -216,7 +183,7 @@ class Smoothed(Part):
                 centres[chosen] + rng.normal(size=(size, 2)) * bells[chosen, 2:3] / outline.stretch
             )
 
-        found = _within(outline, propose, count, self.mass(outline) / bells[:, 3].sum())
+        found = draw_within(outline, propose, count, self.mass(outline) / bells[:, 3].sum())
         is_even = rng.random(count) < EVERYWHERE
         found[is_even] = Grid(checked_background("", None)).draw(outline, rng, is_even.sum())
         return found
@@ -244,8 +211,8 @@ class Smoothed(Part):
 
 
 def checked_background(name: str, value: Any) -> Any:
-    """A `Smoothed`, or a grid with a mean of one."""
-    if isinstance(value, Smoothed):
+    """A `Smoothed`, `Covariates`, or a grid with a mean of one."""
+    if isinstance(value, Smoothed | Covariates):
         return value
     grid = finite_array(name, [[1]] if value is None else value)
     require(name, grid, grid >= 0, "It cannot be negative.")
@@ -260,13 +227,3 @@ def _matched(places: Array, known: Array, labels: Array) -> Array:
     order = np.argsort(keys, kind="stable")
     index = order[np.searchsorted(keys[order], asked).clip(max=len(keys) - 1)]
     return np.where(keys[index] == asked, labels[index], -1)
-
-
-def _within(outline: Outline, propose: Callable[[int], Array], count: int, share: float) -> Array:
-    """The first ``count`` proposals that lie in the region, which a ``share`` of them do."""
-    found, left = [np.empty((0, 2))], count
-    while left:
-        places = propose(max(left, min(AT_ONCE, int(left / share))))
-        found.append(places[outline.covers(places)][:left])
-        left -= len(found[-1])
-    return np.concatenate(found)

@@ -25,7 +25,8 @@ from torchhawkes.data import Data, Events, Store
 from torchhawkes.data.marks import mark_column
 from torchhawkes.models.space import mistakes, regions
 from torchhawkes.models.space.addresses import find_repeats, find_rounding, unrounded
-from torchhawkes.models.space.backgrounds import Grid, Smoothed, checked_background
+from torchhawkes.models.space.backgrounds import checked_background
+from torchhawkes.models.space.grids import Grid
 from torchhawkes.ops import Sources
 
 LEAST_SCALE = 0.3  # of the resolution. Below it, the scale would no longer change the response.
@@ -61,8 +62,9 @@ class Space(Part, ABC):
             path, a dict or a shapely geometry. None means the bounding box in the first fit.
         geographic: x and y are degrees of longitude and latitude. Distances are then in km, on a
             flat map that is true at the region's middle latitude. It may cross the date line.
-        background: `Smoothed`, to learn where background events fall. Or their relative density, as
-            a grid ``[nx, ny]`` over the region's bounding box. By default they are uniform.
+        background: `Smoothed`, to learn where background events fall, or `Covariates` that they
+            follow. Or their relative density, as a grid ``[nx, ny]`` over the region's bounding
+            box. By default they are uniform.
         learn: False holds the shape fixed. None as a value leaves it to the data.
         resolution: The distance within which places cannot be told apart, such as that between two
             addresses. The response is widened so that its peak is below that of a bell this wide.
@@ -124,7 +126,7 @@ class Space(Part, ABC):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "region" and value is not None:  # its outline checks the rest
             regions.outline(value := regions.checked_region(name, value), self.geographic)
-        if name == "background" and not isinstance(checked_background(name, value), Smoothed):
+        if name == "background" and not isinstance(checked_background(name, value), Part):
             self._modules.pop(name, None)
         super().__setattr__(name, value)
 
@@ -184,7 +186,7 @@ class Space(Part, ABC):
         return self.outline().area
 
     @property
-    def landscape(self) -> Grid | Smoothed:
+    def landscape(self) -> Any:
         """The `background`, as something that has a density and draws places."""
         return Grid(self.background) if torch.is_tensor(self.background) else self.background
 
@@ -248,9 +250,10 @@ class Space(Part, ABC):
         return self.background_at(places).where(self.contains(places), self._landscape_at(places))
 
     def _landscape_at(self, places: Tensor) -> Tensor:
-        density = functools.partial(self.landscape.density, self.outline())
-        key = self.stamp() if torch.is_tensor(self.background) else self.background.stamp()
-        return self._of(places, "background", density, key)
+        def kept(function: Callable[[Any], Any], key: Any) -> Tensor:
+            return self._of(places, "background", function, self.stamp(), key)
+
+        return self.landscape.at(self.outline(), places, kept)
 
     def contains(self, places: Tensor) -> Tensor:
         """Return whether each of ``places``, ``[n, 2]``, lies in the region."""

@@ -36,8 +36,9 @@ def initialize(model: Composition, bins: Bins) -> None:
     values.confine(model, bins.span, bins.duration)
     model.baseline.choose(lambda build: _best_knots(build, model, bins))
     rates = (bins.counts.double().clamp(min=0.5) / bins.duration).to(model.dtype)
-    if model.baseline.is_direct or model.baseline.basis() is not None:
-        model.baseline.quantity.start(rates / 4, rates)  # its own guess would need events
+    for own in model.baseline.members():
+        if own.is_direct or own.basis() is not None:
+            own.quantity.start(rates / 4, rates)  # its own guess would need events
     model.baseline.start(axis, rates, 0.25)
     adjacency = model.adjacency
     if adjacency.groups_to_guess:

@@ -1,5 +1,6 @@
 """Starting values from the data's own scales."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -42,7 +43,8 @@ def initialize(
     model.baseline.cut(whole.start, whole.end)
     model.baseline.choose(lambda build: _num_rates(model, build, events, totals is None))
     if totals is not None and model.impact is not None:  # a part of the data would miss extremes
-        model.impact.settle(*totals.ranges[model.impact.name])
+        for effect in model.impact.members():
+            effect.settle(*totals.ranges[effect.name])
     if totals is not None and model.space is not None:
         model.space.settle(totals.ranges)
     weights, members = model.adjacency.outgoing(), summands(model.kernel)
@@ -53,9 +55,12 @@ def initialize(
         member.settle(whole.span, lambda: max(reach, shapes.memory(events, signed)))
     # Half an event keeps the scales of a type that never occurs positive.
     rates = (whole.counts.double().clamp(min=0.5) / whole.duration).to(weights)
-    background = _background(model.baseline, events, rates)
+    background = functools.partial(model.baseline.profile, events, rates)
 
     def choose(unset: list[Any]) -> list[tuple[shapes.Component, float]]:
+        if (allowed := model.kernel.allowed()) is not None:
+            pairs = {own: allowed[..., run].any(-1) for own, run in model.kernel.runs()}
+            return shapes.by_pairs({own: pairs[own] for own in unset}, events, signed)
         chosen = shapes.choose(unset, events, signed, background)[0]
         return chosen if gaps is None else roots.reaching(chosen, gaps)
 
@@ -63,9 +68,11 @@ def initialize(
     confine(model, whole.span, whole.duration)
     if model.impact is not None:
         model.impact.start(every)
+    for part in model.gains():
+        part.start(every)
     if model.space is not None:
         model.space.start(
-            every, model.excess(model.impact.column(every) if model.impact else every.times)
+            every, model.excess(model.impact.main.column(every) if model.impact else every.times)
         )
     model.baseline.start(events, rates, 1 - shares.sum().item())
     strength = (
@@ -130,23 +137,6 @@ def _num_rates(
     reach = smoothness.EVENTS_PER_KNOT * events.duration / events.num_scored
     reach = events.span if kernel.components > 1 or kernel.offers("expansion") else reach
     return smoothness.best_knots(build, events, reach if mask is None or mask.any() else 0)
-
-
-def _background(baseline: Baseline, events: Events, rates: Tensor) -> shapes.Background:
-    """How a changing baseline's rate will vary, so that no kernel starts by mimicking that."""
-
-    def profile(sample: Events) -> Any:
-        if baseline.has_roots:  # so that a start explains every event
-            return np.full(sample.num_scored, 1e-100)
-        size = baseline.num_rates * smoothness.EVENTS_PER_KNOT
-        if baseline.num_rates == 1 or size > events.num_scored:
-            return np.ones(sample.num_scored)
-        levels, basis = as_numpy(baseline.guess(events, rates)).sum(1), baseline.basis()
-        levels, steps = levels if basis is None else basis @ levels, baseline.steps(sample)
-        mean = as_numpy(steps.exposure) @ levels / sample.duration
-        return levels[as_numpy(steps.cells[sample.scored])] / mean
-
-    return profile
 
 
 def median_lag(kernel: Kernel, span: float) -> float:

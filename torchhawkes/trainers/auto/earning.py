@@ -180,8 +180,10 @@ def with_adjacency(
 def _is_poisson(model: Hawkes) -> bool:
     """Whether it is a steady Poisson process with free rates, once its weights are zero."""
     baseline = model.baseline
-    is_steady = baseline.num_levels == 1 and baseline.is_direct and bool(learned(baseline))
-    return is_steady and type(model) is Hawkes and not (model.space or model.counting)
+    is_steady = baseline.is_steady and baseline.is_direct and bool(learned(baseline))
+    return (
+        is_steady and type(model) is Hawkes and not (model.space or model.counting or model.gains())
+    )
 
 
 @torch.no_grad()

@@ -28,7 +28,7 @@ def nested(model: Hawkes) -> Iterator[Nested]:
         return
     if model.space is not None or model.surface is not None:
         return
-    if model.link:
+    if model.link == "relu":  # which is the linear model wherever that is positive
         yield _linear(model)
     has_levels = baseline.is_direct or baseline.basis() is not None
     is_open = has_levels and learned(baseline) and not baseline.quantity.is_set

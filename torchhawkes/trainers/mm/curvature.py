@@ -69,7 +69,7 @@ class Curvature:
         rates = as_numpy(events.counts).clip(min=0.5) / events.duration
         swings = as_numpy(part.scale * heights * mean).ravel().clip(min=1e-100)
         halves[surrogate.is_weight] = rates[self.rows[surrogate.is_weight]] / swings
-        is_constant = model.baseline.num_levels == 1
+        is_constant = model.baseline.is_steady
         halves[surrogate.has_role(Role.RATE)] = 1 / LEAST_BASELINE_SHARE if is_constant else 1
         return halves
 

@@ -47,6 +47,7 @@ class Surrogate(Flat):
         self.ceilings = np.where(self.is_log, np.exp(self.upper.clip(max=700)), np.inf)
         degree = model.adjacency.degree() * (2 if penalty.l2 or penalty.group else 1)
         self.degrees = np.where(self.is_weight, degree, 1)
+        self.degrees[self.has_role(Role.RATE)] = model.baseline.degree()
 
     def read(self) -> Vector:
         return joined(p.raw.abs() if p.role in LINEAR else p.raw.exp() for p in self.pieces)

@@ -68,9 +68,9 @@ class NearPairs:
     def of(cls, objective: Objective, point: Vector) -> "NearPairs | None":
         """None unless it serves this objective, and the pairs are few enough at ``point``."""
         model, events, baseline = objective.model, objective.events, objective.model.baseline
-        has_more = model.mark_names or model.link or model.space or model.kernel.per_pair
+        has_more = model.mark_names or not model.is_linear or model.space or model.kernel.per_pair
         is_plain = type(model) is Hawkes and isinstance(objective.loss, NLL) and not has_more
-        is_steady = baseline.is_direct and baseline.num_levels == 1 and not baseline.has_roots
+        is_steady = baseline.is_direct and baseline.is_steady and not baseline.has_roots
         is_here = events.is_in_memory and not events.is_binned and model.device.type == "cpu"
         if not (is_plain and is_steady and is_here and model.num_types >= FEWEST_TYPES):
             return None

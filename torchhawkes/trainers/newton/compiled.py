@@ -25,7 +25,7 @@ class CompiledObjective(Objective):
     def suits(model: Hawkes, events: Any, loss: Any, penalty: Any) -> bool:
         """Whether it computes the same as `Objective` here, and in less time."""
         kernel, parts = model.kernel, (model.baseline, model.adjacency)
-        has_more = penalty or model.mark_names or model.link
+        has_more = penalty or model.mark_names or not model.is_linear
         is_plain = type(model) is Hawkes and type(loss) is NLL and not has_more
         if not (
             is_plain
@@ -40,11 +40,7 @@ class CompiledObjective(Objective):
         is_small = width <= NARROW or max(len(events), model.num_types) * width**2 <= MAX_WORK
         is_here = events.device.type == "cpu" and ops.backend_name(events.device) == "cpu"
         return (
-            is_direct
-            and is_small
-            and is_here
-            and not kernel.per_pair
-            and model.baseline.num_levels == 1
+            is_direct and is_small and is_here and not kernel.per_pair and model.baseline.is_steady
         )
 
     def __init__(self, model: Hawkes, events: Any, *others: Any) -> None:

@@ -20,7 +20,7 @@ from torchhawkes.losses import LSE
 from torchhawkes.models import intensities, renewal
 from torchhawkes.models.responses.picking import response
 from torchhawkes.models.responses.varying import ModulatedResponse
-from torchhawkes.models.responses.window import every_type
+from torchhawkes.models.terms import every_type
 from torchhawkes.ops import Queries
 from torchhawkes.optim import Vector
 from torchhawkes.trainers.objective import Objective, targets
@@ -41,7 +41,7 @@ class Layout:
         self.order = np.argsort(np.where(rows < 0, count, rows), kind="stable")
         self.own, self.shared = int((rows >= 0).sum()) // count, int((rows < 0).sum())
         self.objective, self.width = objective, self.own + self.shared
-        self.parts = sorted(objective.pieces, key=lambda part: "target" not in part.named_axes())
+        self.parts = sorted(objective.pieces, key=lambda part: part.target_axis() is None)
         self.is_too_large = count * self.width**2 > MAX_ENTRIES
 
     def penalised(self, blocks: Vector) -> Vector:
@@ -145,12 +145,11 @@ class SampledCurvature(Layout):
     def _derivatives(self, queries: Queries) -> tuple[Tensor, Tensor]:
         """``[Q, P + S]``, the gradient of λ at each query in the order of its block, and λ."""
         model, baseline, rows = self.model, self.model.baseline, queries.rows
-        levels = baseline.level_of(baseline.piece_at(queries.times))
         weights = model.adjacency.values
         runs = model.kernel.runs()
 
         def background() -> Tensor:
-            return baseline.levels()[levels, rows]
+            return baseline.on(self.events).at(queries)
 
         def features(kernel: Any, run: slice) -> Tensor:
             strengths = intensities.strengths(model, self.events)
@@ -170,6 +169,7 @@ class SampledCurvature(Layout):
                 mask = model.adjacency.mask
                 columns.append(states * (part.scale if mask is None else part.scale * mask)[rows])
             elif part.role is Role.RATE and baseline.is_direct:
+                levels = baseline.level_of(baseline.piece_at(queries.times))
                 hot = torch.nn.functional.one_hot(levels, baseline.num_levels)
                 columns.append(hot * torch.atleast_2d(part.scale).T[rows])
             elif part in owners:  # each entry changes one feature, so all are nudged at once
@@ -192,7 +192,7 @@ class SampledCurvature(Layout):
 
 
 class FiniteDifferenceCurvature(SampledCurvature):
-    """For a model with space. Each column of derivatives takes one sum over the events."""
+    """For space or a nonlinear model. Each column of derivatives takes one sum over the events."""
 
     def __init__(self, objective: Objective, is_whole: bool = False) -> None:
         super().__init__(objective, is_whole=True)
@@ -208,8 +208,7 @@ class FiniteDifferenceCurvature(SampledCurvature):
 
     def _derivatives(self, queries: Queries) -> tuple[Tensor, Tensor]:
         def intensity() -> Tensor:
-            own = intensities.response(self.model, self.events)
-            return torch.add(*intensities.at_events(self.model, own))
+            return intensities.with_marks(self.model, self.events)
 
         before, columns = intensity(), []
         for part in self.parts:
@@ -224,7 +223,7 @@ class VaryingCurvature(SampledCurvature):
 
     def _derivatives(self, queries: Queries) -> tuple[Tensor, Tensor]:
         def background() -> Tensor:
-            return baseline.levels()[baseline.level_of(baseline.piece_at(queries.times)), rows]
+            return baseline.on(self.events).at(queries)
 
         def triggered() -> Tensor:
             return intensities.response(self.model, self.events).at(queries)
@@ -285,16 +284,15 @@ def curvature_of(objective: Objective, is_whole: bool = False) -> Any:
     if objective.events.is_binned:
         return BinnedCurvature(objective)
     model = objective.model
-    if model.adjacency.varies_by:
-        return VaryingCurvature(objective, is_whole)
-    return (SampledCurvature if model.space is None else FiniteDifferenceCurvature)(
-        objective, is_whole
-    )
+    if model.space is not None or not model.is_linear:
+        return FiniteDifferenceCurvature(objective, is_whole)
+    kind = VaryingCurvature if model.adjacency.varies_by else SampledCurvature
+    return kind(objective, is_whole)
 
 
 def _columns(part: Described) -> Iterator[tuple[Any, ...]]:
     """Indices of entries that can be nudged together, because each has another target."""
-    target = part.named_axes().get("target")
+    target = part.target_axis()
     for index in np.ndindex(*(1 if n == target else size for n, size in enumerate(part.raw.shape))):
         yield tuple(slice(None) if n == target else own for n, own in enumerate(index))
 

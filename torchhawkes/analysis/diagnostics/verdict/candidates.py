@@ -89,9 +89,8 @@ def smooth_alone(model: Hawkes) -> Hawkes:
 
 def levelled(model: Hawkes, events: Events) -> Hawkes:
     """A copy with each type's background at its mean over the windows."""
-    own, exposure = copy.deepcopy(model), as_numpy(model.baseline.steps(events).exposure)
-    rates = np.average(as_numpy(model.baseline.levels()), 0, exposure)
-    own.baseline = baselines.Constant(rates)
+    own = copy.deepcopy(model)
+    own.baseline = baselines.Constant(as_numpy(model.baseline.on(events).mean()))
     return own
 
 
@@ -111,7 +110,7 @@ def _unfitted(model: Hawkes) -> Hawkes:
 
 
 def _is_steady(model: Hawkes) -> bool:
-    return model.baseline.num_levels == 1
+    return model.baseline.is_steady
 
 
 def _call(model: Hawkes, baseline: str | None) -> str:

@@ -78,7 +78,7 @@ def rivals(model: Hawkes, bins: Bins) -> list[Rival]:
     """
 
     def score(own: Hawkes) -> float:
-        knots = own.baseline.rate[1:].numel() if isinstance(own.baseline, Smooth) else 0
+        knots = sum(x.rate[1:].numel() for x in own.baseline.members() if isinstance(x, Smooth))
         price = own.degrees_of_freedom() + knots * (knot_price(bins) - 1)
         return own.log_likelihood(bins).item() - price
 
@@ -133,5 +133,5 @@ def _stories(model: Hawkes) -> Iterator[tuple[str, Change]]:
         alone = candidates.smooth_alone(model)
         alone.counting = copy.deepcopy(law)
         yield "a changing baseline with no excitation", Change(alone, "", "", "")
-        if model.baseline.num_levels == 1:
+        if model.baseline.is_steady:
             yield "a changing baseline with excitation", candidates.drifting(model)

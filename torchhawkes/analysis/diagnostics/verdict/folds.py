@@ -47,15 +47,16 @@ class Half(NamedTuple):
         own = intensities.response(model, self.scored)
         background, triggered = map(as_numpy, intensities.at_events(model, own))
         shares = background / (background + triggered).clip(min=1e-300)
-        return self.score(model) + self._gain(model, as_numpy(model.baseline.levels()), shares)
+        return self.score(model) + self._gain(
+            model, as_numpy(model.baseline.on(self.scored).levels), shares
+        )
 
     def scores_with_no_excitation(self, model: Hawkes) -> tuple[float, float]:
         """Of the model's baseline alone, raised to the other half's counts; and that with drift."""
-        levels, baseline = as_numpy(model.baseline.levels()), model.baseline
-        levels = np.maximum(levels, LEAST_LEVEL * levels.mean(0) + 1e-100)
-        expected = as_numpy(baseline.steps(self.other).exposure) @ levels
-        levels = levels * (as_numpy(self.other.counts) + 0.5) / expected
-        steps = baseline.steps(self.scored)
+        least = LEAST_LEVEL * model.baseline.typical() + 1e-100
+        (others, theirs), (steps, own) = map(model.baseline.on, (self.other, self.scored))
+        expected = others.exposure @ theirs.maximum(least)
+        levels = as_numpy(own.maximum(least) * (self.other.counts + 0.5) / expected)
         score = (as_numpy(steps.counts) * np.log(levels)).sum()
         score -= as_numpy(steps.exposure) @ levels.sum(1)
         if model.space is not None:

@@ -17,9 +17,9 @@ def with_differing_rates(model: Hawkes, events: Events) -> tuple[float, float, f
     """
     from scipy.special import gammaln, xlogy
 
-    steps = model.baseline.steps(events)
+    steps, table = model.baseline.on(events)
     counts = as_numpy(steps.counts)
-    levels = as_numpy(model.baseline.levels()).clip(min=1e-100)
+    levels = as_numpy(table).clip(min=1e-100)
     levels = levels * counts.sum(0) / (as_numpy(steps.exposure) @ levels)
     expected = as_numpy(steps.by_sequence(steps.exposure.new_tensor(levels))).sum(1)
     totals = np.bincount(as_numpy(events.sequence_ids[events.scored]), minlength=len(expected))

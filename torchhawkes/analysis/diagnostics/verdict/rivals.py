@@ -129,7 +129,7 @@ class Contest:
         steady, moving = zip(
             *(half.scores_with_no_excitation(own) for half, own in pairs), strict=True
         )
-        name = STEADY if self.model.baseline.num_levels == 1 else "its baseline with no excitation"
+        name = STEADY if self.model.baseline.is_steady else "its baseline with no excitation"
         yield Rival(name, sum(steady) - self.score, False)
         gain = sum(moving) - self.score
         # The filter pays for following a smooth drift, which a slow kernel can mimic for less.
@@ -155,7 +155,7 @@ class Contest:
         if self.model.link:
             return
         change, fitted, bases = None, None, self.own
-        if self.model.baseline.num_levels == 1:
+        if self.model.baseline.is_steady:
             change = candidates.drifting(self.model)
         if change and self.refits:
             fitted = folds.refitted(change.model, self.events)

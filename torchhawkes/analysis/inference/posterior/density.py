@@ -41,7 +41,7 @@ class Density:
         with objective.on_host():
             self.prior = Prior(objective, model, events, priors, self.device)
             start = objective.read()
-        adjacency, is_free = model.adjacency, np.ones(len(start), bool)
+        adjacency, is_free = model.adjacency, ~objective.each(lambda part: part.idle())
         if adjacency.mask is not None and adjacency.quantity in objective.pieces:
             is_free[objective.pieces[adjacency.quantity]] = as_numpy(adjacency.mask).ravel()
         self.start, self.free, self.logs, self.lower, self.upper, self.widths = map(

@@ -77,7 +77,7 @@ class Prior:
         self.centres, self.precisions, self.linear_terms = np.hstack(rows)
         self.given = [self._own(flat, name, law) for name, law in given.items()]
         weights, replaced = model.adjacency, [flat.parts[name] for name in given]
-        is_plain = weights.is_direct and not (model.link or model.mark_names)
+        is_plain = weights.is_direct and not (model.link or model.mark_names or model.gains())
         self.clusters = None
         if is_plain and weights.quantity in flat.pieces and weights.quantity not in replaced:
             scales = weights.quantity.scale * (1 if weights.mask is None else weights.mask)

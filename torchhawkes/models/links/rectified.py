@@ -20,11 +20,39 @@ from torch import Tensor
 from torchhawkes.data import Events
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models.baselines import Baseline
+from torchhawkes.models.baselines.background import Background
 from torchhawkes.models.responses.window import Response
+from torchhawkes.models.terms import Term
 from torchhawkes.ops import Queries
 
 BISECTIONS = 10
 PROBES_AT_ONCE = 2_000_000
+
+
+def terms(baseline: Baseline, background: Background, response: Response) -> tuple[Term, Term]:
+    """The baseline, and what the response adds to it."""
+    return background, Rectified(background, response)
+
+
+class Rectified(NamedTuple):
+    """The term max(0, z) less the baseline. Its values are not cut off, but its integrals are."""
+
+    background: Background
+    response: Response
+
+    def at(self, queries: Queries) -> Tensor:
+        return self.response.at(queries)
+
+    def at_events(self) -> Tensor:
+        return self.response.at_events()
+
+    def accumulated(self, queries: Queries) -> Tensor:
+        whole = self.response.accumulated(queries)  # first, so that its scan has gradients
+        return whole + shortfall_before(self.response, self.background, queries)
+
+    def integral(self) -> Tensor:
+        whole = self.response.integral()
+        return whole + shortfall(self.response, self.background).to(whole)
 
 
 class _Cells(NamedTuple):
@@ -42,56 +70,55 @@ class _Cells(NamedTuple):
         return _Cells(*(field.index_select(0, index) for field in self))
 
 
-def shortfall(response: Response, baseline: Baseline) -> Tensor:
+def shortfall(response: Response, background: Background) -> Tensor:
     """Σ_i ∫ max(0, -z_i) over the windows."""
-    zeros, signs = crossings(response, baseline)
-    return -accumulated(response, baseline, zeros) @ signs
+    zeros, signs = crossings(response, background)
+    return -accumulated(response, background, zeros) @ signs
 
 
-def accumulated(response: Response, baseline: Baseline, queries: Queries) -> Tensor:
+def accumulated(response: Response, background: Background, queries: Queries) -> Tensor:
     """``[Q]``, the integral of z up to each query, from a point that is fixed for its sequence."""
-    background = baseline.steps(response.events).accumulated(baseline, queries)
-    return background + response.accumulated(queries)
+    return background.accumulated(queries) + response.accumulated(queries)
 
 
-def shortfall_before(response: Response, baseline: Baseline, queries: Queries) -> Tensor:
+def shortfall_before(response: Response, background: Background, queries: Queries) -> Tensor:
     """``[Q]``, the integral of max(0, -z) up to each query, likewise."""
-    zeros, signs = crossings(response, baseline)
+    zeros, signs = crossings(response, background)
     both = Queries(*(torch.cat(fields) for fields in zip(zeros, queries, strict=True)))
     signs = torch.nn.functional.pad(signs, (0, len(queries.times)))
     order = both.times.argsort(stable=True)
     order = order[
         (both.sequences * response.events.num_types + both.rows)[order].argsort(stable=True)
     ]
-    totals, signs = accumulated(response, baseline, both)[order], signs[order]
+    totals, signs = accumulated(response, background, both)[order], signs[order]
     # Within a stretch the signs so far add up to -1, and the query itself closes it.
     negative = (signs * totals).cumsum(0) - signs.cumsum(0) * totals
     return -torch.empty_like(negative).index_put((order,), negative)[len(zeros.times) :]
 
 
 @torch.no_grad()
-def crossings(response: Response, baseline: Baseline) -> tuple[Queries, Tensor]:
+def crossings(response: Response, background: Background) -> tuple[Queries, Tensor]:
     """Where each stretch of negative z begins, with the sign -1, and where it ends, with +1."""
     events = response.events
     rows = (response.weights < 0).flatten(1).any(1).nonzero()[:, 0]
     found: list[tuple[Tensor, ...]] = [(events.times[:0], rows[:0], rows[:0], events.times[:0])]
     if len(rows):
-        times, sequences = _grid(response, baseline)
+        times, sequences = _grid(response, background)
         for chosen in rows.split(max(1, PROBES_AT_ONCE // len(times))):
-            found += _search(response, baseline, times, sequences, chosen)
+            found += _search(response, background, times, sequences, chosen)
     times, rows, sequences, signs = map(torch.cat, zip(*found, strict=True))
     return Queries.at(events, times, rows, sequences), signs.double()
 
 
 def _search(
-    response: Response, baseline: Baseline, times: Tensor, sequences: Tensor, rows: Tensor
+    response: Response, background: Background, times: Tensor, sequences: Tensor, rows: Tensor
 ) -> list[tuple[Tensor, ...]]:
     """The crossings of these types, as times, rows, sequences and signs."""
-    events, levels = response.events, baseline.levels()
+    events = response.events
 
     def evaluate(times: Tensor, rows: Tensor, sequences: Tensor) -> Tensor:
-        background = levels[baseline.level_of(baseline.piece_at(times)), rows]
-        return (background + response.at(Queries.at(events, times, rows, sequences))).double()
+        queries = Queries.at(events, times, rows, sequences)
+        return (background.at(queries) + response.at(queries)).double()
 
     count = len(rows)
     points = (
@@ -133,14 +160,14 @@ def _search(
     return found
 
 
-def _grid(response: Response, baseline: Baseline) -> tuple[Tensor, Tensor]:
+def _grid(response: Response, background: Background) -> tuple[Tensor, Tensor]:
     """Times and their sequences, in order, between which z is smooth and has one bend at most.
 
     They lie on both sides of every jump and kink, on every narrow peak, and at the kernel's knots
     after each event for as long as it is the latest.
     """
     events, kernel = response.events, response.kernel
-    steps, times, ids = baseline.steps(events), events.times, events.sequence_ids
+    steps, times, ids = background.steps, events.times, events.sequence_ids
     parts = [
         (edge, steps.sequences)
         for edge in (steps.lefts, steps.rights, steps.rights - _nudge(steps.rights))

@@ -7,7 +7,7 @@ import torchhawkes as th
 from tests import oracles
 from tests.examples import awkward_events, random_model, value_and_gradient
 from torchhawkes.kernels import Exponential, Gaussian
-from torchhawkes.models.responses import rectified
+from torchhawkes.models.links import rectified
 
 MODELS = [
     ("exponential", None, None),
@@ -28,7 +28,7 @@ def model(request):
 
 def test_the_integral_against_quadrature_between_exact_zeros(model):
     events = th.Events.concat([model.simulate(12, seed).window(seed, 12) for seed in (0, 2)])
-    assert rectified.shortfall(model.response(events), model.baseline) > 0.1
+    assert rectified.shortfall(model.response(events), model.baseline.on(events)) > 0.1
     log_likelihood, _, compensator = oracles.losses(model, events)
     assert model(events).item() == pytest.approx(log_likelihood, abs=1e-9)
     np.testing.assert_allclose(model.compensator(events).detach(), compensator, atol=1e-9)
@@ -118,7 +118,7 @@ def test_an_impossible_event_scores_minus_infinity_and_a_fit_recovers_from_it():
 def test_mistakes_are_named():
     for run, message in [
         (lambda: th.Hawkes(1, adjacency=-0.1), "link='relu'"),
-        (lambda: th.Hawkes(1, link="exp"), "link='exp'"),
+        (lambda: th.Hawkes(1, link="tanh"), "link='tanh'"),
         (lambda: th.Hawkes(1, link="relu").simulate(1, return_parents=True), "no parents"),
         (
             lambda: th.Hawkes(1, None, 1, 2.0, link="relu").simulate(1e3, max_events=1000),

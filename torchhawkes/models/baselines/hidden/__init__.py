@@ -1,0 +1,1 @@
+"""Baselines with a random level that nobody sees, and that the likelihood integrates out."""

@@ -1,0 +1,178 @@
+"""A level that drifts or switches at random."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchhawkes.core.checks import (
+    Check,
+    as_numpy,
+    finite_number,
+    optional,
+    positive_number,
+    whole_between,
+)
+from torchhawkes.core.parameters import Positive
+from torchhawkes.core.parts import Natural
+from torchhawkes.core.typing import ArrayLike, ArrayOrModule
+from torchhawkes.data import Events
+from torchhawkes.models.baselines.hidden.base import SPREADS, Chain, Hidden, Sightings
+from torchhawkes.models.baselines.periodic import Periodic
+from torchhawkes.models.baselines.segments import Segments
+
+STATES, REACH = 17, 3.0  # of a smooth level, out to so many standard deviations
+EVENTS_PER_STEP, STEPS_PER_TIMESCALE = 2, 20
+FEWEST_STEPS = 2  # in a timescale
+EVENTS_AT_FIRST = 50  # in the timescale from which a fit starts
+FEWEST_EVENTS = 20
+
+
+class Latent(Hidden):
+    """A rate that drifts or switches at random, such as a hidden common cause of several types.
+
+    The level is a Markov chain that moves in short steps, so the likelihood sums over all of its
+    paths exactly. The intensity has the level's mean given the earlier events. A forecast draws the
+    present level from its posterior, and goes on from there. Each sequence has its own path.
+
+    A smooth level's logarithm returns to its mean as an Ornstein-Uhlenbeck process does, on a grid
+    of 17 values. A regime lasts for an exponential time, and then gives way to any other.
+
+    Args:
+        regimes: How many levels it switches between. None makes it smooth.
+        shared: Whether all types have the same level, or each its own.
+        spread: The standard deviation of a smooth level's logarithm. With regimes, the logarithm
+            of each level over the one below it: a number or ``[regimes - 1]``.
+        timescale: The time over which a smooth level's correlation falls by a factor of e. With
+            regimes, the mean stay in each: a number or ``[regimes]``. Unless the level is shared,
+            this and ``spread`` may have a last dimension for the types.
+        rate: The mean rate, a number or ``[D]``. None leaves any of these three to the data.
+        step, phase: The length of a step, and a time at which one begins. By default a step is a
+            twentieth of a given timescale, or else holds two events of the first fit on average.
+
+    Example:
+        >>> moods = th.baselines.Latent(regimes=2, spread=1.5, timescale=50.0, rate=1.0)
+        >>> events = th.Hawkes(1, baseline=moods, adjacency=0.0).simulate(5000)
+        >>> model = th.fit(th.Hawkes(1, baseline=th.baselines.Latent(regimes=2)), events).model
+        >>> model.spectral_radius(), 1.3 < model.baseline.spread.item() < 1.7
+        (0.0, True)
+    """
+
+    family = "latent"
+    checks: ClassVar[dict[str, Check]] = {
+        "regimes": optional(whole_between(2, 10)),
+        "step": optional(positive_number),
+        "phase": finite_number,
+    }
+    regimes: int | None
+    spread = Natural("``[1, C]`` or ``[regimes - 1, C]``, where C is one if it is shared, or D.")
+    timescale = Natural("``[1, C]`` or ``[regimes, C]``.")
+
+    def __init__(
+        self,
+        regimes: int | None = None,
+        shared: bool = False,
+        spread: ArrayLike | None = None,
+        timescale: ArrayLike | None = None,
+        rate: ArrayOrModule | None = None,
+        step: float | None = None,
+        phase: float = 0.0,
+    ) -> None:
+        super().__init__(rate, shared)
+        self.fix(regimes=regimes)
+        axes = "regime chain" if shared else "regime target"
+        self._spread = Positive("spread", spread, 0.5, limits=SPREADS).describe(axes=axes)
+        self._timescale = Positive("timescale", timescale, 10.0).describe(time=1, axes=axes)
+        self.step, self.phase = step, phase
+
+    def bind(self, num_types: int) -> None:
+        super().bind(num_types)
+        count, chains = self.regimes or 1, 1 if self.shared else num_types
+        self._spread.spread_over((max(1, count - 1), chains))
+        self._timescale.spread_over((count, chains))
+        if self.step is None and self._timescale.is_set:
+            self.step = self._length()
+
+    def _length(self) -> float:
+        return self.step or self.timescale.min().item() / STEPS_PER_TIMESCALE
+
+    def grid(self, events: Events) -> Segments:
+        return Segments(Periodic(self._length(), 1, self.phase), events)
+
+    def chain(self, seen: Sightings, sequences: int) -> Chain:
+        law = _smooth if self.regimes is None else _switching
+        logs, prior, rates = law(self.spread.T.double(), self.timescale.T.double())
+        factors = logs.exp() / (prior * logs.exp()).sum(1, keepdim=True)
+        moves = torch.linalg.matrix_exp((rates - rates.sum(2).diag_embed()) * self._length())
+        by_lane = (
+            x if len(x) == 1 else x.repeat_interleave(sequences, 0) for x in (factors, prior)
+        )
+        return Chain(next(by_lane), next(by_lane), moves.clamp(min=1e-100))
+
+    def draw(
+        self, rng: np.random.Generator, chain: Chain, states: Tensor, firsts: Tensor
+    ) -> Tensor:
+        from torchhawkes.models.baselines.hidden.loops import walk
+
+        assert chain.moves is not None
+        given = (as_numpy(chain.moves.cumsum(2)), as_numpy(states), as_numpy(firsts))
+        path = torch.from_numpy(walk(*given, rng.random(int(firsts[-1]))))
+        return chain.factors[torch.repeat_interleave(firsts.diff()), path]
+
+    def start(self, events: Events, rates: Tensor, share: float) -> None:
+        super().start(events, rates, share)
+        chains = self.spread.shape[1]
+        gap = 1 / rates.sum().item() * chains
+        if self.step is None:
+            if len(events) and events.num_scored < FEWEST_EVENTS * chains:
+                raise ValueError(
+                    f"A hidden level needs {FEWEST_EVENTS} events for each type that has its own, "
+                    f"and there are {events.num_scored} in all. Use a constant baseline."
+                )
+            self.step, self.phase = EVENTS_PER_STEP * gap, events.start
+        self._spread.start(torch.full_like(self.spread, 2 / (self.regimes or 4)))
+        longest = max(events.duration, 4 * FEWEST_STEPS * self.step)
+        self._timescale.start(
+            torch.full_like(self.timescale, min(EVENTS_AT_FIRST * gap, longest / 2))
+        )
+        low, high = (own.item() for own in self.timescale.aminmax())
+        self._timescale.limits = (min(low, FEWEST_STEPS * self.step), max(high, longest))
+
+    def profile(self, events: Events, rates: Tensor, sample: Events) -> Any:
+        """The rate among each event's neighbours."""
+        index, ids = torch.arange(len(sample), device=sample.device), sample.sequence_ids
+        low = (index - EVENTS_AT_FIRST // 2).maximum(sample.offsets[ids])
+        high = (index + EVENTS_AT_FIRST // 2).minimum(sample.offsets[ids + 1] - 1)
+        expected = (sample.times[high] - sample.times[low]) * sample.num_scored / sample.duration
+        return as_numpy(((high - low + 1) / (expected + 2))[sample.scored])
+
+    def summary(self) -> str:
+        timescale, spread = self.timescale.median(), self.spread.sum(0).median()
+        which = " that the types share" * (self.shared and self.rate.numel() > 1)
+        if self.regimes is None:
+            return (
+                f"A hidden level{which} moves the background by about {spread:.0%}, over times of "
+                f"about {timescale:.2g}."
+            )
+        return (
+            f"A hidden level{which} switches between regimes that last about {timescale:.2g}. In "
+            f"the highest, the background is {spread.exp():.2g} times that in the lowest."
+        )
+
+
+def _smooth(spread: Tensor, timescale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each state's logarithm and long-run share, ``[C, G]``, and the rates of moves between."""
+    scores = torch.linspace(-REACH, REACH, STATES, dtype=torch.float64, device=spread.device)
+    prior, apart = (-scores.square() / 2).softmax(0), scores[1] - scores[0]
+    is_next = ((scores - scores[:, None]).abs() / apart).round() == 1
+    rates = is_next * (prior / prior[:, None]).sqrt() / apart.square()
+    return spread * scores, prior.expand(len(spread), -1), rates / timescale[..., None]
+
+
+def _switching(spread: Tensor, timescale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_smooth`."""
+    count = timescale.shape[1]
+    rates = (1 - torch.eye(count).to(spread)) / (count - 1) / timescale[..., None]
+    logs = torch.nn.functional.pad(spread.cumsum(1), (1, 0))
+    return logs, timescale / timescale.sum(1, keepdim=True), rates
