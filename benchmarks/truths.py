@@ -1,4 +1,4 @@
-"""A true model and its unfitted twin for each part that is no plain sum, or that has members."""
+"""For each part that goes beyond a plain model: a true model, and its unfitted twin."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,13 +19,22 @@ class Case(NamedTuple):
     rate: float  # roughly, of all events in a sequence
     num_types: int = 1
     window: float | None = None  # of each of many sequences
+    others: Callable[[], dict[str, Any]] = dict  # the parts that this one builds on
 
     def truth(self, **others):
-        given = {"kernel": kernels.Exponential(4.0), "baseline": 1.0, "adjacency": 0.5 / self.num_types}
+        given = {
+            "kernel": kernels.Exponential(4.0),
+            "baseline": 1.0,
+            "adjacency": 0.5 / self.num_types,
+        }
         return th.Hawkes(self.num_types, **given | self.parts(True) | others)
 
     def blank(self):
         return th.Hawkes(self.num_types, **self.parts(False))
+
+    def plain(self):
+        """The unfitted twin without the part."""
+        return th.Hawkes(self.num_types, **self.others())
 
     def events(self, size, seed=0, **others):
         truth, end = self.truth(**others), size / self.rate
@@ -33,7 +42,9 @@ class Case(NamedTuple):
             return truth.simulate(end, seed)
         count = round(end / self.window)
         ages = {"age": np.random.default_rng(seed).normal(size=count)}
-        blank = th.Events([], end=0.0, num_sequences=count, num_types=self.num_types, covariates=ages)
+        blank = th.Events(
+            [], end=0.0, num_sequences=count, num_types=self.num_types, covariates=ages
+        )
         return truth.simulate(self.window, seed, history=blank)
 
 
@@ -89,7 +100,7 @@ def _marks(true):
 def _by_pair(true):
     own = kernels.Exponential(**_if(true, decay=4.0))
     late = kernels.Gaussian(**_if(true, mean=2.0, std=0.3))
-    slow = kernels.Rayleigh(**_if(true, scale=0.6))
+    slow = kernels.Gamma(**_if(true, concentration=3.0, rate=4.0))
     return {"kernel": kernels.ByPair([[own, slow], [late, None]]), **_if(true, adjacency=0.35)}
 
 
@@ -117,8 +128,12 @@ CASES = {
     "spline recovery": Case(_spline, 1.7),
     "exp": Case(_link("exp"), 1.9, 2),
     "softplus": Case(_link("softplus"), 1.9, 2),
-    "marks": Case(_marks, 2.3),
-    "by pair": Case(_by_pair, 4.4, 2),
-    "maps": Case(_maps, 2.0),
-    "detection": Case(_detection, 2.0),
+    "marks": Case(_marks, 2.3, others=lambda: {"impact": marks.Power("size")}),
+    "by pair": Case(_by_pair, 4.4, 2, others=lambda: {"kernel": kernels.Gamma()}),
+    "maps": Case(_maps, 2.0, others=lambda: {"space": th.space.Gaussian(region=REGION)}),
+    "detection": Case(
+        _detection,
+        2.0,
+        others=lambda: {"kernel": kernels.PowerLaw(), "impact": marks.Exponential("mag")},
+    ),
 }

@@ -6,6 +6,7 @@ defaults:
   - baseline: constant
   - adjacency: dense
   - counting: null
+  - recovery: null
   - loss: null
   - trainer: auto
   - model: hawkes

@@ -30,7 +30,9 @@ def integral(function, start, end, breaks):
 
 def log_likelihood(events, intensity, breaks=()):
     """Of ``intensity(time, type, sequence)``, which may jump at the events and at ``breaks``."""
-    scored = (own[events.scored].tolist() for own in (events.times, events.types, events.sequence_ids))
+    scored = (
+        own[events.scored].tolist() for own in (events.times, events.types, events.sequence_ids)
+    )
     total = sum(np.log(intensity(*event)) for event in zip(*scored, strict=True))
     return total - expected_counts(events, intensity, breaks).sum()
 

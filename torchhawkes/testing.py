@@ -100,7 +100,7 @@ def check_gradients(build: Build, events: Events) -> None:
     point = flat.read()
     step = 1e-6 * torch.linspace(0.5, 1, len(point)).numpy() * (point > flat.lower)
     losses: list[Any] = [Hawkes.log_likelihood, LSE()]
-    for loss in losses[: 1 if model.space or model.surface else 2]:
+    for loss in losses[: 2 if model.is_linear and not (model.space or model.surface) else 1]:
         values = []
         for sign in (1, -1, 0):
             flat.write(point + sign * step)

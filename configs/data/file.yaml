@@ -5,6 +5,7 @@ time: time
 type: null
 sequence: null
 marks: []
+categories: []  # columns of labels
 unit: day
 start: null
 end: null

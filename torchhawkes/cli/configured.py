@@ -14,7 +14,7 @@ import torchhawkes as th
 NLL = {"_target_": "torchhawkes.losses.NLL"}
 INPUTS = (
     *("run", "start_from", "trainer.resume", "data.path", "data.windows", "data.book"),
-    *("baseline.path", "adjacency.path", "model.space.region"),
+    *("adjacency.path", "model.space.region", "model.space.background.path"),
 )
 
 
@@ -58,8 +58,7 @@ def model(
 ) -> "th.Hawkes":
     """A new model for ``events``. ``kernel`` overrides its arguments, and ``groups`` a rank."""
     parts = {"kernel": build(config.kernel, **kernel), "baseline": baseline(config, events)}
-    if config.get("counting"):
-        parts["counting"] = build(config.counting)
+    parts |= {name: build(config[name]) for name in ("counting", "recovery") if config.get(name)}
     if config.adjacency:
         if config.model.adjacency is not None:
             raise ValueError("model.adjacency starts a dense adjacency. Leave one of them out.")
@@ -71,12 +70,30 @@ def model(
     return build(config.model, num_types=events.num_types, **parts)
 
 
-def baseline(config: DictConfig, events: "th.Events") -> Any:
-    reads_file = "path" in config.baseline
-    if reads_file and config.baseline.path is None:
-        raise ValueError("The covariates need a table. Pass baseline.path=covariates.csv.")
+def baseline(config: DictConfig, events: "th.Events", key: str = "baseline") -> Any:
+    node = OmegaConf.select(config, key)
+    if members := [baseline(config, events, own) for own in _members(config, key)]:
+        return hydra.utils.get_class(node._target_)(*members)
+    reads_file = "path" in node
+    if reads_file and node.path is None:
+        raise ValueError(f"The covariates need a table. Pass {key}.path=covariates.csv.")
     # A partial, because Hydra would take the events, a dataclass, for more config.
-    return build(config.baseline, _partial_=True)(**({"events": events} if reads_file else {}))
+    return build(node, _partial_=True)(**({"events": events} if reads_file else {}))
+
+
+def _members(config: DictConfig, key: str) -> list[str]:
+    """The keys of the baselines that this one is a product or a sum of."""
+    if not isinstance(node := OmegaConf.select(config, key), DictConfig):
+        return []
+    parts = (
+        name for name, own in node.items() if isinstance(own, DictConfig) and "_target_" in own
+    )
+    return [f"{key}.{name!s}" for name in parts if name != "rate"]
+
+
+def baseline_keys(config: DictConfig, key: str = "baseline") -> list[str]:
+    """That of the baseline, and those of all its members."""
+    return [key, *(x for own in _members(config, key) for x in baseline_keys(config, own))]
 
 
 def penalty(config: DictConfig) -> "th.penalties.Penalty":
@@ -94,7 +111,7 @@ def as_yaml(config: DictConfig) -> str:
 
 def anchor_paths(config: DictConfig, base: Path) -> None:
     """Make the paths of all inputs absolute, for a job that runs in another folder."""
-    for key in INPUTS:
+    for key in (*INPUTS, *(f"{own}.path" for own in baseline_keys(config))):
         if isinstance(path := OmegaConf.select(config, key), str) and "://" not in path:
             OmegaConf.update(config, key, str(base / Path(path).expanduser()))
 

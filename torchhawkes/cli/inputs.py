@@ -1,12 +1,13 @@
 """The data that a config names: a file, a store or a simulation."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 import torchhawkes as th
-from torchhawkes.cli.configured import build, plain
+from torchhawkes.cli.configured import baseline_keys, build, plain
 from torchhawkes.runtime.files import is_leader
 
 READER_DEFAULTS: tuple[Any, ...] = (None, [], "time", "day", "count", "error")
@@ -39,16 +40,25 @@ def observed(config: DictConfig, fitted: Any = None) -> "tuple[Any, th.Hawkes | 
         found, truth = simulated(simulation, config.seed)
     else:
         impact, space = (build(config.model.get(part)) for part in ("impact", "space"))
-        needed = [*([impact.name] if impact else []), *([space.x, space.y] if space else [])]
+        needed = [*(impact.names if impact else []), *([space.x, space.y] if space else [])]
+        for key in baseline_keys(config):
+            needed += _names(OmegaConf.select(config, f"{key}.covariates"))
         named = (config.model.get("mark"), (config.get("adjacency") or {}).get("name"))
         needed += [str(name) for name in named if name is not None]
-        needed, path = fitted.mark_names if fitted else needed, path.replace("{rank}", str(rank()))
-        found, truth = from_file(path, options, needed, config.cells, fitted), None
+        path, labelled = (
+            path.replace("{rank}", str(rank())),
+            list(impact.labels()) if impact else [],
+        )
+        found, truth = from_file(path, options, needed, config.cells, fitted, labelled), None
     if config.censor.width is not None:
         from torchhawkes.studies.censoring import censor
 
         found = censor(exact(found), config.censor.width, config.censor.share, config.seed)
     return found, truth
+
+
+def _names(given: Any) -> list[str]:
+    return [given] if isinstance(given, str) else [str(name) for name in given or ()]
 
 
 def events(config: DictConfig) -> "tuple[th.Events, th.Hawkes | None]":
@@ -76,11 +86,17 @@ def rank() -> int:
 
 
 def from_file(
-    path: str, options: dict[str, Any], marks: list[str], cells: Any, fitted: Any = None
+    path: str,
+    options: dict[str, Any],
+    marks: list[str],
+    cells: Any,
+    fitted: Any = None,
+    labelled: Sequence[str] = (),
 ) -> Any:
     """Events with these ``marks`` at least, a store, or `Counts` if times are binned or rounded.
 
-    A ``fitted`` model supplies the unit, the types and the origin.
+    Those that are ``labelled`` are read as categories. A ``fitted`` model supplies both lists, the
+    unit, the types and the origin.
     """
     from torchhawkes.cli import file_summary, splits
     from torchhawkes.cli.models import require_no_options
@@ -99,6 +115,7 @@ def from_file(
         return th.read_lobster(path, **options)
     options = dict(options)
     if fitted is not None:
+        marks, labelled = [*fitted.mark_names, *fitted.covariate_names], fitted.category_names
         options["unit"] = fitted.unit or options["unit"]
         if options["type"] is not None:
             options["type_names"] = fitted.type_names
@@ -114,6 +131,9 @@ def from_file(
     has_cells = cells and cells["size"] is not None
     rounding = options.pop("rounding", None) or "down"
     given = options["marks"] if isinstance(options["marks"], list) else [options["marks"]]
+    if labelled:
+        options["categories"] = list(dict.fromkeys([*_names(options.get("categories")), *labelled]))
+        given, marks = ([x for x in own if x not in labelled] for own in (given, marks))
     needed = [*marks, *([cells["x"], cells["y"]] if has_cells else [])]
     lacking = [name for name in dict.fromkeys(needed) if name not in map(str, given)]
     options["marks"] = given + lacking

@@ -1,5 +1,7 @@
 """Models from the flat settings of a config."""
 
+import functools
+import operator
 from pathlib import Path
 from typing import Any
 
@@ -7,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchhawkes.core.checks import positive_number, whole_number
-from torchhawkes.data.readers.dialect import Wanted
+from torchhawkes.data.readers.dialect import Wanted, listed
 from torchhawkes.data.readers.reading import reading_options
-from torchhawkes.kernels import Kernel, Sum
+from torchhawkes.kernels import ByPair, Kernel, Sum
 from torchhawkes.loading import load
 from torchhawkes.models import Hawkes
 from torchhawkes.models.adjacency import Adjacency, Dense, Sparse
-from torchhawkes.models.marks import Power
+from torchhawkes.models.marks import Categorical, Exponential, Impact, Power
 
 MODEL = "model.safetensors"
 
@@ -79,6 +81,24 @@ def sparse(
 
 def kernel_sum(**kernels: Kernel) -> Sum:
     return Sum(*kernels.values())
+
+
+def kernel_by_pair(table: list[list[str | None]], **kernels: Kernel) -> ByPair:
+    names = {name for row in table for name in (row if isinstance(row, list) else ["?"])}
+    if unknown := names - {None, *kernels}:
+        raise ValueError(
+            f"kernel.table has {unknown.pop()!r}. Give rows of null or {list(kernels)}."
+        )
+    return ByPair([[None if name is None else kernels[name] for name in row] for row in table])
+
+
+def impact(exponential: list[str], power: list[str], categorical: list[str]) -> Impact:
+    kinds = ((Exponential, exponential), (Power, power), (Categorical, categorical))
+    if not (effects := [kind(name) for kind, names in kinds for name in listed(names)]):
+        raise ValueError(
+            "Name the marks, as in model.impact.power=[size] model.impact.categorical=[venue]."
+        )
+    return functools.reduce(operator.mul, effects)
 
 
 class Network(nn.Module):

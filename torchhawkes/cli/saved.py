@@ -80,7 +80,7 @@ def data(config: DictConfig, fitted: Any, as_fitted: bool = False) -> Any:
     if isinstance(fitted, th.nn.SequenceModel) and splits.is_easytpp(path, options):
         return th.read_easytpp(str(path), "test").with_types(fitted.type_names)
     cells = before.get("cells")
-    return inputs.from_file(str(path), options, fitted.mark_names, cells, fitted).latest()
+    return inputs.from_file(str(path), options, [], cells, fitted).latest()
 
 
 def _split_of(settings: dict[str, Any]) -> tuple[float | None, int]:

@@ -162,10 +162,10 @@ class LeastSquares(Loss):
         return (events.counts.double() / events.duration).square().sum().item()
 
     def check(self, model: Hawkes) -> None:
-        others = ["space"] * (model.space is not None) + ["impact"] * (model.surface is not None)
+        others = ["this space="] * bool(model.space) + ["this impact="] * bool(model.surface)
         if names := [*model.nonlinear_parts(), *others]:
             raise ValueError(
-                f"The least-squares error does not serve a model with this {names[0]}=. Use the "
+                f"The least-squares error does not serve a model with {names[0]}. Use the "
                 "NLL: th.losses.NLL(), or loss=nll."
             )
         model.kernel.check_squares()

@@ -135,6 +135,7 @@ class Model(Predictor, nn.Module):
     can_refit: ClassVar[bool] = True
     mark_names: Sequence[str] = ()
     category_names: Sequence[str] = ()  # those of the marks that may be text
+    covariate_names: Sequence[str] = ()  # of the sequences
     most_draws: float = math.inf  # of a posterior, in a forecast
     outcome: str = "times"
     has_roots: bool = False  # whether each sequence begins with an event that is given

@@ -183,11 +183,13 @@ class Composition(Stateful, Model):
         self._is_whole = True
 
     def _assemble_nonlinear_parts(self) -> None:
-        hidden, names = self.baseline.hidden, [x for x in self.nonlinear_parts() if x != "link"]
+        hidden = self.baseline.hidden
         if hidden is not None and self.link == "relu":
             raise ValueError("A hidden level takes no link='relu'. Use 'softplus' or 'exp'.")
-        if names and self.surface is not None:
-            raise ValueError(f"This {names[0]}= takes no RKHS of marks or of space. Leave one out.")
+        if self.surface is not None and (parts := self.nonlinear_parts()):
+            raise ValueError(
+                f"An RKHS of marks or of space does not go with {parts[0]}. Leave one out."
+            )
         if self.recovery is not None:
             if self.space or self.adjacency.varies_by or self.baseline.has_roots:
                 raise ValueError(
@@ -203,10 +205,10 @@ class Composition(Stateful, Model):
             part.is_coupled = hidden is not None and hidden.shared and self.num_types > 1
 
     def nonlinear_parts(self) -> list[str]:
-        """The arguments that keep λ from being a known baseline plus what each event adds."""
-        parts = {"link": self.link, "baseline": self.baseline.hidden}
-        parts |= {"recovery": self.recovery, "detection": self.detection}
-        return [name for name, part in parts.items() if part is not None]
+        """In words, what keeps λ from being a known baseline plus what each event adds."""
+        parts = {f"link={self.link!r}": self.link, "a hidden level": self.baseline.hidden}
+        parts |= {"a recovery": self.recovery, "detection": self.detection}
+        return [words for words, part in parts.items() if part is not None]
 
     @property
     def is_linear(self) -> bool:
@@ -346,7 +348,10 @@ class Composition(Stateful, Model):
         if self.adjacency.varies_by == "time":  # where a value above one is an ordinary finding
             return None
         # Column sums bound the radius, which spares most fits an eigenvalue problem.
-        is_bounded = not (self.link or self.impact or self.recovery) and self.adjacency.outgoing().sum(1).max() < 1
+        is_bounded = (
+            not (self.link or self.impact or self.recovery)
+            and self.adjacency.outgoing().sum(1).max() < 1
+        )
         if is_bounded or not (radius := self.spectral_radius()) >= 1:
             return None
         opening = f"The fitted spectral radius is {radius:.4g}, so the process"
@@ -395,7 +400,7 @@ class Composition(Stateful, Model):
         return [] if self.impact is None else list(self.impact.labels())
 
     @property
-    def covariate_names(self) -> list[str]:
+    def covariate_names(self) -> list[str]:  # type: ignore[override]
         """The covariates that sequences need."""
         return (
             [] if self.baseline.hidden is None else list(self.baseline.hidden.typical_covariates())

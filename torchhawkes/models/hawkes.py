@@ -440,7 +440,9 @@ class Hawkes(Composition):
         if self.recovery is not None and not self.adjacency.offers("terms"):
             events = self.comparable(data).sample()
             strengths = intensities.strengths(self, events)
-            summed = functools.partial(picking.response, self.kernel, events=events, strengths=strengths)
+            summed = functools.partial(
+                picking.response, self.kernel, events=events, strengths=strengths
+            )
             self.recovery.conclude(events, summed, self.adjacency.values)
         if (data := self.observed(data)).is_binned:
             renewal.require_narrow_bins(self, data)

@@ -75,7 +75,7 @@ def log_likelihood(model: Composition, events: Events, floor: float = 0.0) -> Te
     if model.is_linear and model.baseline.is_steady and model.space is None:
         return response(model, events, for_a_pass=True).log_likelihood(model.baseline.steady())
     background, triggered = terms(model, response(model, events))
-    marks = _log_marks(model, events).where(events.scored, 0.0).sum()
+    marks = log_marks(model, events).where(events.scored, 0.0).sum()
     if model.baseline.hidden is not None:
         is_opened = background.frame.starts is not events.starts
         rest = _within(events, triggered).sum().to(marks) if is_opened else triggered.integral()
@@ -97,10 +97,11 @@ def log_likelihoods(model: Composition, events: Events) -> Tensor:
 
 def with_marks(model: Composition, events: Events) -> Tensor:
     """``[N]``, λ at each event, times the density of any marks that the likelihood scores."""
-    return torch.add(*at_events(model, response(model, events))) * _log_marks(model, events).exp()
+    return torch.add(*at_events(model, response(model, events))) * log_marks(model, events).exp()
 
 
-def _log_marks(model: Composition, events: Events) -> Tensor:
+def log_marks(model: Composition, events: Events) -> Tensor:
+    """``[N]``, the log density of any marks that the likelihood scores, or else one zero."""
     if model.detection is None:
         return events.times.new_zeros(1, dtype=model.dtype)
     return model.detection.log_densities(events)

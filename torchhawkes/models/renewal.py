@@ -22,23 +22,17 @@ from torchhawkes.models.adjacency import Reproduction
 from torchhawkes.models.composition import Composition
 from torchhawkes.models.counting import Counting, Poisson
 from torchhawkes.models.counting.base import weekdays
+from torchhawkes.models.counting.mixtures import Known, Mixed
 
 MAX_PAIRS = 200_000_000  # of a count and an earlier bin within the kernel's reach
-LEAST_MEAN = 1e-150
 # The children that an event may have in its own bin: of all types, and of any one other type.
 MOST_WITHIN, MOST_ACROSS = 0.2, 0.02
 
 
 def log_likelihood(model: Composition, bins: Bins, is_apart: bool = False) -> Tensor:
     """Σ log P(count | the earlier counts) over the scored bins: in all, or for each sequence."""
-    counts, expected = bins.table[bins.scored], means(model, bins)[bins.scored]
-    # Adding the least mean, unlike a clamp, lets a weight of zero keep its gradient.
-    found = law(model).log_probabilities(counts, expected + LEAST_MEAN)
-    found = found.masked_fill((expected == 0) & (counts > 0), -torch.inf)
-    if is_apart:
-        table = found.new_zeros(bins.table.shape).index_put((bins.scored,), found)
-        return table.sum((1, 2)).to(model.dtype)
-    return found.sum().to(model.dtype)
+    found = predictive(model, bins).log_probabilities()
+    return (found.sum((1, 2)) if is_apart else found.sum()).to(model.dtype)
 
 
 def law(model: Composition) -> Counting:
@@ -48,8 +42,17 @@ def law(model: Composition) -> Counting:
 
 def means(model: Composition, bins: Bins) -> Tensor:
     """``[S, B, D]`` in float64."""
+    return predictive(model, bins).means
+
+
+def predictive(model: Composition, bins: Bins) -> Known:
+    """The law of each count, given the earlier bins."""
     own = Renewal(model, bins.edges, periods(bins))
-    return own.means(earlier(bins.sources, own.reach), bins.imported)
+    expected = own.means(earlier(bins.sources, own.reach), bins.imported)
+    if model.baseline.hidden is None:
+        return Known(law(model), bins, expected)
+    scaled = (own.factors * own.background / (1 - own.within)).expand_as(expected)
+    return Mixed(law(model), bins, expected, scaled, model.baseline.hidden)
 
 
 @torch.no_grad()
@@ -112,10 +115,10 @@ class Renewal:
     """
 
     def __init__(self, model: Composition, edges: Tensor, windows: Events) -> None:
-        if not model.is_linear or model.mark_names:
+        if model.link or model.gains() or model.mark_names or model.covariate_names:
             raise ValueError(
-                "Counts by bins take no link, marks, states, space, hidden level or recovery. Use "
-                "a model without them, or MCEM, which takes marks."
+                "Counts by bins take no link, marks, states, space, recovery or covariates of "
+                "sequences. Use a model without them, or MCEM, which takes marks."
             )
         adjacency = cast(Reproduction, model.adjacency)  # if it varies
         size, widths = (len(edges) - 1, model.num_types), edges.diff()[:, None]
@@ -160,10 +163,12 @@ class Renewal:
             "sbijk,ijk->sbi", torch.einsum("sbjr,brijk->sbijk", past, lags), self.weights
         )
 
-    def means(self, past: Tensor, imported: Any = 0.0, rows: slice = slice(None)) -> Tensor:
-        """``[S, B, D]``, for the bins in ``rows``."""
+    def means(
+        self, past: Tensor, imported: Any = 0.0, rows: slice = slice(None), level: Any = 1.0
+    ) -> Tensor:
+        """``[S, B, D]``, for the bins in ``rows``, where ``level`` multiplies the baseline."""
         within, triggered = self.within[rows], self.numbers[rows] * self.triggered(past, rows)
-        first = self.background[rows] + triggered + within * imported
+        first = level * self.background[rows] + triggered + within * imported
         return self.factors[rows] * first / (1 - within)
 
 

@@ -79,11 +79,11 @@ def features(model: Hawkes, penalty: Penalty) -> dict[Feature, str]:
     adjacency = model.adjacency
     surface = model.surface
     rates, weights = (x.is_direct and x.quantity.raw.requires_grad for x in (baseline, adjacency))
-    others = [name for name in model.nonlinear_parts() if getattr(model, name) != "relu"]
+    others = model.nonlinear_parts()[model.link == "relu" :]  # of which a link comes first
     table = {
         Feature.SURFACE: (surface, "learn an RKHS of marks or of space"),
         Feature.LINK: (model.link == "relu", "fit a model with a link"),
-        Feature.NONLINEAR: (others, f"fit a model with this {others and others[0]}="),
+        Feature.NONLINEAR: (others, f"fit a model with {others and others[0]}"),
         Feature.SIGNED: (model.link, "fit a model with a link"),
         Feature.IMPACT: (model.impact and not surface, "fit a model with this impact="),
         Feature.SPACE: (model.space and not surface, "fit a model with this space="),

@@ -31,10 +31,9 @@ def stationary_rates(model: Hawkes, events: Events | None = None) -> Tensor:
     from scipy.sparse.linalg import LinearOperator, gmres
 
     require_hawkes(model, "stationary_rates")
-    if names := [name for name in model.nonlinear_parts() if name != "baseline"]:
-        raise ValueError(
-            f"With a {names[0]} the rates have no closed form. Count a long simulation."
-        )
+    if model.link or model.gains():
+        part = "a link" if model.link else model.nonlinear_parts()[-1]
+        raise ValueError(f"With {part} the rates have no closed form. Count a long simulation.")
     if model.adjacency.varies_by:
         raise ValueError("Weights that vary give no closed form. Count a long simulation.")
     if (radius := model.spectral_radius(whole=True)) >= 1:

@@ -151,7 +151,7 @@ def read(
         table.require_rows(time, is_in | bool(cut), AFTER_END)
         order = order if is_in.all() else np.arange(len(times))[order][is_in[order]]
     types, names = read_types(table, type, names)
-    fix = "Marks must be finite numbers."
+    fix = "Marks must be finite numbers. For a column of labels, use categories."
     found = _mark_columns(table, keys, [*listed(time), type, sequence])
     columns = {
         name: table.numbers(table.column("marks", own), fix).to_numpy()

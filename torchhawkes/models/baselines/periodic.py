@@ -5,6 +5,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchhawkes.core.checks import Check, finite_number, positive_number
+from torchhawkes.core.parameters import Supplied
 from torchhawkes.core.typing import ArrayOrModule
 from torchhawkes.models.baselines.base import Baseline, checked_levels
 
@@ -57,3 +58,12 @@ class Periodic(Baseline):
 
     def level_of(self, pieces: Tensor) -> Tensor:
         return pieces % self.bins
+
+    def cut(self, start: float, end: float) -> None:
+        is_open = not (isinstance(self._rate, Supplied) or self._rate.is_set)
+        if is_open and end - start <= self.period * (1 - 1 / self.bins):
+            raise ValueError(
+                f"period={self.period:g} is longer than the record, which lasts {end - start:.6g}, "
+                "so the events never reach some steps of the cycle. Check that it is in the "
+                "events' unit, or use th.baselines.Smooth()."
+            )

@@ -16,7 +16,7 @@ from torchhawkes.models.marks.exponential import Exponential
 from torchhawkes.models.marks.magnitudes import GutenbergRichter, step_of
 from torchhawkes.models.terms import Ages, Gain
 
-LARGE = 2.0  # magnitudes above the least, from which an event hides others by default
+LARGE = 0.5  # magnitudes above the least, from which an event hides others by default
 DECADES, STEPS = 10, 8  # of the lag, and the steps in each
 BELOW_DURATION = 1e-3  # where the steps begin, in a model that is built by hand
 LOWEST = -10.0  # a threshold that hides nothing, in magnitudes above the least
@@ -55,7 +55,7 @@ class Detection(Part):
         b: That of the complete catalogue. None leaves any of these four to the data.
         least: The catalogue's lower limit. By default its smallest magnitude, less half of any step
             to which they are rounded.
-        large: The magnitude from which events hide others. By default ``least`` + 2.
+        large: The magnitude from which events hide others. By default ``least`` + 0.5.
         first: The lag at which the first step ends. By default the shortest after a large event.
 
     References:
@@ -181,10 +181,11 @@ class Detection(Part):
 
     def summary(self) -> str:
         """How long large events hide others, in a sentence."""
+        hidden = self.duration * 10 ** ((self._least() + 3 - self._large()) / self.slope)
         return (
-            f"An event of magnitude {self._large():.3g} hides the smallest ones for about "
-            f"{self.duration:.2g}, and each further magnitude {10 ** (1 / self.slope):.2g} times as "
-            "long."
+            f"An event of magnitude {self._least() + 3:.2g} hides the smallest ones for a time of "
+            f"about {hidden:.2g}, and one of {self._least() + 4:.2g} for "
+            f"{10 ** (1 / self.slope):.2g} times as long."
         )
 
     def _pass_on(self, low: float, step: float, maximum: float) -> None:

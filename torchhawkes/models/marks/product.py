@@ -43,6 +43,7 @@ class Product(Impact):
     checks: ClassVar[dict[str, Check]] = {
         "joint": optional(lambda name, x: torch.from_numpy(finite_array(name, x)))
     }
+    variable = ("joint",)
     joint: Any  # checked and converted when it is set
 
     def __init__(self, *impacts: Impact, joint: ArrayLike | None = None) -> None:

@@ -143,7 +143,9 @@ class Recovery(Part, ABC):
         """``weights``, each times the mean factor that its response meets, if that is known."""
         if self.overlaps is None or self.overlaps.shape[1:] != weights.shape:
             return weights
-        return weights * torch.einsum("bi,bijk->ijk", self.factors_by_step(), self.overlaps.to(weights))
+        return weights * torch.einsum(
+            "bi,bijk->ijk", self.factors_by_step(), self.overlaps.to(weights)
+        )
 
     @torch.no_grad()
     def conclude(self, events: Events, response: Callable[[Tensor], Term], like: Tensor) -> None:

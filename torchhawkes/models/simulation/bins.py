@@ -95,8 +95,11 @@ def continued(
     require_memory(f"{len(owners)} futures of {count} bins", 32 * size, "Ask for fewer.")
     table = pad(past.sources, (0, 0, own.reach, count))[:, known:][torch.from_numpy(owners)]
     exploded = np.zeros(len(owners), bool)
+    levels = renewal.predictive(model, past).draw_levels(rng, owners, count, known)
     for n in range(count):
-        drawn, is_held = _next(model, own, table[:, n : n + own.reach], 0.0, known + n, rng)
+        drawn, is_held = _next(
+            model, own, table[:, n : n + own.reach], 0.0, known + n, rng, levels[:, n]
+        )
         table[:, own.reach + n], exploded = drawn, exploded | is_held
     return as_numpy(table[:, own.reach :]), exploded
 
@@ -106,9 +109,12 @@ def redrawn(model: Composition, bins: Bins, rng: np.random.Generator) -> Bins:
     """New counts in the scored bins, with the same history and the same imported events."""
     own = renewal.Renewal(model, bins.edges, renewal.periods(bins))
     sources = pad(bins.sources, (0, 0, own.reach, 0))
+    levels = renewal.predictive(model, bins).draw_levels(
+        rng, np.arange(bins.num_sequences), bins.table.shape[1], 0
+    )
     for n in range(bins.table.shape[1]):
         imported = bins.imported[:, n : n + 1]
-        drawn, _ = _next(model, own, sources[:, n : n + own.reach], imported, n, rng)
+        drawn, _ = _next(model, own, sources[:, n : n + own.reach], imported, n, rng, levels[:, n])
         sources[:, own.reach + n] = imported[:, 0] + drawn.where(
             bins.scored[:, n], bins.table[:, n]
         )
@@ -116,11 +122,19 @@ def redrawn(model: Composition, bins: Bins, rng: np.random.Generator) -> Bins:
 
 
 def _next(
-    model: Composition, own: renewal.Renewal, before: Tensor, imported: Any, row: int, rng: Any
+    model: Composition,
+    own: renewal.Renewal,
+    before: Tensor,
+    imported: Any,
+    row: int,
+    rng: Any,
+    level: Tensor,
 ) -> tuple[Tensor, Any]:
     """``[S, D]``, counts for the bin ``row``, and which sequences' means were held at the limit."""
     means = as_numpy(
-        own.means(before.transpose(1, 2)[:, None], imported, slice(row, row + 1))[:, 0]
+        own.means(before.transpose(1, 2)[:, None], imported, slice(row, row + 1), level[:, None])[
+            :, 0
+        ]
     )
     drawn = renewal.law(model).draw(rng, means.clip(max=MOST_IN_A_BIN))
     return torch.from_numpy(drawn).to(before), (means > MOST_IN_A_BIN).any(1)

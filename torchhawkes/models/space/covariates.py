@@ -1,6 +1,7 @@
 """A background that follows maps, such as one of the population."""
 
 import os
+import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -70,7 +71,7 @@ class Covariates(Part):
         try:
             with np.load(path, allow_pickle=False) as file:
                 maps = dict(file)
-        except (OSError, ValueError, TypeError) as error:
+        except (OSError, EOFError, ValueError, TypeError, zipfile.BadZipFile) as error:
             raise ValueError(
                 f"Cannot read maps from {path} ({error}). Give an .npz file."
             ) from None

@@ -39,6 +39,8 @@ def initialize(model: Composition, bins: Bins) -> None:
     for own in model.baseline.members():
         if own.is_direct or own.basis() is not None:
             own.quantity.start(rates / 4, rates)  # its own guess would need events
+    if model.baseline.hidden is not None:
+        model.baseline.hidden.settle(width, bins.start)
     model.baseline.start(axis, rates, 0.25)
     adjacency = model.adjacency
     if adjacency.groups_to_guess:

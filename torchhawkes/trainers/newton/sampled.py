@@ -260,17 +260,18 @@ class BinnedCurvature(Layout):
         bins = cast(Bins, self.objective.events)
         objective, model = self.objective, self.objective.model
         objective.write(point)
-        law, means = renewal.law(model), renewal.means(model, bins)
-        variances = law.variances(means)
+        law, before = renewal.law(model), renewal.predictive(model, bins)
+        means, variances = before.means, law.variances(before.means) + before.scatter
         # A mean of zero has no variance, and must not hold its parameters where they are.
         weights = (bins.scored / variances.clamp(min=LEAST_VARIANCE)).sqrt()
         columns, spreads = list[Tensor](), {}
         for part in self.parts:
             for index in _columns(part):
                 with _nudged(part, index) as size:
-                    if (change := law.variances(means) - variances).any():
+                    after = renewal.predictive(model, bins)
+                    if (change := law.variances(means) + after.scatter - variances).any():
                         spreads[len(columns)] = (change * weights**2 / size).square().sum((0, 1))
-                    columns.append((renewal.means(model, bins) - means) * weights / size)
+                    columns.append((after.means - means) * weights / size)
         derivs = torch.stack(columns).flatten(1, 2).permute(2, 0, 1)
         blocks = derivs @ derivs.mT
         for column, squares in spreads.items():

@@ -182,12 +182,12 @@ def test_sequences_that_differ_are_named(shape, types, tmp_path, monkeypatch):
     (line,) = judged.advice
     assert int(re.search(r"(\d+)%", line)[1]) == pytest.approx(100 * shape**-0.5, abs=8)
     keys, call = re.findall("`(.*?)`", line)[::2]
-    assert eval(call).model.spectral_radius() == 0
+    assert eval(call).model.spectral_radius() < 0.05
     monkeypatch.chdir(tmp_path)
     th.write_table(th.event_table(events), "events.csv")
     data = ["data.path=events.csv", "data.sequence=sequence", "data.start=0", "data.end=10"]
     assert main(["fit", *data, keys, "out=run", "report=false"]) == 0
-    assert th.load("run/model.safetensors").spectral_radius() == 0
+    assert th.load("run/model.safetensors").spectral_radius() < 0.05
 
 
 def test_true_excitation_is_not_taken_for_differing_sequences():

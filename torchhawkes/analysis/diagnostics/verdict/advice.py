@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from torchhawkes.analysis.diagnostics.verdict.candidates import Change
 from torchhawkes.analysis.diagnostics.verdict.grading import LEVEL, Evidence
-from torchhawkes.analysis.diagnostics.verdict.rivals import DIFFERING, MARGIN, STEADY
+from torchhawkes.analysis.diagnostics.verdict.rivals import COMMON_CAUSE, DIFFERING, MARGIN, STEADY
 from torchhawkes.data import Events
 from torchhawkes.data.events import ROOT
 from torchhawkes.models import Hawkes
@@ -20,6 +20,10 @@ ROUNDED = (
 ODD_COUNTS = (
     "Look for single counts that a backlog or a holiday explains, and check the kernel. If the "
     "record begins while events are under way, add `data.start=` with a later time."
+)
+UNSEEN = (
+    "Something unseen may set off several types at once, and then the edges between them are no "
+    "causes. If you can record it, add it as a type."
 )
 NEARLY = 0.7  # of a tail's gain. A drift that gains as much is tried first, as the humbler story.
 
@@ -53,7 +57,9 @@ def lines(model: Hawkes, evidence: Evidence, changes: list[Change]) -> list[str]
     if evidence.misfit:
         found += _on_the_data(model, evidence.events)
     found += _as_commands(changes)
-    if not changes and (evidence.misfit or evidence.best):
+    if evidence.mimics and evidence.mimics.name == COMMON_CAUSE:
+        found.append(UNSEEN)
+    elif not changes and (evidence.misfit or evidence.best):
         found += _in_general(model, evidence)
     elif not changes and evidence.mimics:
         found.append(
@@ -67,8 +73,9 @@ def lines(model: Hawkes, evidence: Evidence, changes: list[Change]) -> list[str]
 def _as_commands(changes: list[Change]) -> Iterator[str]:
     for change in changes:
         built = change.call or "th.verdict(model, events).advised" * (change is changes[0])
-        call = f", or call `th.fit({built}, events)`" * bool(built)
-        yield f"{change.words}: add `{change.keys}` to `torchhawkes fit`{call}."
+        ways = [f"add `{change.keys}` to `torchhawkes fit`"] * bool(change.keys)
+        ways += [f"call `th.fit({built}, events)`"] * bool(built)
+        yield from [f"{change.words}: {', or '.join(ways)}."] * bool(ways)
 
 
 def _on_the_data(model: Hawkes, events: Events) -> Iterator[str]:

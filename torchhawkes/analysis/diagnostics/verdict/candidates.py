@@ -10,7 +10,7 @@ from torchhawkes import kernels
 from torchhawkes.core.checks import as_numpy
 from torchhawkes.core.parameters import quantities
 from torchhawkes.data import Events
-from torchhawkes.models import Hawkes, baselines
+from torchhawkes.models import Hawkes, baselines, recovery
 from torchhawkes.models.adjacency import Dense
 
 CYCLE_BINS = 12
@@ -23,7 +23,7 @@ class Change(NamedTuple):
     Attributes:
         words: What the change is.
         call: Python that builds the model. It is empty if that would take more than a line.
-        keys: What to add to ``torchhawkes fit``.
+        keys: What to add to ``torchhawkes fit``. Likewise.
     """
 
     model: Hawkes
@@ -33,7 +33,7 @@ class Change(NamedTuple):
 
     @property
     def is_of_baseline(self) -> bool:
-        return self.keys.startswith("baseline")
+        return self.keys.startswith("baseline") or not self.keys
 
 
 def drifting(model: Hawkes) -> Change:
@@ -48,16 +48,40 @@ def cyclic(model: Hawkes, period: float) -> Change:
     return _with_baseline(model, baselines.Periodic(period, CYCLE_BINS), words, call, keys)
 
 
-def unexcited(model: Hawkes, spread: float) -> Change:
-    """For sequences whose rates differ by this share, which explains all of the clustering."""
+def by_sequence(model: Hawkes, spread: float) -> Change:
+    """For sequences whose rates differ by this share."""
+    words = f"The sequences' rates differ by about {spread:.0%}, which looks like excitation. Give each its own"
+    return _times(model, baselines.BySequence(), words, "BySequence()", "baseline=by_sequence")
+
+
+def switching(model: Hawkes) -> Change:
+    hidden, words = baselines.Latent(2, shared=True), "Let the background switch between regimes"
+    keys = "baseline=latent baseline.regimes=2 baseline.shared=true"
+    return _times(model, hidden, words, "Latent(regimes=2, shared=True)", keys)
+
+
+def recovering(model: Hawkes) -> Change:
     own = _unfitted(model)
-    own.adjacency = Dense(mask=False)
-    words = (
-        f"The sequences' rates differ by about {spread:.0%}, which looks like excitation. Fit "
-        "sequences with like rates apart, or leave the excitation out"
-    )
-    call = f"th.Hawkes({model.num_types}, adjacency=th.adjacency.Dense(mask=False))"
-    return Change(own, words, call * _is_steady(model), "model.mask=false")
+    call = _call(own, ", recovery=th.recovery.Spline()" if _is_steady(own) else None)
+    own.recovery = recovery.Spline()
+    words = "Let the rate depend on the time since the type's own last event"
+    return Change(own, words, call, "recovery=spline")
+
+
+def unexcited(model: Hawkes) -> Hawkes:
+    """With its baseline and its recovery, and no excitation."""
+    kernel, nothing = kernels.Exponential(1.0, learn=False), np.zeros((model.num_types,) * 2)
+    parts = (kernel, model.baseline, Dense(mask=nothing))
+    return Hawkes(model.num_types, *parts, recovery=model.recovery).to(model.device)
+
+
+def _times(model: Hawkes, hidden: Any, words: str, call: str, keys: str) -> Change:
+    """With a hidden level on its baseline. Only a steady one has a line that says so."""
+    if _is_steady(model):
+        return _with_baseline(model, hidden, words, call, keys)
+    own = _unfitted(model)
+    own.baseline = own.baseline * hidden
+    return Change(own, words, "", "")
 
 
 def other_tails(model: Hawkes, events: Events) -> dict[str, Change]:
@@ -83,8 +107,7 @@ def other_tails(model: Hawkes, events: Events) -> dict[str, Change]:
 
 def smooth_alone(model: Hawkes) -> Hawkes:
     """A smooth baseline with no excitation."""
-    kernel, nothing = kernels.Exponential(1.0, learn=False), np.zeros((model.num_types,) * 2)
-    return Hawkes(model.num_types, kernel, baselines.Smooth(), Dense(mask=nothing)).to(model.device)
+    return unexcited(Hawkes(model.num_types, baseline=baselines.Smooth()).to(model.device))
 
 
 def levelled(model: Hawkes, events: Events) -> Hawkes:
@@ -120,6 +143,7 @@ def _call(model: Hawkes, baseline: str | None) -> str:
     )
     has_more = kernel.per_pair or kernel.cutoff or model.mark_names or adjacency.mask is not None
     has_more = has_more or model.counting is not None or model.baseline.has_roots
+    has_more = has_more or model.link or model.gains()
     if (
         baseline is None
         or has_more

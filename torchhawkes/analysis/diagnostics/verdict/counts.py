@@ -31,8 +31,8 @@ def quantile_residuals(model: Hawkes, bins: Bins) -> Any:
     """
     from scipy.special import ndtri
 
-    counts, means = as_numpy(bins.table), as_numpy(renewal.means(model, bins)).clip(min=1e-100)
-    low, high = (renewal.law(model).cdf(counts - less, means) for less in (1, 0))
+    counts, law = as_numpy(bins.table), renewal.predictive(model, bins)
+    low, high = law.cdf(counts - 1), law.cdf(counts)
     shares = low + np.random.default_rng(0).random(counts.shape) * (high - low)
     return ndtri(shares.clip(1e-15, 1 - 1e-15)) * as_numpy(bins.scored)
 

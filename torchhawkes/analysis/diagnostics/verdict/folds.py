@@ -26,6 +26,12 @@ def refitted(model: Hawkes, events: Events | Bins) -> Hawkes:
     return quietly(model, events, Newton(None, ITERATIONS, TOLERANCE, progress=False)).model
 
 
+def score(model: Hawkes, events: Events) -> float:
+    """The log-likelihood without that of the marks, which most rivals do not score."""
+    marks = intensities.log_marks(model, events).where(events.scored, 0.0).sum()
+    return (model.log_likelihood(events) - marks).item()
+
+
 class Half(NamedTuple):
     """The events to score, and the other half, which is for fitting."""
 
@@ -41,7 +47,7 @@ class Half(NamedTuple):
         return refitted(model, self.other)
 
     def score(self, model: Hawkes) -> float:
-        return model.log_likelihood(self.scored).item()
+        return score(model, self.scored)
 
     def score_with_drift(self, model: Hawkes) -> float:
         own = intensities.response(model, self.scored)

@@ -61,7 +61,7 @@ class Evidence(NamedTuple):
     @property
     def simplest(self) -> Rival | None:
         """The first of the best rivals with no excitation, if they do as well as the model."""
-        simple = [x for x in self.rivals if not x.excites and x.is_as_good]
+        simple = [x for x in self.rivals if x.casts_doubt]
         return next((x for x in simple if x.gain > max(y.gain for y in simple) - MARGIN / 2), None)
 
     @property
@@ -101,7 +101,12 @@ class Evidence(NamedTuple):
             return "unsure", f"The verdict is unsure: {reason}."
         if self.simplest:
             return "fits", "The model fits, and finds little or no excitation."
-        return "fits", "The model fits: its residuals pass, and no rival story does better."
+        summary = "The model fits: its residuals pass, and no rival story does better."
+        equals = [x for x in self.rivals if x.is_lookalike and x.is_as_good]
+        if equals and self.branching["fitted"] > LITTLE:
+            names = " or ".join(x.name.removesuffix(" with no excitation") for x in equals)
+            summary += f" But these events cannot tell its excitation from {names}."
+        return "fits", summary
 
     def grade_residuals(self, is_trained_on: bool) -> tuple[str, str]:
         """As `grade`, for a neural model, which has no rivals and may have learned these events."""

@@ -64,9 +64,9 @@ def verdict(
     It asks whether the residuals fit, whether a rival story does as well, and which estimates the
     events leave undetermined.
 
-    The rivals have no excitation, a baseline that drifts or repeats, or another tail. Each is
-    fitted to one half of the time and scored on the other, as the model is. That takes at most 15
-    brief fits, to the last 50,000 events. A model that is too large for those meets only the rivals
+    The rivals have no excitation, a baseline that drifts, repeats, switches or differs between
+    sequences, a hidden common cause, renewal, or another tail. Each is scored out of sample, as the
+    model is. That takes at most 19 brief fits, to the last 50,000 events. A model that is too large for those meets only the rivals
     that need none, and the verdict says so. The model stays as it is.
 
     Other models than `Hawkes` make no claim about excitation, and are judged by their residuals.
@@ -183,12 +183,15 @@ def _on_rivals(rivals: list[Rival], contest: Contest | None, events: Events) -> 
 
 
 def _on_drift(moving: Hawkes, events: Events, radius: float) -> str:
-    if moving.baseline.num_rates == 1:
+    if moving.baseline.num_rates == 1 and moving.baseline.hidden is None:
         return " Where the baseline may drift, the fit keeps it steady."
     errors = budget.errors(moving, events)
     low, high = errors.intervals()[RADIUS] if errors else torch.full((2,), torch.nan)
     ends = "" if low.isnan() else f" ({low:.2f} to {high:.2f})"
     verb = "repeat" if moving.baseline.is_cyclic else "drift"
+    verb = (
+        "differ between sequences" if moving.baseline.hidden and events.num_sequences > 1 else verb
+    )
     return (
         f" Where the baseline may {verb}, the branching "
         f"ratio goes from {radius:.2f} to {moving.spectral_radius():.2f}{ends}."

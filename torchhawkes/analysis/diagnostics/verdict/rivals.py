@@ -4,7 +4,12 @@
 - A changing baseline, with and without excitation. A hidden factor on the baseline, which wanders,
   jumps or returns to its mean. A filter predicts it every five events, from earlier ones alone.
 - Sequences that differ. No excitation, and a random factor on each sequence's rate, with a gamma
-  law. It is tried for five or more sequences whose counts vary more than Poisson's.
+  law. It is tried for five or more sequences whose counts vary more than Poisson's, and then
+  `BySequence` is tried with excitation too.
+- Regimes. No excitation, and a hidden level that all types share, which switches between two.
+- A common cause. No excitation, and unseen events that set off several types. It is tried for a
+  steady baseline with edges between types.
+- Renewal. No excitation, and a rate that depends on the time since the type's own last event.
 - A periodic baseline, with and without excitation. Twelve steps, tried if a period stands out in
   the spectrum and repeats at least four times.
 - Another tail. One more exponential, a power law, and a gamma or Gaussian kernel. They are left out
@@ -15,10 +20,13 @@ Some things cannot be fitted to half of the time. The period is found on all the
 baseline that changes with no cycle keeps its rates from the whole fit. A half may also be too short
 to fit the model well. So the model never scores below its log-likelihood on all the events, less
 1.5 nats for each parameter. A spline with no excitation is scored in that way too, and stands in
-for the filter where it does better.
+for the filter where it does better. So are the sequences, regimes, common cause and renewal.
 
-Sequences are taken to share one drift. With a link, the changing baseline is tried without
-excitation only.
+Weak excitation is much like the last three, so a short record often cannot tell them apart. The
+verdict then says so, but doubts the model only if such a story is ahead.
+
+Sequences are taken to share one drift. For a model that is not linear, the changing baseline is
+tried without excitation only.
 """
 
 import contextlib
@@ -29,11 +37,12 @@ from typing import NamedTuple
 from torchhawkes.analysis.diagnostics.verdict import candidates, drift, folds
 from torchhawkes.analysis.diagnostics.verdict.candidates import Change
 from torchhawkes.analysis.diagnostics.verdict.heterogeneity import with_differing_rates
-from torchhawkes.core.checks import OutOfRange, as_numpy
+from torchhawkes.core.checks import OutOfRange, as_numpy, unless_refused
 from torchhawkes.core.parameters import learned
 from torchhawkes.data import Events
 from torchhawkes.losses.penalties import Penalty
 from torchhawkes.models import Hawkes, costs
+from torchhawkes.models.starts.values import median_lag
 from torchhawkes.trainers import Newton
 from torchhawkes.trainers.capabilities import features
 
@@ -43,6 +52,9 @@ MAX_PARAMETERS, MAX_WORK = 500, 1e6  # for refits; the second is `costs.work` ti
 OPTIMISM = 1.5  # nats for each parameter, by which fits to halves usually score below the whole
 FEWEST_SEQUENCES = 5  # whose rates may differ
 DIFFERING = "a rate that differs between sequences with no excitation"
+AHEAD = 1.0  # nats, from which a story that looks like weak excitation casts doubt on it
+MOST_SHARING = 20  # types, for which a hidden level is tried
+COMMON_CAUSE = "a hidden common cause with no excitation"
 STEADY = "a steady background with no excitation"
 
 
@@ -54,6 +66,7 @@ class Rival(NamedTuple):
         excites: Whether events trigger others in it.
         change: The model to fit if it is right.
         fitted: With another baseline and excitation, that model's fit to all the events.
+        is_lookalike: Whether weak excitation is much like it.
     """
 
     name: str
@@ -61,6 +74,7 @@ class Rival(NamedTuple):
     excites: bool
     change: Change | None = None
     fitted: Hawkes | None = None
+    is_lookalike: bool = False
 
     @property
     def is_better(self) -> bool:
@@ -69,6 +83,11 @@ class Rival(NamedTuple):
     @property
     def is_as_good(self) -> bool:
         return self.gain > -MARGIN
+
+    @property
+    def casts_doubt(self) -> bool:
+        """Whether it explains the events well enough with no excitation."""
+        return not self.excites and self.gain > (AHEAD if self.is_lookalike else -MARGIN)
 
 
 def latest(events: Events) -> Events:
@@ -118,9 +137,9 @@ class Contest:
             return []
         found = [*self._with_no_excitation(), *self._with_differing_rates(), *self._with_drift()]
         if self.refits:
-            found += self._with_a_cycle()
+            found += [*self._with_a_cycle(), *self._lookalikes()]
             # A kernel that mimics a trend is slow to fit, and its tail means nothing.
-            if not any(rival.is_as_good for rival in found if not rival.excites):
+            if not any(rival.casts_doubt for rival in found):
                 found += self._with_other_tails()
         return found
 
@@ -140,19 +159,52 @@ class Contest:
 
     def _with_differing_rates(self) -> Iterator[Rival]:
         model, events = self.model, self.events
-        if events.num_sequences < FEWEST_SEQUENCES or model.space or model.baseline.has_roots:
+        if events.num_sequences < FEWEST_SEQUENCES or not self._takes_a_level():
             return
         score, gain, spread = with_differing_rates(model, events)
-        if gain > MARGIN:
-            score -= OPTIMISM * (1 + model.baseline.rate.numel())
-            yield Rival(DIFFERING, score - self.score, False, candidates.unexcited(model, spread))
+        if gain <= MARGIN:
+            return
+        score -= OPTIMISM * (1 + model.baseline.num_rates * model.num_types)
+        change = candidates.by_sequence(model, spread)
+        yield Rival(DIFFERING, score - self.score, False, change)
+        if self.refits and model.num_types <= MOST_SHARING:
+            fitted = folds.refitted(change.model, events)
+            name = "a rate that differs between sequences with excitation"
+            yield Rival(name, self._discounted(fitted) - self.score, True, change, fitted)
+
+    def _takes_a_level(self) -> bool:
+        """Whether the model's baseline has no hidden level yet, and is of the times alone."""
+        model = self.model
+        return not (model.space or model.baseline.has_roots or model.baseline.hidden)
+
+    def _lookalikes(self) -> Iterator[Rival]:
+        model, events, changes = self.model, self.events, dict[str, Change]()
+        if not (self._takes_a_level() and model.num_types <= MOST_SHARING):
+            return
+        changes["a background that switches between regimes"] = candidates.switching(model)
+        if not (model.gains() or model.adjacency.varies_by):
+            changes["a renewal process"] = candidates.recovering(model)
+        for name, change in changes.items():
+            with unless_refused():  # some type has too few events
+                gain = self._discounted(folds.refitted(candidates.unexcited(change.model), events))
+                yield Rival(
+                    f"{name} with no excitation", gain - self.score, False, change, None, True
+                )
+        across = model.branching_matrix().clone().fill_diagonal_(0)
+        if model.baseline.is_steady and across.max() > 0:
+            from torchhawkes.analysis.diagnostics.verdict.common_cause import best_fit
+
+            score, freedom = best_fit(events, median_lag(model.kernel, events.span) / math.log(2))
+            yield Rival(
+                COMMON_CAUSE, score - OPTIMISM * freedom - self.score, False, is_lookalike=True
+            )
 
     def _discounted(self, model: Hawkes) -> float:
         """The log-likelihood to expect out of sample, for a fit to all the events."""
-        return model.log_likelihood(self.events).item() - OPTIMISM * model.degrees_of_freedom()
+        return folds.score(model, self.events) - OPTIMISM * model.degrees_of_freedom()
 
     def _with_drift(self) -> Iterator[Rival]:
-        if self.model.link:
+        if not self.model.is_linear:
             return
         change, fitted, bases = None, None, self.own
         if self.model.baseline.is_steady:

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchhawkes.core.typing import ArrayOrModule
@@ -34,11 +35,13 @@ class Sightings(NamedTuple):
     Attributes:
         shares, lanes: For each event, the baseline's share of λ at a factor of one, and its lane.
         exposures: For each step of each lane, the baseline's integral at a factor of one.
+        counts: How many events each of those stands for.
     """
 
     shares: Tensor
     lanes: Tensor
     exposures: Tensor
+    counts: Tensor | float = 1.0
 
 
 class Hidden(Constant):
@@ -68,8 +71,31 @@ class Hidden(Constant):
         return Segments(self, events)
 
     @abstractmethod
-    def chain(self, seen: Sightings, sequences: int) -> Chain:
-        """The law of the factor in so many ``sequences``."""
+    def chain(self, seen: Sightings, sequences: int, step: float | None = None) -> Chain:
+        """The law of the factor in so many ``sequences``, by the steps of `grid` or of this length."""
+
+    def settle(self, step: float, start: float) -> None:
+        """Take steps of this length from this start, if they were left to the data."""
+
+    def paths(
+        self,
+        rng: np.random.Generator,
+        chain: Chain,
+        beliefs: Tensor,
+        lanes: Tensor,
+        lengths: Tensor,
+    ) -> Tensor:
+        """On the CPU, the factors of paths with these ``lengths``, one after another.
+
+        Args:
+            beliefs: For each of the chain's lanes, the probabilities of a path's first state.
+            lanes: That of each path, in the order of their chains.
+        """
+        running = (beliefs / beliefs.sum(1, keepdim=True)).cumsum(1).cpu()[lanes]
+        states = (running[:, :-1] < torch.from_numpy(rng.random((len(lanes), 1)))).sum(1)
+        factors = chain.factors.cpu().expand(len(beliefs), -1)[lanes]
+        firsts = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+        return self.draw(rng, chain._replace(factors=factors), states, firsts)
 
     @abstractmethod
     def draw(
@@ -78,7 +104,7 @@ class Hidden(Constant):
         """A factor for each step of some lanes.
 
         Args:
-            chain: With a row for each of those lanes.
+            chain: With a row of factors for each of those lanes.
             states, firsts: Each lane's first state, and where its steps lie among all.
         """
 

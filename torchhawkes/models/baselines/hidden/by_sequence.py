@@ -106,7 +106,7 @@ class BySequence(Hidden):
         values = steps.values - steps.values.new_tensor(self.center or 0.0)
         return self.levels() * (values.to(self.coefficients) @ self.coefficients.T).exp()
 
-    def chain(self, seen: Sightings, sequences: int) -> Chain:
+    def chain(self, seen: Sightings, sequences: int, step: float | None = None) -> Chain:
         """Its states are the nodes of a quadrature, which are densest where the posterior lies."""
         spread = self.spread.double().repeat_interleave(sequences)[:, None]
         logs, widths = _nodes(seen, spread.detach()[:, 0])
@@ -121,7 +121,7 @@ class BySequence(Hidden):
         logs, shifts = chain.factors.log(), torch.from_numpy(rng.random(len(states)) - 0.5)
         others = (states + shifts.sign().long()).clamp(0, NODES - 1)
         own, other = (logs.gather(1, x[:, None])[:, 0] for x in (states, others))
-        return own.lerp(other, shifts.abs()).exp()
+        return own.lerp(other, shifts.abs()).exp().repeat_interleave(firsts.diff())
 
     def start(self, events: Events, rates: Tensor, share: float) -> None:
         if events.num_sequences < FEWEST_SEQUENCES and not self._spread.is_set:
@@ -163,12 +163,14 @@ def _nodes(seen: Sightings, spread: Tensor) -> tuple[Tensor, Tensor]:
     They are even near the posterior's mode, and spread out as sinh does, to cover the prior. After
     fewer events the posterior is wider in step with its distance, so they serve for that too.
     """
-    shares, lanes, exposures = seen
+    shares, lanes, exposures, numbers = seen
     mean, mode = -spread.square() / 2, torch.zeros_like(spread)
     for _ in range(NEWTON_STEPS):
         factors = mode.exp()
         parts = shares * factors[lanes] / (1 + shares * (factors[lanes] - 1))
-        counts, squares = (add_by(own, lanes, len(mode)) for own in (parts, parts.square()))
+        counts, squares = (
+            add_by(numbers * own, lanes, len(mode)) for own in (parts, parts.square())
+        )
         excess = counts - factors * exposures
         precision = squares - excess.clamp(max=0) + spread**-2
         mode += ((excess - (mode - mean) / spread.square()) / precision).clamp(-2, 2)

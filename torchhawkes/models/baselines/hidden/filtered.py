@@ -18,7 +18,7 @@ from torchhawkes.core.caching import lazy
 from torchhawkes.core.checks import require_memory
 from torchhawkes.data import Events
 from torchhawkes.models.baselines.background import Background
-from torchhawkes.models.baselines.hidden.base import Chain, Hidden, Sightings
+from torchhawkes.models.baselines.hidden.base import Hidden, Sightings
 from torchhawkes.models.baselines.hidden.prediction import predicted
 from torchhawkes.models.baselines.segments import Merged
 from torchhawkes.models.pieces import Pieces, in_order
@@ -146,15 +146,13 @@ class Filtered:
         Those continue the frame's sequences, each of them equally often and in order.
         """
         frame, own = self.frame, self.layout
-        last = (self.beliefs * self.likelihoods)[own.firsts[1:] - 1].cpu()
-        last = last / last.sum(1, keepdim=True)
-        copies, grid = ahead.num_sequences // frame.num_sequences, self.hidden.grid(ahead)
-        running = last.cumsum(1).repeat_interleave(copies, 0)
-        states = (running[:, :-1] < torch.from_numpy(rng.random((len(running), 1)))).sum(1)
-        factors = self.chain.factors.cpu().expand(len(last), -1).repeat_interleave(copies, 0)
-        moves = None if self.chain.moves is None else self.chain.moves.cpu()
-        firsts = pad(grid.firsts.diff().repeat(own.chains).cumsum(0), (1, 0)).cpu()
-        path = self.hidden.draw(rng, Chain(factors, running, moves), states, firsts)
+        last, grid = (self.beliefs * self.likelihoods)[own.firsts[1:] - 1], self.hidden.grid(ahead)
+        lanes = torch.arange(len(last)).repeat_interleave(
+            ahead.num_sequences // frame.num_sequences
+        )
+        path = self.hidden.paths(
+            rng, self.chain, last, lanes, grid.firsts.diff().repeat(own.chains).cpu()
+        )
         steps = Merged([mean.steps, grid], ahead)
         path = path.view(own.chains, -1).T.to(mean.levels)[
             grid.holding(steps.lefts, steps.sequences)
@@ -163,7 +161,9 @@ class Filtered:
 
     @lazy
     def _at_events(self) -> Tensor:
-        return self.level(Queries.of(self.frame))
+        """Events at one time tell of the level in turn, so that λ gives their joint likelihood."""
+        index = torch.arange(len(self.frame), device=self.frame.device)
+        return self.level(Queries.of(self.frame)._replace(stops=index))
 
     @lazy
     def _surprises(self) -> Tensor:

@@ -25,7 +25,7 @@ from torchhawkes.models.baselines.segments import Segments
 STATES, REACH = 17, 3.0  # of a smooth level, out to so many standard deviations
 EVENTS_PER_STEP, STEPS_PER_TIMESCALE = 2, 20
 FEWEST_STEPS = 2  # in a timescale
-EVENTS_AT_FIRST = 50  # in the timescale from which a fit starts
+STEPS_AT_FIRST = 25  # in the timescale from which a fit starts
 FEWEST_EVENTS = 20
 
 
@@ -50,6 +50,7 @@ class Latent(Hidden):
         rate: The mean rate, a number or ``[D]``. None leaves any of these three to the data.
         step, phase: The length of a step, and a time at which one begins. By default a step is a
             twentieth of a given timescale, or else holds two events of the first fit on average.
+            For counts by bins, the level moves once in each bin.
 
     Example:
         >>> moods = th.baselines.Latent(regimes=2, spread=1.5, timescale=50.0, rate=1.0)
@@ -94,17 +95,23 @@ class Latent(Hidden):
         if self.step is None and self._timescale.is_set:
             self.step = self._length()
 
+    def settle(self, step: float, start: float) -> None:
+        if self.step is None:
+            self.step, self.phase = step, start
+
     def _length(self) -> float:
         return self.step or self.timescale.min().item() / STEPS_PER_TIMESCALE
 
     def grid(self, events: Events) -> Segments:
         return Segments(Periodic(self._length(), 1, self.phase), events)
 
-    def chain(self, seen: Sightings, sequences: int) -> Chain:
+    def chain(self, seen: Sightings, sequences: int, step: float | None = None) -> Chain:
         law = _smooth if self.regimes is None else _switching
         logs, prior, rates = law(self.spread.T.double(), self.timescale.T.double())
         factors = logs.exp() / (prior * logs.exp()).sum(1, keepdim=True)
-        moves = torch.linalg.matrix_exp((rates - rates.sum(2).diag_embed()) * self._length())
+        moves = torch.linalg.matrix_exp(
+            (rates - rates.sum(2).diag_embed()) * (step or self._length())
+        )
         by_lane = (
             x if len(x) == 1 else x.repeat_interleave(sequences, 0) for x in (factors, prior)
         )
@@ -123,27 +130,27 @@ class Latent(Hidden):
     def start(self, events: Events, rates: Tensor, share: float) -> None:
         super().start(events, rates, share)
         chains = self.spread.shape[1]
-        gap = 1 / rates.sum().item() * chains
-        if self.step is None:
-            if len(events) and events.num_scored < FEWEST_EVENTS * chains:
-                raise ValueError(
-                    f"A hidden level needs {FEWEST_EVENTS} events for each type that has its own, "
-                    f"and there are {events.num_scored} in all. Use a constant baseline."
-                )
-            self.step, self.phase = EVENTS_PER_STEP * gap, events.start
+        if self.step is None and events.num_scored < FEWEST_EVENTS * chains:
+            raise ValueError(
+                f"A hidden level needs {FEWEST_EVENTS} events for each type that has its own, and "
+                f"there are {events.num_scored} in all. Use a constant baseline."
+            )
+        self.settle(EVENTS_PER_STEP * chains / rates.sum().item(), events.start)
         self._spread.start(torch.full_like(self.spread, 2 / (self.regimes or 4)))
-        longest = max(events.duration, 4 * FEWEST_STEPS * self.step)
+        step = self._length()
+        longest = max(events.duration, 4 * FEWEST_STEPS * step)
         self._timescale.start(
-            torch.full_like(self.timescale, min(EVENTS_AT_FIRST * gap, longest / 2))
+            torch.full_like(self.timescale, min(STEPS_AT_FIRST * step, longest / 2))
         )
         low, high = (own.item() for own in self.timescale.aminmax())
-        self._timescale.limits = (min(low, FEWEST_STEPS * self.step), max(high, longest))
+        self._timescale.limits = (min(low, FEWEST_STEPS * step), max(high, longest))
 
     def profile(self, events: Events, rates: Tensor, sample: Events) -> Any:
         """The rate among each event's neighbours."""
         index, ids = torch.arange(len(sample), device=sample.device), sample.sequence_ids
-        low = (index - EVENTS_AT_FIRST // 2).maximum(sample.offsets[ids])
-        high = (index + EVENTS_AT_FIRST // 2).minimum(sample.offsets[ids + 1] - 1)
+        reach = STEPS_AT_FIRST * EVENTS_PER_STEP // 2
+        low = (index - reach).maximum(sample.offsets[ids])
+        high = (index + reach).minimum(sample.offsets[ids + 1] - 1)
         expected = (sample.times[high] - sample.times[low]) * sample.num_scored / sample.duration
         return as_numpy(((high - low + 1) / (expected + 2))[sample.scored])
 
