@@ -1,5 +1,6 @@
 """The parts for real records, and the verdict's stories. Each function returns one row of a table."""
 
+import functools
 import itertools
 from collections import Counter
 from pathlib import Path
@@ -173,23 +174,26 @@ def _spikes(folder: Path) -> tuple[Any, dict[str, th.Hawkes]]:
 
 
 def _campylobacter(folder: Path) -> tuple[Any, dict[str, th.Hawkes]]:
+    def waves(count: int) -> Any:
+        angles = (
+            np.outer(weeks := np.arange(counts.end), np.arange(1, count + 1)) * 2 * np.pi / YEAR
+        )
+        return baselines.Covariates(weeks, np.hstack([np.sin(angles), np.cos(angles)]))
+
     path, models = folder / "campylobacter.csv", {}
     counts = th.read_counts(path, "date", "case", unit="week")
-    for bins, has_holidays, has_level in itertools.product(
-        (13, 26, 52), (False, True), (False, True)
-    ):
-        own: Any = baselines.Periodic(YEAR, bins)
-        if has_holidays:
-            own *= baselines.Covariates.read(
-                path, ["newyears", "christmas"], counts.outline, "date"
-            )
-        own, kernel = own * baselines.Latent() if has_level else own, kernels.SerialInterval([1.0])
-        name = (
-            f"a year of {bins} steps"
-            + " × holidays" * has_holidays
-            + " × a hidden level" * has_level
+    years = {f"{n} steps": functools.partial(baselines.Periodic, YEAR, n) for n in (13, 26)}
+    years |= {f"{n} harmonics": functools.partial(waves, n) for n in (1, 2, 4)}
+    for year, has_level in itertools.product(years, (False, True)):
+        holidays = baselines.Covariates.read(
+            path, ["newyears", "christmas"], counts.outline, "date"
         )
-        models[name] = th.Hawkes(1, kernel, own, counting=th.counting.NegativeBinomial())
+        own, name = years[year]() * holidays, f"a year of {year} × holidays"
+        own, name = (
+            (own * baselines.Latent(), f"{name} × a hidden level") if has_level else (own, name)
+        )
+        law, last_week = th.counting.NegativeBinomial(), kernels.SerialInterval([1.0])
+        models[name] = th.Hawkes(1, last_week, own, counting=law)
     return counts, models
 
 

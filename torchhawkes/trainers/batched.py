@@ -40,9 +40,9 @@ class BatchedObjective(Objective):
 
         def is_whole(model: Hawkes) -> Tensor:
             own = intensities.response(model, model.observed(self.events))
-            return torch.tensor(own.takes_a_batch() and model.is_linear and not model.space)
+            return torch.tensor(own.takes_a_batch() and not (model.link or model.space))
 
-        if len(self.events) > MOST_EVENTS:
+        if len(self.events) > MOST_EVENTS or self.model.gains() or self.model.baseline.hidden:
             return False
         points = self.placed(as_numpy(self.read()) + np.zeros((2, 1)))
         try:

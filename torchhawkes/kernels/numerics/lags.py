@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +18,11 @@ class Hints:
 
     Args:
         signed: Look for too few pairs as well as too many, in each pair of types.
+        pairs: ``[D, D]``, the pairs of types to look at, by target and source.
     """
 
-    def __init__(self, events: Events, signed: bool = False) -> None:
-        self.events, self.signed = events, signed
+    def __init__(self, events: Events, signed: bool = False, pairs: Any = True) -> None:
+        self.events, self.signed, self.pairs = events, signed, np.reshape(pairs, (-1, 1))
         times, ids = events.times.cpu().numpy(), events.sequence_ids.cpu().numpy()
         gaps, span = times[1:] - times[:-1], (events.ends - events.starts).max().item()
         gaps = gaps[(gaps > 0) & (ids[1:] == ids[:-1])]
@@ -54,7 +56,7 @@ class Hints:
             )
             scores = (
                 (pairs - chance * width) ** 2 / (chance * width + 1) if self.signed else pairs
-            ).sum(0)
+            ).sum(0, where=self.pairs)
             for _ in range(count):
                 best = np.argmax(scores)
                 intervals.append((float(lows[best]), float(width)))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchhawkes.core.checks import as_numpy
+from torchhawkes.core.checks import as_numpy, require_memory
 from torchhawkes.data import Bins
 from torchhawkes.models.baselines.hidden.base import Hidden, Sightings
 from torchhawkes.models.baselines.hidden.prediction import predicted
@@ -60,6 +60,8 @@ class Mixed(Known):
         seen = Sightings(shares[is_seen], lanes[is_seen], exposures, bins.table[is_seen])
         self.chain = factors, prior, moves = hidden.chain(seen, size, bins.resolution)
         factors, prior = (own.expand(self.chains * size, -1) for own in (factors, prior))
+        cells = means.numel() * factors.shape[1]
+        require_memory("The hidden level", 400 * cells, "Use fewer states, or wider bins.")
         self.by_state = means[..., None] + scaled[..., None] * (factors[lanes] - 1)
         logs = self._by_lane(_logs(law, bins.table[..., None], self.by_state, is_seen[..., None]))
         if moves is None:

@@ -40,7 +40,7 @@ def initialize(model: Composition, bins: Bins) -> None:
         if own.is_direct or own.basis() is not None:
             own.quantity.start(rates / 4, rates)  # its own guess would need events
     if model.baseline.hidden is not None:
-        model.baseline.hidden.settle(width, bins.start)
+        model.baseline.hidden.settle(bins)
     model.baseline.start(axis, rates, 0.25)
     adjacency = model.adjacency
     if adjacency.groups_to_guess:

@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchhawkes.core.parameters import Role, searched
 from torchhawkes.data import Events
@@ -64,21 +63,8 @@ def memory(events: Events, signed: bool) -> float:
     return min(max(ends), events.span)
 
 
-def by_pairs(
-    families: dict[Parametric, Tensor], events: Events, signed: bool
-) -> list[tuple[Component, float]]:
-    """For families that each serve some of the pairs of types, ``[D, D]``."""
-    order = (-events.counts).argsort(stable=True).cpu()  # in which the sample numbers the types
-    events = sample(events, events.num_types)
-    ranked = {own: pairs[order][:, order] for own, pairs in families.items()}
-    chosen = [_by_score([own], events, pairs, signed)[0] for own, pairs in ranked.items()]
-    return [(part, 0.5 / len(families)) for own in chosen for part, _ in own]
-
-
-def _by_score(
-    families: list[Parametric], events: Events, pairs: Tensor | bool = True, signed: bool = True
-) -> Choice:
-    """The candidates whose weights in these ``pairs`` a Poisson process would most like to have."""
+def _by_score(families: list[Parametric], events: Events) -> Choice:
+    """The candidates whose weights, of either sign, a Poisson process would most like to have."""
     hints = Hints(events, signed=True)
     rates = events.counts.double().clamp(min=0.5) / events.duration
     gradients, scored = events.scored / rates[events.types], []
@@ -91,8 +77,7 @@ def _by_score(
                 ) is None:
                     continue
                 gain = single.at_events() @ gradients - single.integral(torch.ones_like(rates))
-                derivs = torch.autograd.grad(gain, weights)[0][..., 0] * pairs
-            derivs = derivs if signed else derivs.clamp(min=0)
+                derivs = torch.autograd.grad(gain, weights)[0][..., 0]
             variances = (
                 _alike(single.kernel, single.kernel) * events.duration * rates / rates[:, None]
             )

@@ -16,7 +16,7 @@ from torchhawkes.kernels import Exponential, Kernel
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.composition import Composition
-from torchhawkes.models.starts import groups, roots, shapes, smoothness, unseen
+from torchhawkes.models.starts import groups, pairs, roots, shapes, smoothness, unseen
 
 MAX_COMPONENTS, MAX_GROUPS = 200, 1000
 MOST_SPANS = 10  # the slowest time scale that many sequences can show, in the longest of them
@@ -59,8 +59,8 @@ def initialize(
 
     def choose(unset: list[Any]) -> list[tuple[shapes.Component, float]]:
         if (allowed := model.kernel.allowed()) is not None:
-            pairs = {own: allowed[..., run].any(-1) for own, run in model.kernel.runs()}
-            return shapes.by_pairs({own: pairs[own] for own in unset}, events, signed)
+            served = {own: allowed[..., run].any(-1) for own, run in model.kernel.runs()}
+            return pairs.choose({own: served[own] for own in unset}, events, signed)
         chosen = shapes.choose(unset, events, signed, background)[0]
         return chosen if gaps is None else roots.reaching(chosen, gaps)
 

@@ -25,6 +25,8 @@ from torchhawkes.trainers.results import Excitation, FitResult
 LEVEL = 0.04  # of the test against no excitation, which asks 3.2 nats of one weight and one decay
 # A fit that nearly explodes must gain so many more nats, since a chance trend can look like that.
 CRITICAL, EXTRA_GAIN = 0.8, 6.0
+# A hidden level and excitation can trade places, so beside one, a chance gain gives a large weight.
+BESIDE_A_LEVEL = 3.0  # more nats
 BEYOND_DOUBT = 20  # times the gain that is needed, by `Evidence`. That spares a fit.
 NOISE_GAIN = 4.0  # nats, which a component with a shape of its own seldom gains by chance
 
@@ -141,7 +143,8 @@ class Earning:
         shapes = max(0, 3 * len(fitted(kernel)) - 2) * (weights if kernel.per_pair else 1)
         may_be = self.model.adjacency.outgoing().sum(1).max() > CRITICAL or self.model.impact
         is_critical = may_be and self.model.spectral_radius() > CRITICAL
-        return chdtri(max(1, weights + shapes), LEVEL) / 2 + EXTRA_GAIN * bool(is_critical)
+        extra = EXTRA_GAIN * bool(is_critical) + BESIDE_A_LEVEL * bool(self.model.baseline.hidden)
+        return chdtri(max(1, weights + shapes), LEVEL) / 2 + extra
 
     def _gate(self, needed: float) -> None:
         """The model becomes the best one with no excitation, unless it beats that by so much."""

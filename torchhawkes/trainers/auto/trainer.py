@@ -15,8 +15,8 @@ After the plain fit, it takes these steps.
   The others keep the part of their spread that is more than noise.
 - The test. What is left must beat a model with no excitation, in a likelihood-ratio test. One
   exponential needs 3.2 nats, and more parameters need more. A radius above 0.8 needs 6 nats more,
-  since a chance trend can look like that. If the test fails, every weight is zero, and the kernel's
-  shape means nothing.
+  since a chance trend can look like that, and a hidden level in the baseline 3 more. If the test
+  fails, every weight is zero, and the kernel's shape means nothing.
 """
 
 import dataclasses

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchhawkes import ops
 from torchhawkes.core.parameters import Described, Role, learned
-from torchhawkes.data import Bins
+from torchhawkes.data import Bins, Events
 from torchhawkes.losses import LSE
 from torchhawkes.models import intensities, renewal
 from torchhawkes.models.responses.picking import response
@@ -28,6 +28,7 @@ from torchhawkes.trainers.objective import Objective, targets
 PER_UNKNOWN, LEAST_MOMENTS = 30, 4000  # for each unknown of a block, and in all
 MAX_ENTRIES = 1e7  # in all blocks together. Beyond, forming them costs more than it saves.
 MAX_NUDGED = 30  # unknowns of a block, where each costs a sum over the events
+FILTERED, FEWEST_SEQUENCES = 8000, 100  # events and sequences, for a hidden level
 ENTRIES_AT_ONCE = 1_000_000
 LEAST_VARIANCE = 1e-3  # of a count
 GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly over [0, 1), with no randomness
@@ -197,6 +198,18 @@ class FiniteDifferenceCurvature(SampledCurvature):
     def __init__(self, objective: Objective, is_whole: bool = False) -> None:
         super().__init__(objective, is_whole=True)
         self.is_too_large |= self.width > MAX_NUDGED
+        self.whole, baseline = self.events, self.model.baseline
+        # A filter costs far more at each event than in all, and any stretch shows a steady level.
+        if baseline.hidden is not None and baseline.num_levels == 1 and not is_whole:
+            self.wanted = FILTERED // 4
+            self.refine()
+
+    def refine(self) -> bool:
+        if self.wanted >= len(self.whole):
+            return False
+        self.wanted, self.sample = 4 * self.wanted, None
+        self.events = _first_of(self.whole, self.wanted)
+        return True
 
     def _events(self) -> tuple[Queries, Tensor]:
         events = self.model.observed(self.events)
@@ -278,6 +291,14 @@ class BinnedCurvature(Layout):
             blocks[:, column, column] += squares / 2
         objective.passes += len(columns)
         return self.penalised(objective.placed(blocks.double()) / objective.size)
+
+
+def _first_of(events: Events, count: int) -> Events:
+    """About so many scored events: the first sequences, or the earliest of long ones."""
+    sequences = max(FEWEST_SEQUENCES, int((events.offsets[1:] <= count).sum()))
+    if sequences < events.num_sequences:
+        events = events.select(torch.arange(sequences))
+    return events if events.num_scored <= count else events.cut(count / events.num_scored)[0]
 
 
 def curvature_of(objective: Objective, is_whole: bool = False) -> Any:

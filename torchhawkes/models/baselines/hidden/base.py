@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchhawkes.core.typing import ArrayOrModule
-from torchhawkes.data import Events
+from torchhawkes.data import Bins, Events
 from torchhawkes.models.baselines.constant import Constant
 from torchhawkes.models.baselines.segments import Segments
 
@@ -74,8 +74,8 @@ class Hidden(Constant):
     def chain(self, seen: Sightings, sequences: int, step: float | None = None) -> Chain:
         """The law of the factor in so many ``sequences``, by the steps of `grid` or of this length."""
 
-    def settle(self, step: float, start: float) -> None:
-        """Take steps of this length from this start, if they were left to the data."""
+    def settle(self, bins: Bins) -> None:
+        """Before `start`, set what was left to these counts."""
 
     def paths(
         self,

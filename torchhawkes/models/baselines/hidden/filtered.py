@@ -19,7 +19,7 @@ from torchhawkes.core.checks import require_memory
 from torchhawkes.data import Events
 from torchhawkes.models.baselines.background import Background
 from torchhawkes.models.baselines.hidden.base import Hidden, Sightings
-from torchhawkes.models.baselines.hidden.prediction import predicted
+from torchhawkes.models.baselines.hidden.prediction import by_lane, log_gains, predicted
 from torchhawkes.models.baselines.segments import Merged
 from torchhawkes.models.pieces import Pieces, in_order
 from torchhawkes.models.terms import Term, every_type
@@ -63,7 +63,9 @@ class _Layout:
         self.keys = chains * len(events) + self.index
         self.rows = chains * size + grid.holding(events.times, events.sequence_ids)[self.index]
         self.lanes = self.lane_of_row[self.rows]
-        self.row_firsts = torch.searchsorted(self.rows, torch.arange(self.chains * size).to(index))
+        self.row_firsts = torch.searchsorted(
+            self.rows, torch.arange(self.chains * size + 1).to(index)
+        )
 
 
 class Filtered:
@@ -89,9 +91,8 @@ class Filtered:
         self.chain = factors, prior, moves = hidden.chain(seen, frame.num_sequences)
         size = BYTES_PER_STATE * (len(frame) + len(exposures)) * factors.shape[1]
         require_memory("The hidden level", size, "Fit a part of the events, or use regimes.")
-        self.gains = (self.shares[:, None] * _rows(factors - 1, own.lanes)).log1p()
-        logs = exposures[:, None] * _rows(-factors, own.lane_of_row)
-        logs = logs.index_add(0, own.rows, self.gains)
+        logs = log_gains(self.shares, factors, own.lane_of_row, own.row_firsts)
+        logs = logs.addcmul(exposures[:, None], by_lane(factors, own.lane_of_row), value=-1)
         peaks = logs.detach().amax(1)
         self.likelihoods = likelihoods = (logs - peaks[:, None]).exp()
         prior = prior.expand(len(own.firsts) - 1, -1)
@@ -114,7 +115,7 @@ class Filtered:
     def level(self, queries: Queries) -> Tensor:
         """``[Q]``, the mean of the factor, given the events that each query sees."""
         weights, rows = self._log_weights(queries)
-        factors = _rows(self.chain.factors, self.layout.lane_of_row[rows])
+        factors = by_lane(self.chain.factors, self.layout.lane_of_row[rows])
         return (weights.softmax(1) * factors).sum(1).to(self.plain)
 
     def at(self, queries: Queries) -> Tensor:
@@ -173,7 +174,8 @@ class Filtered:
     @lazy
     def _running(self) -> tuple[Tensor, Tensor]:
         """The sums of the evidence before each row, and of the gains before each event."""
-        return pad(self.evidence.cumsum(0), (1, 0)), pad(self.gains.cumsum(0), (0, 0, 1, 0))
+        gains = (self.shares[:, None] * by_lane(self.chain.factors - 1, self.layout.lanes)).log1p()
+        return pad(self.evidence.cumsum(0), (1, 0)), pad(gains.cumsum(0), (0, 0, 1, 0))
 
     def _joint(self, queries: Queries) -> Tensor:
         """`accumulated`, over all the types of each query's chain."""
@@ -201,10 +203,5 @@ class Filtered:
             totals = self.scaled.accumulated(asked).view(-1, frame.num_types).sum(1)
         exposures = (totals - self.at_lefts[rows]).clamp(min=0)[:, None]
         gains = self._running[1][self._seen(queries)] - self._running[1][own.row_firsts[rows]]
-        factors = _rows(self.chain.factors, own.lane_of_row[rows])
+        factors = by_lane(self.chain.factors, own.lane_of_row[rows])
         return self.beliefs.clamp(min=1e-300).log()[rows] + gains - exposures * factors, rows
-
-
-def _rows(table: Tensor, lanes: Tensor) -> Tensor:
-    """The row of each of these lanes, unless one row serves them all."""
-    return table if len(table) == 1 else table.index_select(0, lanes)

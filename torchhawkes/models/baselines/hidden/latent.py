@@ -1,5 +1,6 @@
 """A level that drifts or switches at random."""
 
+import functools
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,12 +18,14 @@ from torchhawkes.core.checks import (
 from torchhawkes.core.parameters import Positive
 from torchhawkes.core.parts import Natural
 from torchhawkes.core.typing import ArrayLike, ArrayOrModule
-from torchhawkes.data import Events
+from torchhawkes.data import Bins, Events
 from torchhawkes.models.baselines.hidden.base import SPREADS, Chain, Hidden, Sightings
 from torchhawkes.models.baselines.periodic import Periodic
 from torchhawkes.models.baselines.segments import Segments
 
-STATES, REACH = 17, 3.0  # of a smooth level, out to so many standard deviations
+# A smooth level's values reach so many standard deviations. A count tells it far more closely
+# than an event does, so it needs more of them.
+STATES, STATES_FOR_COUNTS, REACH = 17, 49, 3.0
 EVENTS_PER_STEP, STEPS_PER_TIMESCALE = 2, 20
 FEWEST_STEPS = 2  # in a timescale
 STEPS_AT_FIRST = 25  # in the timescale from which a fit starts
@@ -37,7 +40,7 @@ class Latent(Hidden):
     present level from its posterior, and goes on from there. Each sequence has its own path.
 
     A smooth level's logarithm returns to its mean as an Ornstein-Uhlenbeck process does, on a grid
-    of 17 values. A regime lasts for an exponential time, and then gives way to any other.
+    of values. A regime lasts for an exponential time, and then gives way to any other.
 
     Args:
         regimes: How many levels it switches between. None makes it smooth.
@@ -51,6 +54,7 @@ class Latent(Hidden):
         step, phase: The length of a step, and a time at which one begins. By default a step is a
             twentieth of a given timescale, or else holds two events of the first fit on average.
             For counts by bins, the level moves once in each bin.
+        states: How many values a smooth level has. By default 17, or 49 after a fit to counts.
 
     Example:
         >>> moods = th.baselines.Latent(regimes=2, spread=1.5, timescale=50.0, rate=1.0)
@@ -65,6 +69,7 @@ class Latent(Hidden):
         "regimes": optional(whole_between(2, 10)),
         "step": optional(positive_number),
         "phase": finite_number,
+        "states": optional(whole_between(5, 200)),
     }
     regimes: int | None
     spread = Natural("``[1, C]`` or ``[regimes - 1, C]``, where C is one if it is shared, or D.")
@@ -79,13 +84,14 @@ class Latent(Hidden):
         rate: ArrayOrModule | None = None,
         step: float | None = None,
         phase: float = 0.0,
+        states: int | None = None,
     ) -> None:
         super().__init__(rate, shared)
         self.fix(regimes=regimes)
         axes = "regime chain" if shared else "regime target"
         self._spread = Positive("spread", spread, 0.5, limits=SPREADS).describe(axes=axes)
         self._timescale = Positive("timescale", timescale, 10.0).describe(time=1, axes=axes)
-        self.step, self.phase = step, phase
+        self.step, self.phase, self.states = step, phase, states
 
     def bind(self, num_types: int) -> None:
         super().bind(num_types)
@@ -95,7 +101,12 @@ class Latent(Hidden):
         if self.step is None and self._timescale.is_set:
             self.step = self._length()
 
-    def settle(self, step: float, start: float) -> None:
+    def settle(self, bins: Bins) -> None:
+        if not self._spread.is_set:
+            self.states = self.states or STATES_FOR_COUNTS
+        self._take_steps(bins.resolution, bins.start)
+
+    def _take_steps(self, step: float, start: float) -> None:
         if self.step is None:
             self.step, self.phase = step, start
 
@@ -106,7 +117,7 @@ class Latent(Hidden):
         return Segments(Periodic(self._length(), 1, self.phase), events)
 
     def chain(self, seen: Sightings, sequences: int, step: float | None = None) -> Chain:
-        law = _smooth if self.regimes is None else _switching
+        law = _switching if self.regimes else functools.partial(_smooth, self.states or STATES)
         logs, prior, rates = law(self.spread.T.double(), self.timescale.T.double())
         factors = logs.exp() / (prior * logs.exp()).sum(1, keepdim=True)
         moves = torch.linalg.matrix_exp(
@@ -135,7 +146,7 @@ class Latent(Hidden):
                 f"A hidden level needs {FEWEST_EVENTS} events for each type that has its own, and "
                 f"there are {events.num_scored} in all. Use a constant baseline."
             )
-        self.settle(EVENTS_PER_STEP * chains / rates.sum().item(), events.start)
+        self._take_steps(EVENTS_PER_STEP * chains / rates.sum().item(), events.start)
         self._spread.start(torch.full_like(self.spread, 2 / (self.regimes or 4)))
         step = self._length()
         longest = max(events.duration, 4 * FEWEST_STEPS * step)
@@ -168,9 +179,9 @@ class Latent(Hidden):
         )
 
 
-def _smooth(spread: Tensor, timescale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _smooth(states: int, spread: Tensor, timescale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each state's logarithm and long-run share, ``[C, G]``, and the rates of moves between."""
-    scores = torch.linspace(-REACH, REACH, STATES, dtype=torch.float64, device=spread.device)
+    scores = torch.linspace(-REACH, REACH, states, dtype=torch.float64, device=spread.device)
     prior, apart = (-scores.square() / 2).softmax(0), scores[1] - scores[0]
     is_next = ((scores - scores[:, None]).abs() / apart).round() == 1
     rates = is_next * (prior / prior[:, None]).sqrt() / apart.square()

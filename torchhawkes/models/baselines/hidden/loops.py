@@ -3,6 +3,9 @@
 import numpy as np
 
 from torchhawkes.ops.cpu.runtime import Array, jit
+from torchhawkes.ops.cpu.special import log
+
+RUN = 8  # events, whose factors multiply within the range of a float
 
 
 @jit
@@ -63,3 +66,36 @@ def walk(running: Array, states: Array, firsts: Array, noise: Array) -> Array:
         for row in range(firsts[lane] + 1, firsts[lane + 1]):
             path[row] = np.searchsorted(own[path[row - 1], :-1], noise[row], side="right")
     return path
+
+
+@jit
+def log_gains(shares: Array, factors: Array, lanes: Array, firsts: Array) -> Array:
+    """See `prediction.log_gains`. It takes one logarithm for a run of events."""
+    found, products = np.zeros((len(firsts) - 1, factors.shape[1])), np.ones(factors.shape[1])
+    for row in range(len(found)):
+        own = factors[lanes[row] % len(factors)]
+        for n in range(firsts[row], firsts[row + 1]):
+            for g in range(len(own)):
+                products[g] *= 1 - shares[n] + shares[n] * own[g]
+            if n + 1 == firsts[row + 1] or (n - firsts[row]) % RUN == RUN - 1:
+                for g in range(len(own)):
+                    found[row, g], products[g] = found[row, g] + log(products[g]), 1.0
+    return found
+
+
+@jit
+def log_gains_backward(
+    grad: Array, shares: Array, factors: Array, lanes: Array, firsts: Array
+) -> tuple[Array, Array]:
+    """The gradients in the shares and the factors."""
+    for_shares, for_factors = np.empty_like(shares), np.zeros_like(factors)
+    for row in range(len(grad)):
+        own, for_own = factors[lanes[row] % len(factors)], for_factors[lanes[row] % len(factors)]
+        for n in range(firsts[row], firsts[row + 1]):
+            total = 0.0
+            for g in range(len(own)):
+                ratio = grad[row, g] / (1 - shares[n] + shares[n] * own[g])
+                total += ratio * (own[g] - 1)
+                for_own[g] += ratio * shares[n]
+            for_shares[n] = total
+    return for_shares, for_factors

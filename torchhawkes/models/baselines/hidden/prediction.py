@@ -1,4 +1,4 @@
-"""The forward filter of a Markov chain: a loop on a CPU, and products in pairs on a GPU."""
+"""The forward filter of a Markov chain: loops on a CPU, and tensor ops on a GPU."""
 
 from typing import Any
 
@@ -19,10 +19,32 @@ def predicted(likelihoods: Tensor, prior: Tensor, moves: Tensor, firsts: Tensor)
         moves: ``[C, G, G]``. The lanes are in order of their chains.
         firsts: ``[lanes + 1]``, where each lane's steps lie.
     """
+    way = _Predicted.apply if _takes_loops(likelihoods) else in_pairs
+    return way(likelihoods, prior, moves, firsts)
+
+
+def log_gains(shares: Tensor, factors: Tensor, lanes: Tensor, firsts: Tensor) -> Tensor:
+    """``[R, G]``, the sum of log(1 + share (factor - 1)) over each step's events.
+
+    Args:
+        factors: ``[lanes, G]``, or with one row for all.
+        lanes, firsts: ``[R]`` and ``[R + 1]``, each step's lane, and where its events lie.
+    """
+    if _takes_loops(shares):
+        return _LogGains.apply(shares, factors, lanes, firsts)
+    rows = torch.repeat_interleave(firsts.diff(), output_size=len(shares))
+    each = (shares[:, None] * by_lane(factors - 1, lanes[rows])).log1p()
+    return each.new_zeros(len(lanes), each.shape[1]).index_add(0, rows, each)
+
+
+def by_lane(table: Tensor, lanes: Tensor) -> Tensor:
+    """The row of each of these lanes, unless one row serves them all."""
+    return table if len(table) == 1 else table.index_select(0, lanes)
+
+
+def _takes_loops(like: Tensor) -> bool:
     is_plain = not (is_transformed() or torch.compiler.is_compiling())
-    if is_plain and likelihoods.is_cpu and backend_name(likelihoods.device) == "cpu":
-        return _Loop.apply(likelihoods, prior, moves, firsts)
-    return in_pairs(likelihoods, prior, moves, firsts)
+    return is_plain and like.is_cpu and backend_name(like.device) == "cpu"
 
 
 def in_pairs(likelihoods: Tensor, prior: Tensor, moves: Tensor, firsts: Tensor) -> Tensor:
@@ -47,7 +69,7 @@ def _prefixes(first: Tensor, matrices: Tensor) -> Tensor:
     ]
 
 
-class _Loop(torch.autograd.Function):
+class _Predicted(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *given: Tensor) -> Tensor:
         from torchhawkes.models.baselines.hidden import loops
@@ -64,6 +86,22 @@ class _Loop(torch.autograd.Function):
         derivs = loops.predict_backward(*_arrays(grads[0], found, likelihoods, moves, firsts))
         inputs = (likelihoods, prior, moves)
         return *first_order(list(map(torch.from_numpy, derivs)), inputs), None
+
+
+class _LogGains(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *given: Tensor) -> Tensor:
+        from torchhawkes.models.baselines.hidden import loops
+
+        ctx.save_for_backward(*given)
+        return torch.from_numpy(loops.log_gains(*_arrays(*given)))
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        from torchhawkes.models.baselines.hidden import loops
+
+        derivs = loops.log_gains_backward(*_arrays(grads[0], *ctx.saved_tensors))
+        return *first_order(list(map(torch.from_numpy, derivs)), ctx.saved_tensors[:2]), None, None
 
 
 def _arrays(*tensors: Tensor) -> list[Any]:
