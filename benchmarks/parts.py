@@ -1,4 +1,4 @@
-"""The parts for real records, and the verdict's stories. Each function returns one row of a table."""
+"""The parts for real records, and the verdict's stories. A function returns a row of a table."""
 
 import functools
 import itertools
@@ -104,7 +104,7 @@ def missed_errors(seed: int) -> list[list[float]]:
     whole = truth.simulate(3000, seed, history=th.Events([0.0], end=0.0, marks={"mag": [2.0]}))
     times, sizes = whole.times.numpy(), whole.marks["mag"].numpy()
     noisy, is_seen = (
-        sizes + np.random.default_rng(seed).normal(0, 0.15, len(sizes)),
+        sizes + np.random.default_rng([seed, 1]).normal(0, 0.15, len(sizes)),
         np.ones(len(sizes), bool),
     )
     for n in np.flatnonzero(sizes > 2.5):
@@ -127,13 +127,13 @@ def missed(seeds: int = SEEDS) -> Row:
     """The median estimates of ETAS on a catalogue that misses events, over the true values."""
     found = np.median(over_seeds(missed_errors, seeds), 0)
     return {
-        name: f"c × {np.exp(own[0]):.2f}, slope {own[1]:+.2f}, weight × {np.exp(own[2]):.2f}"
+        name: f"c x{np.exp(own[0]):.2f}, slope {own[1]:+.2f}, weight x{np.exp(own[2]):.2f}"
         for name, own in zip(("Plain ETAS", "With detection"), found, strict=True)
     }
 
 
 def cost(name: str, size: float = 1e4) -> Row:
-    """A default fit with the part, and one without it, on so many events and on ten times as many."""
+    """A default fit with the part and one without it, on so many events and on ten times those."""
 
     def fit(build: Any, events: th.Events) -> Any:
         return lambda: th.fit(build(), events.replace())
@@ -156,7 +156,7 @@ def _robberies(folder: Path) -> tuple[Any, dict[str, th.Hawkes]]:
     for bins, has_week, has_level in itertools.product((12, 24), (False, True), (False, True)):
         own: Any = baselines.Periodic(1, bins)
         own = own * baselines.Periodic(7, 7) if has_week else own
-        name = f"a day of {bins} steps" + " × a week" * has_week + " × a hidden level" * has_level
+        name = f"a day of {bins} steps" + " x a week" * has_week + " x a hidden level" * has_level
         models[name] = th.Hawkes(1, baseline=own * baselines.Latent() if has_level else own)
     return th.read_events(folder / "robberies.csv"), models
 
@@ -188,9 +188,9 @@ def _campylobacter(folder: Path) -> tuple[Any, dict[str, th.Hawkes]]:
         holidays = baselines.Covariates.read(
             path, ["newyears", "christmas"], counts.outline, "date"
         )
-        own, name = years[year]() * holidays, f"a year of {year} × holidays"
+        own, name = years[year]() * holidays, f"a year of {year} x holidays"
         own, name = (
-            (own * baselines.Latent(), f"{name} × a hidden level") if has_level else (own, name)
+            (own * baselines.Latent(), f"{name} x a hidden level") if has_level else (own, name)
         )
         law, last_week = th.counting.NegativeBinomial(), kernels.SerialInterval([1.0])
         models[name] = th.Hawkes(1, last_week, own, counting=law)

@@ -41,7 +41,7 @@ class Case(NamedTuple):
         if self.window is None:
             return truth.simulate(end, seed)
         count = round(end / self.window)
-        ages = {"age": np.random.default_rng(seed).normal(size=count)}
+        ages = {"age": np.random.default_rng([seed, 1]).normal(size=count)}
         blank = th.Events(
             [], end=0.0, num_sequences=count, num_types=self.num_types, covariates=ages
         )

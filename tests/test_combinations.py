@@ -32,6 +32,7 @@ OWN_MODELS = (
 EVENTS = th.Hawkes(
     2, None, 0.5, 0.2, th.marks.Power("size", 1, 0.5), space=th.space.Gaussian(region=(0, 9, 0, 9))
 ).simulate(40)
+EVENTS.marks["side"] = (EVENTS.marks["x"] > 4).double()
 
 
 def build(part, learn, column):
@@ -65,6 +66,9 @@ def build(part, learn, column):
                 "Weibull", learn, scale=0.5, concentration=2
             ),
             "SerialInterval": lambda: kernels.SerialInterval([0.5, 0.5], step=0.5),
+            "ByPair": lambda: kernels.ByPair(
+                [[kernels.Exponential(1, learn), None], [kernels.Rayleigh(1, 0.5, learn), None]]
+            ),
             "Gamma": lambda: kernels.Gamma(rate=8, learn=learn),
         }.get(name, lambda: getattr(kernels, name)(learn=learn))()
     elif group == "baselines":
@@ -73,12 +77,30 @@ def build(part, learn, column):
             "Smooth": [2],
             "Periodic": [7, 2],
             "Covariates": [[0, 20], [1, 2]],
+            "Product": [th.baselines.Periodic(7, 2), th.baselines.Piecewise([20])],
+            "Sum": [th.baselines.Periodic(7, 2), th.baselines.Piecewise([20])],
+            "BySequence": [(), True, 0.5],
         }
         arguments["baseline"] = getattr(th.baselines, name)(*given.get(name, []))
         if name == "Zero" and column not in ("RKHS", "OGD", "DMD"):  # to reach across every gap
             arguments["kernel"] = kernels.Histogram([0, 2, 4])
+    elif part == "marks.Detection":
+        arguments["impact"] = th.marks.Exponential("size", **learns)
+        arguments["detection"] = th.marks.Detection()
+    elif part == "marks.Product":
+        arguments["impact"] = th.marks.Power("size", **learns) * th.marks.Categorical(
+            "side", **learns
+        )
+    elif group == "recovery":
+        arguments["recovery"] = getattr(th.recovery, name)(*[[0.3]] * (name == "Piecewise"))
+    elif part == "space.Covariates":
+        arguments["space"] = th.space.Gaussian(
+            background=th.space.Covariates([[0.0], [1.0]]), **learns
+        )
     elif group == "marks":
-        arguments["impact"] = getattr(th.marks, name)("size", **learns)
+        arguments["impact"] = getattr(th.marks, name)(
+            "side" if name == "Categorical" else "size", **learns
+        )
     elif part == "space.Smoothed":
         arguments["space"] = th.space.Gaussian(learn=False, background=th.space.Smoothed(**learns))
     elif group == "space":
@@ -86,7 +108,7 @@ def build(part, learn, column):
     elif group == "penalties":
         penalty = getattr(th.penalties, name)(0.01)
     else:
-        arguments["link"] = "relu"
+        arguments["link"] = part.split('"')[1]
     return th.Hawkes(2, **arguments), penalty
 
 

@@ -59,6 +59,7 @@ def test_the_head_beside_a_second_loss_learns_both():
         ("epidemic", {"estimate": (0.8, 0.15)}),
         ("communities", {"communities": (3, 0), "agreement": (1, 0.1)}),
         ("on_a_gpu", {"delay": (2, 0.05), "branching ratio": (0.456, 0.03)}),
+        ("spikes", {"excitatory": (3, 0), "inhibitory": (1, 0)}),
         ("trend", {"steady": (1, 0.3), "drifting": (0, 0.1)}),
     ],
 )

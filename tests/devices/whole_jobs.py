@@ -13,6 +13,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 import torchhawkes as th
+from benchmarks.truths import CASES
 from tests.examples import (
     COSTLY,
     EVERY_KERNEL,
@@ -246,6 +247,23 @@ def test_the_report(parts, tmp_path):
         th.report(model, MARKED.to(device), tmp_path / f"{device.type}.html")
     here, there = ((tmp_path / f"{name}.html").read_text() for name in ("cpu", DEVICE.type))
     assert len(there) == pytest.approx(len(here), rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", CASES)
+def test_a_part_for_real_records(name, tmp_path):
+    events, found = CASES[name].events(400), []
+    for device in (torch.device("cpu"), DEVICE):
+        model, own = CASES[name].blank().to(device), events.to(device)
+        th.fit(model, own)
+        assert {x.device for x in (*model.parameters(), *model.buffers())} == {device}
+        answers = [model(own), model.spectral_radius(), model.intensity(own, [1.0, 9.0], 0)]
+        answers += [th.goodness_of_fit(model, own).pvalue, dict(th.standard_errors(model, own))]
+        truth = CASES[name].truth().to(device)
+        answers += [truth.simulate(20).times, th.forecast(truth, own.select([0]), 2.0, 20).mean]
+        found.append(numbers(answers))
+    assert found[1] == pytest.approx(found[0], rel=2e-2, abs=1e-4, nan_ok=True)
+    th.report(model, own, tmp_path / "report.html")
 
 
 def test_the_neural_layer():

@@ -42,6 +42,7 @@ class Described:
             and ``"level"``. An entry with a target changes the intensity of that type alone.
         is_log: Whether a step in ``raw`` changes a scale by a factor.
         is_coupled: Whether the types share a hidden level, through which it changes them all.
+        is_skewed: Whether its estimates scatter by factors, although it is no logarithm.
     """
 
     raw: Tensor
@@ -49,7 +50,7 @@ class Described:
     time: float = 0
     axes: tuple[str, ...] = ()
     is_log: ClassVar[bool] = False
-    is_searched = is_coupled = False
+    is_searched = is_coupled = is_skewed = False
 
     def describe(self, role: Role = Role.EFFECT, time: float = 0, axes: str = "") -> Self:
         """Set these attributes, with the names of the axes between spaces, and return itself."""

@@ -11,7 +11,7 @@ from torchhawkes.kernels.sums import Sum, summands
 
 
 class ByPair(Sum):
-    """A kernel of any family for each pair of types, such as a quick one within and a late one across.
+    """A kernel of any family for each pair of types: a quick one within and a late one across.
 
     It is the `Sum` of those kernels, in which a pair has weights for its own kernel alone. Pairs
     that are given the same object share its shape. Each distinct kernel costs a pass over the

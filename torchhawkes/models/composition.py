@@ -251,8 +251,8 @@ class Composition(Stateful, Model):
         """Compute the expected number of direct children that an event has of each type.
 
         With an impact, it is the mean over the marks. With a link, it is the sum of the signed
-        weights. With a recovery, it has the factor that children met in the fit. After a fit, only the children within ``longest_lag`` count, since the events say
-        nothing of later ones.
+        weights. With a recovery, it has the factor that children met in the fit. After a fit, only
+        the children within ``longest_lag`` count, since the events say nothing of later ones.
 
         Returns:
             ``[D, D]``, by target and source.

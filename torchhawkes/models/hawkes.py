@@ -173,6 +173,29 @@ class Hawkes(Composition):
         return intensities.at_times(self, events, times, places)
 
     @without_autocast
+    def hidden_level(self, events: Events, at: ArrayLike, sequence: int | None = None) -> Tensor:
+        """Compute the mean of the baseline's hidden factor at some times, given the earlier events.
+
+        Args:
+            events, at, sequence: As in `intensity`.
+
+        Returns:
+            ``[len(at), D]``. One is the long-run mean.
+
+        Example:
+            >>> users = th.Hawkes(1, baseline=th.baselines.BySequence(spread=1.0), adjacency=0.0)
+            >>> busy = th.Events(np.linspace(0, 10, 50))
+            >>> users.hidden_level(busy, [0.0, 10.0]).round().flatten().tolist()
+            [1.0, 5.0]
+        """
+        if self.baseline.hidden is None:
+            raise ValueError("The baseline has no hidden level. Use th.baselines.Latent(), say.")
+        self.check(events)
+        events = self.observed(events).one_sequence(sequence)
+        times = torch.from_numpy(finite_array("at", at).reshape(-1)).to(events.device)
+        return intensities.level_at(self, events, times)
+
+    @without_autocast
     def compensator(self, events: Events) -> Tensor:
         """Integrate the intensity of each event's own type, from its window's start to the event.
 

@@ -205,6 +205,14 @@ def at_times(model: Composition, events: Events, times: Tensor, places: Tensor |
     return background * spread.to(nearby)[:, None] + nearby * inside[:, None]
 
 
+def level_at(model: Composition, events: Events, times: Tensor) -> Tensor:
+    """See `Hawkes.hidden_level`."""
+    if len(times) and times.max() > events.end:
+        events = events.replace(ends=times.max()[None])
+    queries = every_type(events, times, torch.zeros_like(times, dtype=torch.int64))
+    return terms(model, response(model, events))[0].level(queries).view(-1, model.num_types)
+
+
 def compensator(model: Composition, events: Events) -> Tensor:
     """See `Hawkes.compensator`."""
     events = model.baseline.observed(events)
@@ -234,7 +242,7 @@ def since_start(
 
 
 def _within(events: Events, term: Term) -> Tensor:
-    """``[S, D]``, its integral over each window of ``events``, which may be shorter than its own."""
+    """``[S, D]``, its integral over the windows of ``events``, which lie within its own."""
     every = torch.arange(events.num_sequences, device=events.device).repeat(2)
     edges = every_type(events, torch.cat([events.starts, events.ends]), every)
     return term.accumulated(edges).view(2, -1, events.num_types).diff(dim=0)[0]

@@ -1,12 +1,15 @@
 """The model file: safetensors, with parameters in natural units and a JSON description.
 
 The format: safetensors. Each part's tensors lie under `kernel.`, `baseline.`, `adjacency.`,
-`impact.`, `space.`, `counting.`, `recovery.` and `detection.`, in natural units, and the weights of a module that supplies one
-under `supplied.`. The metadata key `torchhawkes` holds JSON: the version, type names, unit, origin,
-link, longest lag, each part's family and settings, and which values are still unset. A part of your
-own also has the name of its class there, and its `state_dict()` under `state.`. Version 5 has no
-longest lag, version 4 no polygon, learned background, law of magnitudes or law of counts, and no
-part for cascades, R(t), states or basis kernels, version 3 has built-in parts only, version 2 has a
+`impact.`, `space.`, `counting.`, `recovery.` and `detection.`, in natural units, and the weights of
+a module that supplies one under `supplied.`. The members of a sum or a product are numbered under
+it. The metadata key `torchhawkes` holds JSON: the version, type names, unit, origin, link, longest
+lag, each part's family and settings, and which values are still unset. A part of your own also has
+the name of its class there, and its `state_dict()` under `state.`.
+
+Version 5 has no longest lag, products, hidden levels, recovery, detection, categories or smooth
+links. Version 4 has no polygon, learned background, law of magnitudes or law of counts, and no part
+for cascades, R(t), states or basis kernels. Version 3 has built-in parts only, version 2 has a
 dense adjacency only, and version 1 only a kernel and a constant baseline besides.
 """
 

@@ -62,7 +62,7 @@ def test_only_ratios_count_in_a_factor():
     fitted = th.fit(th.Hawkes(1, None, cycles()), events).model
     assert fitted.degrees_of_freedom() == 2 + 2 + 2
     errors = th.standard_errors(fitted, events)["baseline.1.rate"].flatten()
-    assert errors[2] == 0 and (errors[:2] > 0).all()
+    assert (errors > 0).tolist() == [True, True, False]
 
 
 def test_a_long_product_has_no_table_of_all_levels():

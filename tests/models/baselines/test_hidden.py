@@ -226,7 +226,8 @@ def test_counts_agree_with_a_sum_over_all_paths(shared, chains):
 
 
 @pytest.mark.parametrize(
-    "build", [lambda **x: baselines.Latent(**x, timescale=x and 10.0 or None), baselines.BySequence]
+    "build",
+    [lambda **x: baselines.Latent(**x, timescale=10.0 if x else None), baselines.BySequence],
 )
 def test_counts_are_fitted_and_forecast_with_their_level(build):
     counts = weekly(build(spread=0.6, rate=40.0)).simulate_counts(15, width=0.5, sequences=40)

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import torchhawkes as th
+from benchmarks.truths import CASES
 from tests import intensities
 from torchhawkes import kernels
 
@@ -48,3 +49,10 @@ def test_a_weak_response_adds_as_in_the_linear_model(link):
 def test_a_simulation_that_runs_away_raises(link, weight):
     with pytest.raises(ValueError, match="runs away"):
         th.Hawkes(1, th.kernels.Exponential(2.0), 1.0, weight, link=link).simulate(1e4)
+
+
+@pytest.mark.parametrize("link", [*FUNCTIONS, "relu"])
+@pytest.mark.parametrize("seed", [10_012, 10_013, 10_014])
+def test_a_signed_kernel_does_not_start_as_a_chance_trend(link, seed):
+    start = th.Hawkes(2, link=link).initialize(CASES["exp"].events(5000, seed))
+    assert 1 < start.kernel.decay.item() < 20

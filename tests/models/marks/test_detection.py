@@ -69,8 +69,10 @@ def test_the_likelihood_agrees_with_quadrature():
 @pytest.mark.slow
 def test_it_recovers_what_plain_etas_gets_wrong():
     plain, own = np.median([parts.missed_errors(seed) for seed in range(8)], 0)
-    assert plain[0] > np.log(2) and plain[1] < -0.2
-    assert abs(own[0]) < np.log(1.3) and abs(own[1]) < 0.08
+    assert plain[0] > np.log(2)
+    assert plain[1] < -0.2
+    assert abs(own[0]) < np.log(1.3)
+    assert abs(own[1]) < 0.08
 
 
 @pytest.mark.parametrize(

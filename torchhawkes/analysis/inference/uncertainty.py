@@ -194,7 +194,8 @@ def standard_errors(
         )
     errors = {name: errors[name].masked_fill(flagged[name], torch.nan) for name in estimates}
     ranges = dict.fromkeys(estimates, (0.0, False)) | {
-        name: (own.least, own.is_log and own.least > -math.inf) for name, own in parts.items()
+        name: (own.least, (own.is_log or own.is_skewed) and own.least > -math.inf)
+        for name, own in parts.items()
     }
     return StandardErrors(method, estimates, errors, flagged, ranges, causes)
 

@@ -86,9 +86,16 @@ def of_parts(model: Hawkes, events: Any, draws: Posterior | None) -> list[Drawin
     if model.num_types <= MAX_DENSE:
         caption = f"What one event adds to the rate, by the time since.{bands}"
         drawings.append((caption, partial(plots.kernels, shown)))
-    if model.baseline.num_levels > 1:
-        caption = f"The rate of the events that nothing triggered.{bands}"
-        drawings.append((caption, partial(plots.baseline, shown, events)))
+    for number, own in enumerate(members := model.baseline.members()):
+        caption = "The rate of the events that nothing triggered"
+        caption += f": its {own.family.replace('_', ' ')} part" * (len(members) > 1)
+        caption += ", with the hidden level that the earlier events show" * bool(own.hidden)
+        if own.num_levels > 1 or (own.hidden and not events.is_binned):
+            drawing = partial(plots.baseline, shown, events, member=number)
+            drawings.append((f"{caption}.{bands}", drawing))
+    if model.recovery is not None:
+        caption = f"The factor on a type's rate, by the time since its own last event.{bands}"
+        drawings.append((caption, partial(plots.recovery, shown)))
     if model.space is not None:
         caption = "Where the events that nothing triggered fall. The dots are all the events."
         drawings.append((caption, partial(plots.background_map, model, events)))

@@ -37,6 +37,7 @@ __all__ = [
     "png",
     "qq",
     "rate",
+    "recovery",
     "reproduction",
     "residual_map",
     "save",
@@ -155,13 +156,18 @@ def kernels(model: Hawkes | Posterior, ax: Axes = None, reach: float | None = No
 
 
 @torch.no_grad()
-def baseline(model: Hawkes | Posterior, events: Events, ax: Axes = None) -> Axes:
+def baseline(
+    model: Hawkes | Posterior, events: Events, ax: Axes = None, member: int | None = None
+) -> Axes:
     """Plot the background rates of the busiest types, over the windows or over one cycle.
+
+    A hidden level is drawn at its mean given the earlier events, in the first sequence.
 
     Args:
         model: A fitted model. With its `posterior` instead, each curve has a 95% band.
         events: The events that the model was fitted to.
         ax: The matplotlib axes to draw on. By default a new pyplot figure is made.
+        member: The number of one baseline in a product or a sum, to draw that alone.
 
     Returns:
         The axes.
@@ -172,17 +178,53 @@ def baseline(model: Hawkes | Posterior, events: Events, ax: Axes = None) -> Axes
     """
     draws, model = _apart(model)
     events = model.scored(events)
-    ax, shown, period = axes_of(ax), _busiest(events), getattr(model.baseline, "period", np.inf)
+    part = model.baseline if member is None else model.baseline.members()[member]
+    ax, shown, period = axes_of(ax), _busiest(events), getattr(part, "period", np.inf)
     at = np.linspace(events.start, min(events.end, events.start + period), POINTS, endpoint=False)
 
     def curves(own: Hawkes) -> np.ndarray:
-        return as_numpy(own.baseline.at(at)[:, shown])
+        rates = (own.baseline if member is None else own.baseline.members()[member]).at(at)
+        if part.hidden is not None and not events.is_binned:
+            rates = rates * own.hidden_level(events, at, 0)
+        return as_numpy(rates[:, shown])
 
     lines = _with_bands(ax, _on_axis(events, at), curves, model, draws)
     _label_time(ax, events)
     ax.set_ylim(bottom=0)
-    ax.set_ylabel(f"background events per {events.unit or 'unit of time'}")
+    rate = f"background events per {events.unit or 'unit of time'}"
+    ax.set_ylabel("factor on the background" if part.is_factor else rate)
     return _legend(ax, lines, [events.type_names[kind] for kind in shown], events.num_types)
+
+
+@torch.no_grad()
+def recovery(model: Hawkes | Posterior, ax: Axes = None) -> Axes:
+    """Plot the first types' factors on their rates, by the time since their own last event.
+
+    Args:
+        model: A fitted model with a ``recovery``. With its `posterior`, each curve has a 95% band.
+        ax: The matplotlib axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> model = th.Hawkes(1, recovery=th.recovery.Piecewise([0.1, 0.3], [0.0, 1.5]))
+        >>> th.plots.save(th.plots.recovery(model), "recovery.png")
+    """
+    draws, model = _apart(model)
+    if model.recovery is None:
+        raise ValueError("The model has no recovery. Fit one with recovery=th.recovery.Spline().")
+    ax, edges = axes_of(ax), model.recovery.edges(model.num_types)[:LINES]
+    ages = np.geomspace(edges.min().item() / 2, edges.max().item() * 2, POINTS)
+    lines = _with_bands(
+        ax, ages, lambda own: as_numpy(own.recovery.at(ages)[:, :LINES]), model, draws
+    )
+    unit = f" ({model.unit}s)" if model.unit else ""
+    ax.set(
+        xscale="log", xlabel=f"time since the type's last event{unit}", ylabel="factor on the rate"
+    )
+    ax.set_ylim(bottom=0)
+    return _legend(ax, lines, model.type_names[:LINES], model.num_types)
 
 
 @torch.no_grad()

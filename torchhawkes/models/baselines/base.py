@@ -77,13 +77,18 @@ class Baseline(Part, ABC):
 
     def relate(self, is_factor: bool) -> None:
         """Have its rates stand for factors on another baseline, or for rates again."""
-        if isinstance(old := self._rate, Supplied) or is_factor == isinstance(old, Relative):
+        if isinstance(old := self._rate, Supplied) or is_factor == self.is_factor:
             return
         learns = not is_factor or self.has_rates_by_level
         kind = Relative if is_factor else NonNegative
         self._rate = kind("baseline", old().detach(), 1.0, learns, floor=FLOOR)
         self._rate.describe(Role.RATE if learns else Role.NEUTRAL, is_factor - 1, "level target")
         self._rate.is_set = old.is_set
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether its rates are factors on another baseline's, in a `Product`."""
+        return isinstance(self._modules.get("_rate"), Relative)
 
     @property
     def hidden(self) -> Any:
@@ -215,7 +220,7 @@ class Baseline(Part, ABC):
         return (steps.counts + 1) / (steps.exposure[:, None] + 1 / rates)
 
     def profile(self, events: Events, rates: Tensor, sample: Events) -> Any:
-        """Roughly how it will vary: an array for the scored events of ``sample``, with a mean of one.
+        """Roughly its rate at the scored events of ``sample``, over its mean in time.
 
         That keeps a kernel from starting as a mimic of the baseline. ``sample`` has one type.
         """

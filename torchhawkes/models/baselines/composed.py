@@ -81,7 +81,8 @@ class Composed(Baseline):
     def piece_at(self, times: Tensor) -> Tensor:
         raise TypeError("Only the members of a product or a sum number their pieces.")
 
-    left_edge = piece_at
+    def left_edge(self, pieces: Tensor) -> Tensor:
+        return self.piece_at(pieces)
 
     def segments(self, events: Events) -> Segments:
         return Merged([own.segments(events) for own in self], events)

@@ -15,7 +15,7 @@ MAX_PIECES = 20_000_000
 
 
 class Segments(Pieces):
-    """Pieces that each have one of L levels: what a baseline and the events fix, whatever its rates.
+    """Pieces with one of L levels each: what a baseline and the events fix, whatever its rates.
 
     Attributes:
         levels: ``[M]``, that of each piece.

@@ -34,7 +34,7 @@ class Known:
         return self.law.cdf(counts, as_numpy(self.means).clip(min=1e-100))
 
     def draw_levels(self, rng: np.random.Generator, owners: Any, count: int, after: int) -> Tensor:
-        """``[len(owners), count, D]`` or less, factors on the baseline in bins from ``after`` on."""
+        """``[len(owners), count, D]`` or less, factors on the baseline from the bin ``after``."""
         return self.means.new_ones(1, count, 1)
 
 

@@ -60,6 +60,7 @@ class Exponential(Impact):
         "gutenberg_richter": optional(checked_law),
     }
     variable = (*Impact.variable, "gutenberg_richter")
+    gutenberg_richter: Any  # checked and converted when it is set
     slope = Natural()
 
     def __init__(

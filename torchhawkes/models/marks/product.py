@@ -1,6 +1,6 @@
 """The effects of several marks at once."""
 
-import math
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
@@ -74,7 +74,7 @@ class Product(Impact):
 
     def forward(self, marks: Tensor) -> Tensor:
         """κ for each row of marks."""
-        return math.prod(own(x) for own, x in zip(self, marks.unbind(-1), strict=True))
+        return functools.reduce(torch.mul, (own(marks[..., n]) for n, own in enumerate(self)))
 
     def of_table(self, marks: Tensor) -> Tensor:
         return self(marks)
@@ -103,13 +103,15 @@ class Product(Impact):
         """``[P + 1, n]``, the marks that new events get, and their probabilities."""
         if not self._is_apart():
             return self.joint
-        laws = [(own, *own.distribution()) for own in self]
-        laws = [pooled(x[:, None], shares, own.cells(x, self._side())) for own, x, shares in laws]
+        whole = [(own, own.distribution()) for own in self]
+        laws = [pooled(x[:1].T, x[1], own.cells(x[0], self._side())) for own, x in whole]
         marks, shares = (torch.cartesian_prod(*(law[row] for law in laws)) for row in (0, 1))
         return torch.cat([marks.T, shares.prod(1)[None]])
 
     def mean(self) -> Tensor:
-        return math.prod(own.mean() for own in self) if self._is_apart() else super().mean()
+        if not self._is_apart():
+            return super().mean()
+        return functools.reduce(torch.mul, (own.mean() for own in self))
 
     def draw(self, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
         if self._is_apart():

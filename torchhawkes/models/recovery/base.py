@@ -132,12 +132,12 @@ class Recovery(Part, ABC):
         exposure = add_by(ages.widths, cells, size).view(-1, events.num_types)
         counts = add_by(events.scored.double(), at_events, size).view_as(exposure)
         expected = exposure * events.counts.clamp(min=1) / events.duration
-        if not any(own.is_set for own in quantities(self).values()):
+        if self.shares is None and not any(own.is_set for own in quantities(self).values()):
             self.shares = exposure / events.duration
         self.start_from((counts + 0.5) / (expected + 0.5), counts + 0.5)
 
     def start_from(self, factors: Tensor, counts: Tensor) -> None:
-        """Choose starting values from rough ``factors`` that rest on ``counts``, ``[B, D]`` each."""
+        """Choose a start from rough ``factors`` that rest on ``counts``, ``[B, D]`` each."""
 
     def passed(self, weights: Tensor) -> Tensor:
         """``weights``, each times the mean factor that its response meets, if that is known."""
@@ -166,6 +166,7 @@ class Recovery(Part, ABC):
         if not len(ages := self.edges(len(types))[types, steps - 1][steps > 0]):
             return ""
         span = " to ".join(dict.fromkeys(f"{x:.2g}" for x in (ages.min(), ages.max())))
-        which = f" In {len(ages)} of the {len(types)} types" * (len(types) > 1)
-        opening = f"{which}, the rate".strip() if which else "The rate"
-        return f"{opening} is under half of its mean for {span} after an event of the same type."
+        which = f", in {len(ages)} of the {len(types)} types" * (len(types) > 1)
+        return (
+            f"After an event, its type's rate is under half its mean for a time of {span}{which}."
+        )

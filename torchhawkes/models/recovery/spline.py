@@ -16,7 +16,8 @@ from torchhawkes.models.recovery.base import Recovery
 
 STEPS = 4  # for each knot
 FEWEST_GAPS, MOST_CHOSEN = 20, 10  # of a type, and the knots that are chosen unasked
-OUTERMOST = 3  # gaps, which lie in the first step and in the last
+OUTERMOST = 3  # gaps, which lie in the first step, and at least so many in the last
+LAST_SHARE = 0.03  # of the gaps, at least, in the last step, which holds for ever
 PAST_A_TIE = 1.001  # so that no age equals a gap, where rounding would decide the step
 WIDEST = 20.0  # of a logarithm
 
@@ -25,7 +26,7 @@ class Spline(Recovery):
     """A factor whose logarithm is a cubic spline. It learns refractory periods and bursts alike.
 
     The first fit places the steps at quantiles of each type's own gaps, four for each knot, and
-    closer together in both tails. So it suits any time scale.
+    closer together among the shortest. So it suits any time scale.
 
     Args:
         knots: How many. None leaves that to the first fit, which takes the cube root of the fewest
@@ -85,8 +86,10 @@ class Spline(Recovery):
         from scipy.special import ndtr, ndtri
 
         self.knots = self.knots or min(MOST_CHOSEN, round(min(map(len, gaps)) ** (1 / 3)))
-        scores = np.linspace(1, -1, STEPS * self.knots - 1)
-        ages = [np.quantile(own, ndtr(scores * ndtri(OUTERMOST / len(own)))) for own in gaps]
+        outermost = np.array([OUTERMOST / len(own) for own in gaps])
+        ends = ndtri(outermost), -ndtri(outermost.clip(min=LAST_SHARE))
+        levels = ndtr(np.linspace(*ends, STEPS * self.knots - 1, axis=1))
+        ages = [np.quantile(*own) for own in zip(gaps, levels, strict=True)]
         self.ages = PAST_A_TIE * np.transpose(ages)
 
     def start_from(self, factors: Tensor, counts: Tensor) -> None:

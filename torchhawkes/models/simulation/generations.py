@@ -139,7 +139,7 @@ class _Simulation:
             )
 
     def rates(self, past: Events, ahead: Events) -> Background:
-        """The baseline's, with a draw of any hidden level. ``ahead`` continues copies of ``past``."""
+        """The baseline's, with a draw of any hidden level, where ``ahead`` continues ``past``."""
         model, ahead = self.model, ahead.outline.to(self.model.device)
         mean = model.baseline.on(ahead)
         if model.baseline.hidden is None:

@@ -78,9 +78,10 @@ def _by_score(families: list[Parametric], events: Events) -> Choice:
                     continue
                 gain = single.at_events() @ gradients - single.integral(torch.ones_like(rates))
                 derivs = torch.autograd.grad(gain, weights)[0][..., 0]
-            variances = (
-                _alike(single.kernel, single.kernel) * events.duration * rates / rates[:, None]
-            )
+            # A response that builds up over the window varies with that, as well as by chance.
+            rising = single.kernel.cdf(np.linspace(0, events.span, 200)[1:]).var()
+            spread = _alike(single.kernel, single.kernel) * rates + rising * rates.square()
+            variances = spread * events.duration / rates[:, None]
             scored.append(((derivs.square() / variances).sum().item(), owner, shape, single.kernel))
     kernels: list[Kernel] = []
     chosen: list[tuple[Component, float]] = []

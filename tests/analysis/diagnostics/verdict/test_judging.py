@@ -7,7 +7,7 @@ import pytest
 from scipy.special import logsumexp
 
 import torchhawkes as th
-from benchmarks import drifts, seeds
+from benchmarks import drifts, seeds, stories
 from torchhawkes import kernels
 from torchhawkes.analysis.diagnostics.verdict import drift, folds, rivals
 from torchhawkes.cli import main
@@ -194,3 +194,26 @@ def test_true_excitation_is_not_taken_for_differing_sequences():
     judged = judge(th.Hawkes(1, kernels.Exponential(2.0), 0.5, 0.5).simulate(10, sequences=300))
     assert judged.grade == "fits"
     assert next(x for x in judged.rivals if x.name == rivals.DIFFERING).gain < -50
+
+
+@pytest.mark.parametrize(
+    ("story", "words", "advice"),
+    [
+        ("quick regimes", "switches between regimes", "baseline=latent"),
+        ("common cause", "a hidden common cause", "Something unseen"),
+        ("renewal", "a renewal process", "recovery=spline"),
+    ],
+)
+def test_a_story_that_looks_like_excitation_is_named(story, words, advice):
+    judged = judge(events := stories.simulate(story, 0))
+    assert judged.grade == "fails"
+    assert words in judged.summary
+    assert advice in " ".join(judged.advice)
+    if story != "common cause":
+        assert th.fit(judged.advised, events).model.spectral_radius() < 0.1
+
+
+def test_it_says_where_the_events_cannot_tell():
+    judged = judge(th.Hawkes(1, kernels.Exponential(3.0), 0.8, 0.2).simulate(1000))
+    assert judged.grade == "fits"
+    assert "cannot tell its excitation from a background that switches" in judged.summary

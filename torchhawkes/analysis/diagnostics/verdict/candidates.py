@@ -50,7 +50,8 @@ def cyclic(model: Hawkes, period: float) -> Change:
 
 def by_sequence(model: Hawkes, spread: float) -> Change:
     """For sequences whose rates differ by this share."""
-    words = f"The sequences' rates differ by about {spread:.0%}, which looks like excitation. Give each its own"
+    words = f"The sequences' rates differ by about {spread:.0%}, which looks like excitation"
+    words += ". Give each its own"
     return _times(model, baselines.BySequence(), words, "BySequence()", "baseline=by_sequence")
 
 
@@ -143,7 +144,7 @@ def _call(model: Hawkes, baseline: str | None) -> str:
     )
     has_more = kernel.per_pair or kernel.cutoff or model.mark_names or adjacency.mask is not None
     has_more = has_more or model.counting is not None or model.baseline.has_roots
-    has_more = has_more or model.link or model.gains()
+    has_more = has_more or bool(model.link or model.gains())
     if (
         baseline is None
         or has_more

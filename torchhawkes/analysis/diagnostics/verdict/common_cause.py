@@ -1,7 +1,7 @@
 """Types that all follow unseen events, and trigger nothing: a Neyman-Scott process.
 
 Each unseen event has a Poisson number of children, of any types, at exponential lags. Steady noise
-comes beside them. The number of children that are still to come is then a Markov chain, so a forward
+comes beside them. The number of children still to come is then a Markov chain, so a forward
 filter gives the exact likelihood. It carries that number's generating function as a polynomial.
 """
 
@@ -18,7 +18,7 @@ MOST_APART = 4  # types that each have their own share of children. More have on
 
 
 def best_fit(events: Events, lag: float) -> tuple[float, int]:
-    """The highest log-likelihood, from a start at this mean ``lag``, and its number of parameters."""
+    """The highest log-likelihood from a start at this ``lag``, and its number of parameters."""
     from scipy.optimize import minimize
 
     events = events.keep(events.scored)
@@ -39,7 +39,7 @@ def best_fit(events: Events, lag: float) -> tuple[float, int]:
 def log_likelihood(
     events: Events, noise: Array, children: Array, cluster: float, lag: float
 ) -> float:
-    """For each type's rates of ``noise`` and of ``children``, and the mean size of a ``cluster``."""
+    """For each type's rates of ``noise`` and of ``children``, and a ``cluster``'s mean size."""
     from scipy.stats import poisson
 
     numbers, unseen = np.arange(MOST_PENDING + 1), children.sum() / cluster

@@ -66,8 +66,8 @@ def verdict(
 
     The rivals have no excitation, a baseline that drifts, repeats, switches or differs between
     sequences, a hidden common cause, renewal, or another tail. Each is scored out of sample, as the
-    model is. That takes at most 19 brief fits, to the last 50,000 events. A model that is too large for those meets only the rivals
-    that need none, and the verdict says so. The model stays as it is.
+    model is. That takes at most 19 brief fits, to the last 50,000 events. A model that is too large
+    for those meets only the rivals that need none, and the verdict says so. It stays as it is.
 
     Other models than `Hawkes` make no claim about excitation, and are judged by their residuals.
     For `Counts` that were fitted by bins, the rivals have another law, an effect of the weekday, or

@@ -57,6 +57,7 @@ class Hidden(Constant):
     def __init__(self, rate: ArrayOrModule | None, shared: bool) -> None:
         super().__init__(rate)
         self.fix(shared=bool(shared))
+        vars(self._rate)["is_skewed"] = True  # as the mean of a few random factors is
 
     @property
     def hidden(self) -> "Hidden":
@@ -72,7 +73,7 @@ class Hidden(Constant):
 
     @abstractmethod
     def chain(self, seen: Sightings, sequences: int, step: float | None = None) -> Chain:
-        """The law of the factor in so many ``sequences``, by the steps of `grid` or of this length."""
+        """The law of the factor in so many ``sequences``, by this ``step`` or that of `grid`."""
 
     def settle(self, bins: Bins) -> None:
         """Before `start`, set what was left to these counts."""

@@ -43,7 +43,7 @@ class BySequence(Hidden):
             coefficients are given.
 
     Example:
-        >>> users = th.Hawkes(1, baseline=th.baselines.BySequence(spread=0.8, rate=1.0), adjacency=0)
+        >>> users = th.Hawkes(1, None, th.baselines.BySequence(spread=0.8, rate=1.0), 0.0)
         >>> events = users.simulate(20, sequences=300)
         >>> model = th.fit(th.Hawkes(1, baseline=th.baselines.BySequence()), events).model
         >>> model.spectral_radius(), round(model.baseline.spread.item(), 1)

@@ -45,7 +45,7 @@ class _Layout:
     """What the steps and the events fix. A row is one step of one chain, by chain and then time.
 
     Attributes:
-        index, rows, lanes: The scored events in the order of their rows, with those and their lanes.
+        index, rows, lanes: The scored events in the order of their rows, those rows, and lanes.
         firsts: Where each lane's rows lie.
     """
 
