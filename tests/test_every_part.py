@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from pathlib import Path
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from benchmarks.truths import CASES
 from torchhawkes.analysis.inference.uncertainty import current_values
 
 pytestmark = pytest.mark.filterwarnings("ignore:These lie on their boundary")
+STORED_COLUMNS = {"type": "type", "marks": ["size", "mag", "x", "y", "age"], "categories": "venue"}
 each = pytest.mark.parametrize("name", CASES)
 
 
@@ -134,3 +136,30 @@ def test_the_matching_part_tells_excitation_from_its_story(story, weight):
 @pytest.mark.parametrize("name", parts.RECORDS)
 def test_it_beats_the_best_known_score(name, real_data):
     assert parts.chosen(real_data, name)[1] > parts.RECORDS[name][1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: th.recovery.Piecewise([0.2], 0.3),
+        lambda: th.baselines.Latent(2, True, 1.0, 20.0, 0.5),
+        lambda: (
+            th.baselines.Periodic(5, 2, rate=[0.3, 0.9])
+            * th.baselines.Piecewise([99.0], rate=[1, 2])
+        ),
+        lambda: th.marks.Power("size", 1.0, 0.3) * th.marks.Categorical("side", ["a", "b"], 0.5),
+    ],
+)
+def test_it_passes_the_checks_for_parts_of_ones_own(build):
+    th.testing.check_part(build)
+
+
+@each
+def test_a_stored_file_opens_whole(name):
+    """Its name has the log-likelihood that it gave those events when it was saved."""
+    (path,) = (Path(__file__).parent / "stored" / "parts-v6").glob(f"{name.replace(' ', '_')}=*")
+    events = th.read_events(path.parent / "events.csv", **STORED_COLUMNS, start=0, end=40)
+    model = th.load(path)
+    events = events.replace(types=events.types % model.num_types, type_names=model.type_names)
+    assert model(events).item() == pytest.approx(float(path.stem.partition("=")[2]), abs=1e-5)

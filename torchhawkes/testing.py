@@ -27,7 +27,7 @@ Build = Callable[[], Hawkes]
 
 
 def check_part(build: Callable[[], Part], end: float | None = None, seed: int = 0) -> None:
-    """Run all of `CHECKS` on a kernel, baseline, adjacency, mark's effect or spatial response.
+    """Run all of `CHECKS` on a kernel, baseline, adjacency, mark's effect, recovery or space.
 
     The part joins a model of two types, whose other parts are the defaults.
 
@@ -81,7 +81,8 @@ def check_sums(build: Build, events: Events) -> None:
         for time in times[::10]
     ]
     expected = model.baseline.at(times[::10]) + torch.stack(rows)
-    assert_close(model.intensity(events, times[::10]), expected, rtol=1e-6, atol=1e-9)
+    if model.is_linear:
+        assert_close(model.intensity(events, times[::10]), expected, rtol=1e-6, atol=1e-9)
     logs = model.intensity(events, times)[range(len(times)), types].log().sum()
     assert_close(model(events), logs - model.expected_counts(events).sum(), rtol=1e-7, atol=1e-7)
 

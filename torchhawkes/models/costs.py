@@ -6,11 +6,17 @@ from torchhawkes.models.hawkes import Hawkes
 from torchhawkes.models.responses.exponentials import PAIRS_OF_A_TREE
 
 BINNED_PASS = 30_000  # what any pass over counts costs, in events
+NONLINEAR = 10  # passes more, for a smooth link, a hidden level, a recovery or detection
 PAIRS_PER_EVENT = 10  # of a kernel that visits each pair, which cost as much as one event's scan
 
 
 def work(model: Hawkes, events: Any) -> float:
     """The cost of a pass, in that of one event under one exponential."""
+    extra = NONLINEAR * len(model.nonlinear_parts()[model.link == "relu" :])
+    return _linear_work(model, events) * (1 + extra)
+
+
+def _linear_work(model: Hawkes, events: Any) -> float:
     kernel = model.kernel
     if events.is_binned:
         return BINNED_PASS + events.num_scored

@@ -122,7 +122,7 @@ class Sampler(ABC):
         """
         mark = _ordering(model)
         if self._edges is None or self._edges.mark != mark:
-            marks = None if model.impact is None else model.impact.column(self.events)
+            marks = None if model.impact is None else model.impact.main.column(self.events)
             marks = marks if is_plain(model) else self.events.times
             near = singles.by_distance(self.events, self.tail)
             slices = near.then(singles.by_mark(self.events, marks))

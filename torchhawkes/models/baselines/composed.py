@@ -97,6 +97,9 @@ class Composed(Baseline):
     def typical(self) -> Tensor:
         return self._joined([own.typical() for own in self])
 
+    def observed(self, data: Any) -> Any:
+        return functools.reduce(lambda so_far, own: own.observed(so_far), self, data)
+
     def cut(self, start: float, end: float) -> None:
         for own in self:
             own.cut(start, end)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchhawkes.core.checks import as_numpy, finite_number, require_memory, whole_number
 from torchhawkes.data import Events
-from torchhawkes.data.marks import covariate_table, require_mark
+from torchhawkes.data.marks import require_mark
 from torchhawkes.kernels import forms
 from torchhawkes.models import intensities
 from torchhawkes.models.adjacency.base import Choice
@@ -87,9 +87,7 @@ def simulate(
 
 def _as_the_model_reads(model: Composition, history: Events) -> Events:
     """With its categories numbered as the model's are, and the covariates that it needs."""
-    if names := model.covariate_names:
-        table = covariate_table(history, names).unbind(1)
-        history = history.replace(covariates=dict(zip(names, table, strict=True)))
+    history = model.baseline.observed(history) if model.covariate_names else history
     effects = [] if model.impact is None else model.impact.members()
     labels = {name: own for effect in effects for name, own in effect.labels().items()}
     marks = {own.name: own.column(history) for own in effects if own.labels()}

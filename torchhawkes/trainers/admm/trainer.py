@@ -65,7 +65,10 @@ class ADMM(Settings, Trainer):
     gains_from_gpu = True
     takes, takes_noise = (Events, Store), False
     # The workers' networks need not agree, and no gradient draws their onsets together.
-    serves = Feature.GRADIENTS & ~(Feature.ONSET | Feature.MODULE) | Feature.SMOOTH_PENALTIES
+    serves = (
+        Feature.GRADIENTS & ~(Feature.ONSET | Feature.MODULE | Feature.NONLINEAR)
+        | Feature.SMOOTH_PENALTIES
+    )
     serves |= Feature.ROOTS | Feature.VARYING
     conflicts = (Feature.LINK | Feature.L1 | Feature.OWN_WEIGHTS, *UNPENALISED)
 

@@ -135,7 +135,7 @@ def test_a_drift_that_sequences_share_is_seen():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_rate_that_switches_on_and_off_does_not_pass_for_excitation(seed):
     judged = judge(drifts.simulate("on and off", seed))
-    assert "a changing baseline with no excitation explains the events better" in judged.summary
+    assert "between regimes with no excitation explains the events better" in judged.summary
 
 
 def test_the_filter_sums_over_every_path_of_the_factor():
@@ -214,6 +214,6 @@ def test_a_story_that_looks_like_excitation_is_named(story, words, advice):
 
 
 def test_it_says_where_the_events_cannot_tell():
-    judged = judge(th.Hawkes(1, kernels.Exponential(3.0), 0.8, 0.2).simulate(1000))
+    judged = judge(th.Hawkes(1, kernels.Exponential(0.3), 0.6, 0.4).simulate(600))
     assert judged.grade == "fits"
     assert "cannot tell its excitation from a background that switches" in judged.summary

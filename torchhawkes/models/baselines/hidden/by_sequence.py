@@ -97,6 +97,19 @@ class BySequence(Hidden):
         if self._coefficients is not None:
             self._coefficients.spread_over((num_types, len(self.covariates)), leading=False)
 
+    def observed(self, data: Any) -> Any:
+        """With any covariates that were marks, so that they outlast a cut that leaves no event."""
+
+        def build() -> Events:
+            columns = covariate_table(data, self.covariates).unbind(1)
+            return data.replace(
+                covariates=data.covariates | dict(zip(self.covariates, columns, strict=True))
+            )
+
+        if not isinstance(data, Events) or data.covariates.keys() >= set(self.covariates):
+            return data
+        return data.remember("covariates", self.covariates, build)
+
     def segments(self, events: Events) -> Segments:
         return _WithCovariates(self, events) if self.covariates else Segments(self, events)
 
