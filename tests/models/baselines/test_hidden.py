@@ -254,3 +254,14 @@ def test_counts_are_fitted_and_forecast_with_their_level(build):
 def test_what_cannot_serve_says_why(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.slow
+def test_a_posterior_does_not_depend_on_the_unit():
+    events, found = th.Hawkes(1, None, baselines.Latent(2, True, 1.5, 40.0, 1.0), 0.0).simulate(400), []
+    for unit in (1, 3600):
+        own = events.replace(times=events.times * unit, ends=events.ends * unit)
+        model = th.Hawkes(1, None, baselines.Latent(2), th.adjacency.Dense(mask=False))
+        draws = th.posterior(th.fit(model, own).model, own, 200, approximate=True)
+        found.append(draws.samples["baseline.timescale"].median() / unit)
+    assert_close(*found, rtol=0.05, atol=0)

@@ -53,6 +53,12 @@ def test_a_fit_keeps_the_joint_law():
     assert (table["size"] > 1).mean() == pytest.approx(0.5, abs=0.1)
 
 
+def test_a_store_keeps_the_labels_or_refuses_them(tmp_path):
+    assert_close(model()(th.Store.of(TRADES)), model()(TRADES))
+    with pytest.raises(ValueError, match="would lose 'venue'"):
+        th.Store.write(TRADES, tmp_path / "store")
+
+
 def test_numbers_may_stand_for_categories():
     impact = marks.Categorical("code", [7, 3], [0.5])
     assert impact(impact.column(th.Events([1, 2], marks={"code": [3, 7]}))).tolist() == [0.5, 1]

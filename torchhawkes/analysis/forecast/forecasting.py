@@ -113,9 +113,9 @@ class Forecast:
         assert self.paths is not None
         past = self.past.replace(starts=self.past.ends, ends=self.past.ends + self.horizon)
         found = grids.expected(self.model, cells, [past, self.paths], whole_number("seed", seed, 0))
-        # Futures with their own parameters hold more events than the one model expects.
-        mean = self.mean.sum().item()
-        return found * mean / found.sum() if self.allows_for_error and mean else found
+        # The map knows nothing of the futures' own parameters, hidden levels or missed events.
+        mean, differs = self.mean.sum().item(), self.allows_for_error or not self.model.is_linear
+        return found * mean / found.sum() if differs and mean else found
 
     def write_catalogues(
         self,

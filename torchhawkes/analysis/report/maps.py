@@ -92,6 +92,8 @@ def residual_map(model: Hawkes, events: Events, ax: Axes = None, cell: float | N
     model.check(events)
     seen = cells.tally(grids.places_of(model, events)[as_numpy(events.in_window)])
     expected = grids.expected(model, cells, [events], 0) * events.num_sequences
+    if not model.is_linear:  # whose hidden level or missed events change the total
+        expected *= model.expected_counts(events).sum().item() / expected.sum()
     scores = np.sqrt(seen) + np.sqrt(seen + 1) - np.sqrt(4 * expected + 1)  # Freeman and Tukey's
     style = {"cmap": "RdBu_r", "vmin": -5, "vmax": 5}
     return _drawn(axes_of(ax), model, cells, scores, "residual, in standard deviations", **style)

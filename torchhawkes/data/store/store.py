@@ -77,7 +77,7 @@ class Store(Observations):
         )
         marks = {name: as_numpy(values) for name, values in own.marks.items()}
         names = store_files.outline(own.type_names, marks, own.unit, own.origin, vars(own))
-        offsets, starts, ends = windows
+        names, (offsets, starts, ends) = names.replace(categories=own.categories), windows
         ranges, store.path = own.totals.ranges, None
         columns = Columns(times, types, marks, offsets, starts, ends, counts, ranges, names)
         store._open(columns, piece_size or len(own) + 1, len(own) + 1)
@@ -95,6 +95,11 @@ class Store(Observations):
             overwrite: Replace a store that is there already.
         """
         own = cls.of(events).columns
+        if lost := [*own.outline.categories, *getattr(events, "covariates", ())]:
+            raise ValueError(
+                f"A store holds marks that are numbers, so it would lose {lost[0]!r}. Give "
+                "categories as numbers, and leave out covariates."
+            )
         marks = {f"mark_{n}": values for n, values in enumerate(own.marks.values())}
         windows = {"offsets": own.offsets, "starts": own.starts, "ends": own.ends}
         with store_files.new_folder(Path(path).expanduser(), overwrite) as folder:

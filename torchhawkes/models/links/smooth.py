@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from torchhawkes.core.caching import lazy
-from torchhawkes.core.checks import OutOfRange
+from torchhawkes.core.checks import OutOfRange, require_memory
 from torchhawkes.kernels.sums import summands
 from torchhawkes.models.baselines import Baseline
 from torchhawkes.models.baselines.background import Background
@@ -100,6 +100,7 @@ class Linked:
         middles = panels.lefts + panels.widths / 2
         cells = steps.levels[steps.holding(middles, panels.sequences), None] * levels.shape[1]
         rates = take(levels.flatten(), (cells + rows).flatten()).view(rows.shape)
+        require_memory("The link's integral", 600 * rows.numel(), "Fit fewer types or events, or use link='relu'.")
         most = MOST_GROWTH * len(rows) + 10_000
         return self._means(panels, rows, HALVINGS, most) * rates * panels.widths[:, None]
 

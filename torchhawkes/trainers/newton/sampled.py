@@ -29,6 +29,7 @@ PER_UNKNOWN, LEAST_MOMENTS = 30, 4000  # for each unknown of a block, and in all
 MAX_ENTRIES = 1e7  # in all blocks together. Beyond, forming them costs more than it saves.
 MAX_NUDGED = 30  # unknowns of a block, where each costs a sum over the events
 FILTERED, FEWEST_SEQUENCES = 8000, 100  # events and sequences, for a hidden level
+MAX_NUDGED_IN_TIME = 300  # likewise, where those sums need no places
 ENTRIES_AT_ONCE = 1_000_000
 LEAST_VARIANCE = 1e-3  # of a count
 GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly over [0, 1), with no randomness
@@ -197,12 +198,13 @@ class FiniteDifferenceCurvature(SampledCurvature):
 
     def __init__(self, objective: Objective, is_whole: bool = False) -> None:
         super().__init__(objective, is_whole=True)
-        self.is_too_large |= self.width > MAX_NUDGED
+        self.is_too_large |= self.width > (MAX_NUDGED if self.model.space else MAX_NUDGED_IN_TIME)
         self.whole, baseline = self.events, self.model.baseline
         # A filter costs far more at each event than in all, and any stretch shows a steady level.
         if baseline.hidden is not None and baseline.num_levels == 1 and not is_whole:
             self.wanted = FILTERED // 4
             self.refine()
+        self.is_too_large |= self.model.space is None and self.width * len(self.events) > 10 * MAX_ENTRIES
 
     def refine(self) -> bool:
         if self.wanted >= len(self.whole):

@@ -130,7 +130,7 @@ class Prior:
         elif is_exp and is_shape:
             centre = part.time * math.log(gap) - np.log(self.slopes[piece])
             spread[:] = TIME_SPREAD * abs(part.time) or NUMBER_SPREAD
-        elif is_exp and part in self.factors:  # such as a root's weight, whose fit can run off
+        elif is_exp and part in self.factors and not part.time:  # as a root's, which can run off
             centre, spread[:] = -np.log(self.slopes[piece]), TIME_SPREAD
         elif part.is_log:  # the logarithm of a time, or a scale in some other unit than time
             centre = math.log(gap) - self.offsets[piece] if is_shape else point
