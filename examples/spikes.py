@@ -37,9 +37,8 @@ def main(path: str | None = None) -> dict[str, float]:
     weights, is_found = model.branching_matrix(), th.edge_tests(model, events).discoveries(0.01)
     for target, source in is_found.nonzero().tolist():
         verb = "excites" if weights[target, source] > 0 else "inhibits"
-        print(
-            f"{names[source]} {verb} {names[target]}, with a weight of {weights[target, source]:.2f}."
-        )
+        weight = weights[target, source]
+        print(f"{names[source]} {verb} {names[target]}, with a weight of {weight:.2f}.")
     print(f"The effects last about {1000 / model.kernel.decay.item():.0f} ms.")
 
     figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")

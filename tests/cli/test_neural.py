@@ -44,10 +44,11 @@ def test_easytpp_files_are_scored_without_their_first_events(tmp_path):
     assert f"{score:.4f}" in (tmp_path / "more/report.html").read_text()
 
 
-def test_easytpp_files_refuse_the_options_of_a_table(tmp_path, capsys):
+@pytest.mark.parametrize("keys", [[], ["experiment=gru"]])
+def test_easytpp_files_refuse_the_options_of_a_table(keys, tmp_path, capsys):
     sequence = [{"time_since_start": 0.3 * n**2, "type_event": n % 2} for n in range(5)]
     (tmp_path / "train.pkl").write_bytes(pickle.dumps({"train": [sequence] * 3}))
-    assert main(["fit", f"data.path={tmp_path}", "data.end=3", f"out={tmp_path}/run"]) == 1
+    assert main(["fit", *keys, f"data.path={tmp_path}", "data.end=3", f"out={tmp_path}/run"]) == 1
     assert "Leave out data.end" in capsys.readouterr().err
 
 

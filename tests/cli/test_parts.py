@@ -10,7 +10,10 @@ from torchhawkes.cli import main
 
 pytestmark = pytest.mark.slow
 
-SPACE = f"model.space.x=x model.space.y=y model.space.geographic=false model.space.region={list(REGION)}"
+SPACE = (
+    "model.space.x=x model.space.y=y model.space.geographic=false "
+    f"model.space.region={str(list(REGION)).replace(' ', '')}"
+)
 KEYS = {
     "product": "baseline=product baseline.first.period=10 baseline.first.bins=3 "
     "baseline@baseline.second=latent +baseline@baseline.third=covariates "
@@ -24,7 +27,7 @@ KEYS = {
     "marks": "model=marked model.impact.power=[size] model.impact.categorical=[venue]",
     "by pair": "kernel=by_pair kernel@kernel.across=gamma data.type=type",
     "detection": "model=etas_detection data=file",
-    "maps": f"model=etas_covariates data=file model.impact=null kernel=exponential {SPACE.replace(', ', ',')} "
+    "maps": f"model=etas_covariates data=file model.impact=null kernel=exponential {SPACE} "
     "model.space.background.path=maps.npz",
 }
 NAMES = {

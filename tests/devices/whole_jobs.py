@@ -251,8 +251,8 @@ def test_the_report(parts, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", CASES)
-def test_a_part_for_real_records(name, tmp_path):
-    events, found = CASES[name].events(400), []
+def test_a_part_for_real_records(name):
+    events, found = CASES[name].events(250), []
     for device in (torch.device("cpu"), DEVICE):
         model, own = CASES[name].blank().to(device), events.to(device)
         th.fit(model, own)
@@ -263,7 +263,7 @@ def test_a_part_for_real_records(name, tmp_path):
         answers += [truth.simulate(20).times, th.forecast(truth, own.select([0]), 2.0, 20).mean]
         found.append(numbers(answers))
     assert found[1] == pytest.approx(found[0], rel=2e-2, abs=1e-4, nan_ok=True)
-    th.report(model, own, tmp_path / "report.html")
+    assert "nan" not in " ".join(model.findings())
 
 
 def test_the_neural_layer():

@@ -119,3 +119,10 @@ def test_a_run_resumes_whichever_optimiser_began_it(first, then, tmp_path):
     assert result.history[:1] == history
     assert ("exact" in result.message) == (first is then)
     assert excess(StratifiedLSE(), result.model, events) < 0.5
+
+
+def test_exact_steps_that_fail_on_a_slope_have_not_converged(monkeypatch):
+    monkeypatch.setattr("torchhawkes.optim.newton.descend", lambda *given: (given[2], None))
+    events, trainer = TRUTH.simulate(2000), newton._LastSteps(progress=False)
+    with pytest.warns(ConvergenceWarning):
+        assert not th.fit(th.Hawkes(1, Exponential(40.0), 0.2, 0.1), events, trainer).converged

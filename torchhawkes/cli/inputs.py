@@ -102,15 +102,11 @@ def from_file(
     from torchhawkes.cli.models import require_no_options
     from torchhawkes.data.store.store_files import is_store
 
-    stray = {name: x for name, x in options.items() if not _is_default(name, x)}
-    stray["cells"] = cells and cells["size"]
     if is_store(path):
-        require_no_options(path, stray)
+        require_no_options(path, _given(options, cells))
         return th.Store(path)
     if splits.is_easytpp_alone(path):
-        if name := next((name for name, own in stray.items() if own is not None), None):
-            raise ValueError(f"{path} has its own columns and windows. Leave out data.{name}.")
-        return th.read_easytpp(path, "train")
+        return easytpp(path, "train", options, cells)
     if "book" in options:
         return th.read_lobster(path, **options)
     options = dict(options)
@@ -150,6 +146,21 @@ def from_file(
     if not (found.is_coarse and (found.given_resolution or rounding != "down")):
         return found
     return th.Counts.from_rounded(found, found.resolution, rounding)
+
+
+def easytpp(path: str, split: str, options: dict[str, Any], cells: Any = None) -> "th.Events":
+    """One split of EasyTPP's files, to which no option of a table applies."""
+    if name := next(
+        (name for name, own in _given(options, cells).items() if own is not None), None
+    ):
+        raise ValueError(f"{path} has its own columns and windows. Leave out data.{name}.")
+    return th.read_easytpp(path, split)
+
+
+def _given(options: dict[str, Any], cells: Any) -> dict[str, Any]:
+    """The options that differ from their defaults."""
+    found = {name: own for name, own in options.items() if not _is_default(name, own)}
+    return found | {"cells": cells and cells["size"]}
 
 
 def _with_marks(path: str, options: dict[str, Any], given: list[Any], lacking: list[str]) -> Any:

@@ -83,8 +83,9 @@ def log_likelihood(model: Composition, events: Events, floor: float = 0.0) -> Te
     intensity = background.at_events() + triggered.at_events()
     if floor and model.link == "relu":
         below = (intensity / floor - 1).clamp(max=0) * events.scored
-        intensity, marks = intensity.clamp(min=floor), marks + (below - below.square() / 2).sum()
-    logs = window.log_sum(events, intensity.clamp(min=0))
+        logs = window.log_sum(events, intensity.clamp(min=floor)) + (below - below**2 / 2).sum()
+    else:
+        logs = window.log_sum(events, intensity.clamp(min=0))
     return logs + marks - background.integral() - triggered.integral()
 
 

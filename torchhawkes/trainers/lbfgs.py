@@ -63,9 +63,14 @@ class LBFGS(Descent):
             callback=search.after_iteration,
             options={"maxcor": 20, **limits},
         )
-        point, _, gradient = search.best
-        is_held = np.where(gradient > 0, point <= objective.lower, point >= objective.upper)
-        return search.best, np.abs(gradient * search.steps * ~is_held).max()
+        return search.best, steepest(objective, search.best, search.steps)
+
+
+def steepest(objective: Objective, here: Position, steps: Vector) -> float:
+    """The largest gradient in these ``steps``, among the entries that no bound holds."""
+    point, _, gradient = here
+    is_held = np.where(gradient > 0, point <= objective.lower, point >= objective.upper)
+    return np.abs(gradient * steps * ~is_held).max()
 
 
 class _Round:

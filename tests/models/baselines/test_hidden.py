@@ -258,7 +258,10 @@ def test_what_cannot_serve_says_why(call, words):
 
 @pytest.mark.slow
 def test_a_posterior_does_not_depend_on_the_unit():
-    events, found = th.Hawkes(1, None, baselines.Latent(2, True, 1.5, 40.0, 1.0), 0.0).simulate(400), []
+    events, found = (
+        th.Hawkes(1, None, baselines.Latent(2, True, 1.5, 40.0, 1.0), 0.0).simulate(400),
+        [],
+    )
     for unit in (1, 3600):
         own = events.replace(times=events.times * unit, ends=events.ends * unit)
         model = th.Hawkes(1, None, baselines.Latent(2), th.adjacency.Dense(mask=False))

@@ -82,7 +82,7 @@ def _data(config: DictConfig) -> tuple[Iterable[th.Events], th.Hawkes | None]:
     """The three splits, and the truth if they are simulated."""
     path, options, _ = inputs.data(config)
     if splits.is_easytpp(path, options):
-        return (th.read_easytpp(str(path), name) for name in SPLITS), None
+        return (inputs.easytpp(str(path), name, options) for name in SPLITS), None
     if options["resolution"] is not None:
         raise ValueError("A neural model takes the tick as head.resolution, not data.resolution.")
     events, truth = inputs.events(config)

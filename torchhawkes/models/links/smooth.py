@@ -100,7 +100,11 @@ class Linked:
         middles = panels.lefts + panels.widths / 2
         cells = steps.levels[steps.holding(middles, panels.sequences), None] * levels.shape[1]
         rates = take(levels.flatten(), (cells + rows).flatten()).view(rows.shape)
-        require_memory("The link's integral", 600 * rows.numel(), "Fit fewer types or events, or use link='relu'.")
+        require_memory(
+            "The link's integral",
+            600 * rows.numel(),
+            "Fit fewer types or events, or use link='relu'.",
+        )
         most = MOST_GROWTH * len(rows) + 10_000
         return self._means(panels, rows, HALVINGS, most) * rates * panels.widths[:, None]
 

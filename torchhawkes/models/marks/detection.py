@@ -181,11 +181,12 @@ class Detection(Part):
 
     def summary(self) -> str:
         """How long large events hide others, in a sentence."""
-        hidden = self.duration * 10 ** ((self._least() + 3 - self._large()) / self.slope)
+        slope = self.slope.item()
+        hidden = self.duration.item() * 10 ** ((self._least() + 3 - self._large()) / slope)
         return (
             f"An event of magnitude {self._least() + 3:.2g} hides the smallest ones for a time of "
             f"about {hidden:.2g}, and one of {self._least() + 4:.2g} for "
-            f"{10 ** (1 / self.slope):.2g} times as long."
+            f"{10 ** (1 / slope):.2g} times as long."
         )
 
     def _pass_on(self, low: float, step: float, maximum: float) -> None:

@@ -149,8 +149,9 @@ class Exponential(Impact):
                 f"Small events seem to be missing after the one of {marks[found[0]]:.3g} at time "
                 f"{first:.8g}: the magnitudes of the next {last - first:.2g} {unit or 'unit'}s are "
                 "too large for chance. That raises the kernel's offset, and lowers b and the "
-                "numbers of aftershocks. Add detection=th.marks.Detection() to the model, keep only "
-                "larger events, or start the window after that stretch, which stays as history.",
+                "numbers of aftershocks. Add detection=th.marks.Detection() to the model, keep "
+                "only larger events, or start the window after that stretch, which stays as "
+                "history.",
                 IncompletenessWarning,
                 stacklevel=5,  # the caller of fit
             )

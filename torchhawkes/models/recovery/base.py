@@ -165,7 +165,7 @@ class Recovery(Part, ABC):
         steps, types = (factors >= 0.5).int().argmax(0), torch.arange(factors.shape[1])
         if not len(ages := self.edges(len(types))[types, steps - 1][steps > 0]):
             return ""
-        span = " to ".join(dict.fromkeys(f"{x:.2g}" for x in (ages.min(), ages.max())))
+        span = " to ".join(dict.fromkeys(f"{x:.2g}" for x in map(float, ages.aminmax())))
         which = f", in {len(ages)} of the {len(types)} types" * (len(types) > 1)
         return (
             f"After an event, its type's rate is under half its mean for a time of {span}{which}."

@@ -8,10 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchhawkes.core.checks import as_numpy, finite_number, require_memory, whole_number
+from torchhawkes.core.checks import as_numpy, finite_number, whole_number
 from torchhawkes.data import Events
 from torchhawkes.data.marks import require_mark
-from torchhawkes.kernels import forms
 from torchhawkes.models import intensities
 from torchhawkes.models.adjacency.base import Choice
 from torchhawkes.models.baselines.background import Background
@@ -237,11 +236,16 @@ class _Simulation:
 
     def thinned(self, past: _Born, ahead: Events, rates: Background) -> list[_Born]:
         """The new events of each sequence."""
-        impact, steps = self.model.impact, rates.steps
-        law = np.ones((1, 1)) if impact is None else impact.distribution().numpy()
-        marks, table = law[:-1].T, self._ceilings(max(ahead.span, 1e-300))
-        is_additive = self.model.link == "relu" and self.model.recovery is None
-        thin = self._by_children(table, rates) if is_additive else self._by_bounds(table)
+        from torchhawkes.models.simulation.thinners import ByBounds, ByChildren
+
+        model, steps, reach = self.model, rates.steps, max(ahead.span, 1e-300)
+        law = np.ones((1, 1)) if model.impact is None else model.impact.distribution().numpy()
+        marks = law[:-1].T
+        thin = (
+            ByChildren(model, self.rng, reach, self.background(rates)[:3])
+            if model.link == "relu" and model.recovery is None
+            else ByBounds(model, self.rng, reach)
+        )
         strengths = (self._strengths(marks), law[-1].cumsum())
         lefts, levels, firsts = map(
             as_numpy, (steps.lefts, rates.levels[steps.levels], steps.firsts)
@@ -251,68 +255,12 @@ class _Simulation:
             own, pieces = past.take(slice(*ahead.offsets[s : s + 2])), slice(*firsts[s : s + 2])
             history = (own.times, own.types, self._strengths(own.marks))
             given = (strengths, (lefts[pieces], levels[pieces]), history)
-            times, types, drawn = thin(s, given, (start, ahead.end, room))
+            times, types, drawn, is_kept = thin(s, given, (start, ahead.end, room))
+            self.limit(0 if is_kept else np.inf)
             room -= len(own.times) + len(times)
             ids, parents = np.full_like(types, s), np.full_like(types, -1)
             born.append(_Born(times, types, ids, parents, marks[drawn]))
         return born
-
-    def _by_children(self, table: tuple[Any, ...], rates: Background) -> Any:
-        from torchhawkes.models.simulation.thinning import thin
-
-        def one(sequence: int, given: Any, limits: Any) -> Any:
-            offered = proposals.take(
-                slice(*np.searchsorted(proposals.sequences, [sequence, sequence + 1]))
-            )
-            *found, is_kept = thin(self.rng, whole, *given, tuple(offered[:2]), *limits)
-            self.limit(0 if is_kept else np.inf)
-            return found
-
-        (knots, powers, ceilings), proposals = table, self.background(rates)
-        ceilings = ceilings.clip(min=0)
-        masses = (ceilings * np.diff(knots)).transpose(1, 0, 2).reshape(len(ceilings), -1)
-        whole = (knots, powers, ceilings, masses.cumsum(1))
-        return one
-
-    def _by_bounds(self, table: tuple[Any, ...]) -> Any:
-        from torchhawkes.models.simulation import bounding
-
-        def one(sequence: int, given: Any, limits: Any) -> Any:
-            *found, status = bounding.thin(self.rng, table, *given, parts, *limits)
-            if status == bounding.RUNAWAY:
-                raise ValueError(
-                    f"The simulation runs away after {len(found[0]):,} events: the intensity grows "
-                    f"without limit, or over {bounding.MOST_IN_REACH:,} events lie within the "
-                    "kernel's reach. Lower the positive weights, or give the kernel a cutoff."
-                )
-            self.limit(np.inf if status else 0)
-            return found
-
-        model, count = self.model, self.model.num_types
-        ages, factors = np.empty((count, 0)), np.ones((count, 1))
-        if (recovery := model.recovery) is not None:
-            ages, factors = as_numpy(recovery.edges(count)), as_numpy(recovery.factors_by_step()).T
-        arrays = (as_numpy(model.baseline.typical()).clip(min=1e-300), ages, factors)
-        parts = (
-            bounding.LINKS.index(model.link),
-            *(np.array(own, float, order="C") for own in arrays),
-        )
-        return one
-
-    def _ceilings(self, reach: float) -> tuple[NDArray[np.float64], ...]:
-        """The response as polynomials, with a step above each."""
-        knots, count = forms.subdivided(self.model.kernel.knots(reach)), self.model.num_types
-        require_memory(
-            f"Thinning with {count} types",
-            24 * count**2 * len(knots) * forms.ORDER * self.model.kernel.components,
-            "Merge types, or simulate without a link.",
-        )
-        values = (
-            self.model.triggering(forms.nodes(knots)).double().view(-1, forms.ORDER, count, count)
-        )
-        powers = as_numpy(forms.Table.through(knots, values).coefficients.permute(2, 3, 0, 1))
-        ceilings = powers[..., 0] + np.abs(powers[..., 1:]).sum(-1)
-        return tuple(map(np.ascontiguousarray, (as_numpy(knots), powers, ceilings)))
 
     def _strengths(self, marks: NDArray[np.float64]) -> NDArray[np.float64]:
         impact = self.model.impact

@@ -25,6 +25,7 @@ from torchhawkes.optim import Vector
 from torchhawkes.optim.flat import joined
 from torchhawkes.optim.newton import WIDEST, Position
 from torchhawkes.trainers.capabilities import features
+from torchhawkes.trainers.lbfgs import steepest
 from torchhawkes.trainers.newton import Newton
 from torchhawkes.trainers.newton.sampled import Layout, curvature_of
 from torchhawkes.trainers.objective import Objective
@@ -51,7 +52,11 @@ class _LastSteps(Newton):
     def by_lbfgs(
         self, objective: Objective, start: Position, *others: Any
     ) -> tuple[Position, float]:
-        return start, 0.0
+        """No step helps here, which is a minimum only if the loss is flat."""
+        with objective.on_host():
+            here = start.on(None)
+            steps = objective.natural_steps(here.point, here.gradient)
+            return start, steepest(objective, here, steps)
 
 
 class SampledNewton(Optimizer):

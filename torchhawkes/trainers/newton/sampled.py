@@ -204,7 +204,9 @@ class FiniteDifferenceCurvature(SampledCurvature):
         if baseline.hidden is not None and baseline.num_levels == 1 and not is_whole:
             self.wanted = FILTERED // 4
             self.refine()
-        self.is_too_large |= self.model.space is None and self.width * len(self.events) > 10 * MAX_ENTRIES
+        self.is_too_large |= (
+            self.model.space is None and self.width * len(self.events) > 10 * MAX_ENTRIES
+        )
 
     def refine(self) -> bool:
         if self.wanted >= len(self.whole):

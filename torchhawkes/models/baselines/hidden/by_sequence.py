@@ -158,7 +158,8 @@ class BySequence(Hidden):
         return as_numpy(ids.bincount()[ids] / (expected[ids] + 1))
 
     def summary(self) -> str:
-        return f"The sequences' background rates differ by about {self.spread.median():.0%}."
+        spread = self.spread.median().item()
+        return f"The sequences' background rates differ by about {spread:.0%}."
 
 
 class _WithCovariates(Merged):

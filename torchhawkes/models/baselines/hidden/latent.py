@@ -1,6 +1,7 @@
 """A level that drifts or switches at random."""
 
 import functools
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -166,7 +167,7 @@ class Latent(Hidden):
         return as_numpy(((high - low + 1) / (expected + 2))[sample.scored])
 
     def summary(self) -> str:
-        timescale, spread = self.timescale.median(), self.spread.sum(0).median()
+        timescale, spread = self.timescale.median().item(), self.spread.sum(0).median().item()
         which = " that the types share" * (self.shared and self.rate.numel() > 1)
         if self.regimes is None:
             return (
@@ -175,7 +176,7 @@ class Latent(Hidden):
             )
         return (
             f"A hidden level{which} switches between regimes that last about {timescale:.2g}. In "
-            f"the highest, the background is {spread.exp():.2g} times that in the lowest."
+            f"the highest, the background is {math.exp(spread):.2g} times that in the lowest."
         )
 
 
