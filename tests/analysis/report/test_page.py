@@ -77,6 +77,7 @@ def test_a_wrong_model_is_rejected_with_the_right_advice(parts, tick, advice):
     judged = verdict(th.trainers.LBFGS().run(th.Hawkes(1), events).model, events)
     assert judged.grade == "fails"
     assert advice in " ".join(judged.advice)
+    assert "renewal" not in judged.summary
 
 
 def test_the_type_at_fault_is_named():

@@ -60,8 +60,12 @@ class Evidence(NamedTuple):
 
     @property
     def simplest(self) -> Rival | None:
-        """The first of the best rivals with no excitation, if they do as well as the model."""
-        simple = [x for x in self.rivals if x.casts_doubt]
+        """The first of the best rivals with no excitation, if they do as well as the model.
+
+        A story that looks like excitation must also keep up with the best excitation tried.
+        """
+        bar = max((x.gain for x in self.rivals if x.excites), default=0) - MARGIN
+        simple = [x for x in self.rivals if x.casts_doubt and (x.gain > bar or not x.is_lookalike)]
         return next((x for x in simple if x.gain > max(y.gain for y in simple) - MARGIN / 2), None)
 
     @property

@@ -139,7 +139,7 @@ class Contest:
         if self.refits:
             found += [*self._with_a_cycle(), *self._lookalikes()]
             # A kernel that mimics a trend is slow to fit, and its tail means nothing.
-            if not any(rival.casts_doubt for rival in found):
+            if not any(rival.casts_doubt and not rival.is_lookalike for rival in found):
                 found += self._with_other_tails()
         return found
 
