@@ -23,6 +23,7 @@ MATCHING = {
     "quick regimes": lambda: baselines.Latent(regimes=2),
     "differing sequences": baselines.BySequence,
 }
+JUDGED = ("quick regimes", "common cause", "renewal", "differing sequences")
 YEAR = 365.25 / 7
 
 

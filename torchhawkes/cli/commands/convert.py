@@ -24,6 +24,8 @@ def run(config: DictConfig, folder: Path) -> None:
     rounded = [options.pop(name, None) for name in ("resolution", "rounding")]
     if "counts" in options or any(rounded):
         raise ValueError("A store holds exact times. Leave out data=counts and data.resolution.")
+    if options.pop("categories", None):
+        raise ValueError("A store holds no labels. Give categories as numbers, in data.marks.")
     with contextlib.suppress(OSError):
         folder.rmdir()  # Hydra has made it, and it goes only if it is empty
     store = th.convert(path, folder, overwrite=config.overwrite, **options)
