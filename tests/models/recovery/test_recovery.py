@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import torchhawkes as th
+from benchmarks.truths import CASES
 from tests import intensities
 from torchhawkes import recovery
 
@@ -79,3 +80,10 @@ def test_the_branching_ratio_counts_the_children_that_get_through():
 def test_what_cannot_serve_says_why(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("seed", [20010, 20020])
+def test_excitation_that_a_refractory_period_masks_is_found(seed):
+    case = CASES["spline recovery"]
+    events = case.events(5000, seed)
+    assert th.fit(case.blank(), events).model(events) >= case.truth()(events)

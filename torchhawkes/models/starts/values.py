@@ -19,6 +19,7 @@ from torchhawkes.models.composition import Composition
 from torchhawkes.models.starts import groups, pairs, roots, shapes, smoothness, unseen
 
 MAX_COMPONENTS, MAX_GROUPS = 200, 1000
+BY_CHANCE = 6.0  # nats, which the best of many shapes may gain from noise
 MOST_SPANS = 10  # the slowest time scale that many sequences can show, in the longest of them
 
 
@@ -61,7 +62,10 @@ def initialize(
         if (allowed := model.kernel.allowed()) is not None:
             served = {own: allowed[..., run].any(-1) for own, run in model.kernel.runs()}
             return pairs.choose({own: served[own] for own in unset}, events, signed)
-        chosen = shapes.choose(unset, events, signed, background)[0]
+        chosen, gain = shapes.choose(unset, events, signed, background)
+        if model.gains() and not signed and gain < BY_CHANCE:
+            # A refractory period can mask excitation, whose time scale then shows as a dip.
+            chosen = shapes.choose(unset, events, True)[0]
         return chosen if gaps is None else roots.reaching(chosen, gaps)
 
     shares = start_shapes(members, choose)
