@@ -24,7 +24,7 @@ def _with_a_file(tmp_path, monkeypatch):
 def test_from_a_file_to_a_forecast(capsys):
     assert main(FIT) == 0
     shown = capsys.readouterr().out
-    assert all(text in shown for text in ("95% interval", "per day", "Rivals:", "2023-11-"))
+    assert all(text in shown for text in ("95% interval", "per day", "The model fits", "2023-11-"))
     Path("elsewhere").mkdir()
     os.chdir("elsewhere")
     assert main(["forecast", "run=../run", "horizon=20", "backtest=2", "samples=200", "out=a"]) == 0

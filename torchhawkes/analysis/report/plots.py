@@ -216,9 +216,11 @@ def recovery(model: Hawkes | Posterior, ax: Axes = None) -> Axes:
         raise ValueError("The model has no recovery. Fit one with recovery=th.recovery.Spline().")
     ax, edges = axes_of(ax), model.recovery.edges(model.num_types)[:LINES]
     ages = np.geomspace(edges.min().item() / 2, edges.max().item() * 2, POINTS)
-    lines = _with_bands(
-        ax, ages, lambda own: as_numpy(own.recovery.at(ages)[:, :LINES]), model, draws
-    )
+
+    def factors(own: Any) -> Any:
+        return as_numpy(own.recovery.at(ages)[:, :LINES])
+
+    lines = _with_bands(ax, ages, factors, model, draws)
     unit = f" ({model.unit}s)" if model.unit else ""
     ax.set(
         xscale="log", xlabel=f"time since the type's last event{unit}", ylabel="factor on the rate"

@@ -31,9 +31,10 @@ class Spline(Recovery):
     Args:
         knots: How many. None leaves that to the first fit, which takes the cube root of the fewest
             gaps of a type, up to 10.
-        ages, **settled: See `Recovery`. A fit sets them.
+        ages: See `Recovery`. A fit sets them.
         logs: ``[knots - 1]`` or ``[knots - 1, D]``, the logarithm at each knot. At the last it is
             zero. None leaves them to the data.
+        **settled: What else a fit sets, as in `Recovery`.
 
     Example:
         >>> regular = th.Events(np.random.default_rng(0).gamma(4, 0.25, 2000).cumsum())

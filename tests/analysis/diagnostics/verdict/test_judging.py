@@ -214,6 +214,7 @@ def test_a_story_that_looks_like_excitation_is_named(story, words, advice):
 
 
 def test_it_says_where_the_events_cannot_tell():
-    judged = judge(th.Hawkes(1, kernels.Exponential(0.3), 0.6, 0.4).simulate(600))
-    assert judged.grade == "fits"
-    assert "cannot tell its excitation from a background that switches" in judged.summary
+    truth = th.Hawkes(2, None, 0.5, 0.3)
+    found = [judge(truth.simulate(300, seed)) for seed in range(6)]
+    assert not any(x.is_lookalike and x.casts_doubt for own in found for x in own.rivals)
+    assert any("cannot tell its excitation from" in own.summary for own in found)

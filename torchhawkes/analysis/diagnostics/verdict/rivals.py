@@ -20,10 +20,11 @@ Some things cannot be fitted to half of the time. The period is found on all the
 baseline that changes with no cycle keeps its rates from the whole fit. A half may also be too short
 to fit the model well. So the model never scores below its log-likelihood on all the events, less
 1.5 nats for each parameter. A spline with no excitation is scored in that way too, and stands in
-for the filter where it does better. So are the sequences, regimes, common cause and renewal.
+for the filter where it does better. So are the sequences.
 
-Weak excitation is much like the last three, so a short record often cannot tell them apart. The
-verdict then says so, but doubts the model only if such a story is ahead.
+Weak excitation is much like regimes, a common cause and renewal, so a short record often cannot
+tell them apart. They are compared by the AIC, since a larger discount would favour their few
+parameters. The verdict names one that does as well, and blames the model only if it does better.
 
 Sequences are taken to share one drift. For a model that is not linear, the changing baseline is
 tried without excitation only.
@@ -52,7 +53,6 @@ MAX_PARAMETERS, MAX_WORK = 500, 1e6  # for refits; the second is `costs.work` ti
 OPTIMISM = 1.5  # nats for each parameter, by which fits to halves usually score below the whole
 FEWEST_SEQUENCES = 5  # whose rates may differ
 DIFFERING = "a rate that differs between sequences with no excitation"
-AHEAD = 1.0  # nats, from which a story that looks like weak excitation casts doubt on it
 MOST_SHARING = 20  # types, for which a hidden level is tried
 COMMON_CAUSE = "a hidden common cause with no excitation"
 STEADY = "a steady background with no excitation"
@@ -87,7 +87,7 @@ class Rival(NamedTuple):
     @property
     def casts_doubt(self) -> bool:
         """Whether it explains the events well enough with no excitation."""
-        return not self.excites and self.gain > (AHEAD if self.is_lookalike else -MARGIN)
+        return not self.excites and self.gain > (MARGIN if self.is_lookalike else -MARGIN)
 
 
 def latest(events: Events) -> Events:
@@ -181,27 +181,25 @@ class Contest:
         model, events, changes = self.model, self.events, dict[str, Change]()
         if not (self._takes_a_level() and model.num_types <= MOST_SHARING):
             return
+        own = max(self.score, self._discounted(model, 1))
         changes["a background that switches between regimes"] = candidates.switching(model)
         if not (model.gains() or model.adjacency.varies_by):
             changes["a renewal process"] = candidates.recovering(model)
         for name, change in changes.items():
             with unless_refused():  # some type has too few events
-                gain = self._discounted(folds.refitted(candidates.unexcited(change.model), events))
-                yield Rival(
-                    f"{name} with no excitation", gain - self.score, False, change, None, True
-                )
+                fitted = folds.refitted(candidates.unexcited(change.model), events)
+                gain = self._discounted(fitted, 1) - own
+                yield Rival(f"{name} with no excitation", gain, False, change, None, True)
         across = model.branching_matrix().clone().fill_diagonal_(0)
         if model.baseline.is_steady and across.max() > 0:
             from torchhawkes.analysis.diagnostics.verdict.common_cause import best_fit
 
             score, freedom = best_fit(events, median_lag(model.kernel, events.span) / math.log(2))
-            yield Rival(
-                COMMON_CAUSE, score - OPTIMISM * freedom - self.score, False, is_lookalike=True
-            )
+            yield Rival(COMMON_CAUSE, score - freedom - own, False, is_lookalike=True)
 
-    def _discounted(self, model: Hawkes) -> float:
+    def _discounted(self, model: Hawkes, optimism: float = OPTIMISM) -> float:
         """The log-likelihood to expect out of sample, for a fit to all the events."""
-        return folds.score(model, self.events) - OPTIMISM * model.degrees_of_freedom()
+        return folds.score(model, self.events) - optimism * model.degrees_of_freedom()
 
     def _with_drift(self) -> Iterator[Rival]:
         if not self.model.is_linear:
